@@ -1,0 +1,1 @@
+"""Tiling, scaled arithmetic, quadrature, roots and derivative rules. No ecology."""

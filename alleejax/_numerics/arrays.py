@@ -1,0 +1,68 @@
+"""The working precision, and the difference between a plain call and a traced one."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def float_type() -> np.dtype:
+    """float64 where `jax_enable_x64` is set, float32 otherwise."""
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def epsilon() -> float:
+    """The spacing of floats at 1, in the working precision."""
+    return float(np.finfo(float_type()).eps)
+
+
+def in_float64() -> bool:
+    """Whether the working precision is float64."""
+    return float_type() == np.float64
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether `tree` is being transformed, or the caller is being compiled."""
+    leaves = [*jax.tree.leaves(tree), jax.device_put(np.int8(0))]
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def as_floats(name: str, value: Any) -> jax.Array:
+    """`value` as an array of the working precision, or a `TypeError` that names it."""
+    try:
+        on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+        array = jnp.asarray(value) if on_device else np.asarray(value)
+        if array.dtype == object and all(type(item) is int for item in array.flat):
+            array = array.astype(float)
+        real = array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating)
+    except (TypeError, ValueError, OverflowError, AttributeError):
+        real = False
+    if not real:
+        raise TypeError(f"{name} must be a real number or an array of them, not {value!r:.80}.")
+    if isinstance(array, jax.Array):
+        return jax.lax.convert_element_type(array, float_type())
+    with np.errstate(over="ignore"):
+        return jax.device_put(array.astype(float_type()))
+
+
+def frozen(tree: Any) -> Any:
+    """`tree` without derivatives. Leaves that are not traced pass through untouched."""
+    return jax.tree.map(
+        lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree
+    )
+
+
+def select(condition: Any, chosen: Any, otherwise: Any) -> Any:
+    """`jnp.where` over two trees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def align(array: jax.Array, like: jax.Array) -> jax.Array:
+    """`array` with axes of length 1 appended, so that it broadcasts with `like` from the left."""
+    return array.reshape(array.shape + (1,) * (like.ndim - array.ndim))
+
+
+def power_of_two_above(size: float) -> int:
+    """The least power of two that is at least `size`."""
+    return 1 << max(int(np.ceil(size)) - 1, 0).bit_length()

@@ -1,0 +1,65 @@
+"""A while loop whose derivative skips the terms that a parameter does not enter."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from .program import float_leaves, is_float
+
+
+def sparse_while(
+    going: Callable[[Any], jax.Array], step: Callable[[Any, Any], Any], parameters: Any, start: Any
+) -> Any:
+    """Repeat `state = step(parameters, state)` while `going(state)`, on independent lanes.
+
+    JAX would carry one batch of tangents through every operation. This carries one tangent for
+    each parameter, traced by itself, so a term without that parameter costs nothing. Every float
+    in `parameters` and `start` holds one value a lane, and `start` must not depend on them.
+    """
+    arrays, static = eqx.partition(parameters, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def advance(leaves: list[jax.Array], state: Any) -> Any:
+        return step(eqx.combine(structure.unflatten(leaves), static), state)
+
+    @jax.custom_jvp
+    def run(leaves: list[jax.Array], start: Any) -> Any:
+        return lax.while_loop(going, functools.partial(advance, leaves), start)
+
+    @functools.partial(run.defjvp, symbolic_zeros=True)
+    def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        leaves, start = primals
+        moved = [i for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)]
+
+        def slope(i: int, state: Any, tangent: Any) -> Any:
+            floats, rest = eqx.partition(state, is_float)
+
+            def in_one(x: jax.Array, floats: Any) -> Any:
+                replaced = [*leaves[:i], x, *leaves[i + 1 :]]
+                return eqx.filter(advance(replaced, eqx.combine(floats, rest)), is_float)
+
+            return jax.jvp(in_one, (leaves[i], floats), (jnp.ones_like(leaves[i]), tangent))[1]
+
+        def both(carry: Any) -> Any:
+            state, slopes = carry
+            return advance(leaves, state), {i: slope(i, state, slopes[i]) for i in moved}
+
+        zero = jax.tree.map(jnp.zeros_like, eqx.filter(start, is_float))
+        end, slopes = lax.while_loop(lambda c: going(c[0]), both, (start, dict.fromkeys(moved, zero)))
+        columns = {i: iter(float_leaves(slopes[i])) for i in moved}
+
+        def tangent_of(x: jax.Array) -> Any:
+            if not is_float(x):
+                return np.zeros(x.shape, jax.dtypes.float0)
+            return sum((next(columns[i]) * tangents[0][i] for i in moved), jnp.zeros_like(x))
+
+        return end, jax.tree.map(tangent_of, end)
+
+    return run(leaves, start)

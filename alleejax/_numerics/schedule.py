@@ -1,0 +1,148 @@
+"""Cutting a grid into tiles, and running them inside a trace or on the CPU's cores."""
+
+import functools
+import math
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .arrays import in_float64, power_of_two_above
+from .program import Arrays, Program, is_float
+
+# XLA otherwise leaves half of an AVX-512 register idle.
+CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# A step costs a lone point about as much as it costs this many points of a tile.
+_LONE_STEP = 8
+# Steps that take about as long as compiling a kernel.
+_COMPILATION = 1e9
+
+
+class Schedule(NamedTuple):
+    """The shape of a grid, and the most points that a tile may hold."""
+
+    shape: tuple[int, ...]
+    width: int
+
+    def tile_width(self, uneven: bool) -> int:
+        """A tile takes as long as its slowest point, so uneven grids get at least 16 tiles."""
+        size = power_of_two_above(math.prod(self.shape))
+        if uneven:
+            size = 1 if size <= 2 * _LONE_STEP else max(size // 16, 32)
+        return min(self.width, size)
+
+    def flatten(self, xp: Any, x: Any) -> Any:
+        vector = x.shape[len(self.shape) :]
+        return xp.broadcast_to(x, self.shape + vector).reshape(math.prod(self.shape), *vector)
+
+    def unflatten(self, x: Any) -> Any:
+        return x.reshape(self.shape + x.shape[1:])
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _rank(xp: Any, cost: Any) -> Any:
+    """A byte that falls as the cost rises, eight times an octave. Small keys sort fast."""
+    bits = xp.clip(xp.where(cost > 1, cost, 1), 1, 2.0**31).astype(np.float32).view(np.int32)
+    return (255 - ((bits >> 20) - (127 << 3))).astype(np.uint8)
+
+
+def _pad(xp: Any, x: Any, size: int) -> Any:
+    if len(x) == size:
+        return x
+    filler = xp.full((size - len(x), *x.shape[1:]), np.nan if is_float(x) else 0, x.dtype)
+    return xp.concatenate([x, filler])
+
+
+def _run_tiles(program: Program, width: int, shared: Arrays, points: Arrays) -> Any:
+    if len(points[0]) == width:
+        return program(shared, points)
+    tiles = [x.reshape(len(x) // width, width, *x.shape[1:]) for x in points]
+    results = jax.lax.map(lambda tile: program(shared, tile), tiles)
+    return jax.tree.map(lambda x: x.reshape(len(points[0]), *x.shape[2:]), results)
+
+
+def run_traced(
+    program: Program, schedule: Schedule, shared: Arrays, points: Arrays, cost: Any
+) -> Any:
+    """One loop over the tiles, as a pure JAX program."""
+    size, width = math.prod(schedule.shape), schedule.tile_width(cost is not None)
+    points = [schedule.flatten(jnp, x) for x in points]
+    order = None
+    if cost is not None and size > width > 1:
+        rank = _rank(jnp, schedule.flatten(jnp, cost))
+        if size <= 2**24:  # sorting one array is several times faster than `argsort`
+            keys = (rank.astype(np.uint32) << 24) | jnp.arange(size, dtype=np.uint32)
+            order = jax.lax.sort(keys, is_stable=False) & (2**24 - 1)
+        else:
+            order = jnp.argsort(rank)
+        points = [x[order] for x in points]
+    padded = [_pad(jnp, x, -(-size // width) * width) for x in points]
+
+    def restore(x: jax.Array) -> jax.Array:
+        x = x[:size]
+        return x if order is None else x.at[order].set(x, unique_indices=True)
+
+    results = _run_tiles(program, width, shared, padded)
+    return jax.tree.map(lambda x: schedule.unflatten(restore(x)), results)
+
+
+@functools.lru_cache(maxsize=256)
+def _executable(program: Program, width: int, shared: Any, points: Any, x64: bool) -> Any:
+    run = jax.jit(functools.partial(_run_tiles, program, width), compiler_options=CPU_OPTIONS)
+    return run.lower(list(shared), list(points)).compile()
+
+
+def _stragglers(cost: np.ndarray, width: int) -> int:
+    """How many of the first points, which cost most, are better run alone than in their tile."""
+    cost = np.nan_to_num(cost[:width])
+    total = width * cost + _LONE_STEP * (np.cumsum(cost) - cost)
+    return int(total.argmin()) if total[0] - total.min() > _COMPILATION else 0
+
+
+def run_on_threads(
+    program: Program, schedule: Schedule, shared: Arrays, points: Arrays, cost: Any
+) -> Any:
+    """The same tiles for a plain call on a CPU, where XLA would leave them all to one core."""
+    size, width = math.prod(schedule.shape), schedule.tile_width(cost is not None)
+    flat = [schedule.flatten(np, np.asarray(x)) for x in points]
+    order, alone = None, 0
+    if cost is not None and size > 1:
+        cost = schedule.flatten(np, np.asarray(cost))
+        order = np.argsort(_rank(np, cost), kind="stable")
+        alone = _stragglers(cost[order[:width]], width)
+    # Several tiles to a call, but enough calls to keep the cores evenly loaded.
+    length = width * min(power_of_two_above(size / width / 8), 8)
+    jobs = [(i, 1, 1) for i in range(alone)]
+    jobs += [(i, length, width) for i in range(alone, size, length)]
+
+    x64 = in_float64()
+    shared_types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in shared)
+    executables = {}
+    for count, lanes in {job[1:] for job in jobs}:
+        types = tuple(jax.ShapeDtypeStruct((count, *x.shape[1:]), x.dtype) for x in flat)
+        executables[count, lanes] = _executable(program, lanes, shared_types, types, x64)
+    layout, structure = jax.tree.flatten(executables[length, width].out_info)
+    results = [np.empty((size, *x.shape[1:]), x.dtype) for x in layout]
+
+    def work(job: tuple[int, int, int]) -> None:
+        start, count, _ = job
+        span = slice(start, start + count)
+        rows = span if order is None else order[span]
+        with jax.enable_x64(x64):  # the setting may be local to the caller's thread
+            chunk = executables[job[1:]](list(shared), [_pad(np, x[rows], count) for x in flat])
+        for result, x in zip(results, jax.tree.leaves(chunk), strict=True):
+            result[rows] = np.asarray(x)[: size - start]
+
+    if len(jobs) == 1:
+        work(jobs[0])
+    else:
+        with ThreadPoolExecutor(cores()) as pool:
+            list(pool.map(work, jobs))
+    return structure.unflatten(jax.device_put([schedule.unflatten(x) for x in results]))

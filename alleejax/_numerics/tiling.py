@@ -1,0 +1,127 @@
+"""Broadcasting, batching and differentiating over a grid of independent points.
+
+Every calculation in the library is a kernel that `over_grid` runs tile by tile. Kernels may loop
+for as long as they need: derivatives come from Jacobians taken in forward mode inside each tile,
+so reverse mode stores one number per point and parameter, whatever the loop did.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from .arrays import frozen, is_traced
+from .program import Arrays, Program, is_float, push_forward
+from .schedule import Schedule, run_on_threads, run_traced
+
+
+def over_grid(
+    kernel: Callable[[Any, Any], Any],
+    shared: Any,
+    points: Any,
+    shape: tuple[int, ...],
+    *,
+    width: int,
+    cost: Any = None,
+) -> Any:
+    """`kernel(shared, tile)` at every point of a grid.
+
+    Args:
+        kernel: works on tiles, and must return promptly from points that are NaN, which pad them.
+        shared: a tree that every point gets whole. Leaves that are not arrays are static.
+        points: a tree of arrays that broadcast to `shape`. An array with one axis more than
+            `shape` gives each point a vector, whose entries the kernel must treat independently.
+        shape: of the grid, which leads the shape of every result.
+        width: the most points in a tile.
+        cost: the loop steps that each point is expected to take. Like points then share a tile.
+    """
+    leaves, shared_structure = jax.tree.flatten(shared)
+    arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
+    static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    tile, tile_structure = jax.tree.flatten(points)
+    program = Program(kernel, shared_structure, static, tile_structure)
+    return _dispatch(program, Schedule(shape, width), arrays, tile, frozen(cost))
+
+
+def each_point(function: Callable[..., Any], tile: Any, width: int) -> Any:
+    """`function` of one point, applied to a tile. A lone point keeps its loops and branches."""
+    if width > 1:
+        return jax.vmap(function)(tile)
+    return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], tile)))
+
+
+def _dispatch(program: Program, schedule: Schedule, *arrays: Any) -> Any:
+    return (_differentiable if is_traced(arrays) else _run)(program, schedule, *arrays)
+
+
+def _run(program: Program, schedule: Schedule, shared: Arrays, points: Arrays, cost: Any) -> Any:
+    arrays = (shared, points, cost)
+    if is_traced(arrays) or not math.prod(schedule.shape) or not _on_one_cpu(arrays):
+        return _compiled(program, schedule, *arrays)
+    return run_on_threads(program, schedule, *arrays)
+
+
+def _on_one_cpu(arrays: Any) -> bool:
+    placed = (x for x in jax.tree.leaves(arrays) if isinstance(x, jax.Array))
+    devices = {device for x in placed for device in x.devices()}
+    return len(devices) == 1 and devices.pop().platform == "cpu"
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _compiled(program: Program, schedule: Schedule, *arrays: Any) -> Any:
+    """The traced path. An axis that `vmap` adds joins the grid, and is tiled with it."""
+
+    @jax.custom_batching.custom_vmap
+    def run(shared: Arrays, points: Arrays, cost: Any) -> Any:
+        return run_traced(program, schedule, shared, points, cost)
+
+    @run.def_vmap
+    def _(size: int, batched: Any, shared: Arrays, points: Arrays, cost: Any) -> tuple[Any, Any]:
+        def lead(x: jax.Array, has_axis: bool) -> jax.Array:
+            x = x if has_axis else x[None]
+            missing = max(len(schedule.shape) + 1 - x.ndim, 0)
+            return x.reshape(x.shape[:1] + (1,) * missing + x.shape[1:])
+
+        if any(batched[0]):
+            mapped, fixed = eqx.partition([shared, points, cost], batched)
+            result = jax.lax.map(lambda one: run(*eqx.combine(one, fixed)), mapped)
+        else:
+            wider = schedule._replace(shape=(size, *schedule.shape))
+            result = _run(program, wider, shared, *jax.tree.map(lead, [points, cost], batched[1:]))
+        return result, jax.tree.map(lambda _: True, result)
+
+    return run(*arrays)
+
+
+_differentiable = jax.custom_jvp(_run, nondiff_argnums=(0, 1))
+_push_forward = jax.jit(push_forward, static_argnums=(2, 3))
+
+
+@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
+def _jacobian_rule(program: Program, schedule: Schedule, primals: Any, tangents: Any) -> Any:
+    """The Jacobians are themselves a program on the grid, so the rule serves every order."""
+    moved = {
+        i: tangent
+        for i, tangent in enumerate([*tangents[0], *tangents[1]])
+        if not isinstance(tangent, SymbolicZero) and is_float(tangent) and tangent.size
+    }
+    if moved:
+        # Tangents multiply a tile's memory, which should stay in the cache.
+        narrower = schedule._replace(width=max(schedule.width // 2, 1))
+        result, jacobians = _dispatch(program.differentiated(tuple(moved)), narrower, *primals)
+    else:
+        result, jacobians = _dispatch(program, schedule, *primals), []
+    shared = sum(i < len(primals[0]) for i in moved)
+    remaining = iter(jacobians)
+
+    def tangent_of(x: jax.Array) -> Any:
+        if moved and is_float(x):
+            return _push_forward(next(remaining), [*moved.values()], shared, len(schedule.shape))
+        return np.zeros(x.shape, x.dtype if is_float(x) else jax.dtypes.float0)
+
+    return result, jax.tree.map(tangent_of, result)

@@ -1,0 +1,1 @@
+"""Exact results from the master equation, for any model."""

@@ -1,0 +1,145 @@
+"""The exact mean time to extinction."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from .._numerics.arrays import frozen
+from ..models._base import Model
+from ..models._chain import is_single_step, longest_jumps, rates_by_jump
+from ..models._grid import Method, Tile, evaluate, numbers
+from ..models._start import survey
+from ..models._status import Status, first_failure, flag, most_states, report
+from ._elimination import LEAVES, SAFE, UNSOUND, descend, moves, remove_for_time
+from ._reach import Reach, reach
+from ._upward import log_total_time
+
+
+def judge(log_time: jax.Array, hazard: jax.Array, status: jax.Array) -> tuple[Any, Any]:
+    """The log mean time and the status, given the worst that can befall the population."""
+    unsound = (hazard == UNSOUND) | ((hazard == SAFE) & ~(log_time < jnp.inf))
+    status = first_failure(flag(unsound, Status.BAD_RATE), flag(hazard == LEAVES, status))
+    return jnp.where(hazard == SAFE, log_time, jnp.inf), status
+
+
+def _plan(model: Model, n0: jax.Array, target: jax.Array, *far: Any) -> tuple[Reach, jax.Array]:
+    """The states to visit, and whether no jump at all leads down to the target."""
+    offsets = jnp.arange(1, longest_jumps(model)[1] + 1, dtype=n0.dtype)
+    rates, sound = jax.vmap(lambda n: rates_by_jump(model, n))(target + offsets)
+    closed = [(w == 0) | (offsets > -jump) for jump, w in rates.items() if jump < 0]
+    return reach(model, n0, *far), jnp.all(jnp.stack([sound, *closed]))
+
+
+def _by_elimination(
+    tile: Tile, ok: jax.Array, n0: jax.Array, target: jax.Array, *far: Any
+) -> tuple[jax.Array, jax.Array]:
+    plan, cut_off = frozen(tile).map(_plan, jnp.where(ok, n0, jnp.nan), target, *far)
+    top = jnp.where(ok & ~cut_off, plan.top, 0)
+
+    def step(front: Any, n: jax.Array) -> Any:
+        move = moves(lambda n: tile.map(rates_by_jump, n), tile.template, n, top)
+        return remove_for_time(front, move, plan.complete)
+
+    _, walker = descend(step, tile.template, n0, target, top)
+    hazard = jnp.where(n0 > top, LEAVES, walker.hazard[0])
+    return judge(walker.reward.log()[0], hazard, flag(~cut_off, plan.status))
+
+
+def _log_mte(
+    tile: Tile,
+    ok: jax.Array,
+    n0: jax.Array,
+    target: jax.Array,
+    horizon: jax.Array,
+    fate: jax.Array,
+    n_max: Any = None,
+) -> tuple[jax.Array, jax.Array]:
+    value = jnp.where(n0 <= target, -jnp.inf, jnp.full_like(n0, jnp.nan))
+    if is_single_step(tile.template):
+        span = jnp.maximum(n0, horizon)
+        limit = most_states() if n_max is None else jnp.minimum(n_max, most_states())
+        suited = ok & (n0 > target) & (fate < 0) & (span < limit)
+        value = jnp.where(suited, log_total_time(tile, suited, n0, target, span, limit), value)
+    left = ok & jnp.isnan(value)
+    slow, status = jax.lax.cond(
+        jnp.any(left),
+        lambda: _by_elimination(tile, left, n0, target, horizon, fate, n_max),
+        lambda: (value, flag(left, Status.OK)),
+    )
+    return jnp.where(left, slow, value), flag(left, status)
+
+
+def _solve(model: Model, arguments: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    start, status = survey(model, arguments)
+    known = {"n0": start.n0, "horizon": start.horizon, "fate": start.fate}
+    method = Method(_log_mte, 4096 if is_single_step(model) else 512, on_tiles=True)
+    rest = {name: x for name, x in arguments.items() if name != "n0"}
+    return evaluate(method, model, rest, known=known, status=status, cost=start.span)
+
+
+def log_mte(
+    model: Model,
+    n0: ArrayLike | None = None,
+    *,
+    target: ArrayLike = 0,
+    n_max: ArrayLike | None = None,
+) -> jax.Array:
+    """The logarithm of the exact mean time until the population is `target` or smaller.
+
+    τ solves Σ_r W_r(n) (τ(n + r) − τ(n)) = −1, with τ = 0 up to the target. For single steps,
+
+        τ(m) = Σ_{k=1..m} Σ_{i≥k} (1/d(i)) Π_{j=k..i−1} b(j)/d(j).
+
+    Args:
+        model: a model, or a grid of them.
+        n0: the starting size. The default is the capacity, rounded down.
+        target: the size that counts as extinct.
+        n_max: a bound on the states to look at. The result is NaN where higher ones matter.
+
+    Returns:
+        An array of the shape that the model and the arguments broadcast to. It is `inf` where
+        extinction is not certain or its mean time diverges, and `-inf` where n0 ≤ target.
+
+    >>> round(float(aj.log_mte(aj.Cooperative(mu=50, lam=2, gamma=25, beta=0.06))), 3)
+    59.67
+    """
+    arguments = numbers(n0=n0, target=target, n_max=n_max)
+    value, status = _solve(model, arguments)
+    report(status, model, arguments)
+    return value
+
+
+def mte(
+    model: Model,
+    n0: ArrayLike | None = None,
+    *,
+    target: ArrayLike = 0,
+    n_max: ArrayLike | None = None,
+) -> jax.Array:
+    """exp(`log_mte`). It overflows to `inf` above about 1e308, or 3e38 in float32.
+
+    >>> round(float(aj.mte(aj.Linear(b=0, d=2), n0=2)), 6)
+    0.75
+    """
+    log_time = log_mte(model, n0, target=target, n_max=n_max)
+    # Outside the `where`, a masked point's NaN would reach the gradients of the others.
+    finite = log_time < jnp.log(jnp.finfo(log_time.dtype).max)
+    return jnp.where(finite, jnp.exp(jnp.where(finite, log_time, 0)), log_time + jnp.inf)
+
+
+def diagnose(
+    model: Model,
+    n0: ArrayLike | None = None,
+    *,
+    target: ArrayLike = 0,
+    n_max: ArrayLike | None = None,
+) -> jax.Array:
+    """The `Status` code of each point, as integers: OK, or why `log_mte` is NaN there.
+
+    >>> codes = aj.diagnose(aj.Logistic(b=[2, -1, 2], d=1, K=[50, 50, 1e12]))
+    >>> [aj.Status(code).name for code in codes.tolist()]
+    ['OK', 'BAD_PARAMETER', 'TOO_MANY_STATES']
+    """
+    return _solve(frozen(model), numbers(n0=n0, target=target, n_max=n_max))[1]

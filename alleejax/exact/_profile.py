@@ -1,0 +1,57 @@
+"""The mean time to extinction from every start at once."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._numerics.sweeps import log_substitute
+from ..models._base import Model
+from ..models._grid import Method, evaluate, numbers
+from ..models._start import survey
+from ..models._status import most_states, report, static_count
+from ._elimination import descend, moves, point_rates, remove_for_time
+from ._mte import judge
+from ._reach import reach
+
+
+def _profile(
+    model: Model, ok: jax.Array, horizon: jax.Array, fate: jax.Array, up_to: int
+) -> tuple[jax.Array, jax.Array]:
+    states = jnp.arange(up_to + 1, dtype=horizon.dtype)
+    plan = reach(model, jnp.where(ok, states[-1], jnp.nan), horizon, fate)
+    top = jnp.where(ok, jnp.maximum(plan.top, up_to), 0)
+
+    def step(front: Any, n: jax.Array) -> Any:
+        return remove_for_time(front, moves(point_rates(model), model, n, top), plan.complete)
+
+    front, _ = descend(step, model, states[0], states[-1], top)
+    _, descents = lax.scan(step, front, states[1:], reverse=True)
+    log_descent, status = judge(descents.reward.log(), descents.hazard, plan.status)
+    log_time = log_substitute(jnp.where(status == 0, log_descent, jnp.nan), descents.landing)
+    return jnp.append(-jnp.inf, log_time), jnp.max(status, initial=0)
+
+
+def log_mte_profile(model: Model, up_to: int) -> jax.Array:
+    """`log_mte` for every start 0, 1, …, `up_to`, on a last axis. Higher states still count.
+
+    A scan down the states gives the mean time u(n) to fall below n, and the chance p(n, c) of then
+    landing on n − c. A logsumexp scan up them gives τ(n) = u(n) + Σ_c p(n, c) τ(n − c).
+
+    >>> jnp.exp(aj.log_mte_profile(aj.Linear(b=0, d=1), 3)).round(3).tolist()
+    [0.0, 1.0, 1.5, 1.833]
+    """
+    up_to = static_count("up_to", up_to, most=most_states())
+    start, status = survey(model, numbers(n0=up_to))
+    value, status = evaluate(
+        Method(_profile, max(min(256, 2**18 // (up_to + 1)), 1)),
+        model,
+        {},
+        known={"horizon": start.horizon, "fate": start.fate},
+        options={"up_to": up_to},
+        status=status,
+        cost=start.span,
+    )
+    report(status, model, {})
+    return value

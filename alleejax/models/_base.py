@@ -1,0 +1,203 @@
+"""What a model is: parameters, jumps, and the rate of each jump."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._numerics.arrays import as_floats
+from ._landscape import Landscape
+
+Rates = Sequence[Any]
+AnyModel = TypeVar("AnyModel", bound="Model")
+
+
+def field(
+    *, lower: float = 0.0, upper: float = math.inf, shared: bool = False, **options: Any
+) -> Any:
+    """Describe a field of a `Model`.
+
+    Args:
+        lower: the least valid value. `fit` keeps to it.
+        upper: the greatest valid value.
+        shared: whether every grid point gets the whole field, as for a network or a matrix of
+            weights. A shared field has no bounds.
+        **options: for `equinox.field`, such as `default=` or `static=True`.
+    """
+    if not lower < upper:
+        raise ValueError(f"lower = {lower} must be below upper = {upper}.")
+    metadata = {**options.pop("metadata", {}), "bounds": (lower, upper), "shared": shared}
+    return eqx.field(metadata=metadata, **options)
+
+
+def positive(**options: Any) -> Any:
+    """A field that may not be 0, because a rate divides by it."""
+    return field(metadata={"positive": True}, **options)
+
+
+class Limit(NamedTuple):
+    """A bound on one parameter that the other parameters set."""
+
+    name: str
+    lower: Any
+    upper: Any
+    text: str
+
+
+class Model(eqx.Module):
+    """A population of size n that jumps to n + `jumps[i]` at the rate `rates(n)[i]`.
+
+    Each field is a non-negative parameter, unless `field` says otherwise. Fields may be arrays
+    that broadcast to a grid of models; `rates` is written for one point and one n. A jump that
+    would pass 0 ends at 0.
+
+    >>> class Predation(aj.Model):
+    ...     r: jax.Array
+    ...     K: jax.Array
+    ...     attack: jax.Array
+    ...     jumps = (1, -1)
+    ...
+    ...     def rates(self, n):
+    ...         return self.r * n, self.r * n**2 / self.K + self.attack * n / (1 + n / 10)
+    >>> aj.log_mte(Predation(r=1.0, K=[60, 80, 100], attack=1.2)).shape
+    (3,)
+    """
+
+    jumps: ClassVar[tuple[int, ...]]
+    # Whether valid parameters alone make the rates non-negative, which spares checking them.
+    _rates_are_safe: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def rates(self, n: jax.Array) -> Rates:
+        """The rate of each jump for a whole population of size n, a float. Never negative."""
+
+    def leading_rates(self, n: jax.Array) -> Rates:
+        """The rates to leading order in the system's size. The mean field and WKB use them."""
+        return self.rates(n)
+
+    def subleading_rates(self, n: jax.Array) -> Rates:
+        """The next order of the rates. It enters WKB's prefactor."""
+        return (0.0,) * len(self.jumps)
+
+    def _landscape(self) -> Landscape | None:
+        """The mean field's closed form, where there is one."""
+        return None
+
+    def _paper_scales(self) -> tuple[jax.Array, jax.Array] | None:
+        """R0 and N, where the paper defines them."""
+        return None
+
+    def _limits(self) -> tuple[Limit, ...]:
+        """One constraint among the parameters, solved for each of them in turn."""
+        return ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A class that rewrites rates does not inherit what was derived from the old ones."""
+        super().__init_subclass__(**options)
+        derived = []
+        if {"rates", "leading_rates", "jumps"} & vars(cls).keys():
+            derived += ["_landscape", "_paper_scales"]
+        if "rates" in vars(cls):
+            derived += ["leading_rates", "subleading_rates", "_rates_are_safe", "_limits"]
+        for name in derived:
+            if name not in vars(cls):
+                setattr(cls, name, vars(Model)[name])
+
+    def __check_init__(self) -> None:
+        for spec in dataclasses.fields(self):
+            if not spec.metadata.get("static"):
+                object.__setattr__(self, spec.name, _converted(spec, getattr(self, spec.name)))
+        jumps = getattr(self, "jumps", None)
+        whole = isinstance(jumps, tuple | list) and all(isinstance(j, int) and j for j in jumps)
+        if not (whole and jumps):
+            raise TypeError(
+                f"{type(self).__name__}.jumps must be a tuple of whole numbers other than 0, "
+                f"such as `jumps = (1, -1)` without an annotation, not {jumps!r}."
+            )
+        broadcast_shape(parameters(self))
+
+
+def _converted(spec: dataclasses.Field, value: Any) -> Any:
+    if spec.metadata.get("shared"):
+        numbers = jax.tree.leaves(value) if isinstance(value, list) else [value]
+        plain = all(isinstance(x, int | float) for x in numbers)
+        floats = isinstance(value, np.ndarray) and value.dtype.kind == "f"
+        return as_floats(spec.name, value) if plain or floats else value
+    if isinstance(value, Mapping):
+        return {name: as_floats(name, item) for name, item in value.items()}
+    if callable(value) or isinstance(value, eqx.Module):
+        raise TypeError(
+            f"{spec.name} is not a number. Declare a network or a function with "
+            "`aj.field(shared=True)`."
+        )
+    return as_floats(spec.name, value)
+
+
+def broadcast_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
+    """The shape that named arrays broadcast to, or an error that lists their shapes."""
+    shapes = {name: np.shape(x) for name, x in arrays.items()}
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"These shapes do not broadcast: {listed}. For every combination of two lists, "
+            "give one of them a new axis, as in x[:, None]."
+        ) from None
+
+
+def _grid_fields(model: Model) -> list[dataclasses.Field]:
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be an instance of a Model, not {model!r:.80}.")
+    specs = dataclasses.fields(model)
+    return [s for s in specs if not (s.metadata.get("static") or s.metadata.get("shared"))]
+
+
+def parameter_fields(model: Model) -> dict[str, dataclasses.Field]:
+    """The field of each parameter that varies over the grid. A dict holds one for each key."""
+    found = {}
+    for spec in _grid_fields(model):
+        value = getattr(model, spec.name)
+        found.update(dict.fromkeys(value if isinstance(value, dict) else [spec.name], spec))
+    return found
+
+
+def parameters(model: Model) -> dict[str, Any]:
+    """The parameters that vary over the grid, by name."""
+    held = {name: getattr(model, spec.name) for name, spec in parameter_fields(model).items()}
+    return {name: x[name] if isinstance(x, dict) else x for name, x in held.items()}
+
+
+def with_parameters(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
+    """A copy of the model with some parameters replaced, unchecked."""
+    copy = jax.tree.map(lambda x: x, model)
+    for spec in _grid_fields(model):
+        old = getattr(model, spec.name)
+        if isinstance(old, dict):
+            object.__setattr__(copy, spec.name, {k: values.get(k, x) for k, x in old.items()})
+        else:
+            object.__setattr__(copy, spec.name, values.get(spec.name, old))
+    return copy
+
+
+def bounds(spec: dataclasses.Field) -> tuple[float, float]:
+    return spec.metadata.get("bounds", (0.0, math.inf))
+
+
+def each_rate(model: Model, n: jax.Array, method: str = "rates") -> list[jax.Array]:
+    """What one of the model's three rate methods returns for one n, checked for its form."""
+    rates = getattr(model, method)(n)
+    listed = isinstance(rates, tuple | list) or np.ndim(rates) == 1
+    if not listed or len(rates) != len(model.jumps) or any(np.size(w) != 1 for w in rates):
+        raise TypeError(
+            f"{type(model).__name__}.{method} must return a tuple of {len(model.jumps)} numbers, "
+            f"one for each of the jumps {tuple(model.jumps)}. A field that is one array for all "
+            "grid points needs `aj.field(shared=True)`."
+        )
+    return [jnp.asarray(w, n.dtype).reshape(()) for w in rates]

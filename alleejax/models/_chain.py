@@ -1,0 +1,40 @@
+"""A model's rates at whole numbers, as every exact method and the simulator read them."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from ._base import Model, each_rate
+
+
+def longest_jumps(model: Model) -> tuple[int, int]:
+    """The longest jump up and the longest jump down, each at least 1."""
+    return max(*model.jumps, 1), -min(*model.jumps, -1)
+
+
+def is_single_step(model: Model) -> bool:
+    return longest_jumps(model) == (1, 1)
+
+
+def rates_by_jump(model: Model, n: jax.Array) -> tuple[dict[int, jax.Array], jax.Array]:
+    """The total rate of each distinct jump from n, and whether n is a sound state.
+
+    A state is unsound where any one rate is negative or not finite. Its rates then read 0.
+    """
+    rates = each_rate(model, n)
+    totals: dict[int, jax.Array] = {}
+    for jump, rate in zip(model.jumps, rates, strict=True):
+        totals[jump] = totals[jump] + rate if jump in totals else rate
+    if model._rates_are_safe:
+        return totals, jnp.array(True)
+    sound = functools.reduce(jnp.logical_and, [(w >= 0) & (w < jnp.inf) for w in rates])
+    return {jump: jnp.where(sound, w, 0) for jump, w in totals.items()}, sound
+
+
+def flows(model: Model, n: jax.Array, method: str = "rates") -> tuple[jax.Array, jax.Array]:
+    """Individuals gained and lost per unit of time: Σ |r| W_r(n) over r > 0 and over r < 0."""
+    pairs = list(zip(model.jumps, each_rate(model, n, method), strict=True))
+    gains = sum((r * w for r, w in pairs if r > 0), jnp.zeros_like(n))
+    losses = sum((-r * w for r, w in pairs if r < 0), jnp.zeros_like(n))
+    return gains, losses

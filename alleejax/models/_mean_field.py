@@ -1,0 +1,130 @@
+"""The deterministic limit: its drift, trajectories, fixed points and regime."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from .._numerics.arrays import frozen
+from .._numerics.ode import flow
+from ._base import Model, parameters, with_parameters
+from ._chain import flows
+from ._grid import Method, compute, numbers
+from ._landscape import Landscape
+from ._probing import landscape
+
+
+class FixedPoints(NamedTuple):
+    """The mean field's lowest unstable and highest stable positive state, NaN where absent."""
+
+    threshold: jax.Array
+    capacity: jax.Array
+
+
+class Regime(enum.IntEnum):
+    """The kind of mean field. A point gets the first that applies.
+
+    Attributes:
+        INVALID: the parameters are invalid.
+        UNBOUNDED: a large population grows without limit.
+        DOOMED: there is no positive stable state.
+        THRESHOLD: R0 = 1 to rounding.
+        STRONG: a small population shrinks.
+        WEAK: a small population grows, but more slowly per head than a larger one.
+        NO_ALLEE: per-capita growth is highest near 0.
+    """
+
+    INVALID = -1
+    UNBOUNDED = 0
+    DOOMED = 1
+    THRESHOLD = 2
+    STRONG = 3
+    WEAK = 4
+    NO_ALLEE = 5
+
+
+def _growth(model: Model, n: jax.Array) -> jax.Array:
+    return jnp.subtract(*flows(model, n, "leading_rates"))
+
+
+def _drift(model: Model, ok: jax.Array, n: jax.Array) -> tuple[jax.Array, None]:
+    return _growth(model, n), None
+
+
+def drift(model: Model, n: ArrayLike) -> jax.Array:
+    """The deterministic growth rate dn/dt = Σ r · w_r(n), over jumps r with leading rates w_r.
+
+    >>> float(aj.drift(aj.Logistic(b=2, d=1, K=100), 50))
+    25.0
+    """
+    return compute(Method(_drift, 16384), model, n=n)
+
+
+def _trajectory(model: Model, ok: jax.Array, n0: jax.Array, ts: jax.Array) -> tuple[Any, None]:
+    return flow(lambda n: _growth(model, n), n0, jnp.where(ok, ts, 0)), None
+
+
+def mean_field(model: Model, n0: ArrayLike, ts: ArrayLike) -> jax.Array:
+    """The solution of dn/dt = `drift(model, n)` from n(0) = `n0`, of shape `(*grid, *ts.shape)`.
+
+    It is `inf` once the population has exploded, and stays at 0 if the drift would take it lower.
+
+    >>> aj.mean_field(aj.Linear(b=[1, 2], d=2), 10, [0, 1]).round(3).tolist()
+    [[10.0, 3.679], [10.0, 10.0]]
+    """
+    given = numbers(**{"mean-field n0": n0, "ts": ts})
+    widen = (..., *[None] * given["ts"].ndim)
+    model = with_parameters(model, {k: jnp.asarray(x)[widen] for k, x in parameters(model).items()})
+    given["mean-field n0"] = given["mean-field n0"][widen]
+    return compute(Method(_trajectory, 256), model, **given)
+
+
+def _fixed_points(model: Model, ok: jax.Array) -> tuple[FixedPoints, None]:
+    found = landscape(model)
+    return FixedPoints(found.threshold, found.capacity), None
+
+
+def survey_width(model: Model) -> int:
+    """Points to a tile when finding landscapes: probing holds hundreds of numbers for each."""
+    return 256 if type(model)._landscape is Model._landscape else 16384
+
+
+def fixed_points(model: Model) -> FixedPoints:
+    """The Allee threshold and the carrying capacity: the zeros of `drift`.
+
+    >>> points = aj.fixed_points(aj.Cooperative(mu=25, lam=2, gamma=25, beta=0.06))
+    >>> float(points.threshold), round(float(points.capacity), 3)
+    (nan, 100.0)
+    """
+    parameters(model)
+    return compute(Method(_fixed_points, survey_width(model)), model)
+
+
+def classify(found: Landscape, ok: jax.Array) -> jax.Array:
+    tests = {
+        Regime.INVALID: ~ok,
+        Regime.UNBOUNDED: found.fate > 0,
+        Regime.DOOMED: jnp.isnan(found.capacity),
+        Regime.THRESHOLD: found.growth == 0,
+        Regime.STRONG: found.growth < 0,
+        Regime.WEAK: found.humped,
+    }
+    return jnp.select([*tests.values()], [*map(np.int32, tests)], np.int32(Regime.NO_ALLEE))
+
+
+def _regime(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
+    return classify(landscape(model), ok), None
+
+
+def regime(model: Model) -> jax.Array:
+    """The `Regime` code of each point, as integers.
+
+    >>> codes = aj.regime(aj.Cooperative(mu=[5, 25, 50], lam=2, gamma=25, beta=0.06))
+    >>> [aj.Regime(code).name for code in codes.tolist()]
+    ['STRONG', 'THRESHOLD', 'WEAK']
+    """
+    parameters(model)
+    return compute(Method(_regime, survey_width(model)), frozen(model))

@@ -1,0 +1,46 @@
+"""What every stochastic method settles first: where a point starts, and how far it can grow."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._numerics.arrays import epsilon, frozen
+from ._base import Model, parameters
+from ._grid import Method, evaluate
+from ._mean_field import survey_width
+from ._probing import landscape
+from ._status import Status, flag
+
+
+class Start(NamedTuple):
+    """Attributes:
+    n0: the starting size.
+    horizon, fate, crest: as in `Landscape`, for the full rates.
+    span: the larger of `n0` and `horizon`, a measure of the work ahead.
+    """
+
+    n0: jax.Array
+    horizon: jax.Array
+    fate: jax.Array
+    crest: jax.Array
+    span: jax.Array
+
+
+def _start(model: Model, ok: jax.Array, n0: Any = None, **_: Any) -> tuple[Start, Any]:
+    found, status = landscape(model, "rates"), None
+    if n0 is None:
+        split = type(model).leading_rates is not Model.leading_rates
+        capacity = (landscape(model) if split else found).capacity
+        # A capacity of 100 that rounding made 99.999… is 100.
+        n0 = jnp.floor(capacity * (1 + epsilon() ** 0.75))
+        status = flag(jnp.isnan(capacity), Status.NO_CAPACITY)
+    span = jnp.where(found.fate < 0, jnp.maximum(n0, found.horizon), 0)
+    return Start(n0, found.horizon, found.fate, found.crest, span), status
+
+
+def survey(model: Model, arguments: Mapping[str, jax.Array]) -> tuple[Start, jax.Array]:
+    """Each point's `Start` and status. Without an argument `n0`, it starts at the capacity."""
+    parameters(model)
+    return evaluate(Method(_start, survey_width(model)), frozen(model), frozen(dict(arguments)))

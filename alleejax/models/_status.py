@@ -1,0 +1,162 @@
+"""Whether a point is valid, and what the caller is told where it is not."""
+
+import enum
+import functools
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._numerics.arrays import epsilon, in_float64, is_traced
+from ._base import Model, bounds, parameter_fields, parameters
+
+
+class Status(enum.IntEnum):
+    """Why a point has no result. `diagnose` gives one for each point.
+
+    Attributes:
+        OK: it has one, which may be infinite.
+        BAD_PARAMETER: a parameter is not finite, is out of bounds, or breaks a constraint.
+        BAD_ARGUMENT: a count, a time or a probability is out of range.
+        NO_CAPACITY: `n0` was left out, and there is no capacity to start from.
+        BAD_RATE: a rate is negative or not finite at a size that the population can reach.
+        TOO_MANY_STATES: more states matter than the method's limit.
+        TRUNCATED: states above `n_max` matter.
+    """
+
+    OK = 0
+    BAD_PARAMETER = 1
+    BAD_ARGUMENT = 2
+    NO_CAPACITY = 3
+    BAD_RATE = 4
+    TOO_MANY_STATES = 5
+    TRUNCATED = 6
+
+
+def most_states() -> int:
+    """The most states that any method visits. Float32 cannot count much further than 2²⁴."""
+    return 10**8 if in_float64() else 16 * 10**6
+
+
+def _whole(x: jax.Array) -> jax.Array:
+    return (x >= 0) & (x < jnp.inf) & (x == jnp.floor(x))
+
+
+_COUNT = (_whole, "be a whole number of at least 0")
+_SIZE = (lambda x: (x >= 0) & (x < jnp.inf), "be finite and at least 0")
+_DURATION = (lambda x: x >= 0, "be at least 0")
+_PROBABILITY = (lambda x: (x >= 0) & (x <= 1), "lie between 0 and 1")
+# An argument has the same name, and so the same rule, in every function.
+_RULES: dict[str, tuple[Callable[[jax.Array], jax.Array], str]] = {
+    **dict.fromkeys(["n0", "n1", "target", "goal", "n_max"], _COUNT),
+    **dict.fromkeys(["n", "ts", "mean-field n0"], _SIZE),
+    **dict.fromkeys(["dt", "horizon", "t_max"], _DURATION),
+    **dict.fromkeys(["q", "risk"], _PROBABILITY),
+    "t": (lambda x: ~jnp.isnan(x), "be a number"),
+}
+
+_REASONS = {
+    Status.BAD_PARAMETER: "a parameter is invalid",
+    Status.BAD_ARGUMENT: "an argument is out of range",
+    Status.NO_CAPACITY: "the model has no capacity to start from, so give n0",
+    Status.BAD_RATE: (
+        "a rate is negative or not finite at a size that the population can reach, "
+        "so keep every rate at 0 or above, as with jnp.maximum(rate, 0)"
+    ),
+    Status.TOO_MANY_STATES: (
+        "more states matter than this method's limit of {limit:,}, "
+        "so use a smaller population, or wkb.log_mte for the mean time"
+    ),
+    Status.TRUNCATED: "states above n_max matter, so raise n_max or leave it out",
+}
+
+
+def is_count(name: str) -> bool:
+    return _RULES[name] is _COUNT
+
+
+def static_count(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
+    """An argument that sets the shape of an array, and so is one plain whole number."""
+    array = None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    if array is None or array.ndim or array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be one whole number, and static under jit: {value!r:.80}.")
+    if not (least <= array <= most and float(array).is_integer()):
+        within = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
+        raise ValueError(f"{name} = {value} must be a whole number {within}.")
+    return int(array)
+
+
+def _conditions(model: Model, arguments: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
+    """Every rule that a point must keep: (kept, status if not, name, value, what it asks)."""
+    values = parameters(model)
+    for name, spec in parameter_fields(model).items():
+        x, (lower, upper), strict = values[name], bounds(spec), spec.metadata.get("positive")
+        text = "be finite"
+        text += " and above 0" if strict else f" and at least {lower:g}" * (lower > -math.inf)
+        text += f" and at most {upper:g}" * (upper < math.inf)
+        kept = jnp.isfinite(x) & ((x > lower) if strict else (x >= lower)) & (x <= upper)
+        yield kept, Status.BAD_PARAMETER, name, x, text
+    for name, lower, _, text in model._limits()[:1]:
+        kept = values[name] >= lower * (1 - 2 * epsilon())
+        yield kept, Status.BAD_PARAMETER, name, values[name], text
+    for name, x in arguments.items():
+        rule, text = _RULES[name]
+        yield rule(x), Status.BAD_ARGUMENT, name.split()[-1], x, text
+
+
+def flag(failed: Any, status: Any) -> jax.Array:
+    """`status` where `failed`, and OK elsewhere."""
+    return jnp.where(failed, jnp.asarray(status, np.int32), np.int32(Status.OK))
+
+
+def first_failure(*statuses: jax.Array) -> jax.Array:
+    return functools.reduce(lambda a, b: jnp.where(a != Status.OK.value, a, b), statuses)
+
+
+def check(model: Model, arguments: Mapping[str, Any]) -> jax.Array:
+    """The status that the values of parameters and arguments give each point."""
+    flags = (flag(~kept, status) for kept, status, *_ in _conditions(model, arguments))
+    return first_failure(*flags, jnp.asarray(Status.OK, np.int32))
+
+
+def explain(status: Status, limit: int | None = None) -> str:
+    return _REASONS[status].format(limit=limit or most_states())
+
+
+def report(
+    status: jax.Array, model: Model, arguments: Mapping[str, Any], limit: int | None = None
+) -> None:
+    """Raise for a single bad point, warn once for a grid, and stay silent under a trace.
+
+    A single point that the caller's own `n_max` cuts short is no mistake, and is plainly NaN.
+    """
+    if is_traced((status, model, arguments)) or not np.any(codes := np.asarray(status)):
+        return
+    if codes.ndim == 0 and codes == Status.TRUNCATED:
+        return
+    index = tuple(int(i) for i in np.argwhere(codes)[0])
+    reason = explain(Status(codes[index]), limit)
+    for kept, _, name, value, text in _conditions(model, arguments):
+        if not np.broadcast_to(kept, codes.shape)[index]:
+            reason = f"{name} = {np.broadcast_to(value, codes.shape)[index]:.12g} must {text}"
+            break
+    if codes.ndim == 0:
+        raise ValueError(f"{type(model).__name__}: {reason}.")
+    warn(
+        f"{np.count_nonzero(codes):,} of {codes.size:,} points give NaN. At the first, {index}, "
+        f"{reason}. `diagnose` gives the reason for each."
+    )
+
+
+def warn(message: str) -> None:
+    """Warn at the line that called into this package."""
+    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)
