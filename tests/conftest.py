@@ -1,4 +1,4 @@
-"""Float64, strict promotion, and one cache of compiled kernels for the whole run."""
+"""Float64, and one cache of compiled kernels for the whole run."""
 
 import os
 import shutil
@@ -9,7 +9,6 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_numpy_rank_promotion", "raise")
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")

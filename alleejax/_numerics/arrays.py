@@ -28,8 +28,19 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
+def concrete(tree: Any) -> Any:
+    """The values of a tree in NumPy, or None under `jit` or `vmap`. A plain `grad` has values."""
+    leaves, structure = jax.tree.flatten(tree)
+    values = [x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x for x in leaves]
+    if any(x is None for x in values):
+        return None
+    return structure.unflatten([np.asarray(x) for x in values])
+
+
 def as_floats(name: str, value: Any) -> jax.Array:
     """`value` as an array of the working precision, or a `TypeError` that names it."""
+    if isinstance(value, jax.Array) and value.dtype == float_type() and not value.weak_type:
+        return value
     try:
         on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
         array = jnp.asarray(value) if on_device else np.asarray(value)

@@ -14,6 +14,33 @@ from jax.custom_derivatives import SymbolicZero
 from .program import float_leaves, is_float
 
 
+def paired_while(going: Callable[[Any], jax.Array], step: Callable[[Any], Any], start: Any) -> Any:
+    """`lax.while_loop`, carrying floats of one shape two at a time as complex numbers.
+
+    On a CPU, XLA makes one pass for each array of the state and repeats in it all the work that
+    the array needs. A pair shares that work.
+    """
+    leaves, structure = jax.tree.flatten(start)
+    floats = [i for i, x in enumerate(leaves) if is_float(x) and x.size > 1]
+    pairs = zip(floats[::2], floats[1::2], strict=False)
+    partner = {i: j for i, j in pairs if leaves[i].shape == leaves[j].shape}
+
+    def pack(state: Any) -> dict[int, jax.Array]:
+        packed = dict(enumerate(jax.tree.leaves(state)))
+        for i, j in partner.items():
+            packed[i] = lax.complex(packed[i], packed.pop(j))
+        return packed
+
+    def unpack(packed: dict[int, jax.Array]) -> Any:
+        parts = {j: packed[i].imag for i, j in partner.items()}
+        parts |= {i: x.real if i in partner else x for i, x in packed.items()}
+        return structure.unflatten([parts[i] for i in range(len(leaves))])
+
+    return unpack(
+        lax.while_loop(lambda x: going(unpack(x)), lambda x: pack(step(unpack(x))), pack(start))
+    )
+
+
 def sparse_while(
     going: Callable[[Any], jax.Array], step: Callable[[Any, Any], Any], parameters: Any, start: Any
 ) -> Any:
@@ -31,7 +58,7 @@ def sparse_while(
 
     @jax.custom_jvp
     def run(leaves: list[jax.Array], start: Any) -> Any:
-        return lax.while_loop(going, functools.partial(advance, leaves), start)
+        return paired_while(going, functools.partial(advance, leaves), start)
 
     @functools.partial(run.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
@@ -52,7 +79,7 @@ def sparse_while(
             return advance(leaves, state), {i: slope(i, state, slopes[i]) for i in moved}
 
         zero = jax.tree.map(jnp.zeros_like, eqx.filter(start, is_float))
-        end, slopes = lax.while_loop(lambda c: going(c[0]), both, (start, dict.fromkeys(moved, zero)))
+        end, slopes = paired_while(lambda c: going(c[0]), both, (start, dict.fromkeys(moved, zero)))
         columns = {i: iter(float_leaves(slopes[i])) for i in moved}
 
         def tangent_of(x: jax.Array) -> Any:

@@ -28,4 +28,6 @@ def integrate(f: Callable[[jax.Array], Any], lower: jax.Array, upper: jax.Array)
     nodes, weights = (x.astype(float_type()) for x in _legendre(count))
     length = jnp.where(lower > 0, jnp.log(upper / lower), depth)
     x = upper * jnp.exp(-length * nodes)
-    return jax.tree.map(lambda y: length * jnp.sum(weights * x * y), jax.vmap(f)(x))
+    # XLA takes a dot product several times faster than the same thing written as a sum.
+    values = jax.vmap(f)(x)
+    return jax.tree.map(lambda y: length * jnp.dot(x * y, weights, precision="highest"), values)

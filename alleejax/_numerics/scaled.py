@@ -5,6 +5,7 @@ they can be exactly zero and still carry a derivative.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +35,11 @@ def power_of_two(exponent: jax.Array) -> jax.Array:
     return lax.bitcast_convert_type((jnp.clip(exponent, -bias, bias) + bias) << bits, float_type())
 
 
+def least_exponent() -> int:
+    """The exponent of an untouched zero. A few of them can be added without overflow."""
+    return -(2 ** (np.finfo(float_type()).bits - 4))
+
+
 class Scaled(NamedTuple):
     """mantissa · 2^exponent."""
 
@@ -46,8 +52,49 @@ class Scaled(NamedTuple):
         shift = exponent_of(x)
         return Scaled(x * power_of_two(-shift), exponent + shift)
 
-    def times(self, factor: jax.Array) -> "Scaled":
+    @staticmethod
+    def exp(log: jax.Array) -> "Scaled":
+        """e^log, held within the exponents' range."""
+        bound = -least_exponent() / 16
+        log = jnp.clip(log, -bound, bound)
+        exponent = lax.stop_gradient(jnp.floor(log / math.log(2)))
+        rest = jnp.clip(log - exponent * math.log(2), -8, 8)
+        return Scaled(jnp.exp(rest), exponent.astype(_layout()[0]))
+
+    def times(self, factor: "jax.Array | Scaled") -> "Scaled":
+        if isinstance(factor, Scaled):
+            return Scaled.of(self.mantissa * factor.mantissa, self.exponent + factor.exponent)
         return Scaled.of(self.mantissa * factor, self.exponent)
+
+    def inverse(self) -> "Scaled":
+        """1/self, and 1 in place of 1/0."""
+        positive = self.mantissa > 0
+        return Scaled(1 / jnp.where(positive, self.mantissa, 1), jnp.where(positive, -self.exponent, 0))
+
+    def only(self, where: jax.Array) -> "Scaled":
+        """0 except `where`."""
+        return Scaled(
+            jnp.where(where, self.mantissa, 0), jnp.where(where, self.exponent, least_exponent())
+        )
+
+    def map(self, function: Callable[[jax.Array], jax.Array]) -> "Scaled":
+        """Index or reshape."""
+        return Scaled(function(self.mantissa), function(self.exponent))
+
+    def rank(self) -> jax.Array:
+        """The exponent, lowered for a zero so that it leads only among zeros."""
+        return jnp.where(self.mantissa > 0, self.exponent, self.exponent + 2 * least_exponent())
+
+    @staticmethod
+    def leading(rank: jax.Array) -> jax.Array:
+        """The exponent that has this rank."""
+        least = least_exponent()
+        return jnp.maximum(jnp.where(rank < 3 * least // 2, rank - 2 * least, rank), least)
+
+    def sum(self) -> "Scaled":
+        """Over the last axis, which is kept."""
+        exponent = Scaled.leading(self.rank().max(axis=-1, keepdims=True))
+        return Scaled.of(self.over(exponent).sum(axis=-1, keepdims=True), exponent)
 
     def plus(self, other: "Scaled") -> "Scaled":
         """The sum. It takes the larger exponent, and a zero has no say in that."""

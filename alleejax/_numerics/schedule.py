@@ -13,8 +13,11 @@ import numpy as np
 from .arrays import in_float64, power_of_two_above
 from .program import Arrays, Program, is_float
 
-# XLA otherwise leaves half of an AVX-512 register idle.
-CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# XLA otherwise leaves half of an AVX-512 register idle, and splits tiles that threads share out.
+CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 # A step costs a lone point about as much as it costs this many points of a tile.
 _LONE_STEP = 8
 # Steps that take about as long as compiling a kernel.
@@ -53,11 +56,31 @@ def _rank(xp: Any, cost: Any) -> Any:
     return (255 - ((bits >> 20) - (127 << 3))).astype(np.uint8)
 
 
-def _pad(xp: Any, x: Any, size: int) -> Any:
-    if len(x) == size:
-        return x
-    filler = xp.full((size - len(x), *x.shape[1:]), np.nan if is_float(x) else 0, x.dtype)
-    return xp.concatenate([x, filler])
+def _filler(x: Any) -> float:
+    return np.nan if is_float(x) else 0
+
+
+def _pad(x: jax.Array, size: int) -> jax.Array:
+    return jnp.concatenate([x, jnp.full((size - len(x), *x.shape[1:]), _filler(x), x.dtype)])
+
+
+def _empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array that starts on a 64-byte boundary, which XLA adopts without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def _chunk(x: np.ndarray, rows: slice | np.ndarray, size: int) -> np.ndarray:
+    """Some rows of x, padded as `_pad` does."""
+    chunk = _empty((size, *x.shape[1:]), x.dtype)
+    count = len(x[rows]) if isinstance(rows, slice) else len(rows)
+    if isinstance(rows, slice) or not x.strides[0]:
+        chunk[:count] = x[rows] if x.strides[0] else x[0]
+    else:
+        np.take(x, rows, axis=0, out=chunk[:count], mode="clip")
+    chunk[count:] = _filler(x)
+    return chunk
 
 
 def _run_tiles(program: Program, width: int, shared: Arrays, points: Arrays) -> Any:
@@ -83,7 +106,7 @@ def run_traced(
         else:
             order = jnp.argsort(rank)
         points = [x[order] for x in points]
-    padded = [_pad(jnp, x, -(-size // width) * width) for x in points]
+    padded = [_pad(x, -(-size // width) * width) for x in points]
 
     def restore(x: jax.Array) -> jax.Array:
         x = x[:size]
@@ -118,7 +141,7 @@ def run_on_threads(
         order = np.argsort(_rank(np, cost), kind="stable")
         alone = _stragglers(cost[order[:width]], width)
     # Several tiles to a call, but enough calls to keep the cores evenly loaded.
-    length = width * min(power_of_two_above(size / width / 8), 8)
+    length = width * min(power_of_two_above(size / width / (2 * cores())), 8)
     jobs = [(i, 1, 1) for i in range(alone)]
     jobs += [(i, length, width) for i in range(alone, size, length)]
 
@@ -129,14 +152,14 @@ def run_on_threads(
         types = tuple(jax.ShapeDtypeStruct((count, *x.shape[1:]), x.dtype) for x in flat)
         executables[count, lanes] = _executable(program, lanes, shared_types, types, x64)
     layout, structure = jax.tree.flatten(executables[length, width].out_info)
-    results = [np.empty((size, *x.shape[1:]), x.dtype) for x in layout]
+    results = [_empty((size, *x.shape[1:]), x.dtype) for x in layout]
 
     def work(job: tuple[int, int, int]) -> None:
         start, count, _ = job
         span = slice(start, start + count)
         rows = span if order is None else order[span]
         with jax.enable_x64(x64):  # the setting may be local to the caller's thread
-            chunk = executables[job[1:]](list(shared), [_pad(np, x[rows], count) for x in flat])
+            chunk = executables[job[1:]](list(shared), [_chunk(x, rows, count) for x in flat])
         for result, x in zip(results, jax.tree.leaves(chunk), strict=True):
             result[rows] = np.asarray(x)[: size - start]
 
@@ -145,4 +168,4 @@ def run_on_threads(
     else:
         with ThreadPoolExecutor(cores()) as pool:
             list(pool.map(work, jobs))
-    return structure.unflatten(jax.device_put([schedule.unflatten(x) for x in results]))
+    return structure.unflatten(jax.device_put([*map(schedule.unflatten, results)], may_alias=True))

@@ -56,7 +56,8 @@ def each_point(function: Callable[..., Any], tile: Any, width: int) -> Any:
 
 
 def _dispatch(program: Program, schedule: Schedule, *arrays: Any) -> Any:
-    return (_differentiable if is_traced(arrays) else _run)(program, schedule, *arrays)
+    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arrays))
+    return (_differentiable if traced else _run)(program, schedule, *arrays)
 
 
 def _run(program: Program, schedule: Schedule, shared: Arrays, points: Arrays, cost: Any) -> Any:

@@ -71,7 +71,7 @@ def _log_mte(
     return jnp.where(left, slow, value), flag(left, status)
 
 
-def _solve(model: Model, arguments: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
+def solve_mte(model: Model, arguments: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
     start, status = survey(model, arguments)
     known = {"n0": start.n0, "horizon": start.horizon, "fate": start.fate}
     method = Method(_log_mte, 4096 if is_single_step(model) else 512, on_tiles=True)
@@ -106,7 +106,7 @@ def log_mte(
     59.67
     """
     arguments = numbers(n0=n0, target=target, n_max=n_max)
-    value, status = _solve(model, arguments)
+    value, status = solve_mte(model, arguments)
     report(status, model, arguments)
     return value
 
@@ -123,8 +123,12 @@ def mte(
     >>> round(float(aj.mte(aj.Linear(b=0, d=2), n0=2)), 6)
     0.75
     """
-    log_time = log_mte(model, n0, target=target, n_max=n_max)
-    # Outside the `where`, a masked point's NaN would reach the gradients of the others.
+    return exp_of(log_mte(model, n0, target=target, n_max=n_max))
+
+
+@jax.jit
+def exp_of(log_time: jax.Array) -> jax.Array:
+    """exp, without letting a masked point's NaN reach the gradients of the others."""
     finite = log_time < jnp.log(jnp.finfo(log_time.dtype).max)
     return jnp.where(finite, jnp.exp(jnp.where(finite, log_time, 0)), log_time + jnp.inf)
 
@@ -142,4 +146,4 @@ def diagnose(
     >>> [aj.Status(code).name for code in codes.tolist()]
     ['OK', 'BAD_PARAMETER', 'TOO_MANY_STATES']
     """
-    return _solve(frozen(model), numbers(n0=n0, target=target, n_max=n_max))[1]
+    return solve_mte(frozen(model), numbers(n0=n0, target=target, n_max=n_max))[1]

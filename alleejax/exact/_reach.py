@@ -4,15 +4,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from .._numerics.arrays import frozen, in_float64
+from .._numerics.arrays import concrete, frozen, in_float64, power_of_two_above
 from ..models._base import Model, each_rate
 from ..models._chain import flows, longest_jumps
+from ..models._grid import Method, evaluate
+from ..models._start import Start
 from ..models._status import Status, first_failure, flag, most_states
 
 # Where not all that matters can be visited, this many states are searched for a ceiling or a trap.
 _SEARCHED = 2**16
+# The most states for a method that keeps a few numbers for each.
+MOST_HELD = 2**22
 
 
 class Reach(NamedTuple):
@@ -82,3 +87,59 @@ def reach(
     search = jnp.where(status == Status.TRUNCATED.value, bound, jnp.minimum(search, bound))
     search = jnp.where(n0 > jnp.where(status == Status.TRUNCATED.value, bound, _SEARCHED), 0, search)
     return Reach(jnp.where(complete, end, search), complete, status)
+
+
+def excursion(model: Model, n: jax.Array, t: jax.Array, limit: Any) -> tuple[jax.Array, jax.Array]:
+    """A guess at how high a population can go from n and be back within t, and its rate there.
+
+    The trip costs Σ |ln(gains/losses)| in log probability at any pace, and 2L²/t for its haste,
+    where L = Σ 1/√(Σ r² W_r) is its length for a diffusion.
+    """
+    up, down = longest_jumps(model)
+
+    def total(n: jax.Array, power: int) -> jax.Array:
+        rates = zip(model.jumps, each_rate(model, n), strict=True)
+        return sum((abs(r) ** power * w for r, w in rates), jnp.zeros_like(n))
+
+    def stride(state: Any) -> Any:
+        n, length, depth, distance = state
+        ahead = jnp.minimum(n + jnp.ceil(length), limit)
+        gains, losses = flows(model, (n + ahead) / 2)
+        fall = jnp.nan_to_num(jnp.abs(jnp.log(losses / gains)), nan=jnp.inf) / max(up, down)
+        distance += (ahead - n) / jnp.sqrt(total(ahead, 2))
+        return ahead, length * 1.1, depth + (ahead - n) * fall, distance
+
+    def going(state: Any) -> jax.Array:
+        n, _, depth, distance = state
+        attempts = jnp.log1p(jnp.minimum(t * total(n, 0), 1e30))
+        return (depth + 2 * distance**2 / t < depths()[1] + attempts) & (n < limit)
+
+    zero = jnp.zeros_like(n)
+    high = jnp.minimum(lax.while_loop(going, stride, (n, zero + 2, zero, zero))[0] + 8 * up, limit)
+    rate = jnp.fmax(total(high, 0), total(n, 0))
+    return high, jnp.where(rate < jnp.inf, rate, 0)
+
+
+def require_bound(n_max: Any) -> None:
+    """Under a trace, a method that holds all states at once cannot choose how many."""
+    if n_max is None:
+        raise ValueError(
+            "Under jit or vmap this function needs n_max, a plain whole number above every size "
+            "that matters. The result is NaN where it is too low."
+        )
+
+
+def _highest(model: Model, ok: Any, n0: Any, horizon: Any, fate: Any, crest: Any) -> tuple[Any, Any]:
+    known = jnp.ceil(jnp.maximum(jnp.maximum(n0, 2), jnp.maximum(horizon, crest)))
+    end, complete = tail_end(model, jnp.where(ok & (fate < 0), known, MOST_HELD), float(MOST_HELD))
+    return jnp.where(fate < 0, end, 0), flag((fate < 0) & ~complete, Status.TOO_MANY_STATES)
+
+
+def states_to_hold(model: Model, start: Start, status: jax.Array) -> tuple[int, jax.Array]:
+    """A power of two above the states that matter at any point, and the status."""
+    known = {name: getattr(start, name) for name in ("n0", "horizon", "fate", "crest")}
+    top, status = evaluate(Method(_highest, 1024), frozen(model), {}, known=known, status=status)
+    seen = concrete(top)
+    if seen is None:
+        require_bound(None)
+    return power_of_two_above(np.nanmax(np.append(seen, 64))), status

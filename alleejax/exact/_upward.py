@@ -31,10 +31,11 @@ class _Limits(NamedTuple):
 
 
 class _State(NamedTuple):
+    """Every array here costs a pass over the tile in each block, so there are only four."""
+
     n: jax.Array  # the next state, the same for all points
     inflow: Scaled  # b(n − 1) v(n − 1)
-    total: Scaled
-    running: jax.Array
+    total: Scaled  # negated once it is complete, and NaN where the method has given up
 
 
 def _block_length() -> int:
@@ -44,38 +45,46 @@ def _block_length() -> int:
 
 def _cross_block(parameters: tuple[Tile, _Limits], state: _State) -> _State:
     tile, (n0, target, earliest, latest) = parameters
-    first, exponent = state.n.astype(n0.dtype), state.inflow.exponent
-    source, length = power_of_two(-exponent), _block_length()
+    first, length = state.n.astype(n0.dtype), _block_length()
+    (before, exponent), last = state.inflow, first + (length - 1)
+    # While the source is on, it sets the least scale.
+    shift = jnp.maximum(exponent_of(before), jnp.where(first <= n0, -exponent, -(2**30)))
+    exponent += shift
+    source = power_of_two(-exponent)
+    # Bit i tells whether the source is on at the block's state i.
+    above, below = (jnp.clip(x - first + 1, 0, length).astype(shift.dtype) for x in (n0, target))
+    fed = (1 << above) - (1 << below)
 
     def cross(i: jax.Array, carry: Any) -> Any:
-        inflow, total, denominator = carry
+        inflow, _, total, denominator = carry
         n = first + i.astype(first.dtype)
         rates, _ = tile.map(lambda model, _: rates_by_jump(model, n), n0)
         b, d = rates.get(1, 0.0), rates.get(-1, 0.0)
-        v = inflow + jnp.where((n > target) & (n <= n0), source, 0) * denominator
-        return v * b, total * d + v, denominator * d
+        new = jnp.where(fed & (1 << i.astype(fed.dtype)) != 0, source * denominator, 0)
+        # Not v·b: this way the next inflow waits for one fused multiply-add only.
+        v = inflow + new
+        return inflow * b + new * b, v, total * d + v, denominator * d
 
-    start = (state.inflow.mantissa, jnp.zeros_like(n0), jnp.ones_like(n0))
-    inflow, total, denominator = lax.fori_loop(
+    zero, started = jnp.zeros_like(n0), first > target + 1
+    start = (jnp.where(started, before * power_of_two(-shift), 0), zero, zero, zero + 1)
+    inflow, v, added, denominator = lax.fori_loop(
         np.int32(0), np.int32(length), cross, start, unroll=_is_lean(tile, n0)
     )
     # A denominator near the end of the floats' range may have cost the numerators their digits.
-    denominator = jnp.where(denominator > np.finfo(n0.dtype).tiny ** 0.75, denominator, jnp.nan)
-    inflow, total = inflow / denominator, total / denominator
+    info = np.finfo(n0.dtype)
+    sound = (denominator > info.tiny**0.75) & (denominator < info.max**0.9)
+    denominator = jnp.where(sound, denominator, jnp.nan)
 
-    last = first + (length - 1)
-    started = last > target
-    sound = ((inflow > 0) & (inflow + total < jnp.inf) | ~started) & (last <= latest)
-    added = Scaled.of(jnp.where(state.running & started, total, 0), exponent)
-    summed = state.total.plus(added)
-    summed = summed._replace(mantissa=jnp.where(sound | ~state.running, summed.mantissa, jnp.nan))
-    # The tail is below n times this block's sum.
-    negligible = added.exponent + exponent_of(last / epsilon()) < summed.exponent + 3
-    # While the source is on, it sets the least scale.
-    shift = jnp.maximum(exponent_of(inflow), jnp.where(last < n0, -exponent, -(2**30)))
-    inflow = Scaled(jnp.where(started, inflow, 0) * power_of_two(-shift), exponent + shift)
-    running = state.running & sound & ~(negligible & (last > earliest))
-    return _State(state.n + length, inflow, summed, running)
+    running = state.total.mantissa >= 0
+    scale = jnp.where(running, jnp.maximum(state.total.exponent, exponent), state.total.exponent)
+    unit = power_of_two(exponent - scale)
+    total = state.total.over(scale) + jnp.where(last > target, added / denominator * unit, 0)
+    # The tail is below n times the last term.
+    complete = (v * unit * last < 32 * epsilon() * total * denominator) & (last > earliest)
+    sound = ((before > 0) | ~started) & (total < jnp.inf) & (last <= latest)
+    total = jnp.where(sound, jnp.where(complete, -total, total), jnp.nan)
+    total = jnp.where(running, total, state.total.mantissa)
+    return _State(state.n + length, Scaled(inflow / denominator, exponent), Scaled(total, scale))
 
 
 def _is_lean(tile: Tile, lanes: jax.Array) -> bool:
@@ -95,13 +104,14 @@ def log_total_time(
     length = _block_length()
     lowest = jnp.min(jnp.where(ok, target, 2**30)).astype(np.int32)
     zero = Scaled.of(jnp.zeros_like(n0))
-    start = _State(lowest // length * length + 1, zero, zero, ok)
+    total = zero._replace(mantissa=jnp.where(ok, zero.mantissa, jnp.nan))
+    start = _State(lowest // length * length + 1, zero, total)
 
     def going(state: _State) -> jax.Array:
-        return jnp.any(state.running)
+        return jnp.any(state.total.mantissa >= 0)
 
     if _is_lean(tile, n0):
         end = sparse_while(going, _cross_block, (tile, limits), start)
     else:
         end = lax.while_loop(going, lambda state: _cross_block((tile, limits), state), start)
-    return jnp.where(ok, end.total.log(), jnp.nan)
+    return Scaled(-end.total.mantissa, end.total.exponent).log()

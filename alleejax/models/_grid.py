@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._numerics.arrays import align, as_floats, frozen
 from .._numerics.program import is_float
@@ -97,7 +98,7 @@ def evaluate(
         cost: the loop steps that each point will take, roughly.
     """
     values = {name: as_floats(name, x) for name, x in parameters(model).items()}
-    status = jax.device_put(jnp.int32.dtype.type(0)) if status is None else status
+    status = np.zeros((), np.int32) if status is None else status
     known, vectors = dict(known or {}), dict(vectors or {})
     shape = broadcast_shape({**values, **arguments, **known, "": status})
     shape = jnp.broadcast_shapes(shape, *(x.shape[:-1] for x in vectors.values()))

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
         BAD_RATE: a rate is negative or not finite at a size that the population can reach.
         TOO_MANY_STATES: more states matter than the method's limit.
         TRUNCATED: states above `n_max` matter.
+        NO_LAW: the model has no stationary, or no quasi-stationary, law.
     """
 
     OK = 0
@@ -37,6 +38,7 @@ class Status(enum.IntEnum):
     BAD_RATE = 4
     TOO_MANY_STATES = 5
     TRUNCATED = 6
+    NO_LAW = 7
 
 
 def most_states() -> int:
@@ -54,7 +56,7 @@ _DURATION = (lambda x: x >= 0, "be at least 0")
 _PROBABILITY = (lambda x: (x >= 0) & (x <= 1), "lie between 0 and 1")
 # An argument has the same name, and so the same rule, in every function.
 _RULES: dict[str, tuple[Callable[[jax.Array], jax.Array], str]] = {
-    **dict.fromkeys(["n0", "n1", "target", "goal", "n_max"], _COUNT),
+    **dict.fromkeys(["n0", "n1", "target", "goal", "n_max", "max_events"], _COUNT),
     **dict.fromkeys(["n", "ts", "mean-field n0"], _SIZE),
     **dict.fromkeys(["dt", "horizon", "t_max"], _DURATION),
     **dict.fromkeys(["q", "risk"], _PROBABILITY),
@@ -74,6 +76,10 @@ _REASONS = {
         "so use a smaller population, or wkb.log_mte for the mean time"
     ),
     Status.TRUNCATED: "states above n_max matter, so raise n_max or leave it out",
+    Status.NO_LAW: (
+        "there is no such law, because the population grows without limit or, for a "
+        "quasi-stationary law, is not sure to die out; see `regime` and `stationary`"
+    ),
 }
 
 
@@ -92,8 +98,16 @@ def static_count(name: str, value: Any, least: int = 0, most: float = math.inf) 
     return int(array)
 
 
-def _conditions(model: Model, arguments: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
+def _conditions(model: Model | None, arguments: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
     """Every rule that a point must keep: (kept, status if not, name, value, what it asks)."""
+    if model is not None:
+        yield from _parameter_conditions(model)
+    for name, x in arguments.items():
+        rule, text = _RULES[name]
+        yield rule(x), Status.BAD_ARGUMENT, name.split()[-1], x, text
+
+
+def _parameter_conditions(model: Model) -> Iterator[tuple[Any, ...]]:
     values = parameters(model)
     for name, spec in parameter_fields(model).items():
         x, (lower, upper), strict = values[name], bounds(spec), spec.metadata.get("positive")
@@ -105,9 +119,6 @@ def _conditions(model: Model, arguments: Mapping[str, Any]) -> Iterator[tuple[An
     for name, lower, _, text in model._limits()[:1]:
         kept = values[name] >= lower * (1 - 2 * epsilon())
         yield kept, Status.BAD_PARAMETER, name, values[name], text
-    for name, x in arguments.items():
-        rule, text = _RULES[name]
-        yield rule(x), Status.BAD_ARGUMENT, name.split()[-1], x, text
 
 
 def flag(failed: Any, status: Any) -> jax.Array:
@@ -119,7 +130,7 @@ def first_failure(*statuses: jax.Array) -> jax.Array:
     return functools.reduce(lambda a, b: jnp.where(a != Status.OK.value, a, b), statuses)
 
 
-def check(model: Model, arguments: Mapping[str, Any]) -> jax.Array:
+def check(model: Model | None, arguments: Mapping[str, Any]) -> jax.Array:
     """The status that the values of parameters and arguments give each point."""
     flags = (flag(~kept, status) for kept, status, *_ in _conditions(model, arguments))
     return first_failure(*flags, jnp.asarray(Status.OK, np.int32))
