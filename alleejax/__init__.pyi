@@ -22,5 +22,19 @@ from .models._paper import Cooperative as Cooperative
 from .models._paper import MateLimited as MateLimited
 from .models._reactions import Reactions as Reactions
 from .models._status import Status as Status
+from .simulation._simulate import Paths as Paths
+from .simulation._simulate import simulate as simulate
+from .simulation._simulate import simulate_extinction as simulate_extinction
+from .data._observations import Counts as Counts
+from .data._observations import Establishments as Establishments
+from .data._observations import Extinctions as Extinctions
+from .exact._establishment import log_establishment as log_establishment
+from .exact._extinction_time import ExtinctionTime as ExtinctionTime
+from .exact._stationary import QuasiStationary as QuasiStationary
+from .exact._stationary import Stationary as Stationary
+from .exact._stationary import quasi_stationary as quasi_stationary
+from .exact._stationary import stationary as stationary
+from .exact._transition import log_transition as log_transition
+from .exact._viability import minimum_viable_population as minimum_viable_population
 
 __version__: str

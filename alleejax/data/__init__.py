@@ -1,0 +1,1 @@
+"""Observations, and the files that hold them."""

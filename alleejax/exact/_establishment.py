@@ -1,0 +1,71 @@
+"""The chance of reaching a goal before extinction."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+
+from .._numerics.scaled import Scaled
+from ..models._base import Model
+from ..models._chain import longest_jumps, rates_by_jump
+from ..models._grid import Method, Tile, evaluate, numbers
+from ..models._status import Status, first_failure, flag, most_states, report
+from ._elimination import SAFE, UNSOUND, Front, follow, moves, remove
+from ._window import log_share
+
+
+def _fates(tile: Tile, ok: jax.Array, n0: jax.Array, goal: jax.Array) -> tuple[Any, jax.Array]:
+    """Remove the states below the goal, with passing it as a reward that ends the process."""
+    too_far = (goal > most_states()) & (n0 < goal) & (n0 > 0)
+    top = jnp.where(ok & ~too_far & (n0 < goal) & (n0 > 0), goal - 1, 0)
+    rises, falls = longest_jumps(tile.template)
+
+    def lower(state: Any) -> Any:
+        n, front, walker, weight, won = state
+        at = jnp.full_like(n0, n)
+        move = moves(lambda n: tile.map(rates_by_jump, n), tile.template, at, top)
+        hazard = jnp.where(move.sound, SAFE, UNSOUND)
+        front, descent = remove(front, move.down, move.up, move.beyond, hazard, lethal=True)
+        walker = follow(walker, (at == n0) & (at <= top), descent)
+        # The chance of getting this far down is moved into `weight`, so that it cannot underflow.
+        won = won.plus(weight.times(walker.reward.map(lambda x: x[0])))
+        left = lax.stop_gradient(walker.rates[0].sum(axis=0))
+        left = jnp.where(left > 0, left, 1)
+        walker = Front(walker.rates / left[None, None], empty.reward, walker.hazard)
+        return n - 1, front, walker, weight.times(left), won
+
+    empty, one = Front.empty(1, falls, n0.shape), jnp.ones_like(n0)
+    start = (top.max(), Front.empty(rises, falls, n0.shape), empty, Scaled.of(one), Scaled.of(0 * one))
+    _, _, walker, weight, won = lax.while_loop(lambda state: state[0] > 0, lower, start)
+    won, died, hazard = Scaled.of(*won), weight.times(walker.rates[0].sum(axis=0)), walker.hazard[0]
+    # A population that is stuck between 0 and the goal has not established either.
+    log_won = jnp.where(hazard == SAFE, log_share(won, died), won.log())
+    log_lost = jnp.where(hazard == SAFE, log_share(died, won), jnp.log1p(-won.over(0)))
+    log_won = jnp.where(n0 >= goal, 0, jnp.where(n0 == 0, -jnp.inf, log_won))
+    log_lost = jnp.where(n0 >= goal, -jnp.inf, jnp.where(n0 == 0, 0, log_lost))
+    status = first_failure(flag(too_far, Status.TOO_MANY_STATES), flag(hazard == UNSOUND, Status.BAD_RATE))
+    return (log_won, log_lost), status
+
+
+def log_fates(model: Model, arguments: dict[str, jax.Array]) -> tuple[Any, jax.Array]:
+    """The log chances of establishing and of failing to, and the status."""
+    return evaluate(Method(_fates, 512, on_tiles=True), model, arguments, cost=arguments["goal"])
+
+
+def log_establishment(model: Model, n0: ArrayLike, goal: ArrayLike) -> jax.Array:
+    """log P(the size reaches `goal` or more before 0), from `n0`.
+
+    For single steps P = Σ_{k<n0} ρ(k) / Σ_{k<goal} ρ(k), with ρ(k) = Π_{j=1..k} d(j)/b(j). As a
+    function of `n0` it is steepest at the Allee threshold.
+
+    >>> jnp.exp(aj.log_establishment(aj.Linear(b=1, d=1), [1, 5], goal=10)).round(6).tolist()
+    [0.1, 0.5]
+    """
+    if n0 is None or goal is None:
+        raise TypeError("n0 and goal must be numbers, not None.")
+    arguments = numbers(n0=n0, goal=goal)
+    (log_won, _), status = log_fates(model, arguments)
+    report(status, model, arguments)
+    return log_won

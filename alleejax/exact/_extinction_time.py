@@ -1,0 +1,173 @@
+"""The whole law of the time to extinction."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from .._numerics.arrays import concrete, epsilon, frozen, is_traced
+from .._numerics.threefry import as_keys, words_of
+from ..models._base import Model, broadcast_shape, parameters
+from ..models._chain import is_single_step
+from ..models._grid import Method, evaluate, numbers
+from ..models._start import survey
+from ..models._status import check, first_failure, report, static_count
+from ._evolve import MOST_STATES, evolve
+from ._moments import log_std
+from ._mte import exp_of, log_mte, solve_mte
+from ._quantile import log_hazard, solve
+from ._sampling import MOST_LEVELS, log_sample
+
+
+class ExtinctionTime(eqx.Module):
+    """The exact law of the time T until the population is `target` or smaller.
+
+    Both tails keep their relative accuracy, and the cost does not grow with t. Where extinction is
+    not certain, T is `inf` with the remaining probability.
+
+    Args:
+        model: a model, or a grid of them.
+        n0: the starting size. The default is the capacity, rounded down.
+        target: the size that counts as extinct.
+        n_max: a bound on the states to look at. It is needed under `jit` and `vmap`.
+
+    >>> law = aj.ExtinctionTime(aj.Linear(b=0, d=2), n0=1)
+    >>> law.log_survival(jnp.array([1, 1000])).round(6).tolist()
+    [-2.0, -2000.0]
+    """
+
+    model: Model
+    n0: jax.Array | None
+    target: jax.Array
+    n_max: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: Model,
+        n0: ArrayLike | None = None,
+        *,
+        target: ArrayLike = 0,
+        n_max: int | None = None,
+    ):
+        given = numbers(n0=n0, target=target)
+        broadcast_shape({**parameters(model), **given})
+        self.model, self.n0, self.target = model, given.get("n0"), given["target"]
+        self.n_max = None if n_max is None else static_count("n_max", n_max)
+
+    def _arguments(self, **more: Any) -> dict[str, jax.Array]:
+        return numbers(n0=self.n0, target=self.target, **more)
+
+    def _at(self, t: ArrayLike, column: int) -> jax.Array:
+        arguments = self._arguments(t=t)
+        solution = evolve(self.model, arguments, self.n_max, columns=[column])
+        value, status = _column(solution.logs, solution.status, arguments["t"], column)
+        report(status, self.model, arguments, MOST_STATES)
+        return value
+
+    def log_prob(self, t: ArrayLike) -> jax.Array:
+        """The log density at t, which broadcasts with the grid."""
+        return self._at(t, 0)
+
+    def log_survival(self, t: ArrayLike) -> jax.Array:
+        """log P(T > t)."""
+        return self._at(t, 1)
+
+    def log_cdf(self, t: ArrayLike) -> jax.Array:
+        """log P(T ≤ t), the risk of extinction by t."""
+        return self._at(t, 2)
+
+    def log_mean(self) -> jax.Array:
+        """`log_mte`."""
+        return log_mte(self.model, self.n0, target=self.target, n_max=self.n_max)
+
+    def log_std(self) -> jax.Array:
+        """The logarithm of the standard deviation. It is `inf` where the mean is."""
+        return log_std(self.model, self._arguments(), self.n_max)
+
+    def quantile(self, q: ArrayLike) -> jax.Array:
+        """The t with P(T ≤ t) = q. It is `inf` where there is none, or it overflows."""
+        arguments = self._arguments(q=q)
+        log_time, status = self._log_quantile(arguments["q"])
+        report(status, self.model, arguments, MOST_STATES)
+        return exp_of(log_time)
+
+    def _law(self, log_t: jax.Array) -> tuple[jax.Array, jax.Array]:
+        arguments = self._arguments(t=jnp.where(log_t > -jnp.inf, exp_of(log_t), 0))
+        return evolve(self.model, arguments, self.n_max, log_t=log_t, columns=[1, 2])[:2]
+
+    def _log_quantile(self, q: jax.Array, start: Any = None) -> tuple[jax.Array, jax.Array]:
+        fixed = frozen(self)
+        log_mean, status = solve_mte(fixed.model, fixed._arguments())
+        status = first_failure(check(None, {"q": frozen(q)}), status)
+        inside = (status == 0) & (q > 0) & (q < 1) & (log_mean > -jnp.inf)
+        level = jnp.log(-jnp.log1p(-jnp.where(inside, q, 0.5)))
+        doubtful = (log_mean == jnp.inf) & (survey(fixed.model, numbers(n0=0))[0].fate != 0)
+        never = jnp.zeros_like(inside)
+        if concrete(doubtful) is None or np.any(concrete(doubtful)):
+            limit = fixed._law(jnp.where(doubtful, jnp.inf, -jnp.inf))[0]
+            never = doubtful & (log_hazard(limit) <= frozen(level))
+        inside &= ~never
+        start = start or (jnp.where(jnp.isfinite(log_mean), log_mean, 0), -jnp.inf, jnp.inf)
+        u, slope, found = solve(fixed._law, jnp.where(inside, frozen(level), jnp.nan), *start)
+        if is_traced((self, q)):  # y(u) = level gives u its derivatives, one order a step
+            for _ in range(2):
+                logs = self._law(jnp.where(inside, u, -jnp.inf))[0]
+                u -= jnp.where(inside, log_hazard(logs) - level, 0) / jnp.where(inside, slope, 1)
+        edge = jnp.where((q == 0) | (log_mean == -jnp.inf), -jnp.inf, jnp.inf)
+        status = first_failure(status, found)
+        return jnp.where(status == 0, jnp.where(inside, u, edge), jnp.nan), status
+
+    def sample(self, key: jax.Array, shape: int | tuple[int, ...] = ()) -> jax.Array:
+        """Exact draws of T, of shape `(*shape, *grid)`. No events are simulated."""
+        return jnp.exp(self.sample_log(key, shape))
+
+    def sample_log(self, key: jax.Array, shape: int | tuple[int, ...] = ()) -> jax.Array:
+        """The logarithms of the draws of `sample`, which stay finite where those overflow."""
+        sizes = shape if isinstance(shape, tuple | list) else (shape,)
+        self, key = frozen(self), as_keys(key)
+        if key.shape:
+            raise ValueError(f"sample takes one key, not an array of shape {key.shape}.")
+        arguments = self._arguments()
+        grid = broadcast_shape({**parameters(self.model), **arguments})
+        full = (*(static_count("shape", size) for size in sizes), *grid)
+        single_step = is_single_step(self.model)
+        draws, status = (self._by_levels if single_step else self._by_inversion)(key, full, len(grid))
+        status = status.reshape(math.prod(full[: len(sizes)]), *grid).max(axis=0, initial=0)
+        report(status, self.model, arguments, MOST_LEVELS if single_step else MOST_STATES)
+        return draws
+
+    def _by_levels(self, key: jax.Array, shape: tuple[int, ...], _: int) -> tuple[Any, Any]:
+        start, status = survey(self.model, self._arguments())
+        known = dict(zip(["key0", "key1"], words_of(key), strict=True))
+        known |= {"n0": start.n0, "horizon": start.horizon, "fate": start.fate}
+        known["index"] = jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
+        given = {"target": self.target}
+        return evaluate(Method(log_sample, 256), self.model, given, known=known, status=status)
+
+    def _by_inversion(self, key: jax.Array, shape: tuple[int, ...], axes: int) -> tuple[Any, Any]:
+        """A table of quantiles brackets the draws, so that each needs few steps."""
+        q = jax.random.uniform(key, shape, minval=epsilon() / 2)
+        if math.prod(shape[: len(shape) - axes]) <= 128:
+            return self._log_quantile(q)
+        odds = jnp.linspace(-12, 12, 49)
+        table = self._log_quantile(jax.nn.sigmoid(odds).reshape(-1, *[1] * axes))[0]
+        table = jnp.moveaxis(table, 0, -1)
+        table = jnp.broadcast_to(table, (*shape, len(odds)))
+        place = jnp.clip((jax.scipy.special.logit(q) + 12) * 2, -1, 48)
+        i = jnp.floor(place).astype(np.int32)
+        left, right = (
+            jnp.take_along_axis(table, jnp.clip(j, 0, 48)[..., None], axis=-1)[..., 0] for j in (i, i + 1)
+        )
+        guess = jnp.where(right < jnp.inf, left + (place - i) * (right - left), jnp.nan_to_num(left, posinf=0))
+        below, above = jnp.where(i < 0, -jnp.inf, left), jnp.where(i == 48, jnp.inf, right)
+        return self._log_quantile(q, (guess, below, above))
+
+
+@eqx.filter_jit
+def _column(logs: jax.Array, status: jax.Array, t: jax.Array, column: int) -> tuple[Any, Any]:
+    before = jnp.where(status[..., column] == 0, 0 if column == 1 else -jnp.inf, jnp.nan)
+    return jnp.where(jnp.broadcast_to(t, before.shape) < 0, before, logs[..., column]), status[..., column]

@@ -1,0 +1,50 @@
+"""Solving with −Q on all states at once, from what their removal left behind."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._numerics.sweeps import log_substitute
+from ..models._base import Model
+from ..models._chain import longest_jumps
+from ._elimination import Descent, Front, moves, point_rates, remove_for_time
+
+
+def _from_above(weights: jax.Array) -> jax.Array:
+    """[i, k] becomes what [i + 1 + k, k] was: the same link, seen from its lower end."""
+    columns = [jnp.pad(w, (0, k + 1))[k + 1 :] for k, w in enumerate(weights.T)]
+    return jnp.stack(columns, axis=1)
+
+
+class Factor(NamedTuple):
+    """The `Descent` from each of the states floor + 1, floor + 2, …, which factorises −Q."""
+
+    descents: Descent
+
+    @staticmethod
+    def of(model: Model, size: int, floor: Any, top: Any) -> "Factor":
+        """With jumps past `top` left out. States above it have no arrivals."""
+
+        def step(front: Front, n: jax.Array) -> tuple[Front, Descent]:
+            return remove_for_time(front, moves(point_rates(model), model, n, top), jnp.array(True))
+
+        states = floor + jnp.arange(1, size + 1, dtype=top.dtype)
+        return Factor(lax.scan(step, Front.empty(*longest_jumps(model)), states, reverse=True)[1])
+
+    @property
+    def pivots(self) -> jax.Array:
+        return jnp.where(self.descents.pivot > 0, self.descents.pivot, 1)
+
+    def earnings(self, log_rate: jax.Array) -> jax.Array:
+        """log x, where −Q x = rate: what a population earns from each start until the floor."""
+        weights = _from_above(self.descents.arrivals) / self.pivots[:, None]
+        descent = log_substitute(log_rate - jnp.log(self.pivots), weights, reverse=True)
+        return log_substitute(descent, self.descents.landing)
+
+    def occupancy(self, log_start: jax.Array) -> jax.Array:
+        """log v, where −v Q = start: the mean time spent in each state."""
+        lows = log_substitute(log_start, _from_above(self.descents.landing), reverse=True)
+        weights = self.descents.arrivals / self.pivots[:, None]
+        return log_substitute(lows - jnp.log(self.pivots), weights)

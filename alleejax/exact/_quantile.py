@@ -1,0 +1,82 @@
+"""Inverting a distribution function.
+
+y = log(−log survival) is close to a straight line in u = log t in both tails, so Newton's method
+is used on y(u), inside a bracket that it falls back on halving.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._numerics.arrays import concrete, in_float64
+
+# From log t: log (density, survival, CDF) on a last axis, and the status.
+Law = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
+_MOST_STEPS = 80
+
+
+class _Search(NamedTuple):
+    u: jax.Array
+    below: jax.Array
+    above: jax.Array
+    reach: jax.Array  # the longest step to take
+    slope: jax.Array
+    done: jax.Array
+    status: jax.Array
+    count: Any
+
+
+@jax.jit
+def log_hazard(logs: jax.Array) -> jax.Array:
+    """y, the logarithm of the cumulative hazard."""
+    tiny = logs[..., 2] < -40
+    return jnp.where(tiny, logs[..., 2], jnp.log(-jnp.where(tiny, -1, logs[..., 1])))
+
+
+@jax.jit
+def _improve(search: _Search, level: jax.Array, logs: jax.Array, status: jax.Array) -> _Search:
+    u, y = search.u, log_hazard(logs)
+    slope, miss = jnp.exp(u + logs[..., 0] - logs[..., 1] - y), y - level
+    below, above = jnp.where(miss < 0, u, search.below), jnp.where(miss > 0, u, search.above)
+    step = jnp.nan_to_num(-miss / slope, nan=0) + jnp.where(jnp.isinf(miss), -miss, 0)
+    new = u + jnp.clip(step, -search.reach, search.reach)
+    wide = ~jnp.isfinite(below + above)
+    # Every third step halves, so that a bracket shrinks whatever Newton's steps do.
+    trusted = (new > below) & (new < above) & ((search.count % 3 < 2) | (jnp.abs(miss) < 1e-2))
+    tolerance = 1e-7 if in_float64() else 1e-3
+    found = (jnp.abs(step) < tolerance) & (jnp.abs(miss) < tolerance) | (above - below < tolerance**2)
+    new = jnp.where(wide | trusted | found, new, (below + above) / 2)
+    moved = _Search(
+        jnp.where(jnp.isnan(miss), jnp.nan, new),
+        below,
+        above,
+        2 * search.reach,
+        slope,
+        found | jnp.isnan(miss),
+        status.max(axis=-1),
+        search.count,
+    )
+    kept = jax.tree.map(lambda a, b: jnp.where(search.done, a, b), search[:-1], moved[:-1])
+    return _Search(*kept, search.count + 1)
+
+
+def solve(law: Law, level: Any, guess: Any, below: Any, above: Any) -> tuple[Any, Any, Any]:
+    """The u where y = `level`, the slope there, and the status. A level not finite is skipped."""
+    level, *start = jnp.broadcast_arrays(level, guess, below, above)
+    one, skipped = jnp.ones_like(level), ~jnp.isfinite(level)
+    search = _Search(*start, one, one, skipped, jnp.zeros(level.shape, "int32"), jnp.int32(0))
+
+    def going(search: _Search) -> jax.Array:
+        return ~jnp.all(search.done) & (search.count < _MOST_STEPS)
+
+    def step(search: _Search) -> _Search:
+        return _improve(search, level, *law(jnp.where(search.done, -jnp.inf, search.u)))
+
+    if concrete(search) is None:
+        search = jax.lax.while_loop(going, step, search)
+    else:  # each step of a plain call then chooses its own method and states
+        while going(search):
+            search = step(search)
+    return search.u, search.slope, search.status

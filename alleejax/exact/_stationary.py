@@ -1,0 +1,167 @@
+"""The stationary law, and the law of a population that has not died yet."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from .._numerics.arrays import epsilon, frozen, in_float64
+from .._numerics.sweeps import log_substitute, log_weighted_sum
+from ..models._base import Model
+from ..models._chain import longest_jumps, rates_by_jump
+from ..models._grid import Method, evaluate, numbers
+from ..models._start import survey
+from ..models._status import Status, first_failure, flag, report, static_count
+from ._elimination import SAFE, UNSOUND
+from ._factor import Factor
+from ._reach import MOST_HELD, states_to_hold, tail_end
+
+_MOST_ITERATIONS = 5000
+
+
+class Stationary(NamedTuple):
+    """`log_pmf` is over the sizes 0, 1, …, n_max, on a last axis."""
+
+    log_pmf: jax.Array
+
+
+class QuasiStationary(NamedTuple):
+    """`log_pmf` is over the sizes 0, 1, …, n_max, and survival decays as exp(−rate · t)."""
+
+    log_pmf: jax.Array
+    log_rate: jax.Array
+
+
+def _log_total(logs: jax.Array) -> jax.Array:
+    return log_weighted_sum(logs, jnp.ones_like(logs))
+
+
+class _States(NamedTuple):
+    """1, 2, …, with a margin above n_max, so that the last entries returned are accurate too."""
+
+    n: jax.Array
+    factor: Factor
+    top: jax.Array
+    matter: jax.Array  # the states up to this one
+    complete: jax.Array
+
+
+def _states(model: Model, horizon: Any, fate: Any, crest: Any, n_max: int) -> _States:
+    size = n_max + n_max // 4 + 64 * longest_jumps(model)[0]
+    n = jnp.arange(1, size + 1, dtype=horizon.dtype)
+    known = jnp.where(fate < 0, jnp.ceil(jnp.maximum(jnp.maximum(horizon, crest), 2)), size)
+    matter, complete = tail_end(model, known, n[-1])
+    # Rates may overflow above the states that matter.
+    sound = jax.vmap(lambda n: rates_by_jump(frozen(model), n)[1])(n)
+    top = jnp.min(jnp.where(~sound & (n > matter), n - 1, size))
+    return _States(n, Factor.of(model, size, 0, top), top, matter, complete)
+
+
+def _cut(states: _States, log_pmf: jax.Array, fate: Any, n_max: int) -> tuple[Any, jax.Array]:
+    """The law up to n_max, and whether that is all of it."""
+    above = _log_total(log_pmf[n_max + 1 :])
+    short = (above > math.log(1e-12 if in_float64() else 1e-6)) | (~states.complete & (above > -jnp.inf))
+    bad = jnp.any((states.factor.descents.hazard == UNSOUND) & ~(log_pmf[1:] == -jnp.inf))
+    status = first_failure(
+        flag(bad, Status.BAD_RATE),
+        flag(short & (fate >= 0), Status.NO_LAW),
+        flag(short, Status.TRUNCATED),
+    )
+    return log_pmf[: n_max + 1], status
+
+
+def _stationary(model: Model, ok: Any, fate: Any, n_max: int, **far: Any) -> tuple[Any, Any]:
+    states = _states(model, fate=fate, n_max=n_max, **far)
+    descents = states.factor.descents
+    # The lowest state of a closed class is one that the population cannot get below.
+    closed = (descents.pivot == 0) & (descents.hazard != UNSOUND) & (states.n <= states.top)
+    lowest = jnp.max(jnp.where(closed, states.n, 0))
+    source = jnp.where(jnp.append(0, states.n) == lowest, 0, -jnp.inf).astype(states.n.dtype)
+    weights = jnp.pad(descents.arrivals / states.factor.pivots[:, None], [(1, 0), (0, 0)])
+    log_pmf = log_substitute(source, weights)
+    log_pmf, status = _cut(states, log_pmf - _log_total(log_pmf), fate, n_max)
+    return Stationary(log_pmf), status
+
+
+def _quasi_stationary(model: Model, ok: Any, fate: Any, n_max: int, **far: Any) -> tuple[Any, Any]:
+    states = _states(model, fate=fate, n_max=n_max, **far)
+    descents = states.factor.descents
+    doubt = log_substitute(jnp.where(descents.hazard == SAFE, 0, jnp.inf), frozen(descents.landing))
+    usual = jnp.maximum(jnp.maximum(far["horizon"], far["crest"]), 1 + longest_jumps(model)[1])
+    starts = (states.n <= usual) & ((doubt < jnp.inf) | (descents.hazard == UNSOUND))
+    usable = ok & jnp.any(starts) & states.complete
+
+    def iterate(state: Any) -> Any:
+        count, old, _, before, _ = state
+        new = states.factor.occupancy(old)
+        log_time = _log_total(new)
+        new -= log_time
+        change = frozen(jnp.where(new == old, 0, new - old))
+        noise = 64 * epsilon() * (1 + jnp.abs(frozen(log_time)) + jnp.abs(frozen(new)))
+        # A state that the law cannot return to loses the same share in every iteration.
+        sinking = (change < -1e-3) & (jnp.abs(change - before) <= noise)
+        settled = jnp.all((jnp.abs(change) <= noise) | sinking) & (count > 1)
+        return count + 1, jnp.where(settled & sinking, -jnp.inf, new), log_time, change, settled
+
+    first = jnp.where(starts, -jnp.log(starts.sum()), -jnp.inf).astype(states.n.dtype)
+    start = (0, first, first[0], jnp.zeros_like(first), ~usable)
+    _, law, log_time, _, settled = lax.while_loop(
+        lambda state: ~state[-1] & (state[0] < _MOST_ITERATIONS), iterate, start
+    )
+    log_pmf, status = _cut(states, jnp.append(-jnp.inf, law - _log_total(law)), fate, n_max)
+    status = first_failure(
+        flag(jnp.any(starts & (descents.hazard == UNSOUND)), Status.BAD_RATE),
+        flag((fate >= 0) | ~jnp.any(starts) | ~settled, Status.NO_LAW),
+        flag(~states.complete, Status.TRUNCATED),
+        status,
+    )
+    return QuasiStationary(log_pmf, -log_time), status
+
+
+def _law(function: Any, model: Model, n_max: int | None) -> Any:
+    start, status = survey(model, numbers(n0=0))
+    if n_max is None:
+        size, status = states_to_hold(model, start, status)
+    else:
+        size = static_count("n_max", n_max, least=1, most=MOST_HELD)
+    law, status = evaluate(
+        Method(function, max(min(64, 2**15 // size), 1)),
+        model,
+        {},
+        known={"horizon": start.horizon, "fate": start.fate, "crest": start.crest},
+        options={"n_max": size},
+        status=status,
+    )
+    report(status, model, {}, MOST_HELD)
+    return law
+
+
+def stationary(model: Model, n_max: int | None = None) -> Stationary:
+    """The law π with πQ = 0 on the highest closed class of states.
+
+    Where every population dies out for good, that is all at 0: see `quasi_stationary`.
+
+    Args:
+        model: a model, or a grid of them.
+        n_max: the last size in the result, which is NaN where higher ones matter. A plain call
+            chooses a power of two. It is needed under `jit` and `vmap`.
+
+    >>> law = aj.stationary(aj.Linear(b=0, d=1, immigration=2))  # Poisson, of mean 2
+    >>> round(float(law.log_pmf[0]), 6)
+    -2.0
+    """
+    return _law(_stationary, model, n_max)
+
+
+def quasi_stationary(model: Model, n_max: int | None = None) -> QuasiStationary:
+    """The law of the size, long after the start, given that the population is alive.
+
+    It solves πQ = −rate · π on the sizes above 0, and is found by inverse iteration from the sizes
+    up to the capacity. `n_max` is as in `stationary`.
+
+    >>> round(float(jnp.exp(aj.quasi_stationary(aj.Linear(b=1, d=3)).log_rate)), 6)
+    2.0
+    """
+    return _law(_quasi_stationary, model, n_max)

@@ -1,0 +1,32 @@
+"""Transition probabilities."""
+
+import jax
+from jax.typing import ArrayLike
+
+from ..models._base import Model
+from ..models._grid import numbers
+from ..models._status import report
+from ._evolve import MOST_STATES, evolve
+
+
+def log_transition(
+    model: Model, n0: ArrayLike, n1: ArrayLike, dt: ArrayLike, *, n_max: int | None = None
+) -> jax.Array:
+    """log P(the size is `n1` after a time `dt`, given `n0` now), an entry of exp(Q·dt).
+
+    It keeps its relative accuracy however small the probability, and however long the gap.
+
+    Args:
+        model: a model, or a grid of them.
+        n0, n1, dt: they broadcast with the model.
+        n_max: a bound on the states to look at. It is needed under `jit` and `vmap`.
+
+    >>> round(float(aj.log_transition(aj.Linear(b=0, d=1), 5, 5, dt=1000)), 6)
+    -5000.0
+    """
+    if n0 is None or n1 is None or dt is None:
+        raise TypeError("n0, n1 and dt must be numbers, not None.")
+    arguments = numbers(n0=n0, n1=n1, dt=dt)
+    solution = evolve(model, arguments, n_max)
+    report(solution.status[..., 0], model, arguments, MOST_STATES)
+    return solution.logs[..., 0]

@@ -1,0 +1,1 @@
+"""Gillespie's direct method, over runs and grids at once."""

@@ -1,0 +1,98 @@
+"""A block of events of Gillespie's direct method, in every lane.
+
+From size n the next event comes after Exp(1)/W, with W = Σ W_r(n), and is the jump r with
+probability W_r/W. Event e of a run draws both from threefry(the run's key, e).
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._numerics.arrays import float_type, in_float64
+from .._numerics.scaled import vector_log
+from .._numerics.threefry import Words, threefry
+from ..models._base import Model
+from ..models._chain import rates_by_jump
+from ..models._grid import Tile
+
+BLOCK = 64
+
+
+def size_type() -> Any:
+    """What holds a population's size. Float32 would stop counting at 2²⁴."""
+    return np.float64 if in_float64() else np.int32
+
+
+def _draws(key: Words, events: jax.Array) -> Any:
+    """The random words of the block that follows `events`, as (event, lane).
+
+    Where 64-bit integers exist, the two words of an event share one, and so one pass of XLA's.
+    """
+    index = events[None] + jnp.arange(BLOCK, dtype=events.dtype)[:, None]
+    high = events[None] >> 32 if in_float64() else jnp.zeros_like(events[None])
+    words = threefry((key[0][None], key[1][None]), (index.astype(np.uint32), high.astype(np.uint32)))
+    return words[0].astype(np.int64) << 32 | words[1].astype(np.int64) if in_float64() else words
+
+
+def _word(draws: Any, which: int) -> jax.Array:
+    return (draws >> 32 * (1 - which)).astype(np.uint32) if in_float64() else draws[which]
+
+
+def _uniform(word: jax.Array) -> jax.Array:
+    return (word.astype(float_type()) + 0.5) * 2.0**-32
+
+
+def _pick(rates: dict[int, jax.Array], total: jax.Array, word: jax.Array) -> jax.Array:
+    """The jump that a word picks. Each gets its share of the 2³² words."""
+    jumps, shares = [size_type()(jump) for jump in rates], [*rates.values()]
+    if in_float64():
+        level, picked = _uniform(word) * total, jumps[0]
+        for jump, before in zip(jumps[1:], shares, strict=False):
+            level -= before
+            picked = jnp.where(level >= 0, jump, picked)
+        return jnp.asarray(picked)
+    # Sums in float32 would round a rare jump away. The commonest jump takes the words left over.
+    picked, edge = jnp.array(jumps)[jnp.argmax(jnp.stack(shares))], jnp.zeros_like(word)
+    for jump, rate in zip(jumps, shares, strict=True):
+        width = jnp.round(rate / total * (2.0**32 * (1 - 2.0**-24 * (len(jumps) + 3))))
+        picked = jnp.where(word - edge < width.astype(word.dtype), jump, picked)
+        edge += width.astype(word.dtype)
+    return picked
+
+
+def _rates(model: Model, n: jax.Array, absorbing: bool) -> tuple[dict[int, jax.Array], jax.Array]:
+    """The rate of each jump, and their total, which is NaN at a bad rate."""
+    rates, sound = rates_by_jump(model, n.astype(float_type()))
+    if not model._rates_are_safe:
+        rates = {r: jnp.where(n > 0, w, 0) if r < 0 else w for r, w in rates.items()}
+    first, *others = rates.values()
+    total = jnp.where(sound, sum(others, first), jnp.nan)
+    return rates, jnp.where((n == 0) & absorbing, 0, total)
+
+
+def run_block(
+    lanes: Tile, key: Words, events: jax.Array, n: jax.Array, absorbing: bool
+) -> tuple[jax.Array, jax.Array]:
+    """The size after each event, and its time since the block began, as (event, lane).
+
+    The time is inf where nothing can happen any more, and NaN from a bad rate on.
+    """
+
+    def jump(model: Model, n: jax.Array, draws: Any) -> jax.Array:
+        rates, total = _rates(model, n, absorbing)
+        return jnp.where(total > 0, jnp.maximum(n + _pick(rates, total, _word(draws, 1)), 0), n)
+
+    def wait(model: Model, n: jax.Array, exponential: jax.Array) -> jax.Array:
+        total = _rates(model, n, absorbing)[1]
+        return jnp.where(total < jnp.inf, exponential / jnp.abs(total), jnp.nan)
+
+    draws = _draws(key, events)
+    _, sizes = lax.scan(lambda n, x: (lanes.map(jump, n, x),) * 2, n, draws)
+    uniform = jnp.minimum(_uniform(_word(draws, 0)), 1 - np.finfo(float_type()).epsneg)
+    before = jnp.concatenate([n[None], sizes[:-1]])
+    waits = jax.vmap(lambda *x: lanes.map(wait, *x))(before, -vector_log(uniform))
+    # Added one by one, so that the rounding does not depend on the number of lanes.
+    return sizes, lax.scan(lambda t, dt: (t + dt,) * 2, jnp.zeros_like(waits[0]), waits)[1]

@@ -1,0 +1,154 @@
+"""Exact stochastic paths and extinction times."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from .._numerics.arrays import align, as_floats, frozen
+from .._numerics.schedule import cores
+from .._numerics.threefry import as_keys, words_of
+from ..data._observations import Extinctions
+from ..models._base import Model, broadcast_shape, parameters
+from ..models._grid import Method, evaluate, numbers
+from ..models._start import survey
+from ..models._status import check, first_failure, report, static_count
+from ._lanes import Outcome, run_all
+
+MAX_EVENTS = 10**7
+_MOST_RUNS_A_TILE = 16384
+
+
+class Paths(NamedTuple):
+    """Attributes:
+    count: the size at each time, of shape `(*grid, runs, len(ts))`. It is a float, so that it can
+        be NaN from the time when a run is out of budget, and at an invalid point.
+    exhausted: whether the run used up `max_events` before the last time.
+    events: how many events it had by then.
+    """
+
+    count: jax.Array
+    exhausted: jax.Array
+    events: jax.Array
+
+
+def _run(
+    key: Any, model: Model, given: dict, runs: int, first_run: int, status: Any = None, **options: Any
+) -> tuple[Outcome, jax.Array]:
+    """The outcomes, with the runs' axis after the grid's, and each point's status."""
+    runs = static_count("runs", runs, most=2**31)
+    first_run = static_count("first_run", first_run, most=2**32 - runs)
+    keys, model, given = as_keys(key), frozen(model), frozen(given)
+    shape = broadcast_shape({**parameters(model), **given, "key": keys})
+    # Points that share a key are told apart by their position.
+    own = (1,) * (len(shape) - keys.ndim) + keys.shape
+    sharing = [size if keyed == 1 else 1 for size, keyed in zip(shape, own, strict=True)]
+    known = dict(zip(["key0", "key1"], words_of(keys), strict=True))
+    known["point"] = jax.device_put(np.arange(math.prod(sharing), dtype=np.uint32).reshape(sharing))
+    # With the runs on the first axis, every tile gets its share of the slow points.
+    index = np.arange(first_run, first_run + runs).astype(np.uint32)
+    known["index"] = jax.device_put(index.reshape(runs, *[1] * len(shape)))
+
+    total = max(runs * math.prod(shape), 1)
+    tiles = cores() * math.ceil(total / cores() / _MOST_RUNS_A_TILE)
+    method = Method(run_all, math.ceil(total / tiles), on_tiles=True)
+    return _by_point(*evaluate(method, model, given, known=known, options=options, status=status))
+
+
+@jax.jit
+def _by_point(outcome: Outcome, status: jax.Array) -> tuple[Outcome, jax.Array]:
+    """A bad rate that one run meets spoils its whole point: the other runs are no fair sample."""
+    worst = status.max(axis=0, initial=0)
+
+    def arrange(x: jax.Array) -> jax.Array:
+        blank = jnp.nan if jnp.issubdtype(x.dtype, jnp.floating) else jnp.zeros_like(x)
+        return jnp.moveaxis(jnp.where(align(worst[None], x) == 0, x, blank), 0, worst.ndim)
+
+    return jax.tree.map(arrange, outcome), worst
+
+
+def simulate(
+    key: jax.Array,
+    model: Model,
+    n0: ArrayLike | None,
+    ts: ArrayLike,
+    *,
+    runs: int,
+    max_events: ArrayLike = MAX_EVENTS,
+    first_run: int = 0,
+) -> Paths:
+    """Exact paths of the population, by Gillespie's direct method.
+
+    A run depends on the key, its grid point and its index, and on nothing else.
+
+    Args:
+        key: one key, or an array of keys that broadcasts with the grid.
+        model: a model, or a grid of them.
+        n0: the size at time 0. None is the capacity, rounded down.
+        ts: the times at which to count, in any order.
+        runs: how many runs at each point.
+        max_events: each run's budget.
+        first_run: the index of the first run, to add runs to earlier ones.
+
+    >>> paths = aj.simulate(jax.random.key(0), aj.Linear(b=0, d=1), 20, [0, 99], runs=2)
+    >>> paths.count.tolist()
+    [[20.0, 0.0], [20.0, 0.0]]
+    """
+    times = frozen(as_floats("ts", ts))
+    if times.ndim != 1 or not times.size:
+        raise ValueError(f"ts must be a list of at least one time, not of shape {times.shape}.")
+    given, status = _with_start(model, numbers(n0=n0, max_events=max_events))
+    order = jnp.argsort(times)
+    worst = {"ts": jnp.where(times.min() < 0, times.min(), times.max())}
+    status = first_failure(status, check(None, worst))
+    outcome, status = _run(
+        key, model, given, runs, first_run, status, ts=times[order], absorbing=False
+    )
+    report(status, model, numbers(n0=n0, max_events=max_events) | worst)
+    return Paths(outcome.count[..., jnp.argsort(order)], outcome.exhausted, outcome.events)
+
+
+def _with_start(model: Model, given: dict[str, jax.Array]) -> tuple[dict[str, jax.Array], Any]:
+    if "n0" in given:
+        return given, np.zeros((), np.int32)
+    start, status = survey(model, given)
+    return given | {"n0": start.n0}, status
+
+
+def simulate_extinction(
+    key: jax.Array,
+    model: Model,
+    n0: ArrayLike | None = None,
+    *,
+    runs: int,
+    t_max: ArrayLike = math.inf,
+    max_events: ArrayLike = MAX_EVENTS,
+    first_run: int = 0,
+) -> Extinctions:
+    """The first time at 0 of the runs that `simulate` gives, of shape `(*grid, runs)`.
+
+    A run is `extinct` at its `time`; or is `exhausted`, and its `time` is that of its last event;
+    or is neither, and was alive at its `time`, which is `t_max`. An invalid point's times are NaN.
+
+    >>> model = aj.Linear(b=[0, 2], d=1)
+    >>> data = aj.simulate_extinction(jax.random.key(0), model, 50, runs=3, max_events=500)
+    >>> data.extinct.tolist(), data.exhausted[1].tolist()
+    ([[True, True, True], [False, False, False]], [True, True, True])
+    """
+    arguments = numbers(n0=n0, t_max=t_max, max_events=max_events)
+    given, status = _with_start(model, arguments)
+    forever = as_floats("ts", [math.inf])
+    outcome, status = _run(key, model, given, runs, first_run, status, ts=forever, absorbing=True)
+    report(status, model, arguments)
+    return _as_data(outcome, given["n0"], frozen(given["t_max"]))
+
+
+@jax.jit
+def _as_data(outcome: Outcome, n0: jax.Array, t_max: jax.Array) -> Extinctions:
+    count = outcome.count[..., 0]
+    n0, t_max = (jnp.broadcast_to(x[..., None], count.shape) for x in (n0, t_max))
+    time = jnp.where(count > 0, t_max, outcome.last_event)
+    return Extinctions(n0, time, count == 0, events=outcome.events, exhausted=outcome.exhausted)
