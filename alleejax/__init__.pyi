@@ -36,5 +36,13 @@ from .exact._stationary import quasi_stationary as quasi_stationary
 from .exact._stationary import stationary as stationary
 from .exact._transition import log_transition as log_transition
 from .exact._viability import minimum_viable_population as minimum_viable_population
+from .inference._comparison import AlleeTest as AlleeTest
+from .inference._comparison import Comparison as Comparison
+from .inference._comparison import allee_test as allee_test
+from .inference._comparison import compare as compare
+from .inference._fit import Fit as Fit
+from .inference._fit import fit as fit
+from .inference._likelihood import log_likelihood as log_likelihood
+from .grids._sweep import sweep as sweep
 
 __version__: str

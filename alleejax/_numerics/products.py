@@ -5,12 +5,15 @@ the product is an ordinary one. Where that loses an entry to underflow, the inne
 blocks narrow enough to lose nothing, and their products are added as `Scaled` numbers.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from .arrays import float_type, in_float64
+from .plain import Plain
 from .scaled import Scaled, least_exponent, power_of_two
 
 # The inner axis must be a multiple of this.
@@ -58,8 +61,10 @@ def _by_blocks(a: Scaled, b: Scaled) -> Scaled:
     return lax.fori_loop(0, size // stride, add, zero)
 
 
-def matmul(a: Scaled, b: Scaled, wanted: jax.Array) -> Scaled:
-    """a @ b. Entries that are not `wanted` may be lost to underflow."""
+def matmul(a: Any, b: Any, wanted: jax.Array) -> Any:
+    """a @ b. Entries that are `Plain`, or not `wanted`, may be lost to underflow."""
+    if isinstance(a, Plain):
+        return Plain(jnp.matmul(a.mantissa, b.mantissa, precision="highest"))
     quick, info = _product(a, b), np.finfo(float_type())
     lost = wanted & (quick.mantissa < 2.0 ** (info.minexp + _lift() + info.nmant + 16))
     return Scaled.of(*lax.cond(jnp.any(lost), lambda: _by_blocks(a, b), lambda: quick))

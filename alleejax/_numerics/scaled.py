@@ -4,6 +4,7 @@ They have the range of logarithms at the price of a few integer operations. Unli
 they can be exactly zero and still carry a derivative.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from .arrays import float_type
+from .plain import shifted
 
 
 def _layout() -> tuple[np.dtype, int, int]:
@@ -102,6 +104,16 @@ class Scaled(NamedTuple):
         exponent = jnp.where(self.mantissa == 0, other.exponent, larger)
         exponent = jnp.where(other.mantissa == 0, self.exponent, exponent)
         return Scaled(self.over(exponent) + other.over(exponent), exponent)
+
+    def moved(self, by: int) -> "Scaled":
+        """Along the last axis, towards its end, with zeros coming in."""
+        return Scaled(shifted(self.mantissa, by, 0), shifted(self.exponent, by, least_exponent()))
+
+    @staticmethod
+    def total(terms: "list[Scaled]") -> "Scaled":
+        """The sum, with its mantissa brought into [1, 2)."""
+        exponent = Scaled.leading(functools.reduce(jnp.maximum, [x.rank() for x in terms]))
+        return Scaled.of(functools.reduce(jnp.add, [x.over(exponent) for x in terms]), exponent)
 
     def over(self, exponent: Any) -> jax.Array:
         """The plain float self / 2^exponent."""

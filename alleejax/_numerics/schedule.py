@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -48,6 +49,23 @@ class Schedule(NamedTuple):
 def cores() -> int:
     """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_parallel(work: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
+    """Each job's result, from a thread on each core. Compiled code runs outside Python's lock."""
+    x64 = in_float64()
+
+    def run(job: Any) -> Any:
+        with jax.enable_x64(x64):  # the setting may be local to the caller's thread
+            return work(job)
+
+    if len(jobs) < 2 or cores() == 1:
+        return [work(job) for job in jobs]
+    pool = ThreadPoolExecutor(cores())
+    try:
+        return list(pool.map(run, jobs))
+    finally:
+        pool.shutdown(cancel_futures=True)  # so that Ctrl-C does not wait for the jobs to come
 
 
 def _rank(xp: Any, cost: Any) -> Any:
@@ -158,14 +176,9 @@ def run_on_threads(
         start, count, _ = job
         span = slice(start, start + count)
         rows = span if order is None else order[span]
-        with jax.enable_x64(x64):  # the setting may be local to the caller's thread
-            chunk = executables[job[1:]](list(shared), [_chunk(x, rows, count) for x in flat])
+        chunk = executables[job[1:]](list(shared), [_chunk(x, rows, count) for x in flat])
         for result, x in zip(results, jax.tree.leaves(chunk), strict=True):
             result[rows] = np.asarray(x)[: size - start]
 
-    if len(jobs) == 1:
-        work(jobs[0])
-    else:
-        with ThreadPoolExecutor(cores()) as pool:
-            list(pool.map(work, jobs))
+    in_parallel(work, jobs)
     return structure.unflatten(jax.device_put([*map(schedule.unflatten, results)], may_alias=True))

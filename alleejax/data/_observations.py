@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics.arrays import as_floats
+from .._numerics.names import printable
 
 
 class Origin:
@@ -25,9 +26,16 @@ class Origin:
     def __init__(self, name: str, rows: list[str], columns: dict[str, str], notes: list[str]):
         self.name, self.rows, self.columns, self.notes = name, rows, columns, notes
 
+    def __eq__(self, other: object) -> bool:
+        """Where data came from does not tell them apart, so another file does not recompile."""
+        return isinstance(other, Origin)
+
+    def __hash__(self) -> int:
+        return 0
+
     def __repr__(self) -> str:
         used = ", ".join(f"{role} = {column!r}" for role, column in self.columns.items())
-        return "; ".join([f"{self.name}: {used}", *self.notes])
+        return printable("; ".join([f"{self.name}: {used}", *self.notes]))
 
 
 class Observations(eqx.Module):
@@ -56,8 +64,8 @@ class Observations(eqx.Module):
         Args:
             path: the file.
             **options: the file's name for any column, such as `time="Day"`, where it is not a
-                usual one; and `where`, `sheet`, `round_counts`, `day_first`, `decimal` and
-                `time_unit`, as the manual describes them.
+                usual one; and `where`, `sheet`, `encoding`, `round_counts`, `day_first`,
+                `decimal` and `time_unit`, as the manual describes them.
         """
         from ._reading import read
 

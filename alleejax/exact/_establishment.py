@@ -7,19 +7,43 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from .._numerics.scaled import Scaled
+from .._numerics.arrays import select
+from .._numerics.scaled import Scaled, vector_log
+from .._numerics.sweeps import log_weighted_sum
 from ..models._base import Model
-from ..models._chain import longest_jumps, rates_by_jump
+from ..models._chain import is_single_step, longest_jumps, rates_by_jump
 from ..models._grid import Method, Tile, evaluate, numbers
 from ..models._status import Status, first_failure, flag, most_states, report
 from ._elimination import SAFE, UNSOUND, Front, follow, moves, remove
 from ._window import log_share
 
 
-def _fates(tile: Tile, ok: jax.Array, n0: jax.Array, goal: jax.Array) -> tuple[Any, jax.Array]:
+def _by_ratios(tile: Tile, n0: jax.Array, top: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The formula for single steps, a block of states at a time. It is NaN if a rate is not > 0."""
+    size = min(max(8192 // len(n0), 8), 1024)
+
+    def block(model: Model, n0: Any, top: Any, first: Any, log_rho: Any, sums: Any) -> Any:
+        k = first + jnp.arange(size, dtype=n0.dtype)
+        rates, _ = jax.vmap(lambda n: rates_by_jump(model, n))(k)
+        ratio = rates.get(-1, 0 * k) / rates.get(1, 0 * k)
+        ratio = jnp.where(k > top, 1, jnp.where(ratio < jnp.inf, ratio, jnp.nan))
+        logs = log_rho + jnp.cumsum(vector_log(ratio))
+        sides = [k < n0, (k >= n0) & (k <= top)]
+        terms = [jnp.append(old, jnp.where(side, logs, -jnp.inf)) for old, side in zip(sums, sides, strict=True)]
+        return logs[-1], [log_weighted_sum(x, jnp.ones_like(x)) for x in terms]
+
+    def step(state: Any) -> Any:
+        return state[0] + size, *tile.map(block, n0, top, *state)
+
+    zero = jnp.zeros_like(n0)
+    start = (zero + 1, zero, [zero, zero - jnp.inf])
+    _, log_rho, (below, above) = lax.while_loop(lambda s: s[0][0] <= top.max(), step, start)
+    odds = jnp.where(jnp.isnan(log_rho), jnp.nan, below - above)
+    return -jax.nn.softplus(-odds), -jax.nn.softplus(odds)
+
+
+def _by_elimination(tile: Tile, n0: jax.Array, top: jax.Array) -> tuple[jax.Array, ...]:
     """Remove the states below the goal, with passing it as a reward that ends the process."""
-    too_far = (goal > most_states()) & (n0 < goal) & (n0 > 0)
-    top = jnp.where(ok & ~too_far & (n0 < goal) & (n0 > 0), goal - 1, 0)
     rises, falls = longest_jumps(tile.template)
 
     def lower(state: Any) -> Any:
@@ -43,9 +67,22 @@ def _fates(tile: Tile, ok: jax.Array, n0: jax.Array, goal: jax.Array) -> tuple[A
     # A population that is stuck between 0 and the goal has not established either.
     log_won = jnp.where(hazard == SAFE, log_share(won, died), won.log())
     log_lost = jnp.where(hazard == SAFE, log_share(died, won), jnp.log1p(-won.over(0)))
+    return log_won, log_lost, hazard == UNSOUND
+
+
+def _fates(tile: Tile, ok: jax.Array, n0: jax.Array, goal: jax.Array) -> tuple[Any, jax.Array]:
+    undecided = ok & (n0 < goal) & (n0 > 0)
+    too_far = undecided & (goal > most_states())
+    top = jnp.where(undecided & ~too_far, goal - 1, 0)
+    quick = _by_ratios(tile, n0, top) if is_single_step(tile.template) else (n0 * jnp.nan,) * 2
+    left = (top > 0) & jnp.isnan(quick[0])
+    *slow, unsound = lax.cond(
+        jnp.any(left), lambda: _by_elimination(tile, n0, jnp.where(left, top, 0)), lambda: (*quick, left)
+    )
+    log_won, log_lost = select(left, tuple(slow), quick)
     log_won = jnp.where(n0 >= goal, 0, jnp.where(n0 == 0, -jnp.inf, log_won))
     log_lost = jnp.where(n0 >= goal, -jnp.inf, jnp.where(n0 == 0, 0, log_lost))
-    status = first_failure(flag(too_far, Status.TOO_MANY_STATES), flag(hazard == UNSOUND, Status.BAD_RATE))
+    status = first_failure(flag(too_far, Status.TOO_MANY_STATES), flag(left & unsound, Status.BAD_RATE))
     return (log_won, log_lost), status
 
 

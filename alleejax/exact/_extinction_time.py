@@ -16,11 +16,14 @@ from ..models._chain import is_single_step
 from ..models._grid import Method, evaluate, numbers
 from ..models._start import survey
 from ..models._status import check, first_failure, report, static_count
-from ._evolve import MOST_STATES, evolve
+from ._evolve import evolve
+from ._planning import MOST_STATES
 from ._moments import log_std
 from ._mte import exp_of, log_mte, solve_mte
 from ._quantile import log_hazard, solve
 from ._sampling import MOST_LEVELS, log_sample
+
+_COLUMNS = np.arange(3)
 
 
 class ExtinctionTime(eqx.Module):
@@ -61,9 +64,10 @@ class ExtinctionTime(eqx.Module):
     def _arguments(self, **more: Any) -> dict[str, jax.Array]:
         return numbers(n0=self.n0, target=self.target, **more)
 
-    def _at(self, t: ArrayLike, column: int) -> jax.Array:
-        arguments = self._arguments(t=t)
-        solution = evolve(self.model, arguments, self.n_max, columns=[column])
+    def _at(self, t: ArrayLike, column: Any) -> jax.Array:
+        """Of log (density, survival, CDF), the one that `column` picks for each t."""
+        arguments, column = self._arguments(t=t), np.asarray(column) if isinstance(column, int) else column
+        solution = evolve(self.model, arguments, self.n_max, needed=column[..., None] == _COLUMNS)
         value, status = _column(solution.logs, solution.status, arguments["t"], column)
         report(status, self.model, arguments, MOST_STATES)
         return value
@@ -97,7 +101,7 @@ class ExtinctionTime(eqx.Module):
 
     def _law(self, log_t: jax.Array) -> tuple[jax.Array, jax.Array]:
         arguments = self._arguments(t=jnp.where(log_t > -jnp.inf, exp_of(log_t), 0))
-        return evolve(self.model, arguments, self.n_max, log_t=log_t, columns=[1, 2])[:2]
+        return evolve(self.model, arguments, self.n_max, log_t=log_t)
 
     def _log_quantile(self, q: jax.Array, start: Any = None) -> tuple[jax.Array, jax.Array]:
         fixed = frozen(self)
@@ -167,7 +171,9 @@ class ExtinctionTime(eqx.Module):
         return self._log_quantile(q, (guess, below, above))
 
 
-@eqx.filter_jit
-def _column(logs: jax.Array, status: jax.Array, t: jax.Array, column: int) -> tuple[Any, Any]:
-    before = jnp.where(status[..., column] == 0, 0 if column == 1 else -jnp.inf, jnp.nan)
-    return jnp.where(jnp.broadcast_to(t, before.shape) < 0, before, logs[..., column]), status[..., column]
+@jax.jit
+def _column(logs: jax.Array, status: jax.Array, t: jax.Array, column: Any) -> tuple[Any, Any]:
+    t, column = (jnp.broadcast_to(x, logs.shape[:-1]) for x in (t, column))
+    value, status = (jnp.take_along_axis(x, column[..., None], -1)[..., 0] for x in (logs, status))
+    value = jnp.where(t < 0, jnp.where(column == 1, 0, -jnp.inf), value)
+    return jnp.where(status == 0, value, jnp.nan), status

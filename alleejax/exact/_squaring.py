@@ -13,33 +13,35 @@ import numpy as np
 from jax import lax
 
 from .._numerics.arrays import frozen, in_float64, select
+from .._numerics.plain import least_plain
 from .._numerics.products import matmul
-from .._numerics.scaled import Scaled, exponent_of, power_of_two
+from .._numerics.scaled import exponent_of, power_of_two
 from ..models._base import Model
 from ..models._chain import longest_jumps
 from ..models._status import Status, first_failure, flag
-from ._window import Reading, Window, bracket, detour, normalised, read, spread, uniformise, window
+from ._window import Number, Reading, Window, bracket, detour, normalised, read, spread, uniformise, window
 
 
 class _Ladder(NamedTuple):
     time: jax.Array
-    laws: Scaled  # exp(Q · time), and under it the rows
+    laws: Number  # exp(Q · time), and under it the rows
     settled: jax.Array
 
 
-def _has_settled(chain: Window, old: Scaled, new: Scaled, rows: Any, watched: Any) -> jax.Array:
+def _has_settled(chain: Window, old: Number, new: Number, rows: Any, watched: Any) -> jax.Array:
     """Whether no living state gained weight in a squaring, and no `watched` one lost any.
 
     A slow exchange between two stable states shows as a tiny entry that doubles.
     """
     live = chain.total > 0
     old, new = (normalised(frozen(x).only(live)) for x in (old, new))
-    change = jnp.where(old.mantissa > 0, new.times(old.inverse()).over(0) - 1, new.mantissa)
+    seen = [x.mantissa > least_plain() for x in (old, new)]
+    change = jnp.where(seen[0], new.times(old.inverse()).over(0) - 1, seen[1].astype(chain.total.dtype))
     change = jnp.where(watched, jnp.abs(change), change)
     return ~jnp.any(rows[:, None] & (change > (1e-8 if in_float64() else 1e-3)))
 
 
-def _climb(chain: Window, start: jax.Array, t: jax.Array, jumps: Any, watched: Any) -> _Ladder:
+def _climb(kind: Any, chain: Window, start: jax.Array, t: jax.Array, jumps: Any, watched: Any) -> _Ladder:
     """Square until every t is reached, or the laws have settled."""
     size, goal, live = chain.total.shape[1], frozen(t), chain.total[0] > 0
     # In a step h, a path makes at most about two jumps, also where it is short of time.
@@ -48,7 +50,7 @@ def _climb(chain: Window, start: jax.Array, t: jax.Array, jumps: Any, watched: A
     rest = t / h - jnp.floor(goal / h)
     x = jnp.append(jnp.ones(size, t.dtype), jnp.where(jnp.isfinite(rest), rest, 0))
     starts = jnp.append(jnp.where(chain.exists, chain.index, -1), start)
-    laws = uniformise(chain, 1 / h, starts, x, np.int32(20 if in_float64() else 12))
+    laws = uniformise(kind, chain, 1 / h, starts, x, np.int32(20 if in_float64() else 12))
     used = jnp.zeros(size, bool).at[start.astype(np.int32)].set(True)
 
     def square(ladder: _Ladder) -> _Ladder:
@@ -67,7 +69,7 @@ def _climb(chain: Window, start: jax.Array, t: jax.Array, jumps: Any, watched: A
     return lax.while_loop(going, square, _Ladder(h, laws, jnp.array(False)))
 
 
-def _decay(chain: Window, v: Scaled, duration: Scaled) -> tuple[Scaled, jax.Array]:
+def _decay(chain: Window, v: Number, duration: Number) -> tuple[Number, jax.Array]:
     """Let settled laws run on: what the absorbing states then hold, and the decay of the others."""
     live = chain.total > 0
     inflow = spread(v, chain.rates).only(~live)
@@ -77,7 +79,7 @@ def _decay(chain: Window, v: Scaled, duration: Scaled) -> tuple[Scaled, jax.Arra
     gone = -jnp.expm1(-x)
     brief = duration.times(jnp.where(x < 1e-5, 1 - x / 2 + x * x / 6, gone / x))
     exposure = select(x < 1, brief, rate.inverse().times(gone))
-    return Scaled.of(*v.plus(inflow.times(exposure))), x[:, 0]
+    return v.total([v, inflow.times(exposure)]), x[:, 0]
 
 
 def by_squaring(
@@ -92,6 +94,7 @@ def by_squaring(
     floor: jax.Array,
     bound: jax.Array,
     size: int,
+    kind: Any,
     absorbing: bool,
     checked: bool,
 ) -> tuple[jax.Array, jax.Array]:
@@ -111,11 +114,11 @@ def by_squaring(
         watched = jnp.zeros(size, bool).at[jnp.where(rows, end - floor, 0).astype(np.int32)].set(True)
         for r, w in chain.rates.items():
             watched |= (w[0] > 0) & jnp.roll(absorbed, -r)
-        ladder = _climb(chain, start, time, detour(model, n0 - end), watched[None])
+        ladder = _climb(kind, chain, start, time, detour(model, n0 - end), watched[None])
         late = time >= ladder.time
         source = jnp.where(late, start.astype(np.int32), size + jnp.arange(len(t), dtype=np.int32))
-        left = Scaled.of(jnp.where(late, time - ladder.time, 0))
-        left = select(time == jnp.inf, Scaled.exp(log_t), left).map(lambda x: x[:, None])
+        left = kind.of(jnp.where(late, time - ladder.time, 0))
+        left = select(time == jnp.inf, kind.exp(log_t), left).map(lambda x: x[:, None])
         v, decay = _decay(chain, ladder.laws.map(lambda x: x[source]), left)
         return read(chain, v, None if absorbing else end - floor, decay)
 

@@ -15,9 +15,6 @@ from ..models._chain import longest_jumps
 from ..models._status import Status, first_failure, flag
 from ._window import Reading, bracket, detour, read, uniformise, window
 
-# The most that a row may cost, in steps times states: some tens of seconds.
-MOST_WORK = 4e9
-
 
 def series_length(model: Model, x: jax.Array, distance: jax.Array) -> jax.Array:
     """Terms of the series, for x = rate × time. Later ones are below rounding."""
@@ -33,11 +30,16 @@ def by_stepping(
     end: jax.Array,
     enough: jax.Array,
     bound: jax.Array,
+    most_work: jax.Array,
     size: int,
+    kind: Any,
     absorbing: bool,
     checked: bool,
 ) -> tuple[jax.Array, jax.Array]:
-    """The logs of a `Reading` for one row, and their statuses. A row whose t is NaN is skipped."""
+    """The logs of a `Reading` for one row, and their statuses.
+
+    A row is skipped if its t is NaN, and refused if steps times states exceed `most_work`.
+    """
     height = size - 1 - longest_jumps(model)[0]
     floor = end if absorbing else jnp.maximum(jnp.floor((n0 + end - height) / 2), 0)
     top = jnp.minimum(jnp.minimum(floor + height, bound), enough)
@@ -47,12 +49,12 @@ def by_stepping(
     rate = frozen(window(model, size, floor, top, True, absorbing).total.max()) * 1.01
     rate = jnp.where(rate > 0, rate, 1)
     terms = series_length(model, frozen(rate * t), n0 - end)
-    affordable = terms * size <= 4 * MOST_WORK
+    affordable = terms * size <= most_work
 
     def solve(losing: jax.Array, rows: Any) -> Reading:
         chain = window(model, size, floor, top, losing, absorbing)
         count = jnp.where(rows[0], terms, 0).astype(np.int32)
-        v = uniformise(chain, rate, (n0 - floor)[None], (rate * t)[None], count)
+        v = uniformise(kind, chain, rate, (n0 - floor)[None], (rate * t)[None], count)
         return read(chain, v, None if absorbing else (end - floor)[None], jnp.zeros_like(t)[None])
 
     logs, status = bracket(solve, (ok & fits & affordable)[None], complete[None], checked)

@@ -6,7 +6,8 @@ from jax.typing import ArrayLike
 from ..models._base import Model
 from ..models._grid import numbers
 from ..models._status import report
-from ._evolve import MOST_STATES, evolve
+from ._evolve import evolve
+from ._planning import MOST_STATES
 
 
 def log_transition(

@@ -12,7 +12,8 @@ from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import flows, longest_jumps
 from ..models._grid import Method, evaluate, numbers
 from ..models._status import Status, first_failure, flag, report, static_count
-from ._evolve import MOST_STATES, evolve
+from ._evolve import evolve
+from ._planning import MOST_STATES
 from ._reach import require_bound
 
 # Floats cannot count further, so no larger population is considered.
@@ -74,7 +75,7 @@ def minimum_viable_population(
         starts = np.r_[: highest + 1, lower, lower].astype(float_type()).reshape(-1, *lead[1:])
         delays = jnp.concatenate([jnp.zeros((highest + 1, *shape)), jnp.broadcast_to(delay, (2, *shape))])
         t = jnp.fmax(jnp.broadcast_to(arguments["horizon"], shape)[None] - delays, 0)
-        solution = evolve(model, numbers(n0=starts, t=t, target=0), n_max, columns=[2])
+        solution = evolve(model, numbers(n0=starts, t=t, target=0), n_max, needed=(np.arange(3) == 2))
         value, found = _least(solution.logs, solution.status, jnp.broadcast_to(arguments["risk"], shape))
         status = first_failure(status[0], found)
         if traced or not np.any(concrete(status) == Status.TRUNCATED):

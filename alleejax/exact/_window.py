@@ -8,6 +8,7 @@ probability inside and the second too much, so where they agree the window is wi
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,10 +17,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._numerics.arrays import in_float64, select
-from .._numerics.scaled import Scaled, least_exponent
 from ..models._base import Model
 from ..models._chain import longest_jumps, rates_by_jump
 from ..models._status import Status, first_failure, flag
+
+# `Plain` or `Scaled`. The same code runs on either.
+Number = Any
 
 
 class Window(NamedTuple):
@@ -65,36 +68,38 @@ def window(
     return Window(rates, total, exists[None], lost[None], unsound[None])
 
 
-def spread(v: Scaled, weights: dict[int, jax.Array], *more: Scaled) -> Scaled:
+def spread(v: Number, weights: dict[int, jax.Array], *more: Number) -> Number:
     """Σ_r v(n − r) weights[r](n − r) at each n, plus `more`."""
-
-    def moved(r: int, w: jax.Array) -> Scaled:
-        padding = [(0, 0, 0), (r, -r, 0)]
-        return Scaled(
-            lax.pad(v.mantissa * w, jnp.zeros((), w.dtype), padding),
-            lax.pad(v.exponent, jnp.array(least_exponent(), v.exponent.dtype), padding),
-        )
-
-    terms = [*(moved(r, w) for r, w in weights.items() if abs(r) < w.shape[1]), *more]
-    exponent = Scaled.leading(functools.reduce(jnp.maximum, [x.rank() for x in terms]))
-    return Scaled.of(functools.reduce(jnp.add, [x.over(exponent) for x in terms]), exponent)
+    near = {r: w for r, w in weights.items() if abs(r) < w.shape[1]}
+    terms = [v._replace(mantissa=v.mantissa * w).moved(r) for r, w in near.items()]
+    return v.total([*terms, *more])
 
 
-def normalised(v: Scaled) -> Scaled:
+def normalised(v: Number) -> Number:
     """Each row over its sum. This keeps rounding from passing for a slow rate of extinction."""
     return v.times(v.sum().inverse())
 
 
-def uniformise(chain: Window, rate: Any, start: jax.Array, x: jax.Array, terms: Any) -> Scaled:
-    """The law after the time x/`rate` from each index in `start`, by Horner's rule."""
+def uniformise(
+    kind: Any, chain: Window, rate: Any, start: jax.Array, x: jax.Array, terms: Any
+) -> Number:
+    """The law after the time x/`rate` from each index in `start`, in numbers of this `kind`.
+
+    This is Horner's rule, v ← start + (x/j) v P for j = `terms`, …, 1. Each v is divided by its
+    sum 1/p, which makes the step a mixture of two laws, so that nothing overflows.
+    """
     weights = {r: w / rate for r, w in chain.rates.items()} | {0: (rate - chain.total) / rate}
-    source = Scaled.of(jnp.ones_like(start[:, None])).only(chain.index == start[:, None])
+    at_start = chain.index == start[:, None]
 
-    def step(i: jax.Array, v: Scaled) -> Scaled:
-        factor = x[:, None] / (terms - i).astype(x.dtype)
-        return spread(v, {r: w * factor for r, w in weights.items()}, source)
+    def step(i: jax.Array, state: tuple[Number, Number]) -> tuple[Number, Number]:
+        p, v = state
+        ratio = x[:, None] / (terms - i).astype(x.dtype)
+        share = 1 / (p.over(0) + ratio)
+        p = p.times(share)
+        return p, spread(v, {r: w * (ratio * share) for r, w in weights.items()}, p.only(at_start))
 
-    return normalised(lax.fori_loop(0, terms, step, source))
+    one = kind.of(jnp.ones_like(x[:, None]))
+    return normalised(lax.fori_loop(0, terms, step, (one, one.only(at_start)))[1])
 
 
 def detour(model: Model, distance: jax.Array) -> jax.Array:
@@ -110,20 +115,20 @@ class Reading(NamedTuple):
     unsound: jax.Array
 
 
-def log_share(part: Scaled, rest: Scaled) -> jax.Array:
+def log_share(part: Number, rest: Number) -> jax.Array:
     """log(part / (part + rest)), accurate also where that is close to 0."""
     odds = rest.times(part.inverse()).over(0)
-    return jnp.where((odds < 1) & (part.mantissa > 0), -jnp.log1p(odds), part.log())
+    return jnp.where((odds < 1) & (part.log() > -jnp.inf), -jnp.log1p(odds), part.log())
 
 
-def read(chain: Window, v: Scaled, end: jax.Array | None, decay: jax.Array) -> Reading:
+def read(chain: Window, v: Number, end: jax.Array | None, decay: jax.Array) -> Reading:
     """Read laws v, in which all states that can still be left are to be multiplied by e^−decay."""
     live, decay = chain.total > 0, decay[:, None]
     if end is None:
         dying = sum(jnp.where(chain.index == -r, w, 0) for r, w in chain.rates.items() if r < 0)
         dead, alive = v.map(lambda x: x[:, :1]), v.only(live).sum()
         safe = v.only(~live & (chain.index > 0)).sum()
-        survivors = Scaled.of(*alive.times(Scaled.exp(-decay)).plus(safe))
+        survivors = v.total([alive.times(v.exp(-decay)), safe])
         fading = (safe.mantissa == 0) & (decay > 1)
         log_survival = jnp.where(fading, alive.log() - decay, log_share(survivors, dead))
         columns = [v.times(dying).sum().log() - decay, log_survival, log_share(dead, survivors)]
@@ -137,20 +142,23 @@ def read(chain: Window, v: Scaled, end: jax.Array | None, decay: jax.Array) -> R
 
 
 def bracket(
-    solve: Callable[[jax.Array, jax.Array], Reading], wanted: Any, complete: Any, checked: bool
+    solve: Callable[[Any, jax.Array], Reading], wanted: Any, complete: Any, checked: bool
 ) -> tuple[jax.Array, jax.Array]:
     """Logs and their statuses, from `solve(losing, rows to solve)` with either kind of edge.
 
-    A row is `complete` where the states above the window are negligible at all times.
+    A row is `complete` where the states above the window are negligible at all times. Unless
+    `checked`, what passes the edge is lost, and a window that is too narrow goes unnoticed.
     """
+    if not checked:
+        found = solve(True, wanted)
+        return found.logs, flag(jnp.broadcast_to(found.unsound, found.logs.shape), Status.BAD_RATE)
     tolerance = 1e-10 if in_float64() else 1e-4
 
     def tight(lower: Reading) -> jax.Array:
         return lower.log_lost <= lower.logs + jnp.log(tolerance)
 
     def attempt(lower: Reading, losing: jax.Array) -> tuple[Reading, Reading]:
-        doubtful = ~jnp.all(tight(lower), axis=1) & checked
-        rows = wanted & jnp.where(losing, ~complete, complete | doubtful)
+        rows = wanted & jnp.where(losing, ~complete, complete | ~jnp.all(tight(lower), axis=1))
         found = lax.cond(jnp.any(rows), lambda: solve(losing, rows), lambda: lower)
         return found, found
 
@@ -158,9 +166,9 @@ def bracket(
     layout = jax.eval_shape(solve, jnp.array(True), wanted)
     blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), layout)
     both = lax.scan(attempt, blank, jnp.array([True, False]))[1]
-    lower, upper = (jax.tree.map(lambda x, i=i: x[i], both) for i in (0, 1))
+    lower, upper = (jax.tree.map(operator.itemgetter(i), both) for i in (0, 1))
     close = jnp.abs(lower.logs - upper.logs) <= tolerance * jnp.maximum(1, jnp.abs(lower.logs))
-    trusted = complete[:, None] | tight(lower) | close | (lower.logs == upper.logs) | (not checked)
+    trusted = complete[:, None] | tight(lower) | close | (lower.logs == upper.logs)
     found = select(complete[:, None], upper, lower)
     status = first_failure(flag(found.unsound, Status.BAD_RATE), flag(~trusted, Status.TRUNCATED))
     return found.logs, status

@@ -111,6 +111,13 @@ def simulate(
     return Paths(outcome.count[..., jnp.argsort(order)], outcome.exhausted, outcome.events)
 
 
+def advance(key: jax.Array, model: Model, n0: ArrayLike, dt: ArrayLike) -> jax.Array:
+    """The size of one run at each point after its own time `dt`, or NaN if it is out of budget."""
+    given = numbers(n0=n0, t_max=dt, max_events=MAX_EVENTS // 100)
+    forever = as_floats("ts", [math.inf])
+    return _run(key, model, given, 1, 0, ts=forever, absorbing=False)[0].count[..., 0, 0]
+
+
 def _with_start(model: Model, given: dict[str, jax.Array]) -> tuple[dict[str, jax.Array], Any]:
     if "n0" in given:
         return given, np.zeros((), np.int32)

@@ -1,0 +1,19 @@
+"""Users' names inside messages."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+
+def printable(text: Any) -> str:
+    """The text with control characters spelt out, so that a terminal shows and never obeys them."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def unknown(kind: str, name: Any, known: Iterable[str]) -> str:
+    """A message for a name that is not among the known ones, with the nearest that is."""
+    names = {x.casefold(): x for x in known}
+    nearest = difflib.get_close_matches(str(name).casefold(), names, n=1, cutoff=0.5)
+    hint = f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
+    listed = ", ".join(repr(x) for x in list(names.values())[:20]) + ", …" * (len(names) > 20)
+    return f"There is no {kind} {name!r}.{hint} There are: {listed or 'none'}."

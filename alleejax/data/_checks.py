@@ -1,0 +1,108 @@
+"""What makes a row of data impossible, whatever the model."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._numerics.arrays import concrete
+from ._observations import Counts, Establishments, Extinctions, Observations
+
+EXHAUSTED = (
+    "this run was out of its budget of events, which is not fair censoring. "
+    "Simulate again with a larger max_events or a smaller t_max"
+)
+
+
+class Gaps(NamedTuple):
+    """The flat positions of each census and of the next in its series, where `real`."""
+
+    first: Any
+    second: Any
+    real: Any
+
+
+def gaps(data: Counts, xp: Any) -> Gaps:
+    """Missed censuses are passed over. `xp` is NumPy, or `jax.numpy` for traced data."""
+    time, missed = data.time.ravel(), xp.isnan(data.count).ravel()
+    series = np.arange(time.size) // max((1, *data.shape)[-1], 1)
+    series = series if data.series is None else data.series.ravel()
+    order = xp.lexsort((time, series, missed))
+    first, second = order[:-1], order[1:]
+    series = xp.asarray(series)
+    return Gaps(first, second, (series[first] == series[second]) & ~missed[second])
+
+
+def _faults(data: Observations, xp: Any, rounding: bool) -> Iterator[tuple[Any, str, Any]]:
+    """(where, what is wrong, the value to put into that text)"""
+
+    def sizes(name: str, x: Any, optional: bool = False) -> Iterator[tuple[Any, str, Any]]:
+        remedy = ". If these are estimates of a count, ask for round_counts" * rounding
+        yield xp.isnan(x) & (not optional), f"{name} is missing", x
+        yield x < 0, name + " = {:.12g} is negative", x
+        yield (x == xp.inf) | (x > xp.floor(x)), name + " = {:.12g} is not a whole number" + remedy, x
+
+    if isinstance(data, Extinctions):
+        time, dead = data.time, data.extinct
+        if data.exhausted is not None and not rounding:
+            yield data.exhausted, EXHAUSTED, time
+        yield from sizes("n0", data.n0)
+        yield xp.isnan(time), "time is missing", time
+        yield time < 0, "time = {:.12g} is negative", time
+        yield dead & (time == xp.inf), "extinction cannot be at time inf", time
+        yield data.n0 == 0, "n0 is 0, so there was no population to follow", time
+        if data.last_seen is not None:
+            yield data.last_seen < 0, "last_seen = {:.12g} is negative", data.last_seen
+            yield data.last_seen > time, "last_seen = {:.12g} is later than time", data.last_seen
+    elif isinstance(data, Establishments):
+        yield from sizes("n0", data.n0)
+        yield from sizes("goal", data.goal)
+        reached = data.n0 >= data.goal
+        yield reached & ~data.established, "it failed, but n0 = {:.12g} meets the goal", data.n0
+        yield (data.n0 == 0) & ~reached & data.established, "it established from n0 = 0", data.n0
+    elif isinstance(data, Counts):
+        yield from sizes("count", data.count, optional=True)
+        counted = ~xp.isnan(data.count)
+        yield counted & ~xp.isfinite(data.time), "time is missing or infinite", data.time
+        if data.series is not None:
+            yield counted & xp.isnan(data.series), "series is missing", data.time
+
+
+def _repeats(data: Counts, xp: Any) -> tuple[Gaps, Any]:
+    pairs, time = gaps(data, xp), data.time.ravel()
+    return pairs, pairs.real & (time[pairs.first] == time[pairs.second])
+
+
+def place(data: Observations, i: int) -> str:
+    """How a message names the row at a flat position."""
+    if data.origin is not None and len(data.origin.rows) == data.shape[0] and len(data.shape) == 1:
+        return f"{data.origin.name}, row {data.origin.rows[i]}"
+    index = [int(x) for x in np.unravel_index(i, data.shape)]
+    return f"{type(data).__name__}, row {index[0] if len(index) == 1 else tuple(index)}"
+
+
+def check_rows(data: Observations, name: Callable[[int], str] | None = None, rounding: bool = False) -> Any:
+    """Raise at the first impossible row. For traced data, return whether all are possible.
+
+    `rounding` is for a reader, which can round counts, and which keeps exhausted runs.
+    """
+    known, name = concrete(data), name or (lambda i: place(data, i))
+    if known is None:
+        faults = [jnp.any(where) for where, *_ in _faults(data, jnp, rounding)]
+        faults += [jnp.any(_repeats(data, jnp)[1])] if isinstance(data, Counts) else []
+        return ~jnp.any(jnp.stack(faults))
+    for where, text, values in _faults(known, np, rounding):
+        if np.any(where):
+            i, more = int(np.argmax(where)), np.count_nonzero(where) - 1
+            also = f" The same holds for {more} more." if more else ""
+            raise ValueError(f"{name(i)}: {text.format(values.flat[i])}.{also}")
+    if isinstance(known, Counts):
+        pairs, repeated = _repeats(known, np)
+        if np.any(repeated):
+            first, second = (int(x[np.argmax(repeated)]) for x in pairs[:2])
+            raise ValueError(
+                f"{name(second)}: a second count at the time of {name(first)}. "
+                "Keep one of them, or name the column that tells populations apart as series."
+            )
+    return True

@@ -1,0 +1,136 @@
+"""Choosing between fits."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._numerics.names import printable
+from .._numerics.schedule import in_parallel
+from .._numerics.threefry import as_keys
+from ..models._status import static_count
+from ._fit import Fit
+from ._objective import Objective
+from ._optimum import root_of
+from ._replicates import replicates as draw_replicates
+from ._search import minimise
+from ._summary import table
+from ._terms import prepare
+
+
+class Comparison(NamedTuple):
+    """Fits by name, from the best to the worst, with Akaike's differences and weights."""
+
+    fits: dict[str, Fit]
+    delta_aic: dict[str, float]
+    weight: dict[str, float]
+
+    def __repr__(self) -> str:
+        rows = [["model", "parameters", "log-likelihood", "AIC", "ΔAIC", "weight", ""]]
+        for name, fit in self.fits.items():
+            caveat = f"undetermined: {', '.join(fit.undetermined)}" * bool(fit.undetermined)
+            numbers = [fit.log_likelihood, fit.aic, self.delta_aic[name], self.weight[name]]
+            cells = [str(len(fit.covariance)), *(f"{x:.2f}" for x in numbers)]
+            rows.append([printable(name), *cells, printable(caveat) if fit.converged else "not converged"])
+        return "\n".join(table(rows))
+
+
+def _require_same_data(fits: Sequence[Fit]) -> None:
+    if not fits or not all(isinstance(fit, Fit) for fit in fits):
+        raise TypeError("Give the results of `fit`.")
+    first, *others = (jax.tree.leaves(fit.data) for fit in fits)
+    for other in others:
+        pairs = zip(first, other, strict=False)
+        if len(first) != len(other) or not all(np.array_equal(*x, equal_nan=True) for x in pairs):
+            raise ValueError("These fits are of different data, so they cannot be compared.")
+
+
+def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Comparison:
+    """Rank fits of the same data by AIC. Fits in a list are named by their model and parameters."""
+    _require_same_data(list(fits.values() if isinstance(fits, Mapping) else fits))
+    if not isinstance(fits, Mapping):
+        names = [f"{type(fit.model).__name__}({', '.join(fit.free)})" for fit in fits]
+        names = [x + f" #{i + 1}" * (names.count(x) > 1) for i, x in enumerate(names)]
+        fits = dict(zip(names, fits, strict=True))
+    ranked = dict(sorted(fits.items(), key=lambda item: np.nan_to_num(item[1].aic, nan=np.inf)))
+    delta = {name: fit.aic - next(iter(ranked.values())).aic for name, fit in ranked.items()}
+    odds = {name: float(np.nan_to_num(np.exp(-x / 2))) for name, x in delta.items()}
+    return Comparison(ranked, delta, {name: x / sum(odds.values()) for name, x in odds.items()})
+
+
+class AlleeTest(NamedTuple):
+    """Attributes:
+    statistic: twice the gain in log-likelihood over the null model.
+    p_value: the share of data sets, the real one among them, with a gain at least as large.
+    replicates: the statistic of each simulated data set. It is NaN where a fit failed, which
+        counts as large, and so errs against finding an effect.
+    """
+
+    statistic: float
+    p_value: float
+    replicates: np.ndarray
+
+    def __repr__(self) -> str:
+        failed = np.isnan(self.replicates).sum()
+        verdict = "Evidence" if self.p_value <= 0.05 else "No evidence, at the 5 % level,"
+        return (
+            f"{verdict} against the null model: likelihood ratio statistic {self.statistic:.2f}, "
+            f"p = {self.p_value:.3g} from {len(self.replicates)} simulated data sets"
+            + f", of which {failed} could not be fitted." * bool(failed)
+            + "." * (not failed)
+        )
+
+
+def _refitted(fit: Fit, samples: list[tuple[Any, ...]]) -> np.ndarray:
+    """The greatest log-likelihood of each sample, from the estimate and from the user's start."""
+    optimum, coordinates = fit._optimum, fit._coordinates
+    each = [[prepare(fit.model, x, fit.free, merge=False) for x in sample] for sample in samples]
+    terms = [tuple(term for term in sample if term is not None) for sample in each]
+    largest = max(terms, key=lambda sample: max(np.max(x.arguments["n0"]) for x in sample))
+    objective: Objective = optimum.objective._replace(terms=largest).replanned(optimum.x)
+
+    def search(starts: np.ndarray) -> Any:
+        def evaluate(xs: np.ndarray, which: np.ndarray) -> list[Any]:
+            pairs = zip(xs, which % len(terms), strict=True)
+            return in_parallel(lambda job: objective._replace(terms=terms[job[1]])(job[0]), list(pairs))
+
+        return minimise(evaluate, starts, 200, root_of(optimum.hessian, 1), tolerance=1e-5)
+
+    # From an estimate on a bound, no search would leave the bound.
+    origins = [np.clip(optimum.x, -3, 3), optimum.x] if fit.undetermined else [optimum.x]
+    found = search(np.repeat(origins, len(terms), axis=0))
+    # What the windows miss is told at the estimate that strayed furthest.
+    i = np.argmax(np.where(np.isfinite(found.value), np.abs(found.x - optimum.x).clip(0, 5).sum(axis=1), -1))
+    objective = objective._replace(terms=terms[i % len(terms)])
+    exact, better = objective.confirmed(found.x[i])
+    if better is not None and abs(exact - found.value[i]) > 1e-2:
+        objective = better
+        found = search(found.x)
+    best = found.value.reshape(len(origins), -1).min(axis=0)
+    return np.where(np.isfinite(best), -best, np.nan)
+
+
+def allee_test(key: jax.Array, fit: Fit, null: Fit, *, replicates: int = 199) -> AlleeTest:
+    """Test a fit with an Allee effect against a fit without one, by a parametric bootstrap.
+
+    "No effect" lies on a boundary, where the χ² law does not hold. So data sets are simulated
+    from `null` in one batch, with the design of the real one, and both models are fitted to all.
+
+    Args:
+        key: a JAX key.
+        fit: the model with the effect.
+        null: the model without it, fitted to the same data.
+        replicates: how many data sets to simulate. The least p-value is 1/(replicates + 1).
+    """
+    _require_same_data([fit, null])
+    count = static_count("replicates", replicates, least=1)
+    if not (fit.converged and null.converged):
+        raise ValueError("A test needs two fits that converged. Print them to see what happened.")
+    keys = jax.random.split(as_keys(key), len(null.data))
+    drawn = [draw_replicates(k, null.model, x, count) for k, x in zip(keys, null.data, strict=True)]
+    samples = list(zip(*drawn, strict=True))
+    simulated = np.maximum(2 * (_refitted(fit, samples) - _refitted(null, samples)), 0)
+    statistic = max(2 * (fit.log_likelihood - null.log_likelihood), 0.0)
+    as_large = np.count_nonzero(~(simulated < statistic - 1e-4))
+    return AlleeTest(statistic, (1 + as_large) / (1 + count), simulated)

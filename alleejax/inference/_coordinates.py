@@ -1,0 +1,132 @@
+"""Free parameters as a vector without constraints."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._numerics.names import unknown
+from ..models._base import Model, bounds, parameter_fields, parameters, with_parameters
+from ..models._status import check, report
+
+
+class Coordinates(eqx.Module):
+    """x = 0 is the start, and one unit of x is about a factor e in a parameter.
+
+    A parameter between two bounds is lower + 1/(1/E + 1/(upper − lower)), with E = scale · exp(x).
+    One without bounds is start + scale · x. A constraint among parameters bounds one of them.
+    """
+
+    start: Model
+    scales: dict[str, jax.Array]
+    free: tuple[str, ...] = eqx.field(static=True)
+
+    @staticmethod
+    def of(model: Model, free: Any) -> "Coordinates":
+        """A start on a bound, or beyond a constraint, is moved inside."""
+        values = parameters(model)
+        free = (free,) if isinstance(free, str) else tuple(free)
+        if not free or len(set(free)) < len(free):
+            raise ValueError(f"free must name one or more of {list(values)}, each once.")
+        for name in free:
+            if name not in values:
+                shared = name in [spec.name for spec in dataclasses.fields(model)]
+                hint = " Train a shared field with Optax, through log_likelihood." * shared
+                raise ValueError(unknown("parameter", name, values) + hint)
+        draft = Coordinates(model, {}, free)
+        for name in draft._order():
+            (lower, upper), x = map(np.asarray, draft._bounds(name)), np.asarray(values[name])
+            if draft._own_bounds(name) == (-math.inf, math.inf):
+                scale = np.maximum(np.abs(x), 1)
+            else:
+                below = draft._own_bounds(name)[0] > -math.inf
+                edge, room = (lower, x - lower) if below else (upper, upper - x)
+                nudge = np.minimum(np.where(edge != 0, np.abs(edge) / 10, 0.01), (upper - lower) / 10)
+                room = np.where(room > 0, np.minimum(room, 0.999 * (upper - lower)), nudge)
+                with np.errstate(all="ignore"):
+                    scale = room / (1 - room / (upper - lower))
+            draft.scales[name] = jnp.asarray(scale, x.dtype)
+        # The constrained parameter may be anywhere within its own bounds.
+        model = draft.model(np.zeros(draft.size))
+        outside = {k: values[k] for k in free if not np.all(_within(values[k], *draft._own_bounds(k)))}
+        model = with_parameters(model, outside)
+        status = np.asarray(check(model, {}))
+        if status.any():
+            first = {k: np.broadcast_to(x, status.shape).flat[np.argmax(status != 0)] for k, x in parameters(model).items()}
+            model = with_parameters(model, {k: jnp.asarray(x) for k, x in first.items()})
+            report(check(model, {}), model, {})
+        return draft
+
+    def _own_bounds(self, name: str) -> tuple[float, float]:
+        return bounds(parameter_fields(self.start)[name])
+
+    def _constrained(self) -> str | None:
+        return next((x.name for x in self.start._limits() if x.name in self.free), None)
+
+    def _order(self) -> list[str]:
+        return sorted(self.free, key=lambda name: name == self._constrained())
+
+    def _bounds(self, name: str, model: Model | None = None) -> tuple[Any, Any]:
+        if name != self._constrained():
+            return self._own_bounds(name)
+        model = self.start if model is None else model
+        limit, own = next(x for x in model._limits() if x.name == name), parameters(model)[name]
+        lower, upper, _ = jnp.broadcast_arrays(limit.lower, limit.upper, own)
+        padded = (1,) * (lower.ndim - own.ndim) + own.shape
+        axes = tuple(i for i, size in enumerate(padded) if size == 1)
+        return lower.max(axes).reshape(own.shape), upper.min(axes).reshape(own.shape)
+
+    @property
+    def size(self) -> int:
+        return sum(x.size for x in self.scales.values())
+
+    def split(self, vector: Any) -> dict[str, Any]:
+        """A vector with an entry for each coordinate, as an array for each parameter."""
+        shapes = [self.scales[name].shape for name in self.free]
+        ends = np.cumsum([math.prod(shape) for shape in shapes])
+        parts = zip(self.free, shapes, ends, strict=True)
+        return {k: vector[end - math.prod(shape) : end].reshape(shape) for k, shape, end in parts}
+
+    def labels(self) -> list[str]:
+        """Of each coordinate, such as 'b' or 'b[1, 0]'."""
+        shapes = {name: self.scales[name].shape for name in self.free}
+        return [k + str(list(i)) * bool(i) for k, shape in shapes.items() for i in np.ndindex(shape)]
+
+    def ranges(self) -> np.ndarray:
+        """The bounds that each coordinate's field declares, as (coordinate, 2)."""
+        sizes = [self.scales[name].size for name in self.free]
+        return np.repeat([self._own_bounds(name) for name in self.free], sizes, axis=0)
+
+    @jax.jit
+    def model(self, x: Any) -> Any:
+        model, parts = self.start, self.split(x)
+        for name in self._order():
+            (lower, upper), scale = self._bounds(name, model), self.scales[name]
+            if self._own_bounds(name) == (-math.inf, math.inf):
+                value = parameters(model)[name] + scale * parts[name]
+            elif self._own_bounds(name)[0] == -math.inf:
+                value = upper - scale * jnp.exp(parts[name])
+            else:
+                rise, open_ended = scale * jnp.exp(parts[name]), upper == math.inf
+                width = jnp.where(open_ended, 1, upper - lower)
+                value = lower + rise / (1 + jnp.where(open_ended, 0, rise / width))
+                value = jnp.minimum(value, upper)
+            model = with_parameters(model, {name: value})
+        return model
+
+    def vector(self, values: Mapping[str, Any]) -> jax.Array:
+        return jnp.concatenate([jnp.ravel(values[name]) for name in self.free])
+
+    @jax.jit
+    def values_and_slopes(self, x: Any) -> tuple[jax.Array, jax.Array]:
+        """The free parameters as a vector, and its Jacobian."""
+        return jax.jacfwd(lambda x: (self.vector(parameters(self.model(x))),) * 2, has_aux=True)(x)[::-1]
+
+
+def _within(x: Any, lower: float, upper: float) -> Any:
+    return np.isfinite(x) & (np.asarray(x) >= lower) & (np.asarray(x) <= upper)

@@ -1,0 +1,99 @@
+"""Profile likelihood of any smooth function g of the coordinates.
+
+The minimum of −ℓ + stiffness · (g − aim)² lies exactly on g's profile, at the value that g takes
+there. So parameters and derived quantities need the same search, and no constraint.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._objective import Objective
+from ._optimum import Optimum, root_of
+from ._search import REACH, minimise
+
+# From coordinates to g and its gradient.
+Quantity = Callable[[np.ndarray], tuple[float, np.ndarray]]
+_GIVE = 0.1  # how far g may stray from its aim, in its standard errors
+
+
+class Point(NamedTuple):
+    """On a profile. `depth` is √(2 × the fall in log-likelihood)."""
+
+    x: np.ndarray
+    g: float
+    slope: np.ndarray
+    depth: float
+
+
+class Profile:
+    """The walk along one quantity's profile. `visited` keeps its points."""
+
+    def __init__(self, optimum: Optimum, quantity: Quantity):
+        self.optimum, self.quantity, self.objective = optimum, quantity, optimum.objective
+        self.root = root_of(optimum.hessian, 1)
+        self.top = Point(optimum.x, *quantity(optimum.x), 0.0)
+        self.visited = [self.top]
+
+    def scale(self, point: Point) -> float:
+        """About one standard error of g."""
+        return float(np.linalg.norm(point.slope @ self.root))
+
+    def toward(self, aim: float, near: Point) -> Point:
+        """The point of the profile where g is about `aim`."""
+        give, objective = _GIVE * self.scale(near), self.objective
+
+        def penalised(xs: np.ndarray, _: Any) -> list[tuple[Any, Any]]:
+            value, gradient = objective(xs[0]) if len(xs) else (np.nan, 0)
+            g, slope = self.quantity(xs[0]) if np.isfinite(value) else (np.nan, 0)
+            with np.errstate(all="ignore"):
+                miss = (g - aim) / give
+                return [(value + miss**2 / 2, gradient + miss * slope / give)][: len(xs)]
+
+        pull = np.outer(near.slope / give, near.slope / give)
+        root = root_of(np.linalg.inv(self.root @ self.root.T) + pull)
+        x = minimise(penalised, near.x[None], 150, root, tolerance=1e-6).x[0]
+        fall = float(objective(x)[0]) - self.optimum.value
+        self.visited.append(Point(x, *self.quantity(x), np.sqrt(2 * max(fall, 0))))
+        return self.visited[-1]
+
+    def end(self, side: int, depth: float, inside: Point | None = None) -> tuple[float, bool]:
+        """The furthest g on one side within `depth`, and whether the profile closes there."""
+        inside = inside or self.top
+        for _ in range(4):
+            g, closed, last = self._end(side, depth, inside)
+            exact, better = self.objective.confirmed(last.x)
+            if better is None or not abs(exact - self.objective(last.x)[0]) > 1e-3:
+                break
+            self.objective: Objective = better
+        return g, closed
+
+    def _end(self, side: int, depth: float, inside: Point) -> tuple[float, bool, Point]:
+        stride = depth
+        for _ in range(40):
+            if not 0 < self.scale(inside) < np.inf:
+                return inside.g, True, inside
+            aim = inside.g + side * stride * self.scale(inside)
+            point = self.toward(aim, inside)
+            if point.depth >= depth:
+                break
+            followed = (point.g - inside.g) / (aim - inside.g)
+            if np.abs(point.x - self.top.x).max() > REACH / 2.5 or followed < 0.01:
+                # A quantity that still moves at the edge of the search has no limit.
+                steady = self.scale(point) > 0.01 * self.scale(inside) and self.scale(point) > 1e-6 * self.scale(self.top)
+                return point.g, not steady, point
+            inside, stride = point, min(stride * (0.3 if point.depth > 0.85 * depth else 2), 8) + 0.1
+        else:
+            return inside.g, False, inside
+        outside, lag = point, aim - point.g
+        for attempt in range(30):
+            share = (depth - inside.depth) / (outside.depth - inside.depth)
+            g = inside.g + share * (outside.g - inside.g)
+            if abs(point.depth - depth) < 5e-3:
+                break
+            aim = lag + ((inside.g + outside.g) / 2 if attempt % 3 == 2 else g)
+            point = self.toward(aim, outside if share > 0.5 else inside)
+            lag = aim - point.g
+            inside, outside = (point, outside) if point.depth < depth else (inside, point)
+        return g, True, point

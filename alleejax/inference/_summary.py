@@ -1,0 +1,99 @@
+"""Standard errors, which of them mean nothing, and a fit in words."""
+
+import math
+import textwrap
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numerics.arrays import float_type
+from .._numerics.names import printable
+from ..data._observations import Establishments, Extinctions
+from ..models._base import parameters
+from ._optimum import FLAT, Optimum, root_of
+
+# A parameter is undetermined where its standard error is this many times its estimate.
+_LOOSE = 2.0
+
+
+class Errors(NamedTuple):
+    """For each coordinate. `reasons` say why it is undetermined, and are empty where it is not."""
+
+    labels: list[str]
+    values: np.ndarray
+    stderr: np.ndarray
+    covariance: np.ndarray
+    reasons: np.ndarray
+
+
+def errors_of(optimum: Optimum) -> Errors:
+    coordinates, root = optimum.objective.coordinates, root_of(optimum.hessian)
+    found = coordinates.values_and_slopes(optimum.x.astype(float_type()))
+    values, slopes = (np.asarray(x, float) for x in found)
+    covariance = (slopes @ root) @ (slopes @ root).T
+    stderr, (lower, upper) = np.linalg.norm(slopes @ root, axis=1), coordinates.ranges().T
+    # A parameter without a lower bound has no natural size, so only a flat likelihood counts.
+    size = np.where(lower > -np.inf, values - lower, FLAT * np.maximum(np.abs(values), np.abs(np.diag(slopes))))
+    flat = np.linalg.norm(root, axis=1) > np.where(lower > -np.inf, FLAT, FLAT * np.maximum(abs(optimum.x), 1))
+    free = flat & ~(stderr < FLAT * size)
+
+    def reason(i: int) -> str:
+        x, loose = optimum.x[i], not stderr[i] < _LOOSE * size[i]
+        if flat[i] and not loose and lower[i] > -np.inf:
+            return "runs to a limit of the model"
+        if flat[i] and abs(x) > 4:
+            bound = lower[i] if (x < 0) == (slopes[i, i] > 0) else upper[i]
+            return f"runs to {bound:g}" if math.isfinite(bound) else "runs off without limit"
+        return "is not pinned down" if flat[i] or loose else ""
+
+    covariance[free], covariance[:, free] = np.nan, np.nan
+    covariance[free, free] = stderr[free] = np.inf
+    return Errors(coordinates.labels(), values, stderr, covariance, np.array([*map(reason, range(len(values)))]))
+
+
+def remarks(fit: Any, errors: Errors, trouble: str) -> list[str]:
+    """What the reader must know before using the numbers."""
+    said = [f"The fit did not converge: {trouble}. Do not rely on these numbers."] * bool(trouble)
+    if all(isinstance(x, Extinctions) and not np.any(x.extinct) for x in fit.data):
+        said.append("No population died, so the data say only that extinction is slow.")
+    for x in fit.data:
+        if isinstance(x, Establishments) and len(np.unique(x.established)) == 1:
+            said.append("All the founded populations had the same fate, which says little.")
+    if fit.undetermined:
+        causes = [f"{k} {why}" for k, why in zip(errors.labels, errors.reasons, strict=True) if why]
+        said.append(
+            f"The data cannot determine {', '.join(fit.undetermined)}: {'; '.join(causes[:8])}. Other "
+            "values fit about as well, so such an estimate and its standard error mean little. "
+            "Use a profile interval, hold a parameter fixed, or add other data."
+        )
+    return said
+
+
+def table(rows: list[list[str]]) -> list[str]:
+    """Aligned lines. The first column is of names, and the others of numbers."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(x.rjust(w) if i else x.ljust(w) for i, (x, w) in enumerate(zip(row, widths, strict=True))).rstrip()
+        for row in rows
+    ]
+
+
+def summary(fit: Any, errors: Errors, trouble: str) -> str:
+    sets = " and ".join(f"{math.prod(x.shape):,} rows of {x._kind}" for x in fit.data)
+    rows = [["parameter", "estimate", "std. error", ""]]
+    for label, value, error, why in zip(*errors[:3], errors.reasons, strict=True):
+        rows.append([printable(label), f"{value:.5g}", f"{error:.3g}", "undetermined" * bool(why)])
+    for name, x in parameters(fit.model).items():
+        if name not in fit.free:
+            rows.append([printable(name), f"{x.item():.5g}" if x.size == 1 else "by row", "fixed", ""])
+    return "\n".join(
+        [
+            f"{type(fit.model).__name__} fitted to {sets}",
+            *(str(x.origin) for x in fit.data if x.origin is not None),
+            "",
+            *table(rows),
+            "",
+            f"log-likelihood {fit.log_likelihood:.4f}, AIC {fit.aic:.2f}" + ", converged" * fit.converged,
+            *(textwrap.fill(printable(text), 88) for text in remarks(fit, errors, trouble)),
+        ]
+    )
