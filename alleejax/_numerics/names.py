@@ -1,4 +1,4 @@
-"""Users' names inside messages."""
+"""Users' names inside messages and tables."""
 
 import difflib
 from collections.abc import Iterable
@@ -17,3 +17,13 @@ def unknown(kind: str, name: Any, known: Iterable[str]) -> str:
     hint = f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
     listed = ", ".join(repr(x) for x in list(names.values())[:20]) + ", …" * (len(names) > 20)
     return f"There is no {kind} {name!r}.{hint} There are: {listed or 'none'}."
+
+
+def table(rows: list[list[str]], names: int = 1) -> list[str]:
+    """Aligned lines. The first `names` columns are set to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    sides = [str.ljust] * names + [str.rjust] * len(widths)
+    return [
+        "  ".join(f(x, w) for f, x, w in zip(sides, row, widths, strict=False)).rstrip()
+        for row in rows
+    ]

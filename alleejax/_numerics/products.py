@@ -57,7 +57,9 @@ def _by_blocks(a: Scaled, b: Scaled) -> Scaled:
         right = b.map(lambda x: lax.dynamic_slice_in_dim(x, start, width, 0)).only(inside[:, None])
         return total.plus(Scaled.of(*_product(left, right)))
 
-    zero = Scaled.of(jnp.zeros((len(a.mantissa), b.mantissa.shape[1]), float_type()), least_exponent())
+    zero = Scaled.of(
+        jnp.zeros((len(a.mantissa), b.mantissa.shape[1]), float_type()), least_exponent()
+    )
     return lax.fori_loop(0, size // stride, add, zero)
 
 

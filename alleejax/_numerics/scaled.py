@@ -71,7 +71,9 @@ class Scaled(NamedTuple):
     def inverse(self) -> "Scaled":
         """1/self, and 1 in place of 1/0."""
         positive = self.mantissa > 0
-        return Scaled(1 / jnp.where(positive, self.mantissa, 1), jnp.where(positive, -self.exponent, 0))
+        return Scaled(
+            1 / jnp.where(positive, self.mantissa, 1), jnp.where(positive, -self.exponent, 0)
+        )
 
     def only(self, where: jax.Array) -> "Scaled":
         """0 except `where`."""

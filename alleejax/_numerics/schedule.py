@@ -46,6 +46,11 @@ class Schedule(NamedTuple):
         return x.reshape(self.shape + x.shape[1:])
 
 
+def compiler_options() -> dict[str, Any] | None:
+    """For a `jax.jit` that is the outermost one."""
+    return CPU_OPTIONS if jax.default_backend() == "cpu" else None
+
+
 def cores() -> int:
     """How many cores this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -41,7 +41,11 @@ def _faults(data: Observations, xp: Any, rounding: bool) -> Iterator[tuple[Any, 
         remedy = ". If these are estimates of a count, ask for round_counts" * rounding
         yield xp.isnan(x) & (not optional), f"{name} is missing", x
         yield x < 0, name + " = {:.12g} is negative", x
-        yield (x == xp.inf) | (x > xp.floor(x)), name + " = {:.12g} is not a whole number" + remedy, x
+        yield (
+            (x == xp.inf) | (x > xp.floor(x)),
+            name + " = {:.12g} is not a whole number" + remedy,
+            x,
+        )
 
     if isinstance(data, Extinctions):
         time, dead = data.time, data.extinct
@@ -82,7 +86,9 @@ def place(data: Observations, i: int) -> str:
     return f"{type(data).__name__}, row {index[0] if len(index) == 1 else tuple(index)}"
 
 
-def check_rows(data: Observations, name: Callable[[int], str] | None = None, rounding: bool = False) -> Any:
+def check_rows(
+    data: Observations, name: Callable[[int], str] | None = None, rounding: bool = False
+) -> Any:
     """Raise at the first impossible row. For traced data, return whether all are possible.
 
     `rounding` is for a reader, which can round counts, and which keeps exhausted runs.

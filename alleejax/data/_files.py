@@ -75,7 +75,9 @@ def _too_large() -> ValueError:
 def _decoded(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
     encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and content[:200].count(0) > len(content[:200]) // 4:
-        encoding = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+        encoding = (
+            "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+        )
     try:
         text, notes = content.decode(encoding or "utf-8"), []
     except LookupError:

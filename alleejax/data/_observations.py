@@ -148,7 +148,12 @@ class Establishments(Observations):
     _kind: ClassVar[str] = "establishments"
 
     def __init__(
-        self, n0: ArrayLike, established: ArrayLike, goal: ArrayLike, *, origin: Origin | None = None
+        self,
+        n0: ArrayLike,
+        established: ArrayLike,
+        goal: ArrayLike,
+        *,
+        origin: Origin | None = None,
     ):
         self.origin = origin
         self._store(

@@ -44,7 +44,18 @@ _USUAL = {
 }  # fmt: skip
 _DEAD = dict.fromkeys(["extinct", "dead", "died"], True)
 _DEAD |= dict.fromkeys(["alive", "censored", "survived", "extant"], False)
-_ESTABLISHED = {"established": True, "success": True, "failed": False, "failure": False, "extinct": False}
+_ESTABLISHED = {
+    "established": True,
+    "success": True,
+    "failed": False,
+    "failure": False,
+    "extinct": False,
+}
+
+
+def roles(cls: type[Observations]) -> list[str]:
+    """What the columns of this kind of data can mean."""
+    return list(_USUAL[cls._kind])
 
 
 def _heading_time(heading: Any) -> Any:
@@ -73,7 +84,9 @@ class _Reader:
         named = sum(key(heading) in keys for heading in self.named.values())
         usual = sum(bool(keys & set(" ".join(x).split())) for x in self.usual.values())
         years = sum(bool(re.fullmatch(r"[xy]?(1[5-9]|20)\d\d", x)) for x in keys)
-        return 2 * (named + usual) + 3 * (self.cls._kind == "counts" and max(years, sum(map(_cells.is_date, cells))) > 2)
+        return 2 * (named + usual) + 3 * (
+            self.cls._kind == "counts" and max(years, sum(map(_cells.is_date, cells))) > 2
+        )
 
     def judge(self, rows: list[Row]) -> int:
         return max((self.merit(cells) for _, cells in rows), default=0)
@@ -134,10 +147,14 @@ class _Reader:
         only = [role for role in ("extinct", "censored") if role in self.named]
         opposite = {word: not dead for word, dead in _DEAD.items()}
         alive = None if only == ["extinct"] else self.flags(self.find("censored", False), opposite)
-        dead = None if only == ["censored"] else self.flags(self.find("extinct", alive is None), _DEAD)
+        dead = (
+            None if only == ["censored"] else self.flags(self.find("extinct", alive is None), _DEAD)
+        )
         if alive is not None and dead is not None and np.any(alive == dead):
             number = self.table.rows[np.argmax(alive == dead)][0]
-            raise ValueError(f"row {number}: the columns for extinct and censored contradict each other.")
+            raise ValueError(
+                f"row {number}: the columns for extinct and censored contradict each other."
+            )
         return 1 - alive if dead is None else dead
 
     def establishments(self) -> dict[str, Any]:
@@ -152,7 +169,9 @@ class _Reader:
         self.taken.clear()
         time, count, series = self.find("time"), self.find("count"), self.find("series", False)
         blank = [all(_cells.is_missing(x[i]) for i in (time, count)) for _, x in table.rows]
-        table.note_rows([n for (n, _), b in zip(table.rows, blank, strict=True) if b], "no time and no count")
+        table.note_rows(
+            [n for (n, _), b in zip(table.rows, blank, strict=True) if b], "no time and no count"
+        )
         table.rows = [row for row, b in zip(table.rows, blank, strict=True) if not b]
         exhausted = self.flags(self.find("exhausted", False), {})
         if np.any(exhausted):
@@ -171,8 +190,12 @@ class _Reader:
         first: dict[str, str] = {}
         for number, cells in self.table.rows:
             if cells[column] == "":
-                raise ValueError(f"row {number}: the name under {self.table.header[column]!r} is empty.")
-        whole = (_cells.plain(x) if isinstance(x, float) else str(x) for x in self.table.cells(column))
+                raise ValueError(
+                    f"row {number}: the name under {self.table.header[column]!r} is empty."
+                )
+        whole = (
+            _cells.plain(x) if isinstance(x, float) else str(x) for x in self.table.cells(column)
+        )
         return np.array([first.setdefault(_cells.plain(x), x) for x in whole], object)
 
     def wide(self, headings: dict[int, Any]) -> dict[str, Any]:
@@ -196,8 +219,14 @@ class _Reader:
         table.note_rows([n for (n, _), e in zip(table.rows, empty, strict=True) if e], "no counts")
         row, column = np.nonzero(~np.isnan(counts))
         titles = [table.header[i] for i in headings]
-        self.places = [f"{table.rows[i][0]}, under {titles[j]}" for i, j in zip(row, column, strict=True)]
-        return {"time": times[column], "count": counts[row, column], "series": np.array(names, object)[row]}
+        self.places = [
+            f"{table.rows[i][0]}, under {titles[j]}" for i, j in zip(row, column, strict=True)
+        ]
+        return {
+            "time": times[column],
+            "count": counts[row, column],
+            "series": np.array(names, object)[row],
+        }
 
     def build(self, name: str, sheet: Sheet) -> Any:
         self.table, self.places = Table(sheet, self.merit, self.options), []

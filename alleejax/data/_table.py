@@ -60,7 +60,9 @@ class Table:
 
     def _body(self, rows: list[Row]) -> list[Row]:
         # R leaves out the heading of its row names.
-        if rows and all(len(x) == len(self.header) + 1 and x[0] == str(n) for n, (_, x) in enumerate(rows, 1)):
+        if rows and all(
+            len(x) == len(self.header) + 1 and x[0] == str(n) for n, (_, x) in enumerate(rows, 1)
+        ):
             self.header = ["", *self.header]
         body, skipped, width = [], [], len(self.header)
         for number, cells in rows:
@@ -79,7 +81,9 @@ class Table:
 
     def note_rows(self, numbers: list[int], reason: str) -> None:
         if numbers:
-            listed = ", ".join(map(str, numbers[:10])) + f" … ({len(numbers)} rows)" * (len(numbers) > 10)
+            listed = ", ".join(map(str, numbers[:10])) + f" … ({len(numbers)} rows)" * (
+                len(numbers) > 10
+            )
             self.notes.append(f"left out row {listed}: {reason}")
 
     def _keep(self, column: int, wanted: Any) -> None:
@@ -90,11 +94,15 @@ class Table:
         values = list(wanted) if isinstance(wanted, list | tuple | set) else [wanted]
         for value in values:
             if form(value) not in forms.values():
-                raise ValueError(unknown(f"row with {self.header[column]} =", value, map(str, forms)))
+                raise ValueError(
+                    unknown(f"row with {self.header[column]} =", value, map(str, forms))
+                )
         chosen, before = set(map(form, values)), len(self.rows)
         self.rows = [row for row in self.rows if forms[row[1][column]] in chosen]
         listed = " or ".join(map(repr, values))
-        self.notes.append(f"{len(self.rows)} of {before} rows have {self.header[column]} = {listed}")
+        self.notes.append(
+            f"{len(self.rows)} of {before} rows have {self.header[column]} = {listed}"
+        )
 
     def matching(self, heading: Any) -> list[int]:
         """The columns with this heading, exactly if there are any, or else loosely."""
@@ -123,7 +131,9 @@ class Table:
                     known[cell] = read(cell)
                 except ValueError as error:
                     shown = "an empty cell" if cell == "" else f"{cell!r:.60}"
-                    raise ValueError(f"row {number}: {shown} under {self.header[column]!r} {error}.") from None
+                    raise ValueError(
+                        f"row {number}: {shown} under {self.header[column]!r} {error}."
+                    ) from None
         return np.array([known[cell] for cell in self.cells(column)], float)
 
     def _mark(self, whole: bool) -> str | None:

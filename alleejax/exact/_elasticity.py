@@ -31,7 +31,9 @@ def elasticity(model: AnyModel, fn: Callable[[AnyModel], jax.Array] = log_mte) -
     -1.0
     """
     given = {name: as_floats(name, x) for name, x in parameters(model).items()}
-    weights, rest = eqx.partition(with_parameters(model, dict.fromkeys(given)), eqx.is_inexact_array)
+    weights, rest = eqx.partition(
+        with_parameters(model, dict.fromkeys(given)), eqx.is_inexact_array
+    )
 
     def of(given: Any, weights: Any) -> jax.Array:
         return fn(with_parameters(eqx.combine(weights, rest), given))

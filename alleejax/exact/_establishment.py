@@ -29,7 +29,10 @@ def _by_ratios(tile: Tile, n0: jax.Array, top: jax.Array) -> tuple[jax.Array, ja
         ratio = jnp.where(k > top, 1, jnp.where(ratio < jnp.inf, ratio, jnp.nan))
         logs = log_rho + jnp.cumsum(vector_log(ratio))
         sides = [k < n0, (k >= n0) & (k <= top)]
-        terms = [jnp.append(old, jnp.where(side, logs, -jnp.inf)) for old, side in zip(sums, sides, strict=True)]
+        terms = [
+            jnp.append(old, jnp.where(side, logs, -jnp.inf))
+            for old, side in zip(sums, sides, strict=True)
+        ]
         return logs[-1], [log_weighted_sum(x, jnp.ones_like(x)) for x in terms]
 
     def step(state: Any) -> Any:
@@ -61,7 +64,13 @@ def _by_elimination(tile: Tile, n0: jax.Array, top: jax.Array) -> tuple[jax.Arra
         return n - 1, front, walker, weight.times(left), won
 
     empty, one = Front.empty(1, falls, n0.shape), jnp.ones_like(n0)
-    start = (top.max(), Front.empty(rises, falls, n0.shape), empty, Scaled.of(one), Scaled.of(0 * one))
+    start = (
+        top.max(),
+        Front.empty(rises, falls, n0.shape),
+        empty,
+        Scaled.of(one),
+        Scaled.of(0 * one),
+    )
     _, _, walker, weight, won = lax.while_loop(lambda state: state[0] > 0, lower, start)
     won, died, hazard = Scaled.of(*won), weight.times(walker.rates[0].sum(axis=0)), walker.hazard[0]
     # A population that is stuck between 0 and the goal has not established either.
@@ -77,12 +86,16 @@ def _fates(tile: Tile, ok: jax.Array, n0: jax.Array, goal: jax.Array) -> tuple[A
     quick = _by_ratios(tile, n0, top) if is_single_step(tile.template) else (n0 * jnp.nan,) * 2
     left = (top > 0) & jnp.isnan(quick[0])
     *slow, unsound = lax.cond(
-        jnp.any(left), lambda: _by_elimination(tile, n0, jnp.where(left, top, 0)), lambda: (*quick, left)
+        jnp.any(left),
+        lambda: _by_elimination(tile, n0, jnp.where(left, top, 0)),
+        lambda: (*quick, left),
     )
     log_won, log_lost = select(left, tuple(slow), quick)
     log_won = jnp.where(n0 >= goal, 0, jnp.where(n0 == 0, -jnp.inf, log_won))
     log_lost = jnp.where(n0 >= goal, -jnp.inf, jnp.where(n0 == 0, 0, log_lost))
-    status = first_failure(flag(too_far, Status.TOO_MANY_STATES), flag(left & unsound, Status.BAD_RATE))
+    status = first_failure(
+        flag(too_far, Status.TOO_MANY_STATES), flag(left & unsound, Status.BAD_RATE)
+    )
     return (log_won, log_lost), status
 
 

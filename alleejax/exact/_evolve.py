@@ -75,7 +75,12 @@ def _merge(old: Solution, new: tuple[jax.Array, jax.Array], mine: jax.Array) -> 
 
 
 def evolve(
-    model: Model, arguments: dict[str, jax.Array], n_max: Any, *, needed: Any = True, log_t: Any = None
+    model: Model,
+    arguments: dict[str, jax.Array],
+    n_max: Any,
+    *,
+    needed: Any = True,
+    log_t: Any = None,
 ) -> Solution:
     """Solve for `arguments`, as `rows_of` takes them.
 
@@ -101,7 +106,9 @@ def evolve(
     )
 
     def attempt(solver: Solver, chosen: Any) -> Solution:
-        found = solve_rows(solver, model, rows, chosen, absorbing=absorbing, bound=bound, cost=plan.steps)
+        found = solve_rows(
+            solver, model, rows, chosen, absorbing=absorbing, bound=bound, cost=plan.steps
+        )
         return _merge(solution, found, chosen)
 
     pending = first_solvers(model, arguments, plan, widest) if status.size else []

@@ -17,9 +17,9 @@ from ..models._grid import Method, evaluate, numbers
 from ..models._start import survey
 from ..models._status import check, first_failure, report, static_count
 from ._evolve import evolve
-from ._planning import MOST_STATES
 from ._moments import log_std
 from ._mte import exp_of, log_mte, solve_mte
+from ._planning import MOST_STATES
 from ._quantile import log_hazard, solve
 from ._sampling import MOST_LEVELS, log_sample
 
@@ -66,7 +66,10 @@ class ExtinctionTime(eqx.Module):
 
     def _at(self, t: ArrayLike, column: Any) -> jax.Array:
         """Of log (density, survival, CDF), the one that `column` picks for each t."""
-        arguments, column = self._arguments(t=t), np.asarray(column) if isinstance(column, int) else column
+        arguments, column = (
+            self._arguments(t=t),
+            np.asarray(column) if isinstance(column, int) else column,
+        )
         solution = evolve(self.model, arguments, self.n_max, needed=column[..., None] == _COLUMNS)
         value, status = _column(solution.logs, solution.status, arguments["t"], column)
         report(status, self.model, arguments, MOST_STATES)
@@ -94,10 +97,14 @@ class ExtinctionTime(eqx.Module):
 
     def quantile(self, q: ArrayLike) -> jax.Array:
         """The t with P(T ≤ t) = q. It is `inf` where there is none, or it overflows."""
+        return exp_of(self.log_quantile(q))
+
+    def log_quantile(self, q: ArrayLike) -> jax.Array:
+        """The logarithm of `quantile`, which stays finite where that overflows."""
         arguments = self._arguments(q=q)
         log_time, status = self._log_quantile(arguments["q"])
         report(status, self.model, arguments, MOST_STATES)
-        return exp_of(log_time)
+        return log_time
 
     def _law(self, log_t: jax.Array) -> tuple[jax.Array, jax.Array]:
         arguments = self._arguments(t=jnp.where(log_t > -jnp.inf, exp_of(log_t), 0))
@@ -139,7 +146,9 @@ class ExtinctionTime(eqx.Module):
         grid = broadcast_shape({**parameters(self.model), **arguments})
         full = (*(static_count("shape", size) for size in sizes), *grid)
         single_step = is_single_step(self.model)
-        draws, status = (self._by_levels if single_step else self._by_inversion)(key, full, len(grid))
+        draws, status = (self._by_levels if single_step else self._by_inversion)(
+            key, full, len(grid)
+        )
         status = status.reshape(math.prod(full[: len(sizes)]), *grid).max(axis=0, initial=0)
         report(status, self.model, arguments, MOST_LEVELS if single_step else MOST_STATES)
         return draws
@@ -164,9 +173,12 @@ class ExtinctionTime(eqx.Module):
         place = jnp.clip((jax.scipy.special.logit(q) + 12) * 2, -1, 48)
         i = jnp.floor(place).astype(np.int32)
         left, right = (
-            jnp.take_along_axis(table, jnp.clip(j, 0, 48)[..., None], axis=-1)[..., 0] for j in (i, i + 1)
+            jnp.take_along_axis(table, jnp.clip(j, 0, 48)[..., None], axis=-1)[..., 0]
+            for j in (i, i + 1)
         )
-        guess = jnp.where(right < jnp.inf, left + (place - i) * (right - left), jnp.nan_to_num(left, posinf=0))
+        guess = jnp.where(
+            right < jnp.inf, left + (place - i) * (right - left), jnp.nan_to_num(left, posinf=0)
+        )
         below, above = jnp.where(i < 0, -jnp.inf, left), jnp.where(i == 48, jnp.inf, right)
         return self._log_quantile(q, (guess, below, above))
 

@@ -28,8 +28,12 @@ def _log_std(
     i = (n0 - target - 1).astype(np.int32)
     value = (second[i] + jnp.log(-jnp.expm1(2 * first[i] - second[i]))) / 2
     # The mean was found without a bound, so it shows whether these states are enough.
-    short = finite & ~(jnp.abs(first[i] - log_mean) <= np.finfo(n0.dtype).eps ** 0.6 * (1 + abs(log_mean)))
-    return jnp.where(finite, value, log_mean), flag(short | (finite & (i >= size)), Status.TRUNCATED)
+    short = finite & ~(
+        jnp.abs(first[i] - log_mean) <= np.finfo(n0.dtype).eps ** 0.6 * (1 + abs(log_mean))
+    )
+    return jnp.where(finite, value, log_mean), flag(
+        short | (finite & (i >= size)), Status.TRUNCATED
+    )
 
 
 def log_std(model: Model, arguments: dict[str, jax.Array], n_max: int | None) -> jax.Array:

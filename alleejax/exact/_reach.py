@@ -50,7 +50,9 @@ def tail_end(model: Model, n: jax.Array, limit: Any) -> tuple[jax.Array, jax.Arr
     def fall(n: jax.Array) -> jax.Array:
         gains, losses = flows(model, n)
         rate = jnp.log(losses / gains) / max(up, (up + down) / 2)
-        return jnp.where(jnp.isnan(rate) & ~((losses <= 0) & (gains > 0)), jnp.inf, jnp.fmax(rate, 0))
+        return jnp.where(
+            jnp.isnan(rate) & ~((losses <= 0) & (gains > 0)), jnp.inf, jnp.fmax(rate, 0)
+        )
 
     def stride(state: Any) -> Any:
         n, length, depth, here = state
@@ -85,7 +87,9 @@ def reach(
     )
     search = jnp.where(escapes, jnp.minimum(known, _SEARCHED), n0) + 64
     search = jnp.where(status == Status.TRUNCATED.value, bound, jnp.minimum(search, bound))
-    search = jnp.where(n0 > jnp.where(status == Status.TRUNCATED.value, bound, _SEARCHED), 0, search)
+    search = jnp.where(
+        n0 > jnp.where(status == Status.TRUNCATED.value, bound, _SEARCHED), 0, search
+    )
     return Reach(jnp.where(complete, end, search), complete, status)
 
 
@@ -129,7 +133,9 @@ def require_bound(n_max: Any) -> None:
         )
 
 
-def _highest(model: Model, ok: Any, n0: Any, horizon: Any, fate: Any, crest: Any) -> tuple[Any, Any]:
+def _highest(
+    model: Model, ok: Any, n0: Any, horizon: Any, fate: Any, crest: Any
+) -> tuple[Any, Any]:
     known = jnp.ceil(jnp.maximum(jnp.maximum(n0, 2), jnp.maximum(horizon, crest)))
     end, complete = tail_end(model, jnp.where(ok & (fate < 0), known, MOST_HELD), float(MOST_HELD))
     return jnp.where(fate < 0, end, 0), flag((fate < 0) & ~complete, Status.TOO_MANY_STATES)

@@ -19,7 +19,18 @@ from .._numerics.scaled import exponent_of, power_of_two
 from ..models._base import Model
 from ..models._chain import longest_jumps
 from ..models._status import Status, first_failure, flag
-from ._window import Number, Reading, Window, bracket, detour, normalised, read, spread, uniformise, window
+from ._window import (
+    Number,
+    Reading,
+    Window,
+    bracket,
+    detour,
+    normalised,
+    read,
+    spread,
+    uniformise,
+    window,
+)
 
 
 class _Ladder(NamedTuple):
@@ -36,12 +47,16 @@ def _has_settled(chain: Window, old: Number, new: Number, rows: Any, watched: An
     live = chain.total > 0
     old, new = (normalised(frozen(x).only(live)) for x in (old, new))
     seen = [x.mantissa > least_plain() for x in (old, new)]
-    change = jnp.where(seen[0], new.times(old.inverse()).over(0) - 1, seen[1].astype(chain.total.dtype))
+    change = jnp.where(
+        seen[0], new.times(old.inverse()).over(0) - 1, seen[1].astype(chain.total.dtype)
+    )
     change = jnp.where(watched, jnp.abs(change), change)
     return ~jnp.any(rows[:, None] & (change > (1e-8 if in_float64() else 1e-3)))
 
 
-def _climb(kind: Any, chain: Window, start: jax.Array, t: jax.Array, jumps: Any, watched: Any) -> _Ladder:
+def _climb(
+    kind: Any, chain: Window, start: jax.Array, t: jax.Array, jumps: Any, watched: Any
+) -> _Ladder:
     """Square until every t is reached, or the laws have settled."""
     size, goal, live = chain.total.shape[1], frozen(t), chain.total[0] > 0
     # In a step h, a path makes at most about two jumps, also where it is short of time.
@@ -111,7 +126,9 @@ def by_squaring(
         chain = window(model, size, floor, top, losing, absorbing)
         start = jnp.where(rows, n0, n0[jnp.argmax(rows)]) - floor
         time, absorbed = jnp.where(rows, t, 0), chain.total[0] == 0
-        watched = jnp.zeros(size, bool).at[jnp.where(rows, end - floor, 0).astype(np.int32)].set(True)
+        watched = (
+            jnp.zeros(size, bool).at[jnp.where(rows, end - floor, 0).astype(np.int32)].set(True)
+        )
         for r, w in chain.rates.items():
             watched |= (w[0] > 0) & jnp.roll(absorbed, -r)
         ladder = _climb(kind, chain, start, time, detour(model, n0 - end), watched[None])

@@ -62,7 +62,9 @@ def _states(model: Model, horizon: Any, fate: Any, crest: Any, n_max: int) -> _S
 def _cut(states: _States, log_pmf: jax.Array, fate: Any, n_max: int) -> tuple[Any, jax.Array]:
     """The law up to n_max, and whether that is all of it."""
     above = _log_total(log_pmf[n_max + 1 :])
-    short = (above > math.log(1e-12 if in_float64() else 1e-6)) | (~states.complete & (above > -jnp.inf))
+    short = (above > math.log(1e-12 if in_float64() else 1e-6)) | (
+        ~states.complete & (above > -jnp.inf)
+    )
     bad = jnp.any((states.factor.descents.hazard == UNSOUND) & ~(log_pmf[1:] == -jnp.inf))
     status = first_failure(
         flag(bad, Status.BAD_RATE),

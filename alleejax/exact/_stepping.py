@@ -44,7 +44,9 @@ def by_stepping(
     floor = end if absorbing else jnp.maximum(jnp.floor((n0 + end - height) / 2), 0)
     top = jnp.minimum(jnp.minimum(floor + height, bound), enough)
     complete = (top == enough) & (absorbing | (floor == 0))
-    fits = (jnp.maximum(n0, end) <= top) & ((jnp.minimum(n0, end) > floor) | (floor == 0) | absorbing)
+    fits = (jnp.maximum(n0, end) <= top) & (
+        (jnp.minimum(n0, end) > floor) | (floor == 0) | absorbing
+    )
 
     rate = frozen(window(model, size, floor, top, True, absorbing).total.max()) * 1.01
     rate = jnp.where(rate > 0, rate, 1)
@@ -58,5 +60,7 @@ def by_stepping(
         return read(chain, v, None if absorbing else (end - floor)[None], jnp.zeros_like(t)[None])
 
     logs, status = bracket(solve, (ok & fits & affordable)[None], complete[None], checked)
-    refused = first_failure(flag(~fits, Status.TRUNCATED), flag(~affordable, Status.TOO_MANY_STATES))
+    refused = first_failure(
+        flag(~fits, Status.TRUNCATED), flag(~affordable, Status.TOO_MANY_STATES)
+    )
     return logs[0], first_failure(refused, status[0])

@@ -73,10 +73,16 @@ def minimum_viable_population(
         known = {"start": known["n"], "stop": known["t"]}
         delay, status = evaluate(Method(_delay, 256), model, arguments, known=known)
         starts = np.r_[: highest + 1, lower, lower].astype(float_type()).reshape(-1, *lead[1:])
-        delays = jnp.concatenate([jnp.zeros((highest + 1, *shape)), jnp.broadcast_to(delay, (2, *shape))])
+        delays = jnp.concatenate(
+            [jnp.zeros((highest + 1, *shape)), jnp.broadcast_to(delay, (2, *shape))]
+        )
         t = jnp.fmax(jnp.broadcast_to(arguments["horizon"], shape)[None] - delays, 0)
-        solution = evolve(model, numbers(n0=starts, t=t, target=0), n_max, needed=(np.arange(3) == 2))
-        value, found = _least(solution.logs, solution.status, jnp.broadcast_to(arguments["risk"], shape))
+        solution = evolve(
+            model, numbers(n0=starts, t=t, target=0), n_max, needed=(np.arange(3) == 2)
+        )
+        value, found = _least(
+            solution.logs, solution.status, jnp.broadcast_to(arguments["risk"], shape)
+        )
         status = first_failure(status[0], found)
         if traced or not np.any(concrete(status) == Status.TRUNCATED):
             break

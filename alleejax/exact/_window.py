@@ -47,9 +47,7 @@ class Window(NamedTuple):
         return jnp.arange(self.total.shape[1], dtype=self.total.dtype)[None]
 
 
-def window(
-    model: Model, size: int, floor: Any, top: Any, losing: Any, absorbing: bool
-) -> Window:
+def window(model: Model, size: int, floor: Any, top: Any, losing: Any, absorbing: bool) -> Window:
     """The states from `floor` to `top`. With `absorbing`, the floor is extinction."""
     i = jnp.arange(size, dtype=floor.dtype)
     n, (rises, falls) = floor + i, longest_jumps(model)

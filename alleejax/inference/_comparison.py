@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._numerics.names import printable
+from .._numerics.names import printable, table
 from .._numerics.schedule import in_parallel
 from .._numerics.threefry import as_keys
 from ..models._status import static_count
@@ -15,7 +15,6 @@ from ._objective import Objective
 from ._optimum import root_of
 from ._replicates import replicates as draw_replicates
 from ._search import minimise
-from ._summary import table
 from ._terms import prepare
 
 
@@ -32,7 +31,9 @@ class Comparison(NamedTuple):
             caveat = f"undetermined: {', '.join(fit.undetermined)}" * bool(fit.undetermined)
             numbers = [fit.log_likelihood, fit.aic, self.delta_aic[name], self.weight[name]]
             cells = [str(len(fit.covariance)), *(f"{x:.2f}" for x in numbers)]
-            rows.append([printable(name), *cells, printable(caveat) if fit.converged else "not converged"])
+            rows.append(
+                [printable(name), *cells, printable(caveat) if fit.converged else "not converged"]
+            )
         return "\n".join(table(rows))
 
 
@@ -93,7 +94,9 @@ def _refitted(fit: Fit, samples: list[tuple[Any, ...]]) -> np.ndarray:
     def search(starts: np.ndarray) -> Any:
         def evaluate(xs: np.ndarray, which: np.ndarray) -> list[Any]:
             pairs = zip(xs, which % len(terms), strict=True)
-            return in_parallel(lambda job: objective._replace(terms=terms[job[1]])(job[0]), list(pairs))
+            return in_parallel(
+                lambda job: objective._replace(terms=terms[job[1]])(job[0]), list(pairs)
+            )
 
         return minimise(evaluate, starts, 200, root_of(optimum.hessian, 1), tolerance=1e-5)
 
@@ -101,7 +104,9 @@ def _refitted(fit: Fit, samples: list[tuple[Any, ...]]) -> np.ndarray:
     origins = [np.clip(optimum.x, -3, 3), optimum.x] if fit.undetermined else [optimum.x]
     found = search(np.repeat(origins, len(terms), axis=0))
     # What the windows miss is told at the estimate that strayed furthest.
-    i = np.argmax(np.where(np.isfinite(found.value), np.abs(found.x - optimum.x).clip(0, 5).sum(axis=1), -1))
+    i = np.argmax(
+        np.where(np.isfinite(found.value), np.abs(found.x - optimum.x).clip(0, 5).sum(axis=1), -1)
+    )
     objective = objective._replace(terms=terms[i % len(terms)])
     exact, better = objective.confirmed(found.x[i])
     if better is not None and abs(exact - found.value[i]) > 1e-2:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.names import unknown
-from ..models._base import Model, bounds, parameter_fields, parameters, with_parameters
+from ..models._base import Model, at_rows, bounds, parameter_fields, parameters, with_parameters
 from ..models._status import check, report
 
 
@@ -46,19 +46,22 @@ class Coordinates(eqx.Module):
             else:
                 below = draft._own_bounds(name)[0] > -math.inf
                 edge, room = (lower, x - lower) if below else (upper, upper - x)
-                nudge = np.minimum(np.where(edge != 0, np.abs(edge) / 10, 0.01), (upper - lower) / 10)
+                nudge = np.minimum(
+                    np.where(edge != 0, np.abs(edge) / 10, 0.01), (upper - lower) / 10
+                )
                 room = np.where(room > 0, np.minimum(room, 0.999 * (upper - lower)), nudge)
                 with np.errstate(all="ignore"):
                     scale = room / (1 - room / (upper - lower))
             draft.scales[name] = jnp.asarray(scale, x.dtype)
         # The constrained parameter may be anywhere within its own bounds.
         model = draft.model(np.zeros(draft.size))
-        outside = {k: values[k] for k in free if not np.all(_within(values[k], *draft._own_bounds(k)))}
+        outside = {
+            k: values[k] for k in free if not np.all(_within(values[k], *draft._own_bounds(k)))
+        }
         model = with_parameters(model, outside)
         status = np.asarray(check(model, {}))
         if status.any():
-            first = {k: np.broadcast_to(x, status.shape).flat[np.argmax(status != 0)] for k, x in parameters(model).items()}
-            model = with_parameters(model, {k: jnp.asarray(x) for k, x in first.items()})
+            model = at_rows(model, status.shape, np.argmax(status != 0))
             report(check(model, {}), model, {})
         return draft
 
@@ -95,7 +98,9 @@ class Coordinates(eqx.Module):
     def labels(self) -> list[str]:
         """Of each coordinate, such as 'b' or 'b[1, 0]'."""
         shapes = {name: self.scales[name].shape for name in self.free}
-        return [k + str(list(i)) * bool(i) for k, shape in shapes.items() for i in np.ndindex(shape)]
+        return [
+            k + str(list(i)) * bool(i) for k, shape in shapes.items() for i in np.ndindex(shape)
+        ]
 
     def ranges(self) -> np.ndarray:
         """The bounds that each coordinate's field declares, as (coordinate, 2)."""
@@ -125,7 +130,9 @@ class Coordinates(eqx.Module):
     @jax.jit
     def values_and_slopes(self, x: Any) -> tuple[jax.Array, jax.Array]:
         """The free parameters as a vector, and its Jacobian."""
-        return jax.jacfwd(lambda x: (self.vector(parameters(self.model(x))),) * 2, has_aux=True)(x)[::-1]
+        return jax.jacfwd(lambda x: (self.vector(parameters(self.model(x))),) * 2, has_aux=True)(x)[
+            ::-1
+        ]
 
 
 def _within(x: Any, lower: float, upper: float) -> Any:

@@ -13,7 +13,7 @@ from .._numerics.names import unknown
 from ..models._base import Model
 from ..models._status import static_count, warn
 from ._coordinates import Coordinates
-from ._intervals import Profile, Quantity
+from ._intervals import Profile
 from ._objective import Objective
 from ._optimum import Optimum, find_optimum
 from ._summary import Errors, errors_of, summary
@@ -57,7 +57,9 @@ class Fit:
     def __repr__(self) -> str:
         return summary(self, self._errors, self._optimum.trouble)
 
-    def interval(self, name_or_function: str | Callable[[Any], Any], level: float = 0.95) -> tuple[Any, Any]:
+    def interval(
+        self, name_or_function: str | Callable[[Any], Any], level: float = 0.95
+    ) -> tuple[Any, Any]:
         """The profile-likelihood interval, (low, high). An open side is a bound, or infinite.
 
         Args:
@@ -77,7 +79,9 @@ class Fit:
         """Values of one parameter across its interval, and the greatest log-likelihood at each."""
         index = self._index(name)
         if index.size > 1:
-            raise ValueError(f"{name} is an array. Name one entry, as in {self._errors.labels[index.flat[0]]!r}.")
+            raise ValueError(
+                f"{name} is an array. Name one entry, as in {self._errors.labels[index.flat[0]]!r}."
+            )
         walk, _ = self._walk(index.item(), _depth(level))
         known = sorted(walk.visited, key=lambda point: point.g)
         low, high = max(known[0].g, walk.top.g - 7), min(known[-1].g, walk.top.g + 7)
@@ -105,7 +109,11 @@ class Fit:
 
         def quantity(x: np.ndarray) -> tuple[float, np.ndarray]:
             value, slope = (y[i] for y in self._values(x))
-            return (value, slope) if lower == -np.inf else (np.log(value - lower), slope / (value - lower))
+            return (
+                (value, slope)
+                if lower == -np.inf
+                else (np.log(value - lower), slope / (value - lower))
+            )
 
         if (i, depth) not in self._profiles:
             walk, ends = Profile(self._optimum, quantity), []
@@ -119,7 +127,9 @@ class Fit:
         def scalar(x: jax.Array) -> jax.Array:
             value = jnp.asarray(function(self._coordinates.model(x)), x.dtype)
             if value.size != 1:
-                raise ValueError(f"The function must return one number, not the shape {value.shape}.")
+                raise ValueError(
+                    f"The function must return one number, not the shape {value.shape}."
+                )
             return value.reshape(())
 
         def quantity(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -133,9 +143,18 @@ class Fit:
         # A slope cannot lead away from a bound, or over a function's steps. Parameters' profiles do.
         stuck = (self._errors.reasons != "") | (walk.scale(walk.top) == 0)
         others = [p for i in np.flatnonzero(stuck) for p in self._walk(i, depth)[0].visited]
-        inside = [p._replace(g=(q := quantity(p.x))[0], slope=q[1]) for p in others if p.depth <= depth + 0.01]
-        inside = [walk.top, *(p._replace(depth=min(p.depth, depth - 1e-9)) for p in inside if not np.isnan(p.g))]
-        ends = [walk.end(side, depth, max(inside, key=lambda p, s=side: s * p.g)) for side in (-1, 1)]  # type: ignore[misc]
+        inside = [
+            p._replace(g=(q := quantity(p.x))[0], slope=q[1])
+            for p in others
+            if p.depth <= depth + 0.01
+        ]
+        inside = [
+            walk.top,
+            *(p._replace(depth=min(p.depth, depth - 1e-9)) for p in inside if not np.isnan(p.g)),
+        ]
+        ends = [
+            walk.end(side, depth, max(inside, key=lambda p, s=side: s * p.g)) for side in (-1, 1)
+        ]  # type: ignore[misc]
         return ends[0][0] if ends[0][1] else -np.inf, ends[1][0] if ends[1][1] else np.inf
 
 
@@ -145,7 +164,9 @@ def _depth(level: float) -> float:
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
-def fit(model: Model, data: Any, *, free: str | Sequence[str], starts: int = 4, max_steps: int = 300) -> Fit:
+def fit(
+    model: Model, data: Any, *, free: str | Sequence[str], starts: int = 4, max_steps: int = 300
+) -> Fit:
     """Estimate the `free` parameters by maximum likelihood. The others keep their values.
 
     Bounds and constraints are kept for you. It is called plainly, not under `jit` or `vmap`.
@@ -162,7 +183,10 @@ def fit(model: Model, data: Any, *, free: str | Sequence[str], starts: int = 4, 
     >>> round(aj.fit(aj.Linear(b=2, d=1), data, free="b").estimates["b"], 3)
     4.0
     """
-    starts, max_steps = static_count("starts", starts, 1, 1000), static_count("max_steps", max_steps, 1)
+    starts, max_steps = (
+        static_count("starts", starts, 1, 1000),
+        static_count("max_steps", max_steps, 1),
+    )
     if is_traced((model, data)):
         raise TypeError("fit cannot be traced. Under jit, vmap or grad, use log_likelihood.")
     if not in_float64():
@@ -172,4 +196,7 @@ def fit(model: Model, data: Any, *, free: str | Sequence[str], starts: int = 4, 
     if not terms:
         raise ValueError("There is nothing to fit: no rows, or no series with two counts.")
     start = np.zeros(coordinates.size, float_type())
-    return Fit(find_optimum(Objective.near(coordinates, terms, start, modest=True), starts, max_steps), sets)
+    return Fit(
+        find_optimum(Objective.near(coordinates, terms, start, modest=True), starts, max_steps),
+        sets,
+    )

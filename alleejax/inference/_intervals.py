@@ -81,9 +81,14 @@ class Profile:
             followed = (point.g - inside.g) / (aim - inside.g)
             if np.abs(point.x - self.top.x).max() > REACH / 2.5 or followed < 0.01:
                 # A quantity that still moves at the edge of the search has no limit.
-                steady = self.scale(point) > 0.01 * self.scale(inside) and self.scale(point) > 1e-6 * self.scale(self.top)
+                steady = self.scale(point) > 0.01 * self.scale(inside) and self.scale(
+                    point
+                ) > 1e-6 * self.scale(self.top)
                 return point.g, not steady, point
-            inside, stride = point, min(stride * (0.3 if point.depth > 0.85 * depth else 2), 8) + 0.1
+            inside, stride = (
+                point,
+                min(stride * (0.3 if point.depth > 0.85 * depth else 2), 8) + 0.1,
+            )
         else:
             return inside.g, False, inside
         outside, lag = point, aim - point.g

@@ -13,7 +13,7 @@ from ..data._observations import Counts, Establishments, Extinctions
 from ..exact._establishment import log_fates
 from ..exact._evolve import evolve
 from ..exact._planning import MOST_STATES
-from ..models._base import Model, parameters, with_parameters
+from ..models._base import Model, at_rows, parameters
 from ..models._status import Status, check, explain, report
 from ._terms import Term, data_sets, prepare
 
@@ -37,7 +37,9 @@ def _needed(data: Any, xp: Any) -> Any:
     return xp.stack([dead & ~between, ~dead | between, between], axis=-1)
 
 
-def log_interval(early: jax.Array, late: jax.Array, width: jax.Array) -> tuple[jax.Array, jax.Array]:
+def log_interval(
+    early: jax.Array, late: jax.Array, width: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """log P(a < T ≤ b), from log (density, survival, CDF) at a and at b; and if that is rough.
 
     It is F(b) − F(a) or S(a) − S(b), whichever has the smaller terms. Where even those cancel,
@@ -108,8 +110,7 @@ def _refined(model: Model, data: Any, found: Outcomes, n_max: int | None) -> jax
     nodes, weights = np.polynomial.legendre.leggauss(64)
     half = chosen(data.time - data.last_seen) / 2
     inside = Extinctions(chosen(data.n0), chosen(data.last_seen) + half * (1 + nodes[None]), True)
-    varying = {k: chosen(x) for k, x in parameters(model).items() if np.size(x) > 1}
-    model = with_parameters(model, varying)
+    model = at_rows(model, data.shape, np.flatnonzero(rough)[:, None])
     density = exact_outcomes(model, prepare(model, inside), n_max).logs.reshape(inside.shape)  # type: ignore[arg-type]
     return found.logs.at[rough].set(logsumexp(density, axis=1, b=half * weights[None]))
 

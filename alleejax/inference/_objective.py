@@ -8,13 +8,14 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.arrays import concrete, epsilon, float_type, in_float64, power_of_two_above
 from .._numerics.plain import least_plain
-from .._numerics.schedule import CPU_OPTIONS, in_parallel
+from .._numerics.schedule import compiler_options, in_parallel
 from ..data._observations import Counts, Establishments
 from ..exact._evolve import first_solvers, rows_of
 from ..exact._planning import MOST_STATES, MOST_STEPPED_STATES, plan_rows
@@ -47,15 +48,13 @@ def _value(x: Any, coordinates: Coordinates, terms: Any, work: Any, solvers: Any
 
 
 @functools.cache
-def _compiled(order: int, structure: Any, static: tuple[Any, ...], solvers: Any) -> Any:
-    def value(x: Any, arrays: list[Any]) -> jax.Array:
-        remaining = iter(arrays)
-        leaves = [next(remaining) if leaf is None else leaf for leaf in static]
-        return _value(x, *structure.unflatten(leaves), solvers)
+def _compiled(order: int) -> Any:
+    def value(x: Any, arrays: Any, static: Any) -> jax.Array:
+        coordinates, terms, work = eqx.combine(arrays, static[0].unflatten(static[1]))
+        return _value(x, coordinates, terms, work, static[2])
 
-    options = CPU_OPTIONS if jax.default_backend() == "cpu" else None
     derivative = jax.value_and_grad(value) if order == 1 else jax.hessian(value)
-    return jax.jit(derivative, compiler_options=options)
+    return jax.jit(derivative, static_argnums=2, compiler_options=compiler_options())
 
 
 def _solver(model: Model, term: Term, modest: bool) -> tuple[Solver | None, float]:
@@ -73,10 +72,15 @@ def _solver(model: Model, term: Term, modest: bool) -> tuple[Solver | None, floa
         spans[False] = 4 * np.abs(asked["n1"] - asked["n0"]).max() + 32
     fitting = {True: highest + 8, False: spans[False] / 3}
     if modest:
-        plan = plan._replace(squaring=np.fmin(plan.squaring, spans[True]), stepping=np.fmin(plan.stepping, spans[False]))
+        plan = plan._replace(
+            squaring=np.fmin(plan.squaring, spans[True]),
+            stepping=np.fmin(plan.stepping, spans[False]),
+        )
     found = first_solvers(model, asked, plan._replace(steps=4 * plan.steps, events=1 + plan.events))
     solver = found[-1][0] if found else Solver(True, 128)
-    needs = np.nanmax(plan.squaring if solver.squaring else plan.stepping, initial=fitting[solver.squaring])
+    needs = np.nanmax(
+        plan.squaring if solver.squaring else plan.stepping, initial=fitting[solver.squaring]
+    )
     solver = solver._replace(size=_allowed(solver, max(solver.size, power_of_two_above(needs))))
     return solver, solver.size * (16 * np.nanmax(plan.steps, initial=0) + 2000)
 
@@ -94,16 +98,19 @@ class Objective(NamedTuple):
     solvers: tuple[Solver | None, ...]
 
     @staticmethod
-    def near(coordinates: Coordinates, terms: Sequence[Term], x: Any, modest: bool = False) -> "Objective":
+    def near(
+        coordinates: Coordinates, terms: Sequence[Term], x: Any, modest: bool = False
+    ) -> "Objective":
         solvers, work = zip(*(_solver(coordinates.model(x), t, modest) for t in terms), strict=True)
-        return Objective(coordinates, tuple(terms), tuple(np.array(w, float_type()) for w in work), solvers)
+        return Objective(
+            coordinates, tuple(terms), tuple(np.array(w, float_type()) for w in work), solvers
+        )
 
     def _call(self, order: int, x: Any) -> Any:
-        leaves, structure = jax.tree.flatten(self[:3])
-        is_array = [isinstance(leaf, jax.Array | np.ndarray | np.generic) for leaf in leaves]
-        static = tuple(None if a else leaf for leaf, a in zip(leaves, is_array, strict=True))
-        arrays = [leaf for leaf, a in zip(leaves, is_array, strict=True) if a]
-        found = _compiled(order, structure, static, self.solvers)(np.asarray(x, float_type()), arrays)
+        arrays, rest = eqx.partition(self[:3], eqx.is_array)
+        leaves, structure = jax.tree.flatten(rest)
+        static = structure, tuple(leaves), self.solvers
+        found = _compiled(order)(np.asarray(x, float_type()), arrays, static)
         return jax.tree.map(lambda y: np.asarray(y, float), found)
 
     def __call__(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -128,7 +135,10 @@ class Objective(NamedTuple):
         if abs(exact - self(x)[0]) <= tolerance:
             return exact, None
         fresh = self.replanned(x)
-        if np.any(logs < np.log(least_plain()) + 100 * in_float64() + 15) and fresh.extended().solvers != fresh.solvers:
+        if (
+            np.any(logs < np.log(least_plain()) + 100 * in_float64() + 15)
+            and fresh.extended().solvers != fresh.solvers
+        ):
             return exact, fresh.extended()
         if fresh.solvers == self.solvers and np.isfinite(self(x)[0]):
             wider = (s and s._replace(size=_allowed(s, 2 * s.size)) for s in self.solvers)
@@ -142,5 +152,9 @@ class Objective(NamedTuple):
             old and new and old.squaring == new.squaring and old.size >= new.size
             for old, new in zip(self.solvers, fresh.solvers, strict=True)
         ]
-        solvers = (old if k else new for k, old, new in zip(kept, self.solvers, fresh.solvers, strict=True))
-        return fresh._replace(solvers=tuple(solvers), work=tuple(map(np.maximum, self.work, fresh.work)))
+        solvers = (
+            old if k else new for k, old, new in zip(kept, self.solvers, fresh.solvers, strict=True)
+        )
+        return fresh._replace(
+            solvers=tuple(solvers), work=tuple(map(np.maximum, self.work, fresh.work))
+        )

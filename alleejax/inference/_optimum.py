@@ -9,8 +9,8 @@ from .._numerics.arrays import float_type, in_float64
 from ..data._checks import place
 from ..data._observations import Counts
 from ..models._base import Model
-from ..models._grid import Method, compute
 from ..models._chain import flows
+from ..models._grid import Method, compute
 from ._likelihood import exact_outcomes, refuse_failures
 from ._objective import Objective
 from ._search import Minima, minimise
@@ -121,7 +121,9 @@ def _slack() -> float:
     return 1e-6 if in_float64() else 1e-2
 
 
-def _polished(objective: Objective, best: Minima, most_steps: int) -> tuple[Minima, np.ndarray, bool]:
+def _polished(
+    objective: Objective, best: Minima, most_steps: int
+) -> tuple[Minima, np.ndarray, bool]:
     """Search again in the metric of the exact Hessian, until Newton's step promises nothing."""
     for _ in range(_ROUNDS):
         hessian = objective.hessian(best.x)

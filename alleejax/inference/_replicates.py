@@ -11,7 +11,7 @@ from ..data._checks import gaps
 from ..data._observations import Counts, Establishments, Extinctions
 from ..exact._establishment import log_establishment
 from ..exact._extinction_time import ExtinctionTime
-from ..models._base import Model, parameters, with_parameters
+from ..models._base import Model, at_rows
 from ..simulation._simulate import advance
 
 
@@ -28,8 +28,12 @@ def _extinctions(key: jax.Array, model: Model, data: Extinctions, count: int) ->
     dead = (times <= end) & (times < np.inf)
     last_seen: Any = [None] * count
     if data.last_seen is not None:
-        widths = np.where(data.extinct & (data.last_seen < data.time), data.time - data.last_seen, np.nan)
-        usual = np.nanmedian(widths) if np.isfinite(widths).sum() > data.extinct.sum() / 2 else np.nan
+        widths = np.where(
+            data.extinct & (data.last_seen < data.time), data.time - data.last_seen, np.nan
+        )
+        usual = (
+            np.nanmedian(widths) if np.isfinite(widths).sum() > data.extinct.sum() / 2 else np.nan
+        )
         widths = np.where(data.extinct, widths, usual)
         last_seen = np.where(dead, np.floor(times / widths) * widths, np.nan)
         times = np.where(np.isnan(last_seen), times, last_seen + widths)
@@ -45,16 +49,17 @@ def _counts(key: jax.Array, model: Model, data: Counts, count: int) -> list[Any]
     begins = np.flatnonzero(first != np.r_[-1, second[:-1]])
     lengths = np.diff(np.r_[begins, len(index)])
     counts, time = np.tile(data.count.ravel(), (count, 1)), data.time.ravel()
-    fields = {k: np.broadcast_to(x, data.shape).ravel() for k, x in parameters(model).items()}
     for step in range(lengths.max(initial=0)):
         # A series that has ended repeats its last gap, so that every step has the same shape.
         gap, going = begins + np.minimum(step, lengths - 1), step < lengths
-        here = with_parameters(model, {k: x[first[gap]] for k, x in fields.items()})
+        here = at_rows(model, data.shape, first[gap])
         dt = np.where(going, time[second[gap]] - time[first[gap]], 0)
         after = advance(jax.random.fold_in(key, step), here, counts[:, first[gap]], dt)
         counts[:, second[gap][going]] = np.asarray(after)[:, going]
     if np.any(np.isnan(counts) & ~np.isnan(data.count.ravel())):
-        raise ValueError("The null model's populations grow too large to simulate. Give it a capacity.")
+        raise ValueError(
+            "The null model's populations grow too large to simulate. Give it a capacity."
+        )
     return [Counts(data.time, x.reshape(data.shape), data.series) for x in counts]
 
 

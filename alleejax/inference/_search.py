@@ -41,7 +41,11 @@ _blank = jax.jit(jax.vmap(_LBFGS.init))
 
 
 def minimise(
-    evaluate: Evaluate, starts: np.ndarray, most_steps: int, root: Any = None, tolerance: float = 1e-9
+    evaluate: Evaluate,
+    starts: np.ndarray,
+    most_steps: int,
+    root: Any = None,
+    tolerance: float = 1e-9,
 ) -> Minima:
     """Descend from each start, until a step promises less than `tolerance`.
 
@@ -74,7 +78,10 @@ def minimise(
             new, state = _directions(state, *map(padded, (y, gradient @ root, moved, forget)))
             direction = np.where(moved[:, None], np.asarray(new, float)[:count], direction)
             heading = direction @ root.T
-            slope, longest = np.sum(heading * gradient, axis=1), _STRIDE / np.abs(heading).max(axis=1)
+            slope, longest = (
+                np.sum(heading * gradient, axis=1),
+                _STRIDE / np.abs(heading).max(axis=1),
+            )
         step, low = np.where(moved, np.fmin(1, longest), step), np.where(moved, 0, low)
         high, tries = np.where(moved, np.inf, high), np.where(moved, 0, tries + 1)
         noise = 8 * epsilon() * np.abs(value)
@@ -90,8 +97,13 @@ def minimise(
             moved = lower & (bent | (step >= longest) | (high < np.inf))
             forget = np.sum(heading * turned, axis=1) <= slope
             low, high = np.where(lower, step, low), np.where(lower, high, step)
-            x, y = np.where(moved[:, None], trial, x), y + np.where(moved[:, None], step[:, None] * direction, 0)
-            parabola = np.clip(np.nan_to_num(-slope * step / 2 / (there - value - slope * step)), 0.1, 0.5)
+            x, y = (
+                np.where(moved[:, None], trial, x),
+                y + np.where(moved[:, None], step[:, None] * direction, 0),
+            )
+            parabola = np.clip(
+                np.nan_to_num(-slope * step / 2 / (there - value - slope * step)), 0.1, 0.5
+            )
             step = np.where(lower, np.minimum(4 * step, longest), low + parabola * (step - low))
         value, gradient = np.where(moved, there, value), np.where(moved[:, None], turned, gradient)
     return Minima(x, value, gradient)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._numerics.arrays import float_type
-from .._numerics.names import printable
+from .._numerics.names import printable, table
 from ..data._observations import Establishments, Extinctions
 from ..models._base import parameters
 from ._optimum import FLAT, Optimum, root_of
@@ -33,8 +33,12 @@ def errors_of(optimum: Optimum) -> Errors:
     covariance = (slopes @ root) @ (slopes @ root).T
     stderr, (lower, upper) = np.linalg.norm(slopes @ root, axis=1), coordinates.ranges().T
     # A parameter without a lower bound has no natural size, so only a flat likelihood counts.
-    size = np.where(lower > -np.inf, values - lower, FLAT * np.maximum(np.abs(values), np.abs(np.diag(slopes))))
-    flat = np.linalg.norm(root, axis=1) > np.where(lower > -np.inf, FLAT, FLAT * np.maximum(abs(optimum.x), 1))
+    size = np.where(
+        lower > -np.inf, values - lower, FLAT * np.maximum(np.abs(values), np.abs(np.diag(slopes)))
+    )
+    flat = np.linalg.norm(root, axis=1) > np.where(
+        lower > -np.inf, FLAT, FLAT * np.maximum(abs(optimum.x), 1)
+    )
     free = flat & ~(stderr < FLAT * size)
 
     def reason(i: int) -> str:
@@ -48,7 +52,13 @@ def errors_of(optimum: Optimum) -> Errors:
 
     covariance[free], covariance[:, free] = np.nan, np.nan
     covariance[free, free] = stderr[free] = np.inf
-    return Errors(coordinates.labels(), values, stderr, covariance, np.array([*map(reason, range(len(values)))]))
+    return Errors(
+        coordinates.labels(),
+        values,
+        stderr,
+        covariance,
+        np.array([*map(reason, range(len(values)))]),
+    )
 
 
 def remarks(fit: Any, errors: Errors, trouble: str) -> list[str]:
@@ -69,15 +79,6 @@ def remarks(fit: Any, errors: Errors, trouble: str) -> list[str]:
     return said
 
 
-def table(rows: list[list[str]]) -> list[str]:
-    """Aligned lines. The first column is of names, and the others of numbers."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join(x.rjust(w) if i else x.ljust(w) for i, (x, w) in enumerate(zip(row, widths, strict=True))).rstrip()
-        for row in rows
-    ]
-
-
 def summary(fit: Any, errors: Errors, trouble: str) -> str:
     sets = " and ".join(f"{math.prod(x.shape):,} rows of {x._kind}" for x in fit.data)
     rows = [["parameter", "estimate", "std. error", ""]]
@@ -85,7 +86,9 @@ def summary(fit: Any, errors: Errors, trouble: str) -> str:
         rows.append([printable(label), f"{value:.5g}", f"{error:.3g}", "undetermined" * bool(why)])
     for name, x in parameters(fit.model).items():
         if name not in fit.free:
-            rows.append([printable(name), f"{x.item():.5g}" if x.size == 1 else "by row", "fixed", ""])
+            rows.append(
+                [printable(name), f"{x.item():.5g}" if x.size == 1 else "by row", "fixed", ""]
+            )
     return "\n".join(
         [
             f"{type(fit.model).__name__} fitted to {sets}",
@@ -93,7 +96,8 @@ def summary(fit: Any, errors: Errors, trouble: str) -> str:
             "",
             *table(rows),
             "",
-            f"log-likelihood {fit.log_likelihood:.4f}, AIC {fit.aic:.2f}" + ", converged" * fit.converged,
+            f"log-likelihood {fit.log_likelihood:.4f}, AIC {fit.aic:.2f}"
+            + ", converged" * fit.converged,
             *(textwrap.fill(printable(text), 88) for text in remarks(fit, errors, trouble)),
         ]
     )

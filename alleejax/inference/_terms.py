@@ -15,7 +15,7 @@ import numpy as np
 from .._numerics.arrays import concrete, float_type
 from ..data._checks import check_rows, gaps
 from ..data._observations import Counts, Establishments, Extinctions, Observations
-from ..models._base import AnyModel, Model, parameters, with_parameters
+from ..models._base import AnyModel, Model, at_rows, parameters
 
 
 class Term(eqx.Module):
@@ -37,13 +37,7 @@ class Term(eqx.Module):
 
     def model_of(self, model: AnyModel) -> AnyModel:
         """The model with one row for each piece."""
-
-        def gather(x: Any) -> Any:
-            if np.size(x) == 1:
-                return x.reshape(()) if np.ndim(x) else x
-            return jnp.broadcast_to(x, self.data.shape).ravel()[self.source, None]
-
-        return with_parameters(model, {k: gather(x) for k, x in parameters(model).items()})
+        return at_rows(model, self.data.shape, self.source[:, None])
 
 
 def data_sets(data: Any) -> tuple[Observations, ...]:
@@ -64,7 +58,11 @@ def _questions(data: Any, xp: Any) -> tuple[dict[str, Any], Any, Any]:
             first, second, real = first[real], second[real], real[real]
         count, time = data.count.ravel(), data.time.ravel()
         asked = {"n0": count[first], "n1": count[second], "dt": time[second] - time[first]}
-        return {k: xp.where(real, x, 0) for k, x in asked.items()}, first, xp.where(real, second, -1)
+        return (
+            {k: xp.where(real, x, 0) for k, x in asked.items()},
+            first,
+            xp.where(real, second, -1),
+        )
     if isinstance(data, Establishments):
         return {"n0": data.n0.ravel(), "goal": data.goal.ravel()}, every, every
     times = [data.time.ravel()]
@@ -80,7 +78,9 @@ def _identities(model: Model, shape: tuple[int, ...], free: Collection[str]) -> 
     for name, x in parameters(model).items():
         if np.size(x) == 1:
             continue
-        if np.ndim(x) != len(shape) or any(a not in (1, b) for a, b in zip(x.shape, shape, strict=True)):
+        if np.ndim(x) != len(shape) or any(
+            a not in (1, b) for a, b in zip(x.shape, shape, strict=True)
+        ):
             raise ValueError(
                 f"{name} has the shape {x.shape}, and the data {shape}. A field that varies along "
                 "the rows needs as many axes as the data, each of their length or of length 1. "
@@ -94,7 +94,11 @@ def _identities(model: Model, shape: tuple[int, ...], free: Collection[str]) -> 
 
 def _runs(columns: list[np.ndarray], count: int) -> np.ndarray:
     """Which of the sorted rows differ from the row before."""
-    return np.arange(count) == 0 if not columns else np.any([x != np.r_[np.nan, x[:-1]] for x in columns], axis=0)
+    return (
+        np.arange(count) == 0
+        if not columns
+        else np.any([x != np.r_[np.nan, x[:-1]] for x in columns], axis=0)
+    )
 
 
 def _pack(models: list[np.ndarray], asked: list[np.ndarray], count: int) -> tuple[Any, Any]:
@@ -115,7 +119,9 @@ def _pack(models: list[np.ndarray], asked: list[np.ndarray], count: int) -> tupl
     return chosen, slot
 
 
-def prepare(model: Model, data: Observations, free: Collection[str] = (), merge: bool = True) -> Term | None:
+def prepare(
+    model: Model, data: Observations, free: Collection[str] = (), merge: bool = True
+) -> Term | None:
     """Check the data and pack its questions. It is None where there are none.
 
     Entries of a `free` field count as different even where they are equal. Without `merge`, the
@@ -131,11 +137,21 @@ def prepare(model: Model, data: Observations, free: Collection[str] = (), merge:
     if not len(row):
         return None
     asked = {name: xp.broadcast_to(x, shape).ravel() for name, x in asked.items()}
-    count, source = math.prod(shape), (np if isinstance(source, np.ndarray) else jnp).tile(source, shape[0])
+    count, source = (
+        math.prod(shape),
+        (np if isinstance(source, np.ndarray) else jnp).tile(source, shape[0]),
+    )
     models = [x[source] if isinstance(source, np.ndarray) else np.arange(count) for x in identities]
     merge = plain and (merge or isinstance(data, Establishments))
     chosen, slot = _pack(models, list(asked.values()) if merge else [np.arange(count)], count)
     arguments = {name: x[chosen].astype(float_type()) for name, x in asked.items()}
     if isinstance(data, Extinctions):
         arguments["target"] = np.zeros((), float_type())
-    return Term(data, arguments, source[chosen[:, 0]], slot.reshape(shape), row, np.bool_(possible) if isinstance(possible, bool) else possible)
+    return Term(
+        data,
+        arguments,
+        source[chosen[:, 0]],
+        slot.reshape(shape),
+        row,
+        np.bool_(possible) if isinstance(possible, bool) else possible,
+    )

@@ -186,6 +186,17 @@ def with_parameters(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
     return copy
 
 
+def at_rows(model: AnyModel, shape: tuple[int, ...], rows: Any) -> AnyModel:
+    """The model at some flat positions of a grid of this shape. Single values stay single."""
+
+    def gather(x: Any) -> Any:
+        if np.size(x) == 1:
+            return x.reshape(()) if np.ndim(x) else x
+        return jnp.broadcast_to(x, shape).ravel()[rows]
+
+    return with_parameters(model, {name: gather(x) for name, x in parameters(model).items()})
+
+
 def bounds(spec: dataclasses.Field) -> tuple[float, float]:
     return spec.metadata.get("bounds", (0.0, math.inf))
 

@@ -1,0 +1,22 @@
+"""Matplotlib drawings. Each takes `ax=`, or makes a figure, and returns the axes.
+
+No global style is changed. Labels are drawn as they are written, never as mathematical text.
+"""
+
+from ._fits import fit, profile
+from ._maps import heat_map, mte_map, regimes
+from ._population import abundance, curve, growth, mte, paths, risk
+
+__all__ = [
+    "abundance",
+    "curve",
+    "fit",
+    "growth",
+    "heat_map",
+    "mte",
+    "mte_map",
+    "paths",
+    "profile",
+    "regimes",
+    "risk",
+]

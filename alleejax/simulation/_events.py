@@ -33,7 +33,9 @@ def _draws(key: Words, events: jax.Array) -> Any:
     """
     index = events[None] + jnp.arange(BLOCK, dtype=events.dtype)[:, None]
     high = events[None] >> 32 if in_float64() else jnp.zeros_like(events[None])
-    words = threefry((key[0][None], key[1][None]), (index.astype(np.uint32), high.astype(np.uint32)))
+    words = threefry(
+        (key[0][None], key[1][None]), (index.astype(np.uint32), high.astype(np.uint32))
+    )
     return words[0].astype(np.int64) << 32 | words[1].astype(np.int64) if in_float64() else words
 
 

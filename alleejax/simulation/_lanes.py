@@ -82,7 +82,9 @@ def _observe(
             log.ends.at[ended].set(ends, mode="drop"),
             log.events.at[ended].set(lanes.events + taken, mode="drop"),
         )
-        return lanes._replace(run=jnp.where(done, idle, lanes.run), seen=lanes.seen + due(lanes)), log
+        return lanes._replace(
+            run=jnp.where(done, idle, lanes.run), seen=lanes.seen + due(lanes)
+        ), log
 
     return lax.while_loop(lambda state: jnp.any(due(state[0])), record, (lanes, log))
 
@@ -122,7 +124,10 @@ def run_all(
         elapsed = times[-1] + lanes.carry
         clock = lanes.clock + elapsed
         lanes = lanes._replace(
-            events=lanes.events + BLOCK, n=sizes[-1], clock=clock, carry=elapsed - (clock - lanes.clock)
+            events=lanes.events + BLOCK,
+            n=sizes[-1],
+            clock=clock,
+            carry=elapsed - (clock - lanes.clock),
         )
         free = lanes.run == count
         turn = jnp.minimum(started + jnp.cumsum(free, dtype=np.int32), count + 1)

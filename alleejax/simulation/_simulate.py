@@ -36,7 +36,13 @@ class Paths(NamedTuple):
 
 
 def _run(
-    key: Any, model: Model, given: dict, runs: int, first_run: int, status: Any = None, **options: Any
+    key: Any,
+    model: Model,
+    given: dict,
+    runs: int,
+    first_run: int,
+    status: Any = None,
+    **options: Any,
 ) -> tuple[Outcome, jax.Array]:
     """The outcomes, with the runs' axis after the grid's, and each point's status."""
     runs = static_count("runs", runs, most=2**31)

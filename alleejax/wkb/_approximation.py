@@ -16,6 +16,8 @@ from ..models._probing import flows_near_zero, landscape
 from ._path import path
 
 _WIDTH = 256
+# Above both, WKB is within about 20 % for the paper's models.
+LEAST_VALIDITY, LEAST_ACTION = 3, 5
 
 
 class _Escape(NamedTuple):
@@ -116,6 +118,10 @@ def validity(model: Model) -> jax.Array:
     5.0
     """
     return compute(Method(_validity, _WIDTH), model)
+
+
+def is_trusted(action: Any, validity: Any) -> Any:
+    return (action >= LEAST_ACTION) & (validity >= LEAST_VALIDITY)
 
 
 def _log_quasi_stationary(model: Model, ok: jax.Array, n: jax.Array) -> tuple[Any, None]:

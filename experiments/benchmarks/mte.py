@@ -97,7 +97,9 @@ def main() -> None:
     wkb, sample = timed(lambda: aj.wkb.log_mte(grid)), rates[1::31].tolist()
     sample = [point for point in sample if abs(point[0] - 1) > 1e-9]
     by_quad = timed(lambda: [wkb_by_quad(*point) for point in sample], 3)
-    np.testing.assert_allclose(by_quad.result, aj.wkb.log_mte(aj.Cooperative(*np.transpose(sample))))
+    np.testing.assert_allclose(
+        by_quad.result, aj.wkb.log_mte(aj.Cooperative(*np.transpose(sample)))
+    )
     ratio = by_quad.cpu / len(sample) / (wkb.cpu / len(rates))
     row("`wkb.log_mte` against `quad`", f"{ratio:.0f} times faster")
 

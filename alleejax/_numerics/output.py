@@ -1,0 +1,52 @@
+"""Progress on a terminal, files that appear whole, and text that a spreadsheet leaves alone."""
+
+import contextlib
+import os
+import sys
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+
+@contextlib.contextmanager
+def progress(
+    title: str, total: int, done: int = 0, show: bool = True
+) -> Iterator[Callable[[int], None]]:
+    """Gives a function to report finished work to. It draws only if standard error is a terminal."""
+    if not (show and sys.stderr is not None and sys.stderr.isatty()):
+        yield lambda _: None
+        return
+    from rich import console, progress
+
+    columns = (*progress.Progress.get_default_columns(), "left")
+    terminal = console.Console(stderr=True)
+    with progress.Progress(
+        *columns, console=terminal, transient=True, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task(title, total=total, completed=done)
+        yield lambda count: bar.advance(task, count)
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike) -> Iterator[Path]:
+    """Gives a path to write to, which takes the place of `path` only if all goes well."""
+    target = Path(path)
+    if target.exists() and not target.is_file():  # such as a pipe
+        yield target
+        return
+    target = target.resolve()
+    draft = target.with_name(f".{uuid.uuid4().hex[:8]}-{target.name}")
+    try:
+        yield draft
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def inert(text: str) -> str:
+    """Text for a CSV cell. An apostrophe keeps a spreadsheet from running it as a formula."""
+    return (
+        "'" + text
+        if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+        else text
+    )

@@ -1,0 +1,305 @@
+"""The commands and their options. JAX loads only once a command runs, so help is instant."""
+
+import importlib
+import os
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+from typer import Argument, Option
+
+from .. import __version__
+from .._numerics.names import printable
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+_MODEL = "A name from `alleejax models`, or file.py:Class."
+_VALUES = "A value is a number, a list 1,2,5, a range lo:hi:count, or lo:hi:count:log."
+ModelName = Annotated[str, Argument(metavar="MODEL", help=_MODEL, show_default=False)]
+Values = Annotated[
+    list[str] | None, Argument(metavar="NAME=VALUE...", help=_VALUES, show_default=False)
+]
+Format = Annotated[Literal["table", "csv", "json"], Option(help="How to print the results.")]
+Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw into this png, pdf or svg file.")]
+Start = Annotated[
+    str | None, Option(metavar="VALUE", help="The starting size. [default: the capacity]")
+]
+Target = Annotated[
+    str | None, Option(metavar="VALUE", help="The size that counts as extinct. [default: 0]")
+]
+Seed = Annotated[int, Option(min=0, max=2**63 - 1, help="Of the random numbers.")]
+
+
+def _run(command: str, options: dict[str, Any]) -> None:
+    import jax
+
+    jax.config.update("jax_enable_x64", True)
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        jax.config.update("jax_compilation_cache_dir", os.path.join(home, "alleejax"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    with warnings.catch_warnings():
+        # The commands report bad points themselves, and run as well without their cache.
+        warnings.filterwarnings("ignore", ".* points give NaN|.*compilation cache")
+        importlib.import_module(f"._{command}", __package__).run(**options)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"alleejax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """How long does a small population last?
+
+    \b
+    alleejax models
+    alleejax mte cooperative mu=5:50:10 lam=2 gamma=25 beta=0.06
+    alleejax risk mate-limited r=1 K=30 sigma=1.2 theta=5 --horizon 10,100
+    alleejax simulate logistic b=2 d=1 K=10 --output runs.csv
+    alleejax fit logistic b=3 d=1 K=10 --free b --extinctions runs.csv
+    alleejax sweep cooperative R0=0.5:2:100 N=10:1000:100:log B=6 --store atlas.zarr
+    """
+
+
+@app.command()
+def models(format: Format = "table") -> None:
+    """List the models, with their parameters and rates.
+
+    \b
+    alleejax models
+    """
+    _run("models", locals())
+
+
+@app.command()
+def mte(
+    model: ModelName,
+    values: Values = None,
+    n0: Start = None,
+    target: Target = None,
+    format: Format = "table",
+    plot: Plot = None,
+) -> None:
+    """The mean time to extinction, exact and by WKB.
+
+    --plot draws a curve for one varying value, and a heat map for two.
+
+    \b
+    alleejax mte cooperative mu=5:50:10 lam=2 gamma=25 beta=0.06 --plot mte.png
+    """
+    _run("mte", locals())
+
+
+@app.command()
+def risk(
+    model: Annotated[str | None, Argument(metavar="MODEL", help=_MODEL, show_default=False)] = None,
+    values: Values = None,
+    horizon: Annotated[
+        str | None,
+        Option(metavar="VALUE", help="The times to give the risk for. [default: 10,50,100]"),
+    ] = None,
+    risk: Annotated[
+        float, Option(min=0, max=1, help="The most that a viable population may run.")
+    ] = 0.05,
+    fit: Annotated[
+        Path | None,
+        Option(
+            metavar="FILE",
+            help="Take the model from the JSON of `alleejax fit`, and give intervals.",
+        ),
+    ] = None,
+    n0: Start = None,
+    target: Target = None,
+    format: Format = "table",
+    plot: Plot = None,
+) -> None:
+    """The risk of extinction, and which rate to act on.
+
+    \b
+    alleejax risk mate-limited r=1 K=30 sigma=1.2 theta=5 --n0 20 --horizon 10,100
+    alleejax risk --fit fit.json --horizon 50
+    """
+    _run("risk", locals())
+
+
+@app.command()
+def simulate(
+    model: ModelName,
+    values: Values = None,
+    n0: Start = None,
+    runs: Annotated[int, Option(min=1, help="How many, at each point.")] = 1000,
+    t_max: Annotated[
+        str | None, Option(metavar="VALUE", help="When a run is stopped, alive. [default: never]")
+    ] = None,
+    times: Annotated[
+        str | None,
+        Option(metavar="VALUE", help="Write counts at these times, not extinction times."),
+    ] = None,
+    max_events: Annotated[
+        float | None, Option(min=1, help="Each run's budget. [default: 1e7]")
+    ] = None,
+    seed: Seed = 0,
+    force: Annotated[bool, Option("--force", help="Run, whatever the expected cost.")] = False,
+    output: Annotated[
+        Path | None, Option("--output", "-o", metavar="FILE", help="Write the runs as CSV.")
+    ] = None,
+    format: Annotated[
+        Literal["table", "csv", "json"], Option(help="A summary, or with csv the runs.")
+    ] = "table",
+    plot: Plot = None,
+) -> None:
+    """Simulate exact runs, by Gillespie's method.
+
+    \b
+    alleejax simulate cooperative mu=1.5 lam=1 gamma=1 beta=0.3 --t-max 200 --output runs.csv
+    """
+    _run("simulate", locals())
+
+
+@app.command()
+def fit(
+    model: ModelName,
+    values: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="NAME=VALUE...", help="The start, and the fixed values.", show_default=False
+        ),
+    ] = None,
+    free: Annotated[
+        list[str] | None,
+        Option(metavar="NAMES", help="What to estimate, as b,d. [default: all that are given]"),
+    ] = None,
+    extinctions: Annotated[
+        list[Path] | None,
+        Option(metavar="FILE", help="Columns n0, time, extinct, and perhaps last_seen."),
+    ] = None,
+    establishments: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="Columns n0, established, goal.")
+    ] = None,
+    counts: Annotated[
+        list[Path] | None,
+        Option(
+            metavar="FILE", help="Columns time, count, and perhaps series; or one column a year."
+        ),
+    ] = None,
+    column: Annotated[
+        list[str] | None, Option(metavar="ROLE=HEADING", help="Name a column, as time=Day.")
+    ] = None,
+    where: Annotated[
+        list[str] | None, Option(metavar="HEADING=VALUE", help="Use only such rows.")
+    ] = None,
+    n0: Annotated[
+        str | None, Option(metavar="VALUE", help="The start of every row, if no column has it.")
+    ] = None,
+    goal: Annotated[
+        str | None, Option(metavar="VALUE", help="The size that counts as established.")
+    ] = None,
+    sheet: Annotated[str | None, Option(help="Of an xlsx file.")] = None,
+    encoding: Annotated[str | None, Option(help="Of a text file, such as cp1250.")] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark, '.' or ','.")] = None,
+    day_first: Annotated[
+        bool | None,
+        Option("--day-first/--month-first", help="How to read 01/02/2020.", show_default=False),
+    ] = None,
+    time_unit: Annotated[
+        str | None, Option(help="For dates: hours, days, weeks, months or years. [default: days]")
+    ] = None,
+    round_counts: Annotated[
+        bool, Option("--round-counts", help="Round counts that are not whole.")
+    ] = False,
+    intervals: Annotated[
+        bool, Option("--intervals", help="Add 95 % profile-likelihood intervals.")
+    ] = False,
+    null: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=VALUE",
+            help="Test for an Allee effect against the model with this value, as sigma=0.",
+        ),
+    ] = None,
+    replicates: Annotated[int, Option(min=1, help="Simulated data sets for that test.")] = 199,
+    starts: Annotated[int, Option(min=1, help="How many searches to run.")] = 4,
+    seed: Seed = 0,
+    format: Format = "table",
+    plot: Plot = None,
+) -> None:
+    """Fit a model to CSV, TSV or xlsx files, by maximum likelihood.
+
+    \b
+    alleejax fit linear b=0.3 d=0.2 --free b,d --counts robin.csv --format json > fit.json
+    """
+    _run("fit", locals())
+
+
+@app.command()
+def sweep(
+    model: ModelName,
+    values: Values = None,
+    quantity: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAMES",
+            help="Of log_mte, wkb_log_mte, action, validity, regime, threshold, capacity, elasticity, "
+            "log_cdf (with horizon=), log_establishment (with n0= and goal=) and simulate (with "
+            "t_max=). [default: log_mte]",
+        ),
+    ] = None,
+    n0: Start = None,
+    store: Annotated[
+        Path | None,
+        Option(
+            "--store",
+            "--output",
+            "-o",
+            metavar="PATH",
+            help="A Zarr folder, which can be resumed; or a .csv or .nc file.",
+        ),
+    ] = None,
+    runs: Annotated[int, Option(min=1, help="At each point, for simulate.")] = 100,
+    seed: Seed = 0,
+    chunk_size: Annotated[
+        int | None, Option(min=1, help="The most points to compute at once.")
+    ] = None,
+    format: Format = "table",
+    plot: Plot = None,
+) -> None:
+    """Compute over a grid of any size, into a store that survives a crash.
+
+    \b
+    alleejax sweep cooperative R0=0.5:2:1000 N=10:1000:1000:log B=6 --store atlas.zarr
+    """
+    _run("sweep", locals())
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A mistake gives one message, and the exit status 2."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        app(arguments, prog_name="alleejax")
+    except Exception as error:  # a user's own model can raise anything
+        text = (
+            str(error)
+            if isinstance(error, ValueError | TypeError | OSError)
+            else f"{type(error).__name__}: {error}"
+        )
+        if isinstance(error, OSError) and error.filename:
+            text = f"{error.filename}: {error.strerror}."
+        print("Error:", printable(" ".join(text.split("\n")[:3])), file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,37 @@
+"""`alleejax models`."""
+
+import dataclasses
+import inspect
+import textwrap
+
+import numpy as np
+
+from ._printing import print_columns
+from ._request import MODELS
+
+
+def _usage(name: str) -> str:
+    if name == "reactions":
+        return "'X -> 2X=' '3X -> 2X=' 'X -> 0=' …"
+    fields = dataclasses.fields(MODELS[name])
+    return " ".join(
+        f"{x.name}=" if x.default is dataclasses.MISSING else f"[{x.name}={x.default}]"
+        for x in fields
+    )
+
+
+def run(format: str) -> None:
+    texts = {
+        name: (inspect.getdoc(cls) or "").split(">>>")[0].strip() for name, cls in MODELS.items()
+    }
+    if format != "table":
+        columns = {
+            "model": list(MODELS),
+            "parameters": map(_usage, MODELS),
+            "rates": texts.values(),
+        }
+        return print_columns({k: np.array(list(x)) for k, x in columns.items()}, format)
+    for name, text in texts.items():
+        print(f"{name} {_usage(name)}\n{textwrap.indent(text, '    ')}\n")
+    print("cooperative also takes the paper's scales: N= R0= and either B= or delta=, [gamma=1].")
+    print("A subclass of alleejax.Model in a file of your own is file.py:Class.")

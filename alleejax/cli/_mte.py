@@ -1,0 +1,103 @@
+"""`alleejax mte`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import wkb
+from ..exact._mte import solve_mte
+from ..models._grid import numbers
+from ..models._mean_field import Regime, fixed_points, regime
+from ..models._start import survey
+from ..models._status import Status, report
+from ..wkb._approximation import LEAST_ACTION, LEAST_VALIDITY, is_trusted
+from ._figures import check_plot, panels
+from ._printing import Shown, from_log, names, note_failures, print_columns, time_text
+from ._request import Request
+
+
+def exact(model: Any, values: dict[str, Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The start, the log MTE and the status. A single bad point raises."""
+    arguments = numbers(n0=values.get("n0"), target=values.get("target", 0))
+    log_mte, status = solve_mte(model, arguments)
+    report(status, model, arguments)
+    return np.asarray(survey(model, arguments)[0].n0), np.asarray(log_mte), np.asarray(status)
+
+
+def run(
+    model: str,
+    values: list[str] | None,
+    n0: str | None,
+    target: str | None,
+    format: str,
+    plot: Path | None,
+) -> None:
+    request = Request(model, values, n0=n0, target=target)
+    check_plot(plot, request.axes)
+    mesh = request.mesh()
+    grid = request.model(mesh)
+    start, log_mte, status = exact(grid, mesh)
+    threshold, capacity = map(np.asarray, fixed_points(grid))
+    approximate, action, validity = (
+        np.asarray(f(grid)) for f in (wkb.log_mte, wkb.action, wkb.validity)
+    )
+    # WKB is the time from the capacity to 0, so a low start or a target is another question.
+    trusted = is_trusted(action, validity) & (2 * start >= np.nan_to_num(threshold) + capacity)
+    trusted &= mesh.get("target", 0) == 0
+    shared = {
+        "n0": start,
+        "regime": names(regime(grid), Regime),
+        "threshold": threshold,
+        "capacity": capacity,
+    }
+    if format == "table":
+        doubtful = ~trusted & ~np.isnan(approximate)
+        columns = {
+            **{k: mesh[k] for k in request.axes},
+            **shared,
+            "log_mte": log_mte,
+            "mte": Shown(log_mte, time_text),
+        }
+        columns |= {
+            "wkb_log_mte": approximate,
+            "wkb_mte": Shown(approximate, time_text),
+            "": np.where(doubtful, "!", ""),
+        }
+        print_columns(columns | ({"status": names(status, Status)} if status.any() else {}), format)
+        if doubtful.any():
+            print(
+                f"\n! WKB is not to be trusted: R0 is near 1 (|1 − R0|√N < {LEAST_VALIDITY}), the action is "
+                f"small (< {LEAST_ACTION}),\n  or the time is not from the capacity to 0."
+            )
+    else:
+        columns = {
+            **mesh,
+            **shared,
+            "log_mte": log_mte,
+            "mte": Shown(log_mte, from_log),
+            "wkb_log_mte": approximate,
+        }
+        columns |= {
+            "action": action,
+            "validity": validity,
+            "wkb_trusted": trusted,
+            "status": names(status, Status),
+        }
+        print_columns(columns, format)
+    note_failures(np.bincount(status.ravel()))
+    if plot is not None:
+        draw(plot, request.axes, log_mte, np.broadcast_to(approximate, log_mte.shape), trusted)
+
+
+def draw(
+    path: Path, axes: dict[str, Any], log_mte: Any, approximate: Any = None, trusted: Any = True
+) -> None:
+    from .. import plot
+
+    (xlabel, x), *rest = axes.items()
+    with panels(path) as [ax]:
+        if rest:
+            plot.mte_map(x, rest[0][1], log_mte, xlabel=xlabel, ylabel=rest[0][0], ax=ax)
+        else:
+            plot.mte(x, log_mte, wkb=approximate, trusted=trusted, xlabel=xlabel, ax=ax)

@@ -1,0 +1,142 @@
+"""Columns of results as a table, CSV or JSON."""
+
+import csv
+import itertools
+import json
+import math
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, TextIO
+
+import numpy as np
+
+from .._numerics.names import printable, table
+from .._numerics.output import inert
+from ..models._status import Status, explain
+
+_MOST_SHOWN, _BLOCK = 1000, 2**14
+
+
+class Shown(NamedTuple):
+    """A column whose values pass through a function on their way out."""
+
+    values: Any
+    convert: Callable[[Any], Any]
+
+
+class Huge(str):
+    """A number beyond the range of floats, as text."""
+
+
+def from_log(log: float) -> float | Huge:
+    """e^log, which is text if a float cannot hold it."""
+    if not 700 < abs(log) < math.inf:
+        return math.exp(log)
+    exponent, rest = divmod(log / math.log(10), 1)
+    return Huge(f"{10**rest:.9f}e{exponent:.0f}")
+
+
+def names(codes: Any, kind: Any) -> Shown:
+    return Shown(codes, {x.value: x.name for x in kind}.get)
+
+
+def short(x: Any, digits: int = 6) -> str:
+    """A value as a person reads it: 0.25, 1.05e19 or 3.1e4321."""
+    if isinstance(x, bool):
+        return "yes" if x else "no"
+    if x is None or x != x:
+        return "-"
+    if isinstance(x, str) and not isinstance(x, Huge):
+        return printable(x)
+    if not isinstance(x, Huge) and (x == 0 or math.isinf(x) or 1e-4 <= abs(x) < 1e6):
+        return f"{x:.0f}" if abs(x) >= 10 ** (digits - 1) else f"{x:.{digits}g}"
+    mantissa, exponent = (x if isinstance(x, Huge) else f"{x:.15e}").split("e")
+    rounded = f"{float(mantissa):.{digits - 1}e}".split("e")
+    return f"{float(rounded[0]):g}e{int(exponent) + int(rounded[1])}"
+
+
+def time_text(log: float) -> str:
+    return short(from_log(float(log)), 3)
+
+
+def strict(value: Any) -> Any:
+    """For JSON, in which NaN becomes null and an infinity becomes text."""
+    if isinstance(value, Mapping):
+        return {k: strict(x) for k, x in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [strict(x) for x in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def print_json(value: Any) -> None:
+    print(json.dumps(strict(value), indent=2, allow_nan=False))
+
+
+def _blocks(columns: Mapping[str, Any], chosen: Any = None) -> Iterator[list[list[Any]]]:
+    """The columns, broadcast and flattened, as lists of a few thousand Python values."""
+    arrays = np.broadcast_arrays(
+        *(x.values if isinstance(x, Shown) else x for x in columns.values())
+    )
+    for part in chosen or (slice(i, i + _BLOCK) for i in range(0, arrays[0].size, _BLOCK)):
+        lists = [x.flat[part].tolist() for x in arrays]
+        pairs = zip(columns.values(), lists, strict=True)
+        yield [list(map(x.convert, cells)) if isinstance(x, Shown) else cells for x, cells in pairs]
+
+
+def _cell(x: Any) -> Any:
+    if isinstance(x, float):
+        return "" if x != x else int(x) if x.is_integer() and abs(x) < 1e15 else x
+    return inert(x) if isinstance(x, str) else int(x) if isinstance(x, bool) else x
+
+
+def write_csv(columns: Mapping[str, Any], file: TextIO) -> None:
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(inert(printable(name)) for name in columns)
+    for block in _blocks(columns):
+        writer.writerows(zip(*(map(_cell, cells) for cells in block), strict=True))
+
+
+def print_columns(columns: Mapping[str, Any], format: str) -> None:
+    """One row for each point of the grid that the columns broadcast to."""
+    if format == "csv":
+        return write_csv(columns, sys.stdout)
+    if format == "json":
+        encode, opening = json.JSONEncoder(allow_nan=False).encode, "["
+        for block in _blocks(columns):
+            block = [
+                [x if x.__class__ is float and x - x == 0 else strict(x) for x in cells]
+                for cells in block
+            ]
+            rows = (
+                encode(dict(zip(columns, row, strict=True))) for row in zip(*block, strict=True)
+            )
+            print(opening, ",\n  ".join(rows), end="")
+            opening = ",\n "
+        return print(" ]")
+    size = np.broadcast(*(x.values if isinstance(x, Shown) else x for x in columns.values())).size
+    parts = [slice(size)] if size <= _MOST_SHOWN else [slice(20), slice(size - 20, size)]
+    rows = itertools.chain(*(zip(*block, strict=True) for block in _blocks(columns, parts)))
+    lines = table(
+        [[printable(name) for name in columns], *([*map(short, row)] for row in rows)], names=0
+    )
+    if size > _MOST_SHOWN:
+        lines.insert(21, f"… {size - 40:,} more rows, which --format csv prints")
+    print("\n".join(lines))
+
+
+def note(text: str) -> None:
+    """A remark that is no part of the results."""
+    print(printable(text), file=sys.stderr)
+
+
+def note_failures(counts: Any, limit: int | None = None) -> None:
+    """From the number of points with each status."""
+    for code in np.flatnonzero(counts[1:]) + 1:
+        status = Status(code)
+        note(
+            f"{counts[code]:,} of {sum(counts):,} points have no result ({status.name}): {explain(status, limit)}."
+        )

@@ -1,0 +1,168 @@
+"""From `MODEL name=value …` to a grid of models."""
+
+import ast
+import dataclasses
+import importlib.util
+import inspect
+import math
+import sys
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._numerics.names import unknown
+from ..models._base import Model
+from ..models._classic import SIS, Hassell, Linear, Logistic, Ricker
+from ..models._paper import Cooperative, MateLimited
+from ..models._reactions import Reactions
+
+MODELS: dict[str, type[Model]] = {
+    "cooperative": Cooperative,
+    "mate-limited": MateLimited,
+    "linear": Linear,
+    "logistic": Logistic,
+    "ricker": Ricker,
+    "hassell": Hassell,
+    "sis": SIS,
+    "reactions": Reactions,
+}
+MOST_POINTS = 2 * 10**7
+_SCALES = {"N", "R0", "delta", "B"}
+
+
+def parse_value(name: str, text: str) -> np.ndarray:
+    """A number, a list 1,2,5, or a range lo:hi:count or lo:hi:count:log."""
+    parts = text.split(":")
+    try:
+        if len(parts) == 1:
+            values = np.array([float(x) for x in text.split(",")])
+            return values if "," in text else values[0]
+        low, high, count = map(float, parts[:3])
+        if parts[3:] not in ([], ["log"]):
+            raise ValueError
+    except ValueError:
+        raise ValueError(
+            f"Cannot read {name}={text}. A value is a number, a list such as 1,2,5, or a range "
+            "lo:hi:count, with :log after it for a geometric one."
+        ) from None
+    if not (1 <= count <= MOST_POINTS and count.is_integer() and math.isfinite(high - low)):
+        raise ValueError(
+            f"{name}={text} needs finite ends, and a whole count from 1 to {MOST_POINTS:,}."
+        )
+    if parts[3:] and not (low > 0 and high > 0):
+        raise ValueError(f"{name}={text} is a geometric range, so its ends must be above 0.")
+    with np.errstate(over="ignore"):
+        values = (np.geomspace if parts[3:] else np.linspace)(low, high, int(count))
+    # 10:1000:3:log has a whole number in its middle, whatever rounding made of it.
+    return np.where(
+        np.abs(values - np.round(values)) < 1e-14 * np.abs(values), np.round(values), values
+    )
+
+
+def pairs(
+    items: Iterable[str] | None, form: str = "name=value", split: Any = str.rpartition
+) -> list[tuple[str, str]]:
+    found = [split(item, "=") for item in items or ()]
+    for name, sign, value in found:
+        if not (name.strip() and sign):
+            raise ValueError(
+                f"Cannot read {name + sign + value!r}. Write {form}, with no space around the sign."
+            )
+    return [(name.strip(), value.strip()) for name, _, value in found]
+
+
+def listed(items: Iterable[str] | None) -> list[str]:
+    """Names from options that may be repeated, and may hold commas."""
+    return [name.strip() for item in items or () for name in item.split(",") if name.strip()]
+
+
+def model_class(text: str) -> type[Model]:
+    if ":" not in text:
+        for name, cls in MODELS.items():
+            if text.casefold().replace("_", "-") in (name, cls.__name__.casefold()):
+                return cls
+        raise ValueError(unknown("model", text, MODELS) + " Your own is file.py:Class.")
+    file, _, name = text.rpartition(":")
+    spec = importlib.util.spec_from_file_location(f"_alleejax_{Path(file).stem}", file)
+    if spec is None or spec.loader is None or not Path(file).is_file():
+        raise ValueError(f"There is no Python file {file!r}.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    sys.path.append(str(Path(file).resolve().parent))  # for what it imports from beside it
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        raise ValueError(f"{file} failed to load. {type(error).__name__}: {error}") from None
+    classes = {k: x for k, x in vars(module).items() if inspect.isclass(x) and issubclass(x, Model)}
+    if name not in classes:
+        raise ValueError(f"{file}: " + unknown("subclass of Model named", name, classes))
+    return classes[name]
+
+
+def _literal(text: str) -> Any:
+    try:
+        return ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        return text
+
+
+class Request:
+    """A model's class and the values given, which include a command's own, such as n0.
+
+    Attributes:
+        values: numbers and lists, in the order given.
+        settings: what all points share, such as a litter size.
+    """
+
+    def __init__(self, model: str, items: list[str] | None, **own: str | None):
+        self.cls, self.own = model_class(model), set(own)
+        given = pairs(items) + [(k, x) for k, x in own.items() if x is not None]
+        names = [name for name, _ in given]
+        for name in (x for x in names if names.count(x) > 1):
+            raise ValueError(f"{name} is given twice.")
+        specs = {x.name: x for x in dataclasses.fields(self.cls) if x.init}
+        self.own -= specs.keys()
+        self.by_scales = self.cls is Cooperative and bool(_SCALES & set(names))
+        required = [k for k, x in specs.items() if x.default is x.default_factory]
+        known = list(specs)
+        if self.by_scales:
+            known, required = [*sorted(_SCALES), "gamma"], ["N", "R0"]
+        elif self.cls is Reactions:
+            known, required = [x for x in names if "->" in x or "→" in x], []
+        for name in (x for x in names if x not in known and x not in self.own):
+            if self.cls is Reactions:
+                raise ValueError(
+                    f"{name!r} is no reaction. Write each in quotes, as 'X -> 2X=1.5'."
+                )
+            raise ValueError(f"{model}: " + unknown("parameter", name, [*known, *sorted(self.own)]))
+        if missing := [name for name in required if name not in names]:
+            raise ValueError(
+                f"{model} needs a value for {', '.join(missing)}, as in {missing[0]}=1."
+            )
+        static = {
+            k for k, x in specs.items() if x.metadata.get("static") or x.metadata.get("shared")
+        }
+        self.settings = {k: _literal(x) for k, x in given if k in static}
+        self.values = {k: parse_value(k, x) for k, x in given if k not in static}
+        self.axes = {k: x for k, x in self.values.items() if x.ndim}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(x) for x in self.axes.values())
+
+    def mesh(self, trailing: int = 0) -> dict[str, Any]:
+        """The values, each list on an axis of its own."""
+        if math.prod(self.shape) > MOST_POINTS:
+            raise ValueError(
+                f"{math.prod(self.shape):,} points are too many to print. Use `alleejax sweep --store`."
+            )
+        spread = zip(self.axes, np.ix_(*self.axes.values()), strict=True)
+        return self.values | {name: x.reshape(x.shape + (1,) * trailing) for name, x in spread}
+
+    def model(self, values: Mapping[str, Any]) -> Any:
+        fields = {name: x for name, x in values.items() if name not in self.own}
+        if self.cls is Reactions:
+            return Reactions(fields)
+        build: Any = Cooperative.from_scales if self.by_scales else self.cls
+        return build(**fields, **self.settings)

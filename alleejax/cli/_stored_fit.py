@@ -1,0 +1,88 @@
+"""The JSON that `alleejax fit` writes and `alleejax risk` reads."""
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import __version__
+from ..data._observations import Counts
+from ..models._base import parameters
+from ._request import Request
+
+FORMAT, FORMAT_VERSION = "alleejax fit", 1
+_MOST_BYTES = 10**7
+
+
+def _last_count(data: tuple[Any, ...]) -> float | None:
+    """The latest count, where the data are one series that is still alive."""
+    if len(data) != 1 or not isinstance(data[0], Counts) or len(data[0].names or ()) > 1:
+        return None
+    time, count = np.asarray(data[0].time), np.asarray(data[0].count)
+    return float(count[np.argmax(np.where(np.isnan(count), -np.inf, time))]) or None
+
+
+def stored(model: str, request: Request, result: Any) -> dict[str, Any]:
+    sources = [
+        {
+            "kind": x._kind,
+            "file": x.origin.name,
+            "rows": x.shape[0],
+            "columns": x.origin.columns,
+            "notes": x.origin.notes,
+        }
+        for x in result.data
+    ]
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "alleejax_version": __version__,
+        "model": model,
+        "parameters": {**parameters(result.model), **request.settings},
+        **{name: getattr(result, name) for name in ("free", "estimates", "stderr", "covariance")},
+        **{
+            name: getattr(result, name)
+            for name in ("log_likelihood", "aic", "converged", "undetermined")
+        },
+        "data": sources,
+        "last_count": _last_count(result.data),
+    }
+
+
+class StoredFit(NamedTuple):
+    """`doubt` says why the covariance is of no use, and is empty where it is."""
+
+    model: str
+    parameters: dict[str, Any]
+    free: list[str]
+    covariance: np.ndarray
+    last_count: float | None
+    doubt: str
+
+
+def load(path: Path) -> StoredFit:
+    with open(path, "rb") as file:
+        content = file.read(_MOST_BYTES)
+    try:
+        found = json.loads(content)
+        if found["format"] != FORMAT:
+            raise KeyError
+        if found["format_version"] <= FORMAT_VERSION:
+            free = [name for name in found["free"] if float(found["parameters"][name]) is not None]
+            covariance = np.array(found["covariance"], float).reshape(len(free), len(free))
+            doubt = f"the data do not determine {', '.join(found['undetermined'])}" * bool(
+                found["undetermined"]
+            )
+            doubt = doubt if found["converged"] else "the fit did not converge"
+            return StoredFit(
+                str(found["model"]),
+                dict(found["parameters"]),
+                free,
+                covariance,
+                found["last_count"],
+                doubt,
+            )
+    except (ValueError, KeyError, TypeError, RecursionError):
+        raise ValueError(f"{path} is not what `alleejax fit --format json` writes.") from None
+    raise ValueError(f"{path} is from a newer alleejax. Upgrade to read it.")

@@ -1,0 +1,151 @@
+"""`alleejax sweep`."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .. import wkb
+from .._numerics.names import unknown
+from ..exact._elasticity import elasticity
+from ..exact._establishment import log_establishment
+from ..exact._extinction_time import ExtinctionTime
+from ..exact._mte import log_mte, solve_mte
+from ..grids._sweep import sweep
+from ..models._base import parameters
+from ..models._grid import numbers
+from ..models._mean_field import Regime, fixed_points, regime
+from ..models._start import survey
+from ..models._status import Status, check, first_failure, flag
+from ..simulation._simulate import simulate_extinction
+from ._figures import check_plot, panels
+from ._mte import draw
+from ._printing import names, note, note_failures, print_columns
+from ._request import Request, listed
+
+_OF_THE_MODEL: dict[str, Callable[[Any], jax.Array]] = {
+    "wkb_log_mte": wkb.log_mte,
+    "action": wkb.action,
+    "validity": wkb.validity,
+    "regime": regime,
+    "threshold": lambda model: fixed_points(model).threshold,
+    "capacity": lambda model: fixed_points(model).capacity,
+}
+# The other quantities, and the values that each needs.
+_NEEDS = {
+    "log_mte": [],
+    "elasticity": [],
+    "log_cdf": ["horizon"],
+    "log_establishment": ["n0", "goal"],
+    "simulate": ["t_max"],
+}
+
+
+def _quantities(
+    model: Any, wanted: list[str], own: dict[str, Any], runs: int, key: Any
+) -> dict[str, Any]:
+    """The results, and a `status` that says why a point has none."""
+    found = {name: _OF_THE_MODEL[name](model) for name in wanted if name in _OF_THE_MODEL}
+    n0, target = own.get("n0"), own.get("target", 0)
+    status, start = check(model, numbers(**own)), numbers(n0=n0, target=target)
+    if {"log_mte", "elasticity"} & set(wanted):
+        found["log_mte"], solved = solve_mte(model, start)
+        status = first_failure(status, solved)
+    elif {"log_cdf", "simulate"} & set(wanted):
+        status = first_failure(status, survey(model, start)[1])
+    if "elasticity" in wanted:
+        slopes = elasticity(model, lambda model: log_mte(model, n0, target=target))
+        found |= {f"elasticity_{name}": x for name, x in parameters(slopes).items()}
+    if "log_establishment" in wanted:
+        found["log_establishment"] = log_establishment(model, n0, own["goal"])  # type: ignore[arg-type]
+    if "log_cdf" in wanted:
+        found["log_cdf"] = ExtinctionTime(model, n0, target=target).log_cdf(own["horizon"])
+        status = first_failure(status, flag(jnp.isnan(found["log_cdf"]), Status.TOO_MANY_STATES))
+    if "simulate" in wanted:
+        data = simulate_extinction(key, model, n0, runs=runs, t_max=own["t_max"])
+        found["exhausted"] = data.exhausted.sum(axis=-1)  # type: ignore[union-attr]
+        fair = (found["exhausted"] == 0) & ~jnp.isnan(data.time[..., 0])
+        found["share_extinct"] = jnp.where(fair, data.extinct.mean(axis=-1, dtype=float), jnp.nan)
+    return found | {"status": status.astype(np.int8)}
+
+
+def _count_statuses(status: Any) -> np.ndarray:
+    """Slab by slab, since a store may not fit in memory."""
+    if status.size > 2**24:
+        half = status.shape[(axis := next(i for i, x in enumerate(status.shape) if x > 1))] // 2
+        return sum(
+            _count_statuses(status[(slice(None),) * axis + (x,)])
+            for x in (slice(half), slice(half, None))
+        )
+    return np.bincount(status.values.ravel(), minlength=len(Status))
+
+
+def run(
+    model: str,
+    values: list[str] | None,
+    quantity: list[str] | None,
+    n0: str | None,
+    store: Path | None,
+    runs: int,
+    seed: int,
+    chunk_size: int | None,
+    format: str,
+    plot: Path | None,
+) -> None:
+    request = Request(model, values, n0=n0, target=None, horizon=None, goal=None, t_max=None)
+    wanted = listed(quantity) or ["log_mte"]
+    for name in wanted:
+        if name not in (*_NEEDS, *_OF_THE_MODEL):
+            raise ValueError(unknown("quantity", name, [*_NEEDS, *_OF_THE_MODEL]))
+        for need in set(_NEEDS.get(name, ())) - request.values.keys():
+            raise ValueError(f"{name} needs a value for {need}, as in {need}=100.")
+    check_plot(plot, request.axes)
+    mesh = request.mesh() if store is None or plot is not None else {}
+    record = {"model": request.cls.__name__, **{k: str(x) for k, x in request.settings.items()}}
+    record |= {"runs": runs} if "simulate" in wanted else {}  # type: ignore[dict-item]
+
+    def fn(key: Any = None, **point: Any) -> dict[str, Any]:
+        point = {name: point[name] for name in request.values}
+        own = {name: x for name, x in point.items() if name in request.own}
+        return _quantities(request.model(point), wanted, own, runs, key)
+
+    key = jax.random.key(seed) if "simulate" in wanted else None
+    try:
+        data = sweep(fn, record | request.values, store=store, key=key, chunk_size=chunk_size)
+    except OSError as error:
+        raise OSError(
+            f"{store}: {error.strerror or error}. What is done is kept; the same command goes on from there."
+        ) from None
+    if store is None:
+        codes = {"regime": Regime, "status": Status}
+        columns = {
+            str(k): names(x.values, codes[k]) if k in codes else x.values for k, x in data.items()
+        }  # type: ignore[index]
+        print_columns(
+            ({k: mesh[k] for k in request.axes} if format == "table" else mesh) | columns, format
+        )
+    else:
+        note(f"{store} holds {', '.join(map(str, data))} at {math.prod(request.shape):,} points.")
+    note_failures(_count_statuses(data["status"]))
+    first = next(name for name in [*wanted, "share_extinct", "log_mte"] if name in data)
+    if plot is not None and first in ("log_mte", "wkb_log_mte"):
+        draw(plot, request.axes, data[first].values)
+    elif plot is not None:
+        _draw(plot, request.axes, first, data[first].values)
+
+
+def _draw(path: Path, axes: dict[str, Any], name: str, values: np.ndarray) -> None:
+    from .. import plot
+
+    labels: dict[str, Any] = dict(zip(["xlabel", "ylabel"], axes, strict=False))
+    with panels(path) as [ax]:
+        if len(axes) == 1:
+            plot.curve(*axes.values(), values, **labels, ylabel=name, ax=ax)  # type: ignore[call-arg]
+        elif name == "regime":
+            plot.regimes(*axes.values(), values, **labels, ax=ax)  # type: ignore[call-arg]
+        else:
+            plot.heat_map(*axes.values(), values, **labels, label=name, ax=ax)  # type: ignore[call-arg]

@@ -1,0 +1,1 @@
+"""Sweeps over grids that are never held whole, and their stores."""

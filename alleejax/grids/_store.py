@@ -1,0 +1,191 @@
+"""A sweep's Zarr store, which a crash at any moment leaves fit to resume.
+
+The store appears by a rename, with all its metadata. A chunk is done once `_progress/<number>`
+holds the checksum of its files, which is written last and is checked again on every resume.
+"""
+
+import json
+import math
+import shutil
+import uuid
+import warnings
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from .._numerics.output import replacing
+from ._chunks import Chunks, Grid
+from ._runner import Results
+
+FORMAT, FORMAT_VERSION = "alleejax sweep", 1
+_PROGRESS = "_progress"
+
+
+def dimensions(grid: Grid, name: str, values: np.ndarray) -> list[str]:
+    """Of a result, given its flat values."""
+    return [*grid.axes, *(f"{name}_dim_{i}" for i in range(values.ndim - 1))]
+
+
+def _unfinished(dtype: np.dtype) -> Any:
+    """What a cell holds until it is computed."""
+    return np.nan if dtype.kind == "f" else np.iinfo(dtype).min or np.iinfo(dtype).max
+
+
+def _fingerprint(sample: Results) -> dict[str, Any]:
+    """A few numbers from each result. They are text, because JSON has no NaN."""
+
+    def few(x: np.ndarray) -> list[str]:
+        x = x.reshape(len(x), -1)
+        return [repr(float(y)) for y in x[:, :: max(x.shape[1] // 4, 1)].flat]
+
+    return {
+        name: {"type": f"{x.dtype}{list(x.shape[1:])}", "values": few(x)}
+        for name, x in sample.items()
+    }
+
+
+def _consolidate(path: Path) -> None:
+    with warnings.catch_warnings(action="ignore"):  # that this is an extension of Zarr 3
+        zarr.consolidate_metadata(str(path))
+
+
+class Store:
+    """An existing store."""
+
+    def __init__(self, path: Path):
+        self.path = path
+        try:
+            self.attributes = json.loads((path / "zarr.json").read_bytes())["attributes"]
+            ours = self.attributes["format"] == FORMAT
+        except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
+            ours = False
+        if not ours:
+            raise ValueError(f"{path} exists and is not a sweep's store. Choose a new path.")
+        if self.attributes["format_version"] > FORMAT_VERSION:
+            raise ValueError(f"{path} is from a newer alleejax. Upgrade to resume it.")
+        self.group = zarr.open_group(str(path), mode="r+", use_consolidated=False)
+        self.fingerprint = json.loads(self.attributes["fingerprint"])
+        self.arrays: dict[str, Any] = {
+            name: self.group[name].with_config({"write_empty_chunks": True})  # type: ignore[union-attr]
+            for name in self.fingerprint
+        }
+        first, axes = next(iter(self.arrays.values())), len(json.loads(self.attributes["axes"]))
+        self.chunks = Chunks(first.shape[:axes], first.chunks[:axes])
+
+    @staticmethod
+    def find(path: Path) -> "Store | None":
+        vacant = not path.exists() or (path.is_dir() and not any(path.iterdir()))
+        return None if vacant else Store(path)
+
+    @staticmethod
+    def create(
+        path: Path, grid: Grid, chunks: Chunks, attributes: dict[str, Any], sample: Results
+    ) -> "Store":
+        """Of several processes that do this at once, one succeeds, and all get its store."""
+        draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
+        own = {"format": FORMAT, "format_version": FORMAT_VERSION, "complete": 0}
+        own["fingerprint"] = json.dumps(_fingerprint(sample))
+        try:
+            group = zarr.create_group(str(draft), attributes=attributes | own, zarr_format=3)
+            group.create_group(_PROGRESS)
+            for name, x in grid.axes.items():
+                group.create_array(name, data=x, dimension_names=[name])
+            for name, x in sample.items():
+                # A flag has no spare value, so it is a small integer until the sweep is complete.
+                dtype = np.dtype(np.int8) if x.dtype == bool else x.dtype
+                group.create_array(
+                    name,
+                    shape=chunks.shape + x.shape[1:],
+                    chunks=chunks.box + tuple(max(size, 1) for size in x.shape[1:]),
+                    dtype=dtype,
+                    fill_value=_unfinished(dtype),
+                    compressors=zarr.codecs.BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
+                    dimension_names=dimensions(grid, name, x),
+                )
+            _consolidate(draft)
+            try:
+                draft.rename(path)
+            except OSError:
+                if Store.find(path) is None:
+                    raise
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+        return Store(path)
+
+    def _refuse(self, what: str) -> ValueError:
+        return ValueError(
+            f"{self.path} was written for {what}. It is left as it is; choose a new path."
+        )
+
+    def require_grid(self, grid: Grid, attributes: dict[str, Any]) -> None:
+        same = self.attributes["axes"] == attributes["axes"]
+        if not (
+            same
+            and all(
+                np.array_equal(self.group[k][...], x, equal_nan=True) for k, x in grid.axes.items()
+            )
+        ):  # type: ignore[index,arg-type]
+            raise self._refuse("other axes")
+        for name, what in {
+            "fixed": "other fixed parameters",
+            "precision": "another precision",
+            "key": "another key",
+        }.items():
+            old, new = self.attributes[name], attributes[name]
+            if json.loads(old) != json.loads(new) if name == "fixed" else old != new:
+                raise self._refuse(f"{what}: {old}")
+
+    def require_function(self, sample: Results) -> None:
+        """Compare values to within what a new release, or other hardware, may change."""
+        now = _fingerprint(sample)
+        if {k: x["type"] for k, x in now.items()} != {
+            k: x["type"] for k, x in self.fingerprint.items()
+        }:
+            raise self._refuse(f"another function, with the results {list(self.fingerprint)}")
+        for name, x in sample.items():
+            old, new = (np.array(side[name]["values"], float) for side in (self.fingerprint, now))
+            tolerance = np.finfo(x.dtype).eps ** 0.55 if x.dtype.kind == "f" else 0
+            typical = np.median(np.abs(old[np.isfinite(old)])) if np.isfinite(old).any() else 0
+            if not np.allclose(new, old, tolerance, tolerance * typical, equal_nan=True):
+                raise self._refuse(f"another function: its {name!r} has other values")
+
+    def _checksum(self, number: int) -> str:
+        total, place = 0, self.chunks.place(number)
+        for name, array in self.arrays.items():
+            if math.prod(array.shape):
+                key = array.metadata.encode_chunk_key(place + (0,) * (array.ndim - len(place)))
+                total = zlib.crc32((self.path / name / key).read_bytes(), total)
+        return f"{total:08x}"
+
+    def is_done(self, number: int) -> bool:
+        try:
+            return (self.path / _PROGRESS / str(number)).read_bytes() == self._checksum(
+                number
+            ).encode()
+        except FileNotFoundError:
+            return False
+
+    def write(self, number: int, results: Results) -> None:
+        for name, array in self.arrays.items():
+            array[self.chunks.region(number)] = self.chunks.trimmed(number, results[name])
+        with replacing(self.path / _PROGRESS / str(number)) as mark:
+            mark.write_text(self._checksum(number))
+
+    def mark(self, complete: bool) -> None:
+        """Tell readers whether every cell is a result. Doing so again changes nothing."""
+        root = json.loads((self.path / "zarr.json").read_bytes())
+        if root["attributes"]["complete"] == complete:
+            return
+        listed = root["consolidated_metadata"]["metadata"]
+        for name, array in self.arrays.items():
+            if self.fingerprint[name]["type"].startswith("bool"):
+                listed[name]["attributes"] = {"dtype": "bool"} if complete else {}
+                array.attrs.put(listed[name]["attributes"])
+            for leftover in (self.path / name / "c").rglob("*.partial") if complete else ():
+                leftover.unlink(missing_ok=True)
+        root["attributes"]["complete"] = int(complete)
+        with replacing(self.path / "zarr.json") as draft:
+            draft.write_text(json.dumps(root))

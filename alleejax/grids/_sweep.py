@@ -1,0 +1,201 @@
+"""A function over the product of named axes, chunk by chunk."""
+
+import functools
+import json
+import math
+import os
+import time
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray
+
+from .. import __version__
+from .._numerics import output
+from .._numerics.arrays import float_type
+from .._numerics.schedule import in_parallel
+from .._numerics.threefry import as_keys
+from ..models._status import static_count
+from ._chunks import Chunks, Grid
+from ._runner import Results, Runner
+from ._store import Store, dimensions
+
+_MOST_POINTS, _MOST_BYTES, _LEAST_CHUNKS = 2**18, 2**25, 32
+_MOST_IN_MEMORY = 4 * 10**9
+_SAMPLED = 32
+
+
+def _attributes(fn: Any, grid: Grid, key: Any) -> dict[str, Any]:
+    """All are text, so that every format can hold them."""
+    bound = fn.keywords if isinstance(fn, functools.partial) else {}
+    bound = {k: x for k, x in bound.items() if isinstance(x, int | float | str)}
+    return {
+        "axes": json.dumps(list(grid.axes)),
+        "fixed": json.dumps({k: x if x == x else "nan" for k, x in (bound | grid.fixed).items()}),
+        "precision": float_type().name,
+        "key": "none" if key is None else str(jax.random.key_data(key).tolist()),
+        "alleejax_version": __version__,
+    }
+
+
+def _plan(fn: Any, grid: Grid, key: Any, chunk_size: int | None) -> tuple[Chunks, Runner]:
+    most = min(max(math.prod(grid.shape) // _LEAST_CHUNKS, 1), _MOST_POINTS)
+    chunks = Chunks.of(grid.shape, most if chunk_size is None else chunk_size)
+    runner = Runner(fn, grid, key, chunks.box)
+    if chunk_size is None and runner.bytes_a_point() * most > _MOST_BYTES:
+        return _plan(fn, grid, key, max(int(_MOST_BYTES // runner.bytes_a_point()), 1))
+    return chunks, runner
+
+
+def _sample(runner: Runner) -> Results:
+    """The function at two corners and at points spread between them. Stores rely on which."""
+    count, size = _SAMPLED, math.prod(runner.box)
+    count = min(count, max(size, 4))
+    steps = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])
+    shares = [
+        np.r_[0, 0.999999999999, np.arange(1, count - 1) * steps[i % 8] % 1]
+        for i in range(len(runner.box))
+    ]
+    indices = [
+        (x * length).astype(int) for x, length in zip(shares, runner.grid.shape, strict=True)
+    ]
+    found = []
+    for first in range(0, count, size):
+        found += runner([tuple(np.resize(i[first:], runner.box) for i in indices)])
+    return {name: np.concatenate([x[name][:count] for x in found])[:count] for name in found[0]}
+
+
+def _run(
+    runner: Runner,
+    chunks: Chunks,
+    numbers: list[int],
+    keep: Callable[[int, Results], None],
+    advance: Any,
+) -> None:
+    def work(batch: list[int]) -> None:
+        for number, results in zip(batch, runner([chunks.indices(i) for i in batch]), strict=True):
+            keep(number, results)
+        advance(len(batch))
+
+    batches = [numbers[i : i + runner.batch] for i in range(0, len(numbers), runner.batch)]
+    if runner.traced is None:
+        for batch in batches:
+            work(batch)
+    elif batches:
+        _ = runner.compiled  # before the threads can each compile it
+        in_parallel(work, batches)
+
+
+def _in_memory(
+    runner: Runner, chunks: Chunks, attributes: dict[str, Any], show: bool
+) -> xarray.Dataset:
+    grid, count = runner.grid, math.prod(chunks.counts)
+    if math.prod(grid.shape) * max(runner.bytes_a_point(), 8) > _MOST_IN_MEMORY:
+        raise ValueError(
+            f"The results would take over {_MOST_IN_MEMORY // 10**9} GB. Give a Zarr store."
+        )
+    arrays: dict[str, tuple[list[str], np.ndarray]] = {}
+
+    def keep(number: int, results: Results) -> None:
+        for name, x in results.items():
+            blank = dimensions(grid, name, x), np.empty(grid.shape + x.shape[1:], x.dtype)
+            arrays.setdefault(name, blank)[1][chunks.region(number)] = chunks.trimmed(number, x)
+
+    with output.progress("sweep", count, show=show) as advance:
+        _run(runner, chunks, list(range(count)), keep, advance)
+    return xarray.Dataset(arrays, grid.axes, attributes)
+
+
+def _into_store(store: Store, runner: Runner, show: bool) -> xarray.Dataset:
+    count, (me, processes) = (
+        math.prod(store.chunks.counts),
+        (jax.process_index(), jax.process_count()),
+    )
+    missing = [number for number in range(count) if not store.is_done(number)]
+    mine = [number for number in missing if number % processes == me]
+    if mine:
+        store.mark(complete=False)
+    with output.progress(
+        "sweep",
+        len(range(me, count, processes)),
+        len(range(me, count, processes)) - len(mine),
+        show,
+    ) as advance:
+        _run(runner, store.chunks, mine, store.write, advance)
+    # The store is all that processes share, so they wait for one another through it.
+    for number in missing:
+        while number % processes != me and not store.is_done(number):
+            time.sleep(0.05)
+    store.mark(complete=True)
+    return xarray.open_zarr(store.path, chunks=None)
+
+
+def export(data: xarray.Dataset, path: Path) -> None:
+    """Write a small result as CSV or as NetCDF, by the path's ending."""
+    with output.replacing(path) as draft:
+        if path.suffix.lower() == ".nc":
+            data.to_netcdf(draft, engine="scipy")
+        else:
+            table = data.to_dataframe().reset_index()
+            table.rename(columns=output.inert).to_csv(draft, index=False)
+
+
+def sweep(
+    fn: Callable[..., Mapping[str, Any]],
+    axes: Mapping[str, Any],
+    *,
+    store: str | os.PathLike | None = None,
+    key: jax.Array | None = None,
+    chunk_size: int | None = None,
+    progress: bool = True,
+) -> xarray.Dataset:
+    """`fn(**point)` over the product of `axes`, on all local devices, as a labelled data set.
+
+    Args:
+        fn: gets an array for each axis, with one entry a point, and returns a dict of arrays with
+            the points on their first axis. It is compiled if it can be traced.
+        axes: a list of numbers for each name. A single value is passed to `fn` as it is.
+        store: a Zarr folder. The same call then finishes what an earlier one left, and processes
+            joined by `jax.distributed` share the work. A path that ends in `.csv` or `.nc` gets
+            the result at the end, in that format.
+        key: with it, `fn` also gets `key=`, an array with an independent key for each point.
+        chunk_size: the most points to compute at once.
+        progress: whether to draw a bar, if standard error is a terminal.
+
+    >>> def fn(b, d):
+    ...     return {"log_mte": aj.log_mte(aj.Linear(b, d), n0=5)}
+    >>> dict(aj.sweep(fn, {"b": [0, 0.5], "d": [1, 2, 3]}).sizes)
+    {'b': 2, 'd': 3}
+    """
+    if not callable(fn):
+        raise TypeError(f"fn must be a function, not {fn!r:.80}.")
+    grid, key = Grid.of(axes), None if key is None else as_keys(key)
+    if key is not None and key.shape:
+        raise ValueError("sweep takes one key, and derives a key for each point from it.")
+    chunk_size = None if chunk_size is None else static_count("chunk_size", chunk_size, least=1)
+    attributes = _attributes(fn, grid, key)
+    path = None if store is None else Path(store).expanduser()
+    if path is None or path.suffix.lower() in (".csv", ".nc"):
+        if path is not None and not path.parent.is_dir():
+            raise FileNotFoundError(f"There is no folder {path.parent} to write {path.name} into.")
+        chunks, runner = _plan(fn, grid, key, chunk_size)
+        data = _in_memory(runner, chunks, attributes, progress)
+        if path is not None:
+            export(data, path)
+        return data
+
+    path = path.resolve()
+    found, runner, sample = Store.find(path), None, {}  # type: ignore[assignment]
+    if found is None:
+        chunks, runner = _plan(fn, grid, key, chunk_size)
+        sample = _sample(runner)
+        found = Store.create(path, grid, chunks, attributes, sample)
+    found.require_grid(grid, attributes)
+    if runner is None or runner.box != found.chunks.box:
+        runner = Runner(fn, grid, key, found.chunks.box)
+        sample = _sample(runner)
+    found.require_function(sample)
+    return _into_store(found, runner, progress)

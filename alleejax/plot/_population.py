@@ -1,0 +1,167 @@
+"""Curves of one population."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from ..exact._extinction_time import ExtinctionTime
+from ..models._base import Model
+from ..models._mean_field import drift, fixed_points
+from ._style import GREY, LOG_MTE, axes, in_decades, legend, literal, require_one, scale_of, series
+
+
+def growth(
+    model: Model, *, up_to: float | None = None, label: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Per-capita growth against size, with the threshold (open) and the capacity (filled)."""
+    require_one(model)
+    threshold, capacity = (x.item() for x in fixed_points(model))
+    up_to = up_to or float(
+        np.nan_to_num(np.fmax(1.15 * capacity, 2 * threshold * np.isnan(capacity)), nan=100)
+    )
+    n = np.linspace(up_to / 1e4, up_to, 300)
+    ax = axes(ax, "population size", "per-capita growth rate")
+    style = series(ax)
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    ax.plot(n, np.ravel(drift(model, n)) / n, label=literal(label), **style)
+    for name, size, face in [("threshold", threshold, "white"), ("capacity", capacity, "black")]:
+        if size <= up_to:
+            ax.plot(size, 0, "o", color="black", markerfacecolor=face, label=name, zorder=3)
+    return legend(ax)
+
+
+def curve(
+    x: ArrayLike,
+    y: ArrayLike,
+    *,
+    xlabel: str = "x",
+    ylabel: str = "y",
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Any values against a parameter. Geometric steps in x get a logarithmic axis."""
+    order = np.argsort(x := np.asarray(x, float))
+    ax = axes(ax, xlabel, ylabel)
+    marker = "o" if len(x) <= 40 else ""
+    ax.plot(
+        x[order],
+        np.asarray(y)[order],
+        marker=marker,
+        markersize=3.5,
+        label=literal(label),
+        **series(ax),
+    )
+    ax.set_xscale(scale_of(x))
+    return legend(ax)
+
+
+def mte(
+    x: ArrayLike,
+    log_mte: ArrayLike,
+    *,
+    wkb: ArrayLike | None = None,
+    trusted: ArrayLike = True,
+    xlabel: str = "parameter",
+    label: str = "exact",
+    ax: Axes | None = None,
+) -> Axes:
+    """The mean time to extinction against a parameter.
+
+    Args:
+        x: the parameter's values.
+        log_mte: natural logarithms, as `aj.log_mte` gives them.
+        wkb: those of `aj.wkb.log_mte`, drawn dashed.
+        trusted: where WKB is to be trusted. Elsewhere it is dotted.
+        xlabel, label: the names of the parameter and of the curve.
+        ax: where to draw.
+    """
+    order = np.argsort(x := np.asarray(x, float))
+    ax = curve(x, in_decades(log_mte), xlabel=xlabel, ylabel=LOG_MTE, label=label, ax=ax)
+    if wkb is not None and np.isfinite(y := in_decades(wkb)[order]).any():
+        good = np.broadcast_to(trusted, x.shape)[order]
+        if np.any(~good & np.isfinite(y)):
+            ax.plot(x[order], y, ":", color="black", linewidth=1, label="WKB, not to be trusted")
+        if good.any():
+            ax.plot(
+                x[order], np.where(good, y, np.nan), "--", color="black", linewidth=1.2, label="WKB"
+            )
+    return legend(ax)
+
+
+def paths(
+    ts: ArrayLike, count: ArrayLike, *, most: int = 30, label: str = "mean", ax: Axes | None = None
+) -> Axes:
+    """The first `most` runs of `aj.simulate(...).count`, and the mean of all."""
+    ts, count = np.asarray(ts), np.atleast_2d(np.asarray(count, float))
+    if count.ndim != 2 or count.shape[1] != len(ts):
+        raise ValueError(f"count must have the shape (runs, {len(ts)}), not {count.shape}.")
+    ax = axes(ax, "time", "population size")
+    style = series(ax)
+    ax.plot(
+        ts, count[:most].T, drawstyle="steps-post", color=style["color"], alpha=0.25, linewidth=0.7
+    )
+    ax.plot(
+        ts,
+        count.mean(axis=0),
+        linewidth=2.2,
+        label=literal(f"{label} of {len(count):,} runs"),
+        **style,
+    )
+    ax.set_ylim(bottom=0)
+    return legend(ax)
+
+
+def risk(
+    model: Model,
+    n0: float | None = None,
+    ts: ArrayLike | None = None,
+    *,
+    target: float = 0,
+    label: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The probability of extinction against time. By default, over the times where it rises."""
+    require_one(model)
+    law = ExtinctionTime(model, n0, target=target)
+    if ts is None:
+        ends = np.ravel(law.log_quantile(np.array([0.001, 0.5, 0.999])))
+        ends = np.clip(ends[np.isfinite(ends)], -700, 700)
+        low, high = (ends[0], ends[-1] + 3 * (len(ends) < 3)) if len(ends) else (0, 7)
+        ts = np.exp(np.linspace(low - 0.1, min(high + 0.1, 700), 128))
+    chance = np.exp(np.ravel(law.log_cdf(np.asarray(ts, float))))
+    return curve(
+        ts, chance, xlabel="time", ylabel="probability of extinction by then", label=label, ax=ax
+    )
+
+
+def abundance(
+    log_pmf: ArrayLike,
+    *,
+    counts: ArrayLike | None = None,
+    label: str = "exact",
+    ax: Axes | None = None,
+) -> Axes:
+    """A law of the population's size, such as `aj.quasi_stationary(model).log_pmf`.
+
+    Sizes that were seen or simulated, given as `counts`, are drawn as points.
+    """
+    pmf = np.exp(np.asarray(log_pmf, float))
+    if pmf.ndim != 1 or not np.any(pmf > 0):
+        raise ValueError("log_pmf must be one law, over the sizes 0, 1, 2 and so on.")
+    shown = np.flatnonzero(pmf > 1e-6 * pmf.max())
+    n = np.arange(shown[0], shown[-1] + 1)
+    ax = axes(ax, "population size", "probability")
+    style = series(ax)
+    ax.plot(n, pmf[n], label=literal(label), **style)
+    if counts is not None:
+        sizes, seen = np.unique(np.asarray(counts)[np.isfinite(counts)], return_counts=True)
+        marker = "osD^v"[(sum(line.get_gid() == "series" for line in ax.lines) - 1) % 5]
+        ax.plot(
+            sizes,
+            seen / seen.sum(),
+            marker,
+            color=style["color"],
+            markerfacecolor="none",
+            markersize=4.5,
+        )
+    return legend(ax)

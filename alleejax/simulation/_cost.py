@@ -1,0 +1,33 @@
+"""What a simulation will cost, before it is run."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._numerics.ode import flow
+from ..models._base import Model, each_rate
+from ..models._chain import flows
+from ..models._grid import Method, evaluate
+
+
+def _log_events(model: Model, ok: Any, n0: Any, log_time: Any) -> tuple[jax.Array, None]:
+    """The total rate is integrated along the mean field, which has settled by the last time used."""
+
+    def total(n: jax.Array) -> jax.Array:
+        return sum(each_rate(model, jnp.maximum(jnp.round(n), 1)), jnp.zeros_like(n))
+
+    followed = jnp.fmin(jnp.exp(log_time), 200 * jnp.maximum(n0, 1) / total(n0))
+    ts = jnp.where(ok, followed, 0) * jnp.linspace(0, 1, 33, dtype=n0.dtype) ** 2
+    sizes = jax.vmap(
+        lambda t: flow(lambda n: jnp.subtract(*flows(model, n, "leading_rates")), n0, t)
+    )(ts)
+    rates = jnp.nan_to_num(jax.vmap(total)(sizes), nan=jnp.inf, posinf=jnp.inf)
+    early = jnp.log(jnp.sum(jnp.diff(ts) * (rates[1:] + rates[:-1]) / 2))
+    late = jnp.log(rates[-1]) + log_time + jnp.log1p(-jnp.minimum(followed / jnp.exp(log_time), 1))
+    return jnp.where(total(n0) > 0, jnp.logaddexp(early, late), 0), None
+
+
+def log_expected_events(model: Model, n0: jax.Array, log_time: jax.Array) -> jax.Array:
+    """Roughly the logarithm of the events in a run that lasts exp(`log_time`)."""
+    return evaluate(Method(_log_events, 64), model, {"n0": n0}, known={"log_time": log_time})[0]
