@@ -157,6 +157,8 @@ def run_on_threads(
 ) -> Any:
     """The same tiles for a plain call on a CPU, where XLA would leave them all to one core."""
     size, width = math.prod(schedule.shape), schedule.tile_width(cost is not None)
+    if cost is None:  # small grids of many sizes then share a compilation
+        width = min(schedule.width, next((x for x in (16, 128) if x >= width), width))
     flat = [schedule.flatten(np, np.asarray(x)) for x in points]
     order, alone = None, 0
     if cost is not None and size > 1:
@@ -165,6 +167,7 @@ def run_on_threads(
         alone = _stragglers(cost[order[:width]], width)
     # Several tiles to a call, but enough calls to keep the cores evenly loaded.
     length = width * min(power_of_two_above(size / width / (2 * cores())), 8)
+    length = 1 if width == 1 and size <= 256 else length
     jobs = [(i, 1, 1) for i in range(alone)]
     jobs += [(i, length, width) for i in range(alone, size, length)]
 

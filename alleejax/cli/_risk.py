@@ -7,6 +7,7 @@ import numpy as np
 
 from .._numerics.names import table
 from ..exact._planning import MOST_STATES
+from ..exact._viability import MOST_VIABLE
 from ..inference._risk import assess, intervals
 from ..models._base import parameters
 from ._figures import check_plot, panels
@@ -51,7 +52,7 @@ def _report(
         show = time_text if name in _UNLOGGED else short
         value, *bounds = (np.ravel(x)[i] for x in (found[name], *ends.get(name, ())))
         if name == _VIABLE and not np.isfinite(value):
-            return "none is" if value > 0 else f"over {MOST_STATES * 3 // 4:,}"
+            return "none is" if value > 0 else f"over {MOST_VIABLE:,}"
         return show(value) + (
             f" ({show(bounds[0])} to {show(bounds[1])})"
             if bounds and not np.isnan(bounds).any()

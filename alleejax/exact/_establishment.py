@@ -18,7 +18,9 @@ from ._elimination import SAFE, UNSOUND, Front, follow, moves, remove
 from ._window import log_share
 
 
-def _by_ratios(tile: Tile, n0: jax.Array, top: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _by_ratios(
+    tile: Tile, n0: jax.Array, floor: jax.Array, top: jax.Array
+) -> tuple[jax.Array, ...]:
     """The formula for single steps, a block of states at a time. It is NaN if a rate is not > 0."""
     size = min(max(8192 // len(n0), 8), 1024)
 
@@ -27,7 +29,7 @@ def _by_ratios(tile: Tile, n0: jax.Array, top: jax.Array) -> tuple[jax.Array, ja
         rates, _ = jax.vmap(lambda n: rates_by_jump(model, n))(k)
         ratio = rates.get(-1, 0 * k) / rates.get(1, 0 * k)
         ratio = jnp.where(k > top, 1, jnp.where(ratio < jnp.inf, ratio, jnp.nan))
-        logs = log_rho + jnp.cumsum(vector_log(ratio))
+        logs = lax.scan(lambda x, step: (x + step,) * 2, log_rho, vector_log(ratio))[1]
         sides = [k < n0, (k >= n0) & (k <= top)]
         terms = [
             jnp.append(old, jnp.where(side, logs, -jnp.inf))
@@ -39,19 +41,21 @@ def _by_ratios(tile: Tile, n0: jax.Array, top: jax.Array) -> tuple[jax.Array, ja
         return state[0] + size, *tile.map(block, n0, top, *state)
 
     zero = jnp.zeros_like(n0)
-    start = (zero + 1, zero, [zero, zero - jnp.inf])
-    _, log_rho, (below, above) = lax.while_loop(lambda s: s[0][0] <= top.max(), step, start)
+    start = (floor + 1, zero, [zero, zero - jnp.inf])
+    _, log_rho, (below, above) = lax.while_loop(lambda s: jnp.any(s[0] <= top), step, start)
     odds = jnp.where(jnp.isnan(log_rho), jnp.nan, below - above)
-    return -jax.nn.softplus(-odds), -jax.nn.softplus(odds)
+    return -jax.nn.softplus(-odds), *[-jax.nn.softplus(odds)] * 2
 
 
-def _by_elimination(tile: Tile, n0: jax.Array, top: jax.Array) -> tuple[jax.Array, ...]:
+def _by_elimination(
+    tile: Tile, n0: jax.Array, floor: jax.Array, top: jax.Array
+) -> tuple[jax.Array, ...]:
     """Remove the states below the goal, with passing it as a reward that ends the process."""
     rises, falls = longest_jumps(tile.template)
 
     def lower(state: Any) -> Any:
         n, front, walker, weight, won = state
-        at = jnp.full_like(n0, n)
+        at = floor + n
         move = moves(lambda n: tile.map(rates_by_jump, n), tile.template, at, top)
         hazard = jnp.where(move.sound, SAFE, UNSOUND)
         front, descent = remove(front, move.down, move.up, move.beyond, hazard, lethal=True)
@@ -65,7 +69,7 @@ def _by_elimination(tile: Tile, n0: jax.Array, top: jax.Array) -> tuple[jax.Arra
 
     empty, one = Front.empty(1, falls, n0.shape), jnp.ones_like(n0)
     start = (
-        top.max(),
+        jnp.max(jnp.where(top > floor, top - floor, 0)),
         Front.empty(rises, falls, n0.shape),
         empty,
         Scaled.of(one),
@@ -76,31 +80,35 @@ def _by_elimination(tile: Tile, n0: jax.Array, top: jax.Array) -> tuple[jax.Arra
     # A population that is stuck between 0 and the goal has not established either.
     log_won = jnp.where(hazard == SAFE, log_share(won, died), won.log())
     log_lost = jnp.where(hazard == SAFE, log_share(died, won), jnp.log1p(-won.over(0)))
-    return log_won, log_lost, hazard == UNSOUND
+    return log_won, log_lost, jnp.where(hazard == SAFE, log_lost, died.log()), hazard == UNSOUND
 
 
-def _fates(tile: Tile, ok: jax.Array, n0: jax.Array, goal: jax.Array) -> tuple[Any, jax.Array]:
-    undecided = ok & (n0 < goal) & (n0 > 0)
+def _fates(
+    tile: Tile, ok: jax.Array, n0: jax.Array, goal: jax.Array, target: Any = None
+) -> tuple[Any, jax.Array]:
+    floor = jnp.where(ok, 0 * n0 if target is None else target, 0)
+    undecided = ok & (n0 < goal) & (n0 > floor)
     too_far = undecided & (goal > most_states())
     top = jnp.where(undecided & ~too_far, goal - 1, 0)
-    quick = _by_ratios(tile, n0, top) if is_single_step(tile.template) else (n0 * jnp.nan,) * 2
+    quick = (
+        _by_ratios(tile, n0, floor, top) if is_single_step(tile.template) else (n0 * jnp.nan,) * 3
+    )
     left = (top > 0) & jnp.isnan(quick[0])
     *slow, unsound = lax.cond(
         jnp.any(left),
-        lambda: _by_elimination(tile, n0, jnp.where(left, top, 0)),
+        lambda: _by_elimination(tile, n0, floor, jnp.where(left, top, 0)),
         lambda: (*quick, left),
     )
-    log_won, log_lost = select(left, tuple(slow), quick)
-    log_won = jnp.where(n0 >= goal, 0, jnp.where(n0 == 0, -jnp.inf, log_won))
-    log_lost = jnp.where(n0 >= goal, -jnp.inf, jnp.where(n0 == 0, 0, log_lost))
+    won = jnp.where(n0 >= goal, 0, -jnp.inf).astype(n0.dtype)
+    lost = jnp.where(n0 >= goal, -jnp.inf, 0).astype(n0.dtype)
     status = first_failure(
         flag(too_far, Status.TOO_MANY_STATES), flag(left & unsound, Status.BAD_RATE)
     )
-    return (log_won, log_lost), status
+    return select(undecided, select(left, tuple(slow), quick), (won, lost, lost)), status
 
 
 def log_fates(model: Model, arguments: dict[str, jax.Array]) -> tuple[Any, jax.Array]:
-    """The log chances of establishing and of failing to, and the status."""
+    """The log chances of establishing, of failing to, and of dying first; and the status."""
     return evaluate(Method(_fates, 512, on_tiles=True), model, arguments, cost=arguments["goal"])
 
 
@@ -116,6 +124,6 @@ def log_establishment(model: Model, n0: ArrayLike, goal: ArrayLike) -> jax.Array
     if n0 is None or goal is None:
         raise TypeError("n0 and goal must be numbers, not None.")
     arguments = numbers(n0=n0, goal=goal)
-    (log_won, _), status = log_fates(model, arguments)
+    (log_won, *_), status = log_fates(model, arguments)
     report(status, model, arguments)
     return log_won

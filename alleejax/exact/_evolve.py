@@ -43,16 +43,20 @@ def _limit(squaring: bool, widest: float) -> int:
 
 
 def first_solvers(
-    model: Model, arguments: dict[str, Any], plan: Plan, widest: float = math.inf
+    model: Model, arguments: dict[str, Any], plan: Plan, widest: float = math.inf, once: bool = True
 ) -> list[tuple[Solver, Any]]:
-    """The solvers to begin with, each with its rows. A traced plan gets both, at their widest."""
+    """The solvers to begin with, each with its rows. A traced plan gets both, at their widest.
+
+    For rows that are solved only `once`, a small gain is not worth compiling a second method.
+    """
+    bias = once * (1e8 if "target" in arguments else -1e8)
     models = math.prod(broadcast_shape(parameters(model) | {"": arguments.get("target", 0)}))
     seen = concrete(plan)
     if seen is None:
-        masks = assign(jnp, plan, models, widest)
+        masks = assign(jnp, plan, models, widest, bias)
         return [(Solver(bool(i), _limit(bool(i), widest)), mask) for i, mask in enumerate(masks)]
     with np.errstate(all="ignore"):
-        step, square = assign(np, seen, models, widest)
+        step, square = assign(np, seen, models, widest, bias)
     needs = [(False, step, seen.stepping), (True, square, seen.squaring)]
     sizes = [(kind, mask, min(x[mask].max(), widest)) for kind, mask, x in needs if mask.any()]
     return [
@@ -94,11 +98,11 @@ def evolve(
     bound = math.inf if n_max is None else static_count("n_max", n_max)
     absorbing = "target" in arguments
     widest = bound if n_max is None else ((bound + longest_jumps(model)[0]) // BLOCK + 1) * BLOCK
-    plan, status = plan_rows(model, arguments)
+    plan, status = plan_rows(model, arguments, np.True_ if needed is True else needed[..., 0])
     seen = concrete(plan)
     if seen is None:
         require_bound(n_max)
-    rows = rows_of(arguments)._replace(n0=plan.n0, enough=plan.enough)
+    rows = rows_of(arguments)._replace(n0=plan.n0, enough=plan.enough, escape=plan.escape)
     rows = rows if log_t is None else rows._replace(log_t=frozen(log_t))
     shape = (*status.shape, 3 if absorbing else 1)
     solution: Any = Solution(

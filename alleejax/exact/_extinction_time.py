@@ -16,10 +16,11 @@ from ..models._chain import is_single_step
 from ..models._grid import Method, evaluate, numbers
 from ..models._start import survey
 from ..models._status import check, first_failure, report, static_count
-from ._evolve import evolve
+from ._establishment import log_fates
+from ._evolve import Solution, evolve
 from ._moments import log_std
 from ._mte import exp_of, log_mte, solve_mte
-from ._planning import MOST_STATES
+from ._planning import MOST_STATES, plan_rows
 from ._quantile import log_hazard, solve
 from ._sampling import MOST_LEVELS, log_sample
 
@@ -106,9 +107,23 @@ class ExtinctionTime(eqx.Module):
         report(status, self.model, arguments, MOST_STATES)
         return log_time
 
-    def _law(self, log_t: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _law(self, log_t: jax.Array) -> Solution:
         arguments = self._arguments(t=jnp.where(log_t > -jnp.inf, exp_of(log_t), 0))
-        return evolve(self.model, arguments, self.n_max, log_t=log_t)
+        return evolve(self.model, arguments, self.n_max, log_t=log_t, needed=_COLUMNS > 0)
+
+    def _log_chance(self, doubtful: jax.Array) -> Any:
+        """log P(T < inf). It is 0 for certain, except where `doubtful`."""
+        arguments, log_chance = self._arguments(t=math.inf), 0.0
+        if (seen := concrete(doubtful)) is not None and not seen.any():
+            return log_chance
+        plan = plan_rows(self.model, arguments, np.False_)[0]
+        growing = doubtful & (plan.escape < jnp.inf)
+        trapped = doubtful & (plan.enough < jnp.inf)
+        if (seen := concrete(trapped)) is None or seen.any():
+            limit = self._law(jnp.where(trapped, jnp.inf, -jnp.inf)).logs[..., 2]
+            log_chance = jnp.where(trapped, jnp.nan_to_num(limit, neginf=-jnp.inf), 0)
+        asked = {"n0": plan.n0, "goal": jnp.where(growing, plan.escape, 0), "target": self.target}
+        return jnp.where(growing, log_fates(self.model, asked)[0][2], log_chance)
 
     def _log_quantile(self, q: jax.Array, start: Any = None) -> tuple[jax.Array, jax.Array]:
         fixed = frozen(self)
@@ -116,12 +131,7 @@ class ExtinctionTime(eqx.Module):
         status = first_failure(check(None, {"q": frozen(q)}), status)
         inside = (status == 0) & (q > 0) & (q < 1) & (log_mean > -jnp.inf)
         level = jnp.log(-jnp.log1p(-jnp.where(inside, q, 0.5)))
-        doubtful = (log_mean == jnp.inf) & (survey(fixed.model, numbers(n0=0))[0].fate != 0)
-        never = jnp.zeros_like(inside)
-        if concrete(doubtful) is None or np.any(concrete(doubtful)):
-            limit = fixed._law(jnp.where(doubtful, jnp.inf, -jnp.inf))[0]
-            never = doubtful & (log_hazard(limit) <= frozen(level))
-        inside &= ~never
+        inside &= fixed._log_chance(log_mean == jnp.inf) > jnp.log(frozen(q))
         start = start or (jnp.where(jnp.isfinite(log_mean), log_mean, 0), -jnp.inf, jnp.inf)
         u, slope, found = solve(fixed._law, jnp.where(inside, frozen(level), jnp.nan), *start)
         if is_traced((self, q)):  # y(u) = level gives u its derivatives, one order a step

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._numerics.arrays import frozen
 from .._numerics.products import BLOCK
@@ -26,6 +27,7 @@ class Plan(NamedTuple):
     Attributes:
         n0: its start.
         enough: a state above which nothing matters at any time, or inf.
+        escape: a state above which a growing population can be taken for saved, or inf.
         stepping, squaring: a guess at the states that each method needs.
         steps: a guess at the length of the series.
         rate: a guess at the largest total rate.
@@ -34,6 +36,7 @@ class Plan(NamedTuple):
 
     n0: Any
     enough: Any
+    escape: Any
     stepping: Any
     squaring: Any
     steps: Any
@@ -49,40 +52,54 @@ def _plan(
     end = given["target"] if absorbing else given["n1"]
     high, rises = jnp.where(ok, jnp.maximum(n0, end), jnp.nan), longest_jumps(model)[0]
     known = jnp.ceil(jnp.maximum(high, jnp.maximum(horizon, crest)))
-    enough, complete = tail_end(model, jnp.where(fate < 0, known, limit), limit)
-    enough = jnp.where(complete, enough, jnp.inf)
-    guess, rate = excursion(model, high, t, jnp.minimum(enough, high + MOST_STEPPED_STATES))
-    whole = jnp.where(enough <= jnp.maximum(1.5 * guess, 120), enough, guess) + rises + 1
+    # Late deaths come from high excursions, so a density needs more than `escape`.
+    rising = (fate > 0) & ~given["density"] & absorbing
+    known = jnp.where(
+        rising, jnp.ceil(jnp.maximum(high, horizon)), jnp.where(fate < 0, known, limit)
+    )
+    far, complete = tail_end(model, known, limit, rising)
+    far = jnp.where(complete, far, jnp.inf)
+    guess, rate = excursion(
+        model, high, jnp.minimum(n0, end), t, jnp.minimum(far, high + MOST_STEPPED_STATES)
+    )
+    whole = jnp.where(far <= jnp.maximum(1.5 * guess, 120), far, guess) + rises + 1
     whole -= end if absorbing else 0
     around = jnp.abs(n0 - end) + 2 * (guess - high) + rises + 1
     stepping = whole if absorbing else jnp.minimum(around, whole)
     steps = series_length(model, rate * t, n0 - end)
-    return Plan(n0, enough, stepping, whole, steps, rate, rate * t), None
+    enough, escape = jnp.where(rising, jnp.inf, far), jnp.where(rising, far, jnp.inf)
+    return Plan(n0, enough, escape, stepping, whole, steps, rate, rate * t), None
 
 
-def plan_rows(model: Model, arguments: dict[str, jax.Array]) -> tuple[Plan, jax.Array]:
-    """Each row's plan and status."""
+def plan_rows(
+    model: Model, arguments: dict[str, jax.Array], density: Any = np.True_
+) -> tuple[Plan, jax.Array]:
+    """Each row's plan and status. `density` tells the rows whose density will be read."""
     start, status = survey(model, numbers(n0=0) if "n0" in arguments else {})
-    known = {"horizon": start.horizon, "fate": start.fate, "crest": start.crest}
+    known = {"horizon": start.horizon, "fate": start.fate, "crest": start.crest, "density": density}
     given = frozen({"n0": start.n0} | arguments)
     return evaluate(Method(_plan, 1024), frozen(model), given, known=known, status=status)
 
 
-def assign(xp: Any, plan: Plan, models: int, widest: float) -> tuple[Any, Any]:
+def assign(xp: Any, plan: Plan, models: int, widest: float, bias: float) -> tuple[Any, Any]:
     """The rows for stepping and for squaring, by their costs in nanoseconds.
 
-    `xp` is NumPy, or `jax.numpy` for a traced plan, where both windows are the `widest`.
+    `xp` is NumPy, or `jax.numpy` for a traced plan, where both windows are the `widest`. `bias` is
+    added to the cost of stepping.
     """
     stepping, squaring = xp.minimum(plan.stepping, widest), xp.minimum(plan.squaring, widest)
     if xp is jnp:
         stepping = squaring = xp.where(xp.isnan(stepping), xp.nan, widest)
     can_step = (stepping <= MOST_STEPPED_STATES) & (plan.steps * stepping <= MOST_WORK)
     can_square = squaring <= MOST_STATES
-    size = xp.max(xp.where(can_square, squaring, BLOCK), initial=BLOCK) * 1.4
+    size, window = (
+        2 ** xp.ceil(xp.log2(xp.max(xp.where(can_square, x, BLOCK), initial=BLOCK)))
+        for x in (squaring, stepping)
+    )
     steps = xp.where(can_square, plan.steps, 0)
     levels = xp.clip(xp.log2(xp.max(steps, initial=1)), 1, 24) + 6
     ladder = levels * (models * size + steps.size) * size * (5 + size / 16)
-    quicker = xp.sum(steps * xp.where(can_square, stepping + 32, 0)) * 2 < ladder
+    quicker = xp.sum(steps) * (window + 32) * 3 + bias < ladder
     # A very short time would lengthen the ladder for all rows.
     step = can_step & (quicker | ~can_square | ((plan.events < 1e-6) & (plan.events > 0)))
     return step, can_square & ~step

@@ -40,7 +40,8 @@ def _improve(search: _Search, level: jax.Array, logs: jax.Array, status: jax.Arr
     u, y = search.u, log_hazard(logs)
     slope, miss = jnp.exp(u + logs[..., 0] - logs[..., 1] - y), y - level
     below, above = jnp.where(miss < 0, u, search.below), jnp.where(miss > 0, u, search.above)
-    step = jnp.nan_to_num(-miss / slope, nan=0) + jnp.where(jnp.isinf(miss), -miss, 0)
+    step = jnp.where(slope > 0, -miss / slope, -jnp.sign(miss) * search.reach)
+    step = jnp.where(jnp.isnan(step), -miss, step)
     new = u + jnp.clip(step, -search.reach, search.reach)
     wide = ~jnp.isfinite(below + above)
     # Every third step halves, so that a bracket shrinks whatever Newton's steps do.
@@ -57,7 +58,7 @@ def _improve(search: _Search, level: jax.Array, logs: jax.Array, status: jax.Arr
         2 * search.reach,
         slope,
         found | jnp.isnan(miss),
-        status.max(axis=-1),
+        status[..., 1:].max(axis=-1),
         search.count,
     )
     kept = jax.tree.map(lambda a, b: jnp.where(search.done, a, b), search[:-1], moved[:-1])

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics.arrays import concrete, frozen, in_float64, power_of_two_above
+from .._numerics.arrays import concrete, frozen, in_float64, power_of_two_above, select
 from ..models._base import Model, each_rate
 from ..models._chain import flows, longest_jumps
 from ..models._grid import Method, evaluate
@@ -38,18 +38,29 @@ def depths() -> tuple[float, float]:
     return (45.0, 30.0) if in_float64() else (24.0, 14.0)
 
 
-def tail_end(model: Model, n: jax.Array, limit: Any) -> tuple[jax.Array, jax.Array]:
+def tail_end(
+    model: Model, n: jax.Array, limit: Any, rising: Any = False
+) -> tuple[jax.Array, jax.Array]:
     """The state, `limit` at most, where occupancy is negligible beside that at n; and if it is.
 
     Above the last stable state, log occupancy falls by at least ln(losses/gains)/L a state, where
     L = max(A, (A + C)/2) for longest jumps +A and −C. The sum is taken in growing strides, each
     at the slower of its two ends. A bad rate ends it, for the caller to judge.
+
+    For a population that is `rising`, it is the state from which a return to n is negligible.
     """
     model, (up, down), (sought, accepted) = frozen(model), longest_jumps(model), depths()
 
+    length = max(up, (up + down) / 2)
+    if rising is not False:
+        sought, accepted = (jnp.where(rising, 0.6 * depths()[0], x) for x in depths())
+        length = jnp.where(rising, max(down, (up + down) / 2), length)
+
     def fall(n: jax.Array) -> jax.Array:
         gains, losses = flows(model, n)
-        rate = jnp.log(losses / gains) / max(up, (up + down) / 2)
+        if rising is not False:
+            gains, losses = select(rising, (losses, gains), (gains, losses))
+        rate = jnp.log(losses / gains) / length
         return jnp.where(
             jnp.isnan(rate) & ~((losses <= 0) & (gains > 0)), jnp.inf, jnp.fmax(rate, 0)
         )
@@ -93,11 +104,14 @@ def reach(
     return Reach(jnp.where(complete, end, search), complete, status)
 
 
-def excursion(model: Model, n: jax.Array, t: jax.Array, limit: Any) -> tuple[jax.Array, jax.Array]:
-    """A guess at how high a population can go from n and be back within t, and its rate there.
+def excursion(
+    model: Model, n: jax.Array, low: jax.Array, t: jax.Array, limit: Any
+) -> tuple[jax.Array, jax.Array]:
+    """A guess at how high a population can go on a trip between n and `low` that takes t.
 
-    The trip costs Σ |ln(gains/losses)| in log probability at any pace, and 2L²/t for its haste,
-    where L = Σ 1/√(Σ r² W_r) is its length for a diffusion.
+    The trip costs Σ |ln(gains/losses)| in log probability at any pace, and 2L(L + L₀)/t for its
+    haste, where L = Σ 1/√(Σ r² W_r) is its length above n for a diffusion, and L₀ that below n.
+    Returns that size, and the total rate there.
     """
     up, down = longest_jumps(model)
 
@@ -116,9 +130,12 @@ def excursion(model: Model, n: jax.Array, t: jax.Array, limit: Any) -> tuple[jax
     def going(state: Any) -> jax.Array:
         n, _, depth, distance = state
         attempts = jnp.log1p(jnp.minimum(t * total(n, 0), 1e30))
-        return (depth + 2 * distance**2 / t < depths()[1] + attempts) & (n < limit)
+        return (
+            depth + 2 * distance * (distance + below) / t < 0.85 * depths()[1] + attempts / 2
+        ) & (n < limit)
 
     zero = jnp.zeros_like(n)
+    below = jnp.nan_to_num((n - low) / jnp.sqrt(total(n, 2)), posinf=0)
     high = jnp.minimum(lax.while_loop(going, stride, (n, zero + 2, zero, zero))[0] + 8 * up, limit)
     rate = jnp.fmax(total(high, 0), total(n, 0))
     return high, jnp.where(rate < jnp.inf, rate, 0)

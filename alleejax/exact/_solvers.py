@@ -36,7 +36,7 @@ class Rows(NamedTuple):
     """What is asked, in arrays that broadcast with the model.
 
     `end` is the target of an extinction time, and otherwise the size after the time t. `log_t` is
-    read where t has overflowed, and `enough` is as in `Plan`.
+    read where t has overflowed, and `enough` and `escape` are as in `Plan`.
     """
 
     n0: Any
@@ -44,6 +44,7 @@ class Rows(NamedTuple):
     end: Any
     log_t: Any = math.inf
     enough: Any = math.inf
+    escape: Any = math.inf
 
 
 def solve_rows(

@@ -106,6 +106,7 @@ def by_squaring(
     log_t: jax.Array,
     end: jax.Array,
     enough: jax.Array,
+    escape: jax.Array,
     floor: jax.Array,
     bound: jax.Array,
     size: int,
@@ -139,5 +140,5 @@ def by_squaring(
         v, decay = _decay(chain, ladder.laws.map(lambda x: x[source]), left)
         return read(chain, v, None if absorbing else end - floor, decay)
 
-    logs, status = bracket(solve, wanted, enough <= top, checked)
+    logs, status = bracket(solve, wanted, enough <= top, escape <= top, checked)
     return logs, first_failure(flag(~fits, Status.TRUNCATED)[:, None], status)

@@ -29,6 +29,7 @@ def by_stepping(
     t: jax.Array,
     end: jax.Array,
     enough: jax.Array,
+    escape: jax.Array,
     bound: jax.Array,
     most_work: jax.Array,
     size: int,
@@ -59,7 +60,9 @@ def by_stepping(
         v = uniformise(kind, chain, rate, (n0 - floor)[None], (rate * t)[None], count)
         return read(chain, v, None if absorbing else (end - floor)[None], jnp.zeros_like(t)[None])
 
-    logs, status = bracket(solve, (ok & fits & affordable)[None], complete[None], checked)
+    logs, status = bracket(
+        solve, (ok & fits & affordable)[None], complete[None], (escape <= top)[None], checked
+    )
     refused = first_failure(
         flag(~fits, Status.TRUNCATED), flag(~affordable, Status.TOO_MANY_STATES)
     )

@@ -7,17 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._numerics.arrays import concrete, float_type, frozen
+from .._numerics.arrays import as_floats, concrete, frozen
 from ..models._base import Model, broadcast_shape, parameters
-from ..models._chain import flows, longest_jumps
+from ..models._chain import flows, is_single_step, longest_jumps
 from ..models._grid import Method, evaluate, numbers
-from ..models._status import Status, first_failure, flag, report, static_count
-from ._evolve import evolve
+from ..models._status import Status, check, first_failure, flag, report, static_count
+from ._evolve import Solution, evolve
 from ._planning import MOST_STATES
 from ._reach import require_bound
 
 # Floats cannot count further, so no larger population is considered.
 _LARGEST = 2.0**53
+MOST_VIABLE = 3000
 
 
 def _delay(model: Model, ok: Any, start: Any, stop: Any, **_: Any) -> tuple[jax.Array, None]:
@@ -31,16 +32,61 @@ def _delay(model: Model, ok: Any, start: Any, stop: Any, **_: Any) -> tuple[jax.
 
 
 @jax.jit
-def _least(logs: jax.Array, status: jax.Array, risk: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """From the risks of the starts 0, 1, …, and then of two bounds on those of larger ones."""
-    logs, status, risk = jnp.broadcast_arrays(logs[..., 2], status[..., 2], risk[None])
+def _least(solution: Solution, starts: jax.Array, risk: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The first safe start, and its status. The last two rows are bounds on larger starts."""
+    logs, status, starts, risk = jnp.broadcast_arrays(
+        solution.logs[..., 2], solution.status[..., 2], starts, risk
+    )
     safe = logs <= jnp.log(risk)
     first = jnp.argmax(safe[:-2] | (status[:-2] != 0), axis=0)[None]
-    found, failure = (jnp.take_along_axis(x, first, axis=0)[0] for x in (safe, status))
+    found, failure, size = (
+        jnp.take_along_axis(x, first, axis=0)[0] for x in (safe, status, starts)
+    )
     hopeless, too_far = logs[-2:] > jnp.log(risk[-2:])
-    value = jnp.where(found, first[0].astype(logs.dtype), jnp.where(hopeless, jnp.inf, jnp.nan))
+    value = jnp.where(found, size, jnp.where(hopeless, jnp.inf, jnp.nan))
     missing = jnp.where(too_far, Status.TOO_MANY_STATES.value, Status.TRUNCATED.value)
     return value, flag(jnp.isnan(value), first_failure(failure, missing))
+
+
+def _among(
+    model: Model, arguments: dict[str, Any], starts: np.ndarray, n_max: int | None
+) -> tuple[Any, Any]:
+    """The least safe one of `starts`, which lie on a first axis before the grid's.
+
+    If there is none, it is inf where no larger population is safe either, and TRUNCATED where one
+    may be. A larger population passes through a lower size first, so that size's risk over the
+    rest of the time is a lower bound on its own.
+    """
+    shape = broadcast_shape({**parameters(model), **arguments})
+    lower = np.where(starts[-1:] == n_max, np.maximum(starts[-1:] // 2, 1), starts[-1:])
+    stops = np.reshape([_LARGEST, MOST_STATES], (2, *[1] * len(shape)))
+    known = {"start": as_floats("n0", np.maximum(lower, 1)), "stop": as_floats("n0", stops)}
+    delay, status = evaluate(Method(_delay, 256), model, arguments, known=known)
+    horizon, risk = (jnp.broadcast_to(arguments[k], shape)[None] for k in ("horizon", "risk"))
+    t = jnp.concatenate(
+        [jnp.broadcast_to(horizon, (len(starts), *shape)), jnp.fmax(horizon - delay, 0)]
+    )
+    n0 = np.concatenate([starts, lower, lower])
+    asked = numbers(n0=n0, t=jnp.where(n0 > 0, t, 0), target=0)
+    value, found = _least(evolve(model, asked, n_max, needed=np.arange(3) == 2), asked["n0"], risk)
+    return value, first_failure(status[0], found)
+
+
+def _by_halving(
+    model: Model, arguments: dict[str, Any], tried: int, value: Any, status: Any, n_max: int | None
+) -> tuple[Any, Any]:
+    """Go on above the sizes `tried` where the status is TRUNCATED, as risk falls with size there."""
+    value, status, most = np.array(value), np.array(status), n_max or MOST_VIABLE
+    unsafe, going = np.full(value.shape, float(tried)), status == Status.TRUNCATED
+    while np.any(going := going & (unsafe < most) & ~(value <= unsafe + 1)):
+        middle = np.where(np.isnan(value), np.minimum(2 * unsafe, most), (unsafe + value) // 2)
+        middle = np.where(going, middle, 0)
+        found, code = concrete(_among(model, arguments, middle[None], n_max))
+        unsafe = np.where(going & (code == Status.TRUNCATED), middle, unsafe)
+        decided = going & (code != Status.TRUNCATED)
+        value, status = np.where(decided, found, value), np.where(decided, code, status)
+        going &= ~decided | np.isfinite(found)
+    return jnp.asarray(value), jnp.asarray(status)
 
 
 def minimum_viable_population(
@@ -60,32 +106,22 @@ def minimum_viable_population(
     7.0
     """
     model, arguments = frozen(model), frozen(numbers(horizon=horizon, risk=risk))
-    shape = broadcast_shape({**parameters(model), **arguments})
-    traced = concrete((parameters(model), arguments)) is None
-    if traced:
+    if len(arguments) < 2:
+        raise TypeError("horizon and risk must be numbers, not None.")
+    axes = len(broadcast_shape({**parameters(model), **arguments}))
+    n_max = None if n_max is None else static_count("n_max", n_max, least=1)
+
+    def up_to(highest: int) -> tuple[Any, Any]:
+        starts = np.arange(min(highest, n_max or highest) + 1.0)
+        return _among(model, arguments, starts.reshape(-1, *[1] * axes), n_max)
+
+    if concrete(check(model, arguments)) is None:
         require_bound(n_max)
-    most = MOST_STATES * 3 // 4 if n_max is None else static_count("n_max", n_max, least=1)
-    for highest in [most] if traced else sorted({min(x, most) for x in (40, 160, 700, 3000)}):
-        # A larger population passes through a lower size first, so that size's risk bounds its own.
-        lower = max(highest // 2, 1) if highest == n_max else highest
-        lead = (2, *[1] * len(shape))
-        known = numbers(n=lower, t=np.reshape([_LARGEST, MOST_STATES], lead))
-        known = {"start": known["n"], "stop": known["t"]}
-        delay, status = evaluate(Method(_delay, 256), model, arguments, known=known)
-        starts = np.r_[: highest + 1, lower, lower].astype(float_type()).reshape(-1, *lead[1:])
-        delays = jnp.concatenate(
-            [jnp.zeros((highest + 1, *shape)), jnp.broadcast_to(delay, (2, *shape))]
-        )
-        t = jnp.fmax(jnp.broadcast_to(arguments["horizon"], shape)[None] - delays, 0)
-        solution = evolve(
-            model, numbers(n0=starts, t=t, target=0), n_max, needed=(np.arange(3) == 2)
-        )
-        value, found = _least(
-            solution.logs, solution.status, jnp.broadcast_to(arguments["risk"], shape)
-        )
-        status = first_failure(status[0], found)
-        if traced or not np.any(concrete(status) == Status.TRUNCATED):
-            break
+        value, status = up_to(MOST_VIABLE)
+    else:
+        # With longer jumps, a small population can be safer than the next larger one.
+        tried = 13 if is_single_step(model) else 61
+        value, status = _by_halving(model, arguments, tried, *concrete(up_to(tried)), n_max)
     if n_max is None:
         status = jnp.where(status == Status.TRUNCATED.value, Status.TOO_MANY_STATES.value, status)
     report(status, model, arguments, MOST_STATES)

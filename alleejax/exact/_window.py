@@ -140,12 +140,17 @@ def read(chain: Window, v: Number, end: jax.Array | None, decay: jax.Array) -> R
 
 
 def bracket(
-    solve: Callable[[Any, jax.Array], Reading], wanted: Any, complete: Any, checked: bool
+    solve: Callable[[Any, jax.Array], Reading],
+    wanted: Any,
+    complete: Any,
+    saved: Any,
+    checked: bool,
 ) -> tuple[jax.Array, jax.Array]:
     """Logs and their statuses, from `solve(losing, rows to solve)` with either kind of edge.
 
-    A row is `complete` where the states above the window are negligible at all times. Unless
-    `checked`, what passes the edge is lost, and a window that is too narrow goes unnoticed.
+    A row is `complete` where the states above the window are negligible at all times, and `saved`
+    where the return of what is lost is. Unless `checked`, what passes the edge is lost, and a
+    window that is too narrow goes unnoticed.
     """
     if not checked:
         found = solve(True, wanted)
@@ -156,7 +161,9 @@ def bracket(
         return lower.log_lost <= lower.logs + jnp.log(tolerance)
 
     def attempt(lower: Reading, losing: jax.Array) -> tuple[Reading, Reading]:
-        rows = wanted & jnp.where(losing, ~complete, complete | ~jnp.all(tight(lower), axis=1))
+        rows = wanted & jnp.where(
+            losing, ~complete, complete | ~(saved | jnp.all(tight(lower), axis=1))
+        )
         found = lax.cond(jnp.any(rows), lambda: solve(losing, rows), lambda: lower)
         return found, found
 
@@ -166,7 +173,7 @@ def bracket(
     both = lax.scan(attempt, blank, jnp.array([True, False]))[1]
     lower, upper = (jax.tree.map(operator.itemgetter(i), both) for i in (0, 1))
     close = jnp.abs(lower.logs - upper.logs) <= tolerance * jnp.maximum(1, jnp.abs(lower.logs))
-    trusted = complete[:, None] | tight(lower) | close | (lower.logs == upper.logs)
+    trusted = (complete | saved)[:, None] | tight(lower) | close | (lower.logs == upper.logs)
     found = select(complete[:, None], upper, lower)
     status = first_failure(flag(found.unsound, Status.BAD_RATE), flag(~trusted, Status.TRUNCATED))
     return found.logs, status

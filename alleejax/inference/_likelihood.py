@@ -34,7 +34,7 @@ def _needed(data: Any, xp: Any) -> Any:
         return np.ones((1, 1), bool)
     dead = data.extinct.ravel()
     between = dead & (data.last_seen is not None and (data.last_seen < data.time).ravel())
-    return xp.stack([dead & ~between, ~dead | between, between], axis=-1)
+    return xp.stack([dead, ~dead | between, between], axis=-1)
 
 
 def log_interval(
@@ -82,7 +82,7 @@ def outcomes(term: Term, logs: jax.Array, status: jax.Array) -> Outcomes:
 
 def establishment_answers(model: Model, term: Term) -> tuple[jax.Array, jax.Array]:
     fates, status = log_fates(term.model_of(model), frozen(term.arguments))
-    return jnp.stack(fates, axis=-1), status[..., None]
+    return jnp.stack(fates[:2], axis=-1), status[..., None]
 
 
 def exact_outcomes(model: Model, term: Term, n_max: int | None = None) -> Outcomes:

@@ -76,7 +76,9 @@ def _solver(model: Model, term: Term, modest: bool) -> tuple[Solver | None, floa
             squaring=np.fmin(plan.squaring, spans[True]),
             stepping=np.fmin(plan.stepping, spans[False]),
         )
-    found = first_solvers(model, asked, plan._replace(steps=4 * plan.steps, events=1 + plan.events))
+    found = first_solvers(
+        model, asked, plan._replace(steps=4 * plan.steps, events=1 + plan.events), once=False
+    )
     solver = found[-1][0] if found else Solver(True, 128)
     needs = np.nanmax(
         plan.squaring if solver.squaring else plan.stepping, initial=fitting[solver.squaring]

@@ -17,7 +17,7 @@ from ._path import path
 
 _WIDTH = 256
 # Above both, WKB is within about 20 % for the paper's models.
-LEAST_VALIDITY, LEAST_ACTION = 3, 5
+LEAST_VALIDITY, LEAST_ACTION = 2.5, 5
 
 
 class _Escape(NamedTuple):
