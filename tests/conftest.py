@@ -1,6 +1,7 @@
 """Float64, and one cache of compiled kernels for the whole run."""
 
 import os
+import shlex
 import shutil
 import tempfile
 
@@ -8,7 +9,14 @@ import hypothesis
 import jax
 import pytest
 
+from alleejax.cli import main
+
 jax.config.update("jax_enable_x64", True)
+os.environ["MPLBACKEND"] = "agg"
+# Nearly all of the tests' time is compilation, which these flags halve.
+_QUICKLY = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+_QUICKLY += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", _QUICKLY)
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -20,7 +28,21 @@ def pytest_configure(config):
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    """Runs `alleejax …` in an empty folder, and gives its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as end:
+            main(shlex.split(line))
+        return end.value.code, *capsys.readouterr()
+
+    return run
 
 
 @pytest.fixture

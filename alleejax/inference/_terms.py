@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import concrete, float_type
+from .._numerics.arrays import concrete, float_type, power_of_two_above
 from ..data._checks import check_rows, gaps
 from ..data._observations import Counts, Establishments, Extinctions, Observations
 from ..models._base import AnyModel, Model, at_rows, parameters
@@ -108,7 +108,9 @@ def _pack(models: list[np.ndarray], asked: list[np.ndarray], count: int) -> tupl
     distinct = _runs(models + asked, count)
     begins = _runs(models, count)[distinct]
     index = np.arange(len(begins))
+    # Lengths are rounded up, so that data sets of about one size share a compilation.
     length = math.ceil(len(begins) / begins.sum())
+    length = min(power_of_two_above(length), math.ceil(length / 1024) * 1024)
     # A model with more questions than the mean takes several pieces.
     within = (index - np.maximum.accumulate(np.where(begins, index, 0))) % length
     piece = np.cumsum(within == 0) - 1
@@ -145,6 +147,9 @@ def prepare(
     merge = plain and (merge or isinstance(data, Establishments))
     chosen, slot = _pack(models, list(asked.values()) if merge else [np.arange(count)], count)
     arguments = {name: x[chosen].astype(float_type()) for name, x in asked.items()}
+    padding = np.bincount(slot, minlength=chosen.size).reshape(chosen.shape) == 0
+    for name in {"t", "dt"} & arguments.keys():
+        arguments[name] = xp.where(padding, 0, arguments[name])
     if isinstance(data, Extinctions):
         arguments["target"] = np.zeros((), float_type())
     return Term(

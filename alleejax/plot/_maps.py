@@ -85,5 +85,6 @@ def regimes(
         handles=[Patch(color=colour, label=name) for name, colour in present],
         fontsize="small",
         framealpha=1,
+        loc="upper right",
     )
     return ax

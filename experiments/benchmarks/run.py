@@ -1,0 +1,10 @@
+"""Print every table: python experiments/benchmarks/run.py [--device cuda]"""
+
+import subprocess
+import sys
+from pathlib import Path
+
+for name in ("mte", "simulation", "law", "fits", "sweeps"):
+    subprocess.run(
+        [sys.executable, Path(__file__).with_name(f"{name}.py"), *sys.argv[1:]], check=True
+    )

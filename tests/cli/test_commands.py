@@ -1,0 +1,193 @@
+import csv
+import io
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from alleejax.cli._printing import time_text
+from alleejax.cli._request import parse_value
+from tests.support import assert_close
+
+PAPER = "lam=2 gamma=25 beta=0.06"
+OWN = """
+import alleejax as aj
+class Decay(aj.Model):
+    rate: float
+    jumps = (-1,)
+    def rates(self, n):
+        return (self.rate * n,)
+"""
+
+
+def strict(text):
+    return json.loads(text, parse_constant=pytest.fail)
+
+
+def test_mte_gives_the_papers_values_and_marks_wkb(command):
+    status, out, _ = command(f"mte cooperative mu=5,25,50 {PAPER} --format json --plot a.png")
+    rows = strict(out)
+    assert status == 0
+    assert [(x["n0"], x["regime"], x["wkb_trusted"]) for x in rows] == [
+        (72, "STRONG", False),
+        (100, "THRESHOLD", False),
+        (120, "WEAK", True),
+    ]
+    assert_close(
+        [x["log_mte"] for x in rows], [1.51858205627732, 26.2955044538977, 59.6700579449297], 1e-13
+    )
+    assert rows[1]["wkb_log_mte"] is None
+    assert Path("a.png").read_bytes().startswith(b"\x89PNG")
+    _, out, errors = command(
+        "mte cooperative mu=-1,50 lam=2 gamma=25 beta=0.06,0.0006 --plot b.svg"
+    )
+    assert "8.21e25" in out
+    assert re.search(r"\de\d{4} ", out)
+    assert "inf" not in out
+    assert "2 of 4 points have no result (BAD_PARAMETER)" in errors
+
+
+def test_times_read_as_a_person_writes_them():
+    logs = [
+        np.log(1.05e19),
+        np.log(3.1) + 4321 * np.log(10),
+        np.log(9.999e20),
+        np.log(130),
+        np.inf,
+        -np.inf,
+    ]
+    assert [time_text(x) for x in logs] == ["1.05e19", "3.1e4321", "1e21", "130", "inf", "0"]
+
+
+def test_models_prints_every_rate(command):
+    out = command("models")[1]
+    assert all(
+        x in out for x in ["lam·n(n−1)/2", "sigma·theta·n/(theta + n)", "k·n(n−1)…(n−m+1)/m!"]
+    )
+
+
+def test_a_model_from_a_file_in_a_sweep(command):
+    Path("own.py").write_text(OWN)
+    status, out, errors = command("sweep own.py:Decay rate=-1,2 n0=2 --format csv")
+    rows = list(csv.DictReader(io.StringIO(out)))
+    assert (status, rows[0]["status"], rows[0]["log_mte"]) == (0, "BAD_PARAMETER", "")
+    assert_close(float(rows[1]["log_mte"]), np.log(0.75), 1e-14)
+    assert "1 of 2 points" in errors
+
+
+def test_simulate_writes_what_fit_reads_and_risk_goes_on_from_the_fit(command):
+    status, out, _ = command(
+        "simulate linear b=0 d=2 n0=1 --runs 16 --t-max 1 -o runs.csv --format json --plot a.png"
+    )
+    [summary], runs = strict(out), np.genfromtxt("runs.csv", delimiter=",", names=True)
+    rate, deaths = runs["extinct"].sum() / runs["time"].sum(), runs["extinct"].sum()
+    assert (status, summary["alive"], summary["mte"]) == (0, 16 - deaths, 0.5)
+    assert deaths < 16
+    assert_close(summary["mte_estimate"], 1 / rate, 1e-12)
+
+    status, out, errors = command(
+        "fit linear b=0 d=1 --free d --extinctions runs.csv --format json"
+    )
+    assert "time = 'time'" in errors
+    assert_close(strict(out)["estimates"]["d"], rate, 1e-4)
+    Path("fit.json").write_text(out)
+    [row] = strict(
+        command("risk --fit fit.json --n0 1 --horizon 0.5 --format json --plot b.png")[1]
+    )
+    margin = np.exp(1.959964 / np.sqrt(deaths))
+    got = [row[k] for k in ("risk", "median", "median_low", "median_high", "elasticity_d")]
+    assert_close(
+        got,
+        [1 - np.exp(-rate / 2), *(np.log(2) / rate * np.array([1, 1 / margin, margin])), -1],
+        1e-4,
+    )
+    assert row["minimum_viable_population"] == np.ceil(np.log(0.05) / np.log(row["risk"]))
+
+
+def test_a_fit_of_format_1_opens(command):
+    status, out, _ = command(
+        f"risk --fit {Path(__file__).with_name('fit_1.json')} --n0 1 --horizon 0.5"
+    )
+    assert status == 0
+    assert "0.632 (0.458 to 0.805)" in out  # 1 − exp(−d/2), at d = 2·exp(±1.96/4)
+
+
+def test_simulate_refuses_early_and_gives_no_estimate_out_of_budget(command):
+    status, _, errors = command("simulate linear b=5 d=1 n0=30 --t-max 20")
+    assert status == 2
+    assert re.search(r"about [\d.]+e3\d events", errors)
+    [summary] = strict(
+        command("simulate linear b=5 d=1 n0=30 --runs 16 --t-max 20 --max-events 99 --format json")[
+            1
+        ]
+    )
+    assert (summary["exhausted"], summary["mte_estimate"], summary["share_extinct"]) == (
+        16,
+        None,
+        None,
+    )
+
+
+def test_users_text_stays_text_in_csv():
+    from alleejax.cli._printing import write_csv
+
+    write_csv({"=name": np.array(["=1+1", "@x"]), "x": np.array([-1.5, 2])}, file := io.StringIO())
+    assert file.getvalue() == "'=name,x\n'=1+1,-1.5\n'@x,2\n"
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("mte coperative mu=1", "Did you mean 'cooperative'"),
+        ("mte cooperative mu=1 lamb=2", "Did you mean 'lam'"),
+        ("mte cooperative mu=1", "needs a value for lam, gamma, beta"),
+        (f"mte cooperative mu=-1 {PAPER}", "mu = -1 must be"),
+        (f"mte cooperative mu=1:2 {PAPER}", "Cannot read mu=1:2"),
+        (f"mte cooperative mu=1 mu=2 {PAPER}", "given twice"),
+        (f"mte cooperative mu=1 {PAPER} --plot a.png", "--plot needs 1 or 2"),
+        (f"mte cooperative mu=1,2 {PAPER} --plot no/a.png", "Cannot write"),
+        ("mte cooperative mu=1:2:1e6 lam=1:2:1e6 gamma=1 beta=1", "alleejax sweep"),
+        ("mte cooperative --formt csv", "--format"),
+        ("mte reactions 'X -> Y=1'", "one species"),
+        ("mte none.py:Model", "no Python file"),
+        ("fit linear b=1 d=1 --counts none.csv", "none.csv: No such file"),
+        (f"risk --fit {__file__}", "is not what"),
+        ("sweep linear b=1,2 d=1 --quantity log_mt", "Did you mean 'log_mte'"),
+    ],
+)
+def test_a_mistake_gives_one_message(command, line, message):
+    status, out, errors = command(line)
+    assert (status, out) == (2, "")
+    assert message in errors
+    assert "Traceback" not in errors
+
+
+@given(st.text("0123456789:,.-eloginfa ", max_size=12) | st.text())
+def test_any_value_gives_numbers_or_a_message(text):
+    try:
+        assert parse_value("mu", text).dtype == float
+    except ValueError as error:
+        assert f"mu={text}" in str(error)
+
+
+def test_ranges():
+    assert parse_value("N", "10:1000:3:log").tolist() == [10, 100, 1000]
+    assert parse_value("N", "1:2:3").tolist() == [1, 1.5, 2]
+
+
+def test_help_has_examples_and_loads_no_jax(command):
+    for name in ("models", "mte", "risk", "simulate", "fit", "sweep"):
+        assert f"\n  alleejax {name}" in command(f"{name} --help")[1]
+    printed = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "alleejax", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert not re.search(r"\| +(jax|numpy)$", printed.stderr, re.MULTILINE)

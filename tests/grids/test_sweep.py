@@ -1,0 +1,142 @@
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import xarray
+
+import alleejax as aj
+from tests.grids.job import AXES, cheap, library
+
+HERE = Path(__file__).parent
+OPTIONS = {"key": jax.random.key(1), "chunk_size": 7}
+
+
+def launch(*arguments):
+    direct = {k: x for k, x in os.environ.items() if not k.lower().endswith("_proxy")}
+    command = [sys.executable, HERE / "job.py", *map(str, arguments)]
+    return subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=direct
+    )
+
+
+def finish(job):
+    try:
+        out, errors = job.communicate(timeout=200)
+    finally:
+        job.kill()
+    return job.returncode, out.count("chunk"), errors
+
+
+def opened(path):
+    return xarray.open_zarr(path, chunks=None).load()
+
+
+@pytest.fixture(scope="module")
+def whole():
+    return aj.sweep(cheap, AXES, key=jax.random.key(1))
+
+
+def test_values_labels_and_one_compilation(whole, tmp_path, compilations):
+    with np.errstate(invalid="ignore"):
+        np.testing.assert_allclose(whole.root, np.sqrt(AXES["x"])[:, None] * AXES["y"] + 0.5)
+    assert whole.root.dims == ("x", "y")
+    assert len(np.unique(whole.noise)) == 23 * 11
+    compilations.clear()
+    stored = aj.sweep(cheap, AXES, store=tmp_path / "a.zarr", **OPTIONS)
+    assert len(compilations) == 1
+    for data in (stored, opened(tmp_path / "a.zarr")):
+        xarray.testing.assert_allclose(data, whole, rtol=1e-15)
+        assert data.odd.dtype == bool
+        assert data.attrs["fixed"] == '{"shift": 0.5}'
+        assert (data.attrs["precision"], data.attrs["format_version"]) == ("float64", 1)
+
+
+def test_small_results_go_to_csv_and_netcdf(whole, tmp_path):
+    aj.sweep(cheap, AXES, store=tmp_path / "a.csv", **OPTIONS)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "a.csv").root, whole.root.values.ravel())
+    aj.sweep(cheap, AXES, store=tmp_path / "a.nc", **OPTIONS)
+    xarray.testing.assert_allclose(xarray.load_dataset(tmp_path / "a.nc", engine="scipy"), whole)
+
+
+def test_several_devices_give_the_results_of_one(tmp_path):
+    job = launch(tmp_path / "a.zarr", "devices", 3)
+    alone = aj.sweep(library, AXES, **OPTIONS)
+    assert finish(job) == (0, 0, "")
+    xarray.testing.assert_equal(opened(tmp_path / "a.zarr"), alone)
+    np.testing.assert_array_equal(np.isnan(alone.log_mte).all("y"), AXES["x"] < 0)
+
+
+def test_two_processes_share_the_chunks(whole, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as vacant:
+        port = vacant.getsockname()[1]
+    jobs = [launch(tmp_path / "a.zarr", "rank", rank, port) for rank in range(2)]
+    # Each computes half of the 46 chunks, and the sample that identifies the function.
+    assert [finish(job)[:2] for job in jobs] == [(0, 24), (0, 24)]
+    xarray.testing.assert_allclose(opened(tmp_path / "a.zarr"), whole, rtol=1e-15)
+
+
+def test_kills_interrupts_and_a_full_disk_lose_nothing(whole, tmp_path):
+    path = tmp_path / "a.zarr"
+    for stop in (signal.SIGKILL, signal.SIGINT):
+        job = launch(path, "slow")
+        for _ in range(10):
+            assert job.stdout.readline() == "chunk\n"
+        job.send_signal(stop)
+        assert finish(job)[0] != 0
+        partial = opened(path)
+        assert not partial.attrs["complete"]
+        assert np.isnan(partial.noise[-1]).all()
+        assert np.all(partial.odd[-1] == -128)
+    status, _, errors = finish(launch(path, "full"))
+    assert status != 0
+    assert "File too large" in errors
+    done = sum(x.name.isdigit() for x in (path / "_progress").iterdir())
+    assert done >= 16
+    (path / "noise/c/0/0").write_bytes((path / "noise/c/0/0").read_bytes()[:9])
+    assert finish(launch(path, "slow"))[:2] == (0, 1 + 46 - done + 1)
+    xarray.testing.assert_allclose(opened(path), whole, rtol=1e-15)
+
+
+def test_what_is_not_this_sweeps_store_is_left_alone(tmp_path):
+    path = tmp_path / "a.zarr"
+    aj.sweep(cheap, AXES, store=path, **OPTIONS)
+    before = {x: x.read_bytes() for x in path.rglob("*") if x.is_file()}
+    others = {
+        "other axes": (cheap, AXES | {"y": np.arange(2, 13)}, OPTIONS),
+        "other fixed": (cheap, AXES | {"shift": 1}, OPTIONS),
+        "another key": (cheap, AXES, {"key": jax.random.key(2)}),
+        "another function": (lambda shift, **x: cheap(shift=shift + 1e-3, **x), AXES, OPTIONS),
+    }
+    for message, (fn, axes, options) in others.items():
+        with pytest.raises(ValueError, match=message):
+            aj.sweep(fn, axes, store=path, **options)
+    aj.sweep(lambda shift, **x: cheap(shift=shift + 1e-14, **x), AXES, store=path, **OPTIONS)
+    with pytest.raises(ValueError, match="not a sweep's store"):
+        aj.sweep(cheap, AXES, store=tmp_path, **OPTIONS)
+    assert before == {x: x.read_bytes() for x in path.rglob("*") if x.is_file()}
+
+
+def test_a_store_of_format_1_opens_and_resumes(tmp_path):
+    path = shutil.copytree(HERE / "format_1.zarr", tmp_path / "old.zarr")
+    want = [[3, 5, 7], [6, 10, 14]]
+    np.testing.assert_array_equal(opened(path).area, want)
+    (path / "area/c/1/0").unlink()
+    data = aj.sweep(lambda a, b: {"area": a * b}, {"a": [1.0, 2.0], "b": [3, 5, 7]}, store=path)
+    np.testing.assert_array_equal(data.area, want)
+
+
+def test_mistakes():
+    with pytest.raises(TypeError, match="dict of arrays"):
+        aj.sweep(lambda x: x, {"x": [1, 2]})
+    with pytest.raises(ValueError, match="at least one number"):
+        aj.sweep(lambda x: {"y": x}, {"x": []})
+    with pytest.raises(ValueError, match="cannot be a name"):
+        aj.sweep(lambda x: {"../y": x}, {"x": [1]})

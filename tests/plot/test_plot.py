@@ -1,0 +1,34 @@
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+import alleejax as aj
+
+
+def blank():
+    return Figure().subplots()
+
+
+def test_drawings_show_their_values_and_change_no_style():
+    style = dict(matplotlib.rcParams)
+    ax = aj.plot.growth(aj.Cooperative(5, 2, 25, 0.06), ax=blank())
+    marks = {line.get_label(): line.get_xdata()[0] for line in ax.lines}
+    np.testing.assert_allclose(
+        [marks["threshold"], marks["capacity"]], 50 + np.sqrt(500) * np.array([-1, 1])
+    )
+    ax = aj.plot.risk(aj.Linear(0, 2), 1, [0.1, 1, 2], ax=blank())
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), 1 - np.exp([-0.2, -2, -4]))
+    ax = aj.plot.mte([100, 1, 10], np.log([1e9, 1e3, 1e5]), ax=blank())
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [3, 5, 9])
+    assert ax.get_xscale() == "log"
+    ax = aj.plot.regimes([1, 2], [1], [[aj.Regime.WEAK], [aj.Regime.DOOMED]], ax=blank())
+    assert [x.get_text() for x in ax.get_legend().texts] == ["doomed", "weak Allee effect"]
+    ax = aj.plot.abundance(np.log([0.25, 0.75]), counts=[0, 1, 1, 1], ax=blank())
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), ax.lines[1].get_ydata())
+    assert dict(matplotlib.rcParams) == style
+
+
+def test_labels_stay_text():
+    ax = aj.plot.curve([1, 2], [1, 2], xlabel=r"$\broken{$", label="_site $a$", ax=blank())
+    ax.figure.draw_without_rendering()
+    assert [x.get_text() for x in ax.get_legend().texts] == [r" _site \$a\$"]
