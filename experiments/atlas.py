@@ -39,6 +39,10 @@ def main(folder: Path) -> None:
     figure = Figure(figsize=(12, 6.6), layout="constrained")
     axes, labels = figure.subplots(2, 3).ravel(), {"xlabel": "R₀", "ylabel": "N"}
     aj.plot.mte_map(R0, N, atlas.log_mte, ax=axes[0], **labels)
+    lines = axes[0].contour(
+        R0, N, atlas.log_mte.T / np.log(10), [3, 10, 30, 100], colors="white", linewidths=1
+    )
+    axes[0].clabel(lines, fmt="%g", fontsize="small")
     error = np.clip(np.log10(np.abs(atlas.wkb_error)), -3, 1)
     aj.plot.heat_map(R0, N, error, label="log₁₀ of WKB's relative error", ax=axes[1], **labels)
     lines = axes[1].contour(R0, N, atlas.validity.T, [1, 2.5, 10], colors="white", linewidths=1)
@@ -46,7 +50,7 @@ def main(folder: Path) -> None:
     axes[1].contour(R0, N, atlas.action.T, [5], colors="black", linewidths=1, linestyles="--")
     axes[1].set_title("white: |1 − R₀|√N; dashed: action 5", fontsize="medium")
     for ax, (name, letter) in zip(axes[2:], RATES.items(), strict=True):
-        label = f"elasticity of the mean time to {letter}, over N"
+        label = f"elasticity to {letter}, divided by N"
         aj.plot.heat_map(
             R0, N, atlas[f"elasticity_{name}"] / N, label=label, signed=True, ax=ax, **labels
         )
@@ -57,9 +61,7 @@ def main(folder: Path) -> None:
         "|1 − R0|√N ≥ 2.5": atlas.validity >= 2.5,
         "and action ≥ 5": trusted,
     }.items():
-        print(
-            f"WKB's largest error where {name}: {float(abs(atlas.wkb_error).where(region).max()):.1%}"
-        )
+        print(f"WKB's largest error where {name}: {abs(atlas.wkb_error).where(region).max():.1%}")
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ def concrete(tree: Any) -> Any:
     values = [x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x for x in leaves]
     if any(x is None for x in values):
         return None
-    return structure.unflatten([np.asarray(x) for x in values])
+    return jax.tree.unflatten(structure, [np.asarray(x) for x in values])
 
 
 def as_floats(name: str, value: Any) -> jax.Array:
@@ -43,7 +43,7 @@ def as_floats(name: str, value: Any) -> jax.Array:
         return value
     try:
         on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
-        array = jnp.asarray(value) if on_device else np.asarray(value)
+        array: Any = jnp.asarray(value) if on_device else np.asarray(value)
         if array.dtype == object and all(type(item) is int for item in array.flat):
             array = array.astype(float)
         real = array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating)

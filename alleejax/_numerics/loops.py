@@ -34,7 +34,7 @@ def paired_while(going: Callable[[Any], jax.Array], step: Callable[[Any], Any], 
     def unpack(packed: dict[int, jax.Array]) -> Any:
         parts = {j: packed[i].imag for i, j in partner.items()}
         parts |= {i: x.real if i in partner else x for i, x in packed.items()}
-        return structure.unflatten([parts[i] for i in range(len(leaves))])
+        return jax.tree.unflatten(structure, [parts[i] for i in range(len(leaves))])
 
     return unpack(
         lax.while_loop(lambda x: going(unpack(x)), lambda x: pack(step(unpack(x))), pack(start))
@@ -54,7 +54,7 @@ def sparse_while(
     leaves, structure = jax.tree.flatten(arrays)
 
     def advance(leaves: list[jax.Array], state: Any) -> Any:
-        return step(eqx.combine(structure.unflatten(leaves), static), state)
+        return step(eqx.combine(jax.tree.unflatten(structure, leaves), static), state)
 
     @jax.custom_jvp
     def run(leaves: list[jax.Array], start: Any) -> Any:

@@ -33,7 +33,7 @@ def _step(f: Function, y: jax.Array, h: jax.Array) -> tuple[jax.Array, jax.Array
     def substep(change: jax.Array, i: jax.Array) -> tuple[jax.Array, None]:
         return jnp.where(i < counts, change + gain * jax.vmap(f)(y + change), change), None
 
-    change, _ = lax.scan(substep, jnp.zeros_like(z), np.arange(counts[-1], dtype=y.dtype))
+    change, _ = lax.scan(substep, jnp.zeros_like(z), jnp.arange(counts[-1], dtype=y.dtype))
     best = change @ np.array(_extrapolation(_SUBSTEPS[: len(counts)]), y.dtype)
     rough = change[1:] @ np.array(_extrapolation(_SUBSTEPS[1 : len(counts)]), y.dtype)
     return y + best, jnp.abs(best - rough)

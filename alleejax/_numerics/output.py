@@ -6,19 +6,20 @@ import sys
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 
 @contextlib.contextmanager
 def progress(
     title: str, total: int, done: int = 0, show: bool = True
 ) -> Iterator[Callable[[int], None]]:
-    """Gives a function to report finished work to. It draws only if standard error is a terminal."""
+    """Gives a function to report finished work to. It draws only on a terminal."""
     if not (show and sys.stderr is not None and sys.stderr.isatty()):
         yield lambda _: None
         return
     from rich import console, progress
 
-    columns = (*progress.Progress.get_default_columns(), "left")
+    columns: Any = (*progress.Progress.get_default_columns(), "left")
     terminal = console.Console(stderr=True)
     with progress.Progress(
         *columns, console=terminal, transient=True, redirect_stdout=False

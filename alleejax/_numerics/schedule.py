@@ -189,4 +189,6 @@ def run_on_threads(
             result[rows] = np.asarray(x)[: size - start]
 
     in_parallel(work, jobs)
-    return structure.unflatten(jax.device_put([*map(schedule.unflatten, results)], may_alias=True))
+    return jax.tree.unflatten(
+        structure, jax.device_put([*map(schedule.unflatten, results)], may_alias=True)
+    )

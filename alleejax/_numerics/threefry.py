@@ -1,4 +1,4 @@
-"""Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), the generator behind JAX's keys.
+"""Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), as in JAX's keys.
 
 It is written out here because JAX has no public way to give each lane its own key and counter in
 straight-line code, and on a CPU runs the rounds as a loop that XLA cannot fuse.

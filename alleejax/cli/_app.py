@@ -254,9 +254,9 @@ def sweep(
         list[str] | None,
         Option(
             metavar="NAMES",
-            help="Of log_mte, wkb_log_mte, action, validity, regime, threshold, capacity, elasticity, "
-            "log_cdf (with horizon=), log_establishment (with n0= and goal=) and simulate (with "
-            "t_max=). [default: log_mte]",
+            help="Of log_mte, wkb_log_mte, action, validity, regime, threshold, capacity, "
+            "elasticity, log_cdf (with horizon=), log_establishment (with n0= and goal=) and "
+            "simulate (with t_max=). [default: log_mte]",
         ),
     ] = None,
     n0: Start = None,

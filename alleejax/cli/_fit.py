@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from .._numerics.names import unknown
+from ..data._headings import USUAL
 from ..data._observations import Counts, Establishments, Extinctions
-from ..data._reading import roles
 from ..inference._comparison import allee_test
 from ..inference._fit import Fit, fit
 from ..inference._summary import remarks
@@ -32,12 +32,12 @@ def _read(
     kinds = [kind for kind, paths in files.items() if paths]
     if not kinds:
         raise ValueError("Give data, with --extinctions, --establishments or --counts.")
-    known = [role for kind in kinds for role in roles(kind)]
+    known = [role for kind in kinds for role in USUAL[kind._kind]]
     for role in named.keys() - set(known):
         raise ValueError(unknown("role for a column", role, known))
     try:
         return [
-            kind.read(path, **{k: x for k, x in named.items() if k in roles(kind)}, **options)
+            kind.read(path, **{k: x for k, x in named.items() if k in USUAL[kind._kind]}, **options)
             for kind in kinds
             for path in files[kind] or ()
         ]
@@ -127,7 +127,9 @@ def run(
     if format == "table":
         print(result)
         print(
-            f"\nregime {more['regime']}, threshold {short(landmarks['threshold'], 4)}, capacity {short(landmarks['capacity'], 4)}"
+            f"\nregime {more['regime']}",
+            *(f"{k} {short(x, 4)}" for k, x in landmarks.items() if x == x),
+            sep=", ",
         )
         for name, (low, high) in more.get("intervals", {}).items():
             print(f"95 % profile interval for {short(name)}: {short(low, 4)} to {short(high, 4)}")

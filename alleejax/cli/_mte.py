@@ -67,8 +67,9 @@ def run(
         print_columns(columns | ({"status": names(status, Status)} if status.any() else {}), format)
         if doubtful.any():
             print(
-                f"\n! WKB is not to be trusted: R0 is near 1 (|1 − R0|√N < {LEAST_VALIDITY}), the action is "
-                f"small (< {LEAST_ACTION}),\n  or the time is not from the capacity to 0."
+                f"\n! WKB is not to be trusted: R0 is near 1 (|1 − R0|√N < {LEAST_VALIDITY}), "
+                f"the action is small (< {LEAST_ACTION}),\n"
+                "  or the time is not from the capacity to 0."
             )
     else:
         columns = {

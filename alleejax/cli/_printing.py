@@ -119,9 +119,9 @@ def print_columns(columns: Mapping[str, Any], format: str) -> None:
         return print(" ]")
     size = np.broadcast(*(x.values if isinstance(x, Shown) else x for x in columns.values())).size
     parts = [slice(size)] if size <= _MOST_SHOWN else [slice(20), slice(size - 20, size)]
-    rows = itertools.chain(*(zip(*block, strict=True) for block in _blocks(columns, parts)))
+    shown = itertools.chain(*(zip(*block, strict=True) for block in _blocks(columns, parts)))
     lines = table(
-        [[printable(name) for name in columns], *([*map(short, row)] for row in rows)], names=0
+        [[printable(name) for name in columns], *([*map(short, row)] for row in shown)], names=0
     )
     if size > _MOST_SHOWN:
         lines.insert(21, f"… {size - 40:,} more rows, which --format csv prints")
@@ -136,7 +136,8 @@ def note(text: str) -> None:
 def note_failures(counts: Any, limit: int | None = None) -> None:
     """From the number of points with each status."""
     for code in np.flatnonzero(counts[1:]) + 1:
-        status = Status(code)
+        status = Status(int(code))
         note(
-            f"{counts[code]:,} of {sum(counts):,} points have no result ({status.name}): {explain(status, limit)}."
+            f"{counts[code]:,} of {sum(counts):,} points have no result ({status.name}): "
+            f"{explain(status, limit)}."
         )

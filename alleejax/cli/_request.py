@@ -155,7 +155,8 @@ class Request:
         """The values, each list on an axis of its own."""
         if math.prod(self.shape) > MOST_POINTS:
             raise ValueError(
-                f"{math.prod(self.shape):,} points are too many to print. Use `alleejax sweep --store`."
+                f"{math.prod(self.shape):,} points are too many to print. "
+                "Use `alleejax sweep --store`."
             )
         spread = zip(self.axes, np.ix_(*self.axes.values()), strict=True)
         return self.values | {name: x.reshape(x.shape + (1,) * trailing) for name, x in spread}

@@ -31,7 +31,7 @@ def _from_fit(path: Path, model: str | None, values: list[str]) -> tuple[StoredF
     """The fit, and the arguments that it stands for, under those that the user gave."""
     fit = load(path)
     if model is not None and "=" in model:
-        model, values = None, [model, *values]
+        values, model = [model, *values], None
     if model is None and ":" in fit.model:
         raise ValueError(f"{path} is of the model {fit.model}. To run that file, give it as MODEL.")
     given = dict(pairs(values))
@@ -83,9 +83,7 @@ def _report(
     }
     print(*table([[title, text(name)] for name, title in titles.items()], names=2), sep="\n")
     if np.any(found["log_mte"] == np.inf):
-        print(
-            "A time is inf where extinction is not that likely, ever; the mean, where it is not certain or diverges."
-        )
+        print("inf: the population may never die out, or its mean time diverges.")
     slopes = {
         k: [np.ravel(found[f"{kind}_{k}"])[-1] for kind in ("risk_elasticity", "elasticity")]
         for k in parameters(model)
@@ -158,7 +156,8 @@ def run(
     note_failures(np.bincount(status.ravel()))
     if np.any(np.isnan(found["log_cdf"]) & (status == 0)):
         note(
-            f"The risk is left out where more than {MOST_STATES:,} states matter. `alleejax mte` has no such limit."
+            f"The risk is left out where more than {MOST_STATES:,} states matter. "
+            "`alleejax mte` reaches further."
         )
     if plot is not None:
         from .. import plot as drawings

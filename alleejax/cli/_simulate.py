@@ -41,13 +41,14 @@ def _afford(log_events: np.ndarray, runs: int, budget: float | None, force: bool
             else f"is expected to take about {time_text(log_events.max())} events"
         )
         raise ValueError(
-            f"A run {cost}, and its budget is {short(MAX_EVENTS)} events. Stop runs earlier with --t-max, "
-            "or set --max-events, or ask `alleejax risk`, which is exact and simulates nothing."
+            f"A run {cost}, and its budget is {short(MAX_EVENTS)} events. Stop runs earlier "
+            "with --t-max, or set --max-events, or ask `alleejax risk`, which is exact."
         )
     if not force and total > _MOST_EVENTS:
         raise ValueError(
             f"This is expected to take {short(total, 2)} events, or about "
-            f"{short(total / _EVENTS_A_SECOND / 3600, 2)} hours. Lower --runs or --t-max, or add --force."
+            f"{short(total / _EVENTS_A_SECOND / 3600, 2)} hours. "
+            "Lower --runs or --t-max, or add --force."
         )
     return total
 
@@ -116,7 +117,7 @@ def run(
         )
     log_events = np.asarray(log_expected_events(grid, jax.numpy.asarray(start), duration))
     events = _afford(log_events, runs, max_events, force)
-    budget = {"max_events": max_events or MAX_EVENTS}
+    budget: Any = {"max_events": max_events or MAX_EVENTS}
 
     data = _in_batches(
         lambda **x: simulate_extinction(key, grid, start, t_max=end, **budget, **x),
@@ -170,6 +171,6 @@ def run(
             drawings.paths(
                 ts,
                 simulate(key, grid, start, ts, runs=min(runs, 200), **budget).count,
-                most=10,
+                most=5,
                 ax=ax,
             )

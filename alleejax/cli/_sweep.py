@@ -73,7 +73,7 @@ def _quantities(
     return found | {"status": status.astype(np.int8)}
 
 
-def _count_statuses(status: Any) -> np.ndarray:
+def _count_statuses(status: Any) -> Any:
     """Slab by slab, since a store may not fit in memory."""
     if status.size > 2**24:
         half = status.shape[(axis := next(i for i, x in enumerate(status.shape) if x > 1))] // 2
@@ -118,13 +118,14 @@ def run(
         data = sweep(fn, record | request.values, store=store, key=key, chunk_size=chunk_size)
     except OSError as error:
         raise OSError(
-            f"{store}: {error.strerror or error}. What is done is kept; the same command goes on from there."
+            f"{store}: {error.strerror or error}. "
+            "What is done is kept; the same command goes on from there."
         ) from None
     if store is None:
         codes = {"regime": Regime, "status": Status}
         columns = {
             str(k): names(x.values, codes[k]) if k in codes else x.values for k, x in data.items()
-        }  # type: ignore[index]
+        }
         print_columns(
             ({k: mesh[k] for k in request.axes} if format == "table" else mesh) | columns, format
         )
@@ -141,11 +142,11 @@ def run(
 def _draw(path: Path, axes: dict[str, Any], name: str, values: np.ndarray) -> None:
     from .. import plot
 
-    labels: dict[str, Any] = dict(zip(["xlabel", "ylabel"], axes, strict=False))
+    (xlabel, x), (ylabel, y) = [*axes.items(), (name, values)][:2]
     with panels(path) as [ax]:
         if len(axes) == 1:
-            plot.curve(*axes.values(), values, **labels, ylabel=name, ax=ax)  # type: ignore[call-arg]
+            plot.curve(x, y, xlabel=xlabel, ylabel=ylabel, ax=ax)
         elif name == "regime":
-            plot.regimes(*axes.values(), values, **labels, ax=ax)  # type: ignore[call-arg]
+            plot.regimes(x, y, values, xlabel=xlabel, ylabel=ylabel, ax=ax)
         else:
-            plot.heat_map(*axes.values(), values, **labels, label=name, ax=ax)  # type: ignore[call-arg]
+            plot.heat_map(x, y, values, xlabel=xlabel, ylabel=ylabel, label=name, ax=ax)

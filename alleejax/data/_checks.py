@@ -26,7 +26,7 @@ class Gaps(NamedTuple):
 def gaps(data: Counts, xp: Any) -> Gaps:
     """Missed censuses are passed over. `xp` is NumPy, or `jax.numpy` for traced data."""
     time, missed = data.time.ravel(), xp.isnan(data.count).ravel()
-    series = np.arange(time.size) // max((1, *data.shape)[-1], 1)
+    series: Any = np.arange(time.size) // max((1, *data.shape)[-1], 1)
     series = series if data.series is None else data.series.ravel()
     order = xp.lexsort((time, series, missed))
     first, second = order[:-1], order[1:]

@@ -99,8 +99,8 @@ class Extinctions(Observations):
         events: of a simulated run.
         exhausted: whether a simulated run used up its budget of events.
 
-    >>> aj.Extinctions(n0=10, time=[3.5, 14, 60], extinct=[1, 1, 0], last_seen=[jnp.nan, 7, 60]).shape
-    (3,)
+    >>> aj.Extinctions(n0=10, time=[14, 60], extinct=[1, 0], last_seen=[7, jnp.nan]).shape
+    (2,)
     """
 
     n0: jax.Array
@@ -190,7 +190,7 @@ class Counts(Observations):
         if series is not None and not isinstance(series, jax.Array):
             labels = np.asarray(series)
             if labels.dtype.kind in "OSUT":
-                places = {name: None for name in labels.astype(str).ravel().tolist()}
+                places = dict.fromkeys(labels.astype(str).ravel().tolist())
                 self.names, codes = tuple(places), {name: i for i, name in enumerate(places)}
                 series = np.reshape([codes[x] for x in labels.astype(str).flat], labels.shape)
         self._store(

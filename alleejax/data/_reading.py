@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-import numbers
+import functools
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -14,79 +14,23 @@ from .._numerics.names import printable, unknown
 from . import _cells
 from ._checks import EXHAUSTED, check_rows
 from ._files import Row, Sheet, filled, load
+from ._headings import DEAD, ESTABLISHED, USUAL, heading_time, merit
 from ._observations import Observations, Origin
 from ._table import Options, Table, key
-
-_TIMES = "t year years yr day days date week weeks month months hour hours generation datetime"
-_FOUNDERS = "initial initialsize initialcount initialn founders inoculum propagulesize ninitial"
-# For each role, groups of usual headings. An earlier group is preferred to a later one.
-_USUAL = {
-    "extinctions": {
-        "n0": ["n0", _FOUNDERS + " startsize startn initialpopulation", "n size count abundance start"],
-        "time": ["time", "extinctiontime timetoextinction survivaltime lifetime duration end enddate", _TIMES],
-        "extinct": ["extinct", "event died dead extinction wentextinct", "status fate outcome"],
-        "censored": ["censored", "alive survived extant persisted"],
-        "last_seen": ["lastseen", "lastalive lastseenalive"],
-        "start": ["start startdate starttime startday startyear founded"],
-        "exhausted": ["exhausted"],
-    },
-    "establishments": {
-        "n0": ["n0", _FOUNDERS + " startsize startn initialpopulation", "n size count abundance start"],
-        "established": ["established", "establishment success survived event", "status fate outcome"],
-        "goal": ["goal"],
-    },
-    "counts": {
-        "time": ["time", _TIMES + " censusdate surveydate", "census"],
-        "count": ["count", "counts n abundance populationsize popsize individuals", "size number total", "population pop"],
-        "series": ["series", "population populationid pop site location colony replicate run", "species id"],
-        "exhausted": ["exhausted"],
-    },
-}  # fmt: skip
-_DEAD = dict.fromkeys(["extinct", "dead", "died"], True)
-_DEAD |= dict.fromkeys(["alive", "censored", "survived", "extant"], False)
-_ESTABLISHED = {
-    "established": True,
-    "success": True,
-    "failed": False,
-    "failure": False,
-    "extinct": False,
-}
-
-
-def roles(cls: type[Observations]) -> list[str]:
-    """What the columns of this kind of data can mean."""
-    return list(_USUAL[cls._kind])
-
-
-def _heading_time(heading: Any) -> Any:
-    """The time that a heading such as 1950, X1950 or 2020-01-31 stands for, or None."""
-    if _cells.is_date(heading) or isinstance(heading, numbers.Real):
-        return heading
-    match = re.fullmatch(r"(?:x|y|t|year|day|week)?[ _]?(\d+(?:[.,]\d+)?)", _cells.plain(heading))
-    return match and match[1]
 
 
 class _Reader:
     """One kind of observations, with what the user has said about the table."""
 
     def __init__(self, cls: type[Observations], given: Mapping[str, Any]):
-        self.cls, self.usual = cls, _USUAL[cls._kind]
+        self.cls, self.usual = cls, USUAL[cls._kind]
         settings = [field.name for field in dataclasses.fields(Options)]
         for name in given.keys() - {*settings, *self.usual}:
             raise TypeError(unknown("option", name, [*self.usual, *settings]))
         self.options = Options(**{k: x for k, x in given.items() if k in settings})
         self.named = {k: x for k, x in given.items() if k in self.usual and x is not None}
+        self.merit = functools.partial(merit, cls._kind, list(self.named.values()))
         self.taken: set[int] = set()
-
-    def merit(self, cells: list[Any]) -> int:
-        """How many roles a row has headings for. A title may hold one such word, but hardly two."""
-        keys = set(map(key, cells))
-        named = sum(key(heading) in keys for heading in self.named.values())
-        usual = sum(bool(keys & set(" ".join(x).split())) for x in self.usual.values())
-        years = sum(bool(re.fullmatch(r"[xy]?(1[5-9]|20)\d\d", x)) for x in keys)
-        return 2 * (named + usual) + 3 * (
-            self.cls._kind == "counts" and max(years, sum(map(_cells.is_date, cells))) > 2
-        )
 
     def judge(self, rows: list[Row]) -> int:
         return max((self.merit(cells) for _, cells in rows), default=0)
@@ -143,27 +87,27 @@ class _Reader:
             "exhausted": self.flags(self.find("exhausted", False), {}),
         }
 
-    def deaths(self) -> np.ndarray:
+    def deaths(self) -> Any:
         only = [role for role in ("extinct", "censored") if role in self.named]
-        opposite = {word: not dead for word, dead in _DEAD.items()}
+        opposite = {word: not dead for word, dead in DEAD.items()}
         alive = None if only == ["extinct"] else self.flags(self.find("censored", False), opposite)
         dead = (
-            None if only == ["censored"] else self.flags(self.find("extinct", alive is None), _DEAD)
+            None if only == ["censored"] else self.flags(self.find("extinct", alive is None), DEAD)
         )
         if alive is not None and dead is not None and np.any(alive == dead):
             number = self.table.rows[np.argmax(alive == dead)][0]
             raise ValueError(
                 f"row {number}: the columns for extinct and censored contradict each other."
             )
-        return 1 - alive if dead is None else dead
+        return alive == 0 if dead is None else dead
 
     def establishments(self) -> dict[str, Any]:
-        established = self.flags(self.find("established"), _ESTABLISHED)
+        established = self.flags(self.find("established"), ESTABLISHED)
         return {"n0": self.sizes("n0"), "established": established, "goal": self.sizes("goal")}
 
     def counts(self) -> dict[str, Any]:
         table = self.table
-        headings = {i: x for i, x in enumerate(map(_heading_time, table.header)) if x is not None}
+        headings = {i: x for i, x in enumerate(map(heading_time, table.header)) if x is not None}
         if len(headings) > 1 and self.find("time", False) is None:
             return self.wide(headings)
         self.taken.clear()

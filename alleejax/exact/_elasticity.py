@@ -48,7 +48,7 @@ def elasticity(model: AnyModel, fn: Callable[[AnyModel], jax.Array] = log_mte) -
 
     def slope(i: int, x: jax.Array) -> jax.Array:
         def along(tangent: jax.Array) -> jax.Array:
-            return linear(*structure.unflatten([*zeros[:i], tangent, *zeros[i + 1 :]]))
+            return linear(*jax.tree.unflatten(structure, [*zeros[:i], tangent, *zeros[i + 1 :]]))
 
         if i < len(given):
             found = along(x)
@@ -57,5 +57,5 @@ def elasticity(model: AnyModel, fn: Callable[[AnyModel], jax.Array] = log_mte) -
             found = jax.vmap(along, out_axes=-1)(directions).reshape(value.shape + x.shape)
         return jnp.where(align(jnp.isfinite(value), found), found, jnp.nan)
 
-    given, weights = structure.unflatten([slope(i, x) for i, x in enumerate(leaves)])
+    given, weights = jax.tree.unflatten(structure, [slope(i, x) for i, x in enumerate(leaves)])
     return with_parameters(eqx.combine(weights, rest), given)

@@ -28,8 +28,8 @@ _SMALL = 512
 class Solution(NamedTuple):
     """On a last axis: log (density, survival, CDF) with a target, else a log transition."""
 
-    logs: jax.Array
-    status: jax.Array
+    logs: Any
+    status: Any
 
 
 def rows_of(arguments: dict[str, Any]) -> Rows:

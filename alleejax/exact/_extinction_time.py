@@ -113,10 +113,10 @@ class ExtinctionTime(eqx.Module):
 
     def _log_chance(self, doubtful: jax.Array) -> Any:
         """log P(T < inf). It is 0 for certain, except where `doubtful`."""
-        arguments, log_chance = self._arguments(t=math.inf), 0.0
+        log_chance: Any = 0.0
         if (seen := concrete(doubtful)) is not None and not seen.any():
             return log_chance
-        plan = plan_rows(self.model, arguments, np.False_)[0]
+        plan = plan_rows(self.model, self._arguments(t=math.inf), np.False_)[0]
         growing = doubtful & (plan.escape < jnp.inf)
         trapped = doubtful & (plan.enough < jnp.inf)
         if (seen := concrete(trapped)) is None or seen.any():

@@ -25,7 +25,7 @@ class _Search(NamedTuple):
     slope: jax.Array
     done: jax.Array
     status: jax.Array
-    count: Any
+    turn: Any
 
 
 @jax.jit
@@ -45,7 +45,7 @@ def _improve(search: _Search, level: jax.Array, logs: jax.Array, status: jax.Arr
     new = u + jnp.clip(step, -search.reach, search.reach)
     wide = ~jnp.isfinite(below + above)
     # Every third step halves, so that a bracket shrinks whatever Newton's steps do.
-    trusted = (new > below) & (new < above) & ((search.count % 3 < 2) | (jnp.abs(miss) < 1e-2))
+    trusted = (new > below) & (new < above) & ((search.turn % 3 < 2) | (jnp.abs(miss) < 1e-2))
     tolerance = 1e-7 if in_float64() else 1e-3
     found = (jnp.abs(step) < tolerance) & (jnp.abs(miss) < tolerance) | (
         above - below < tolerance**2
@@ -59,20 +59,22 @@ def _improve(search: _Search, level: jax.Array, logs: jax.Array, status: jax.Arr
         slope,
         found | jnp.isnan(miss),
         status[..., 1:].max(axis=-1),
-        search.count,
+        search.turn,
     )
     kept = jax.tree.map(lambda a, b: jnp.where(search.done, a, b), search[:-1], moved[:-1])
-    return _Search(*kept, search.count + 1)
+    return _Search._make([*kept, search.turn + 1])
 
 
 def solve(law: Law, level: Any, guess: Any, below: Any, above: Any) -> tuple[Any, Any, Any]:
     """The u where y = `level`, the slope there, and the status. A level not finite is skipped."""
     level, *start = jnp.broadcast_arrays(level, guess, below, above)
     one, skipped = jnp.ones_like(level), ~jnp.isfinite(level)
-    search = _Search(*start, one, one, skipped, jnp.zeros(level.shape, "int32"), jnp.int32(0))
+    search = _Search._make(
+        [*start, one, one, skipped, jnp.zeros(level.shape, "int32"), jnp.int32(0)]
+    )
 
     def going(search: _Search) -> jax.Array:
-        return ~jnp.all(search.done) & (search.count < _MOST_STEPS)
+        return ~jnp.all(search.done) & (search.turn < _MOST_STEPS)
 
     def step(search: _Search) -> _Search:
         return _improve(search, level, *law(jnp.where(search.done, -jnp.inf, search.u)))

@@ -49,18 +49,13 @@ def tail_end(
 
     For a population that is `rising`, it is the state from which a return to n is negligible.
     """
-    model, (up, down), (sought, accepted) = frozen(model), longest_jumps(model), depths()
-
-    length = max(up, (up + down) / 2)
-    if rising is not False:
-        sought, accepted = (jnp.where(rising, 0.6 * depths()[0], x) for x in depths())
-        length = jnp.where(rising, max(down, (up + down) / 2), length)
+    model, (up, down) = frozen(model), longest_jumps(model)
+    sought, accepted = (jnp.where(rising, 0.6 * depths()[0], x) for x in depths())
+    jump = jnp.where(rising, max(down, (up + down) / 2), max(up, (up + down) / 2))
 
     def fall(n: jax.Array) -> jax.Array:
-        gains, losses = flows(model, n)
-        if rising is not False:
-            gains, losses = select(rising, (losses, gains), (gains, losses))
-        rate = jnp.log(losses / gains) / length
+        gains, losses = select(rising, flows(model, n)[::-1], flows(model, n))
+        rate = jnp.log(losses / gains) / jump
         return jnp.where(
             jnp.isnan(rate) & ~((losses <= 0) & (gains > 0)), jnp.inf, jnp.fmax(rate, 0)
         )

@@ -62,7 +62,7 @@ def solve_rows(
     """Logs and statuses on a last axis, for the `chosen` rows. That mask has the grid's shape."""
     kind = Scaled if solver.extended else Plain
     options = {"size": solver.size, "kind": kind, "absorbing": absorbing, "checked": checked}
-    known = {"bound": np.array(bound, float_type())}
+    known: dict[str, Any] = {"bound": np.array(bound, float_type())}
     columns = _columns(rows, chosen, absorbing)
     if solver.squaring:
         floor = rows.end if absorbing else np.zeros((), float_type())

@@ -64,7 +64,7 @@ def _climb(
     h = power_of_two(jnp.maximum(-exponent_of(rate) - 1, np.finfo(t.dtype).minexp + 2))
     rest = t / h - jnp.floor(goal / h)
     x = jnp.append(jnp.ones(size, t.dtype), jnp.where(jnp.isfinite(rest), rest, 0))
-    starts = jnp.append(jnp.where(chain.exists, chain.index, -1), start)
+    starts = jnp.append(jnp.where(chain.exists, chain.places, -1), start)
     laws = uniformise(kind, chain, 1 / h, starts, x, np.int32(20 if in_float64() else 12))
     used = jnp.zeros(size, bool).at[start.astype(np.int32)].set(True)
 

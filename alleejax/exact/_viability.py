@@ -73,10 +73,10 @@ def _among(
 
 
 def _by_halving(
-    model: Model, arguments: dict[str, Any], tried: int, value: Any, status: Any, n_max: int | None
+    model: Model, arguments: dict[str, Any], tried: int, first: Any, n_max: int | None
 ) -> tuple[Any, Any]:
-    """Go on above the sizes `tried` where the status is TRUNCATED, as risk falls with size there."""
-    value, status, most = np.array(value), np.array(status), n_max or MOST_VIABLE
+    """Go on above the sizes `tried` where the status is TRUNCATED, by halving a bracket."""
+    (value, status), most = concrete(first), n_max or MOST_VIABLE
     unsafe, going = np.full(value.shape, float(tried)), status == Status.TRUNCATED
     while np.any(going := going & (unsafe < most) & ~(value <= unsafe + 1)):
         middle = np.where(np.isnan(value), np.minimum(2 * unsafe, most), (unsafe + value) // 2)
@@ -121,7 +121,7 @@ def minimum_viable_population(
     else:
         # With longer jumps, a small population can be safer than the next larger one.
         tried = 13 if is_single_step(model) else 61
-        value, status = _by_halving(model, arguments, tried, *concrete(up_to(tried)), n_max)
+        value, status = _by_halving(model, arguments, tried, up_to(tried), n_max)
     if n_max is None:
         status = jnp.where(status == Status.TRUNCATED.value, Status.TOO_MANY_STATES.value, status)
     report(status, model, arguments, MOST_STATES)

@@ -43,7 +43,7 @@ class Window(NamedTuple):
     unsound: jax.Array
 
     @property
-    def index(self) -> jax.Array:
+    def places(self) -> jax.Array:
         return jnp.arange(self.total.shape[1], dtype=self.total.dtype)[None]
 
 
@@ -87,7 +87,7 @@ def uniformise(
     sum 1/p, which makes the step a mixture of two laws, so that nothing overflows.
     """
     weights = {r: w / rate for r, w in chain.rates.items()} | {0: (rate - chain.total) / rate}
-    at_start = chain.index == start[:, None]
+    at_start = chain.places == start[:, None]
 
     def step(i: jax.Array, state: tuple[Number, Number]) -> tuple[Number, Number]:
         p, v = state
@@ -123,15 +123,15 @@ def read(chain: Window, v: Number, end: jax.Array | None, decay: jax.Array) -> R
     """Read laws v, in which all states that can still be left are to be multiplied by e^−decay."""
     live, decay = chain.total > 0, decay[:, None]
     if end is None:
-        dying = sum(jnp.where(chain.index == -r, w, 0) for r, w in chain.rates.items() if r < 0)
+        dying = sum(jnp.where(chain.places == -r, w, 0) for r, w in chain.rates.items() if r < 0)
         dead, alive = v.map(lambda x: x[:, :1]), v.only(live).sum()
-        safe = v.only(~live & (chain.index > 0)).sum()
+        safe = v.only(~live & (chain.places > 0)).sum()
         survivors = v.total([alive.times(v.exp(-decay)), safe])
         fading = (safe.mantissa == 0) & (decay > 1)
         log_survival = jnp.where(fading, alive.log() - decay, log_share(survivors, dead))
         columns = [v.times(dying).sum().log() - decay, log_survival, log_share(dead, survivors)]
     else:
-        there = chain.index == end[:, None]
+        there = chain.places == end[:, None]
         fading = jnp.any(there & live, axis=1, keepdims=True)
         columns = [v.only(there).sum().log() - jnp.where(fading, decay, 0)]
     logs = jnp.concatenate(columns, axis=1)

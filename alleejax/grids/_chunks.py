@@ -64,7 +64,7 @@ class Chunks(NamedTuple):
 
     @staticmethod
     def of(shape: tuple[int, ...], most: int) -> "Chunks":
-        """Last axes are taken whole. One that must be cut is cut evenly, to waste little padding."""
+        """Last axes are taken whole. One that must be cut is cut evenly, to pad little."""
         box: list[int] = []
         for length in reversed(shape):
             pieces = math.ceil(length / max(most // math.prod(box), 1))

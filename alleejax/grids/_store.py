@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from zarr.codecs import BloscCodec
 
 from .._numerics.output import replacing
 from ._chunks import Chunks, Grid
@@ -66,10 +67,11 @@ class Store:
             raise ValueError(f"{path} exists and is not a sweep's store. Choose a new path.")
         if self.attributes["format_version"] > FORMAT_VERSION:
             raise ValueError(f"{path} is from a newer alleejax. Upgrade to resume it.")
-        self.group = zarr.open_group(str(path), mode="r+", use_consolidated=False)
+        group: Any = zarr.open_group(str(path), mode="r+", use_consolidated=False)
+        self.group = group
         self.fingerprint = json.loads(self.attributes["fingerprint"])
         self.arrays: dict[str, Any] = {
-            name: self.group[name].with_config({"write_empty_chunks": True})  # type: ignore[union-attr]
+            name: self.group[name].with_config({"write_empty_chunks": True})
             for name in self.fingerprint
         }
         first, axes = next(iter(self.arrays.values())), len(json.loads(self.attributes["axes"]))
@@ -102,7 +104,7 @@ class Store:
                     chunks=chunks.box + tuple(max(size, 1) for size in x.shape[1:]),
                     dtype=dtype,
                     fill_value=_unfinished(dtype),
-                    compressors=zarr.codecs.BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
+                    compressors=BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"),
                     dimension_names=dimensions(grid, name, x),
                 )
             _consolidate(draft)
@@ -127,7 +129,7 @@ class Store:
             and all(
                 np.array_equal(self.group[k][...], x, equal_nan=True) for k, x in grid.axes.items()
             )
-        ):  # type: ignore[index,arg-type]
+        ):
             raise self._refuse("other axes")
         for name, what in {
             "fixed": "other fixed parameters",

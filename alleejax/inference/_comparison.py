@@ -85,7 +85,7 @@ class AlleeTest(NamedTuple):
 
 def _refitted(fit: Fit, samples: list[tuple[Any, ...]]) -> np.ndarray:
     """The greatest log-likelihood of each sample, from the estimate and from the user's start."""
-    optimum, coordinates = fit._optimum, fit._coordinates
+    optimum = fit._optimum
     each = [[prepare(fit.model, x, fit.free, merge=False) for x in sample] for sample in samples]
     terms = [tuple(term for term in sample if term is not None) for sample in each]
     largest = max(terms, key=lambda sample: max(np.max(x.arguments["n0"]) for x in sample))

@@ -13,7 +13,7 @@ from .._numerics.names import unknown
 from ..models._base import Model
 from ..models._status import static_count, warn
 from ._coordinates import Coordinates
-from ._intervals import Profile
+from ._intervals import Point, Profile
 from ._objective import Objective
 from ._optimum import Optimum, find_optimum
 from ._summary import Errors, errors_of, summary
@@ -64,7 +64,7 @@ class Fit:
 
         Args:
             name_or_function: a free parameter, or a function from a model to one number, such as
-                `log_mte`. The function is called plainly and under `jax.grad`, and needs no `n_max`.
+                `log_mte`. It is called under a plain `jax.grad`, and needs no `n_max`.
             level: the confidence.
         """
         depth = _depth(level)
@@ -82,11 +82,14 @@ class Fit:
             raise ValueError(
                 f"{name} is an array. Name one entry, as in {self._errors.labels[index.flat[0]]!r}."
             )
-        walk, _ = self._walk(index.item(), _depth(level))
-        known = sorted(walk.visited, key=lambda point: point.g)
-        low, high = max(known[0].g, walk.top.g - 7), min(known[-1].g, walk.top.g + 7)
-        aims = np.linspace(low, high, 17)
-        points = [walk.toward(g, min(known, key=lambda p, g=g: abs(p.g - g))) for g in aims]  # type: ignore[misc]
+        walk, ends = self._walk(index.item(), _depth(level))
+        lower = self._coordinates.ranges()[index.item(), 0]
+        with np.errstate(divide="ignore"):
+            reached = np.array(ends) if lower == -np.inf else np.log(np.array(ends) - lower)
+        aims = np.linspace(
+            *np.where(np.isfinite(reached), reached, walk.top.g + np.array([-5, 5])), 21
+        )
+        points = [walk.toward(g, walk.nearest(g)) for g in aims]
         points = sorted([*points, walk.top], key=lambda point: point.g)
         values = np.array([self._values(point.x)[0][index.item()] for point in points])
         return values, self.log_likelihood - np.array([point.depth for point in points]) ** 2 / 2
@@ -140,22 +143,26 @@ class Fit:
         if np.isnan(walk.top.g):
             function(self.model)  # a plain call gives the reason, if there is one
             raise ValueError("The function is NaN at the estimates, so it has no interval there.")
-        # A slope cannot lead away from a bound, or over a function's steps. Parameters' profiles do.
-        stuck = (self._errors.reasons != "") | (walk.scale(walk.top) == 0)
-        others = [p for i in np.flatnonzero(stuck) for p in self._walk(i, depth)[0].visited]
-        inside = [
-            p._replace(g=(q := quantity(p.x))[0], slope=q[1])
-            for p in others
-            if p.depth <= depth + 0.01
-        ]
-        inside = [
-            walk.top,
-            *(p._replace(depth=min(p.depth, depth - 1e-9)) for p in inside if not np.isnan(p.g)),
-        ]
-        ends = [
-            walk.end(side, depth, max(inside, key=lambda p, s=side: s * p.g)) for side in (-1, 1)
-        ]  # type: ignore[misc]
-        return ends[0][0] if ends[0][1] else -np.inf, ends[1][0] if ends[1][1] else np.inf
+        # No slope leads away from a bound, or over a function's steps. Parameters' profiles do.
+        inside = [walk.top]
+        for i in np.flatnonzero(
+            (self._errors.reasons != "") | (walk.scale(walk.top) == 0)
+        ).tolist():
+            near = [
+                point for point in self._walk(i, depth)[0].visited if point.depth < depth + 0.01
+            ]
+            inside += [
+                Point(point.x, *quantity(point.x), min(point.depth, 0.999 * depth))
+                for point in near
+            ]
+        inside = sorted(
+            (point for point in inside if not np.isnan(point.g)), key=lambda point: point.g
+        )
+        (low, bounded), (high, capped) = (
+            walk.end(-1, depth, inside[0]),
+            walk.end(1, depth, inside[-1]),
+        )
+        return float(low) if bounded else -np.inf, float(high) if capped else np.inf
 
 
 def _depth(level: float) -> float:

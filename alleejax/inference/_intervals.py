@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._objective import Objective
 from ._optimum import Optimum, root_of
 from ._search import REACH, minimise
 
@@ -40,6 +39,9 @@ class Profile:
         """About one standard error of g."""
         return float(np.linalg.norm(point.slope @ self.root))
 
+    def nearest(self, g: float) -> Point:
+        return min(self.visited, key=lambda point: abs(point.g - g))
+
     def toward(self, aim: float, near: Point) -> Point:
         """The point of the profile where g is about `aim`."""
         give, objective = _GIVE * self.scale(near), self.objective
@@ -66,7 +68,7 @@ class Profile:
             exact, better = self.objective.confirmed(last.x)
             if better is None or not abs(exact - self.objective(last.x)[0]) > 1e-3:
                 break
-            self.objective: Objective = better
+            self.objective = better
         return g, closed
 
     def _end(self, side: int, depth: float, inside: Point) -> tuple[float, bool, Point]:

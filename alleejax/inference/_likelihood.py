@@ -88,7 +88,8 @@ def establishment_answers(model: Model, term: Term) -> tuple[jax.Array, jax.Arra
 def exact_outcomes(model: Model, term: Term, n_max: int | None = None) -> Outcomes:
     if isinstance(term.data, Establishments):
         return outcomes(term, *establishment_answers(model, term))
-    needed, known = True, concrete(term.data)
+    needed: Any = True
+    known = concrete(term.data)
     if isinstance(known, Extinctions):
         shape = (*term.arguments["t"].shape, 3)
         places = 3 * term.slot[..., None] + np.arange(3)

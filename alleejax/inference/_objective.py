@@ -123,7 +123,7 @@ class Objective(NamedTuple):
         return self._call(2, x)
 
     def at_each(self, xs: np.ndarray, _: Any = None) -> list[tuple[np.ndarray, np.ndarray]]:
-        return in_parallel(self, list(xs))
+        return in_parallel(self.__call__, list(xs))
 
     def extended(self) -> "Objective":
         return self._replace(solvers=tuple(s and s._replace(extended=True) for s in self.solvers))
@@ -148,7 +148,7 @@ class Objective(NamedTuple):
         return exact, fresh
 
     def replanned(self, x: Any) -> "Objective":
-        """For the neighbourhood of x. Windows do not shrink, which would only cost a compilation."""
+        """For the neighbourhood of x. Windows do not shrink, as that costs a compilation."""
         fresh = Objective.near(self.coordinates, self.terms, np.asarray(x, float_type()))
         kept = [
             old and new and old.squaring == new.squaring and old.size >= new.size

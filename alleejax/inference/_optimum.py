@@ -1,6 +1,6 @@
 """Finding the greatest likelihood, and making sure of it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -81,9 +81,9 @@ def _refuse_impossible(objective: Objective, x: np.ndarray) -> None:
         refuse_failures(model, term, found.status)
         if np.any(impossible := np.asarray(found.logs) == -np.inf):
             raise ValueError(
-                f"{place(term.data, term.row[np.argmax(impossible)])}: this has probability 0 under "
-                f"{type(model).__name__}, at the start and all around it. Check the row, the "
-                "model's jumps, and the parameters that are held fixed."
+                f"{place(term.data, term.row[np.argmax(impossible)])}: this has probability 0 "
+                f"under {type(model).__name__}, at the start and all around it. Check the row, "
+                "the model's jumps, and the parameters that are held fixed."
             )
 
 
@@ -112,7 +112,7 @@ def _revived(objective: Objective, best: Minima, flat: np.ndarray) -> np.ndarray
         for i in np.flatnonzero(flat)[:8]
         for level in np.arange(-12.0, 7.0, 1.5)
     ]
-    found = _promising(objective, np.array(points), 1) if points else []
+    found: Any = _promising(objective, np.array(points), 1) if points else []
     return found if len(found) and objective(found[0])[0] < best.value - _slack() else None
 
 

@@ -72,9 +72,9 @@ def remarks(fit: Any, errors: Errors, trouble: str) -> list[str]:
     if fit.undetermined:
         causes = [f"{k} {why}" for k, why in zip(errors.labels, errors.reasons, strict=True) if why]
         said.append(
-            f"The data cannot determine {', '.join(fit.undetermined)}: {'; '.join(causes[:8])}. Other "
-            "values fit about as well, so such an estimate and its standard error mean little. "
-            "Use a profile interval, hold a parameter fixed, or add other data."
+            f"The data cannot determine {', '.join(fit.undetermined)}: {'; '.join(causes[:8])}. "
+            "Other values fit about as well, so such an estimate and its standard error mean "
+            "little. Use a profile interval, hold a parameter fixed, or add other data."
         )
     return said
 

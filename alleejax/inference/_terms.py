@@ -44,7 +44,8 @@ def data_sets(data: Any) -> tuple[Observations, ...]:
     sets = tuple(data) if isinstance(data, tuple | list) else (data,)
     if not sets or not all(isinstance(x, Observations) for x in sets):
         raise TypeError(
-            f"data must be Extinctions, Establishments, Counts or a tuple of them, not {data!r:.80}."
+            f"data must be Extinctions, Establishments, Counts or a tuple of them, "
+            f"not {data!r:.80}."
         )
     return sets
 

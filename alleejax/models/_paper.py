@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from .._numerics.arrays import as_floats, is_traced
-from ._base import Limit, Model, Rates, broadcast_shape, positive
+from ._base import Limit, Model, Rates, broadcast_shape, field, positive
 from ._landscape import Landscape, net, quadratic
 
 
@@ -124,8 +124,8 @@ class MateLimited(Model):
 
     r: jax.Array
     K: jax.Array = positive()
-    sigma: jax.Array
-    theta: jax.Array
+    sigma: jax.Array = field()
+    theta: jax.Array = field()
     acts_on: str = eqx.field(static=True, default="death")
 
     jumps = (1, -1)

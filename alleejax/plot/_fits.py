@@ -55,7 +55,7 @@ def _counts(model: Any, data: Any, ax: Axes | None) -> Axes:
             label=literal(name),
             **series(ax),
         )
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(0, 1.15 * ax.get_ylim()[1])  # with room for the legend
     return ax
 
 
@@ -115,7 +115,7 @@ def fit(result: Any, *, data_set: int = 0, ax: Axes | None = None) -> Axes:
 
 
 def profile(result: Any, name: str, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """The profile log-likelihood of one parameter of a fit, with the line that bounds its interval."""
+    """The profile log-likelihood of one parameter, with the line that bounds its interval."""
     values, logs = result.profile(name, level=1 - (1 - level) / 5)
     ax = axes(ax, name, "profile log-likelihood")
     ax.plot(values, logs, **series(ax))

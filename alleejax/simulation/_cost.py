@@ -12,7 +12,7 @@ from ..models._grid import Method, evaluate
 
 
 def _log_events(model: Model, ok: Any, n0: Any, log_time: Any) -> tuple[jax.Array, None]:
-    """The total rate is integrated along the mean field, which has settled by the last time used."""
+    """The total rate is integrated along the mean field, and is then taken to stay as it is."""
 
     def total(n: jax.Array) -> jax.Array:
         return sum(each_rate(model, jnp.maximum(jnp.round(n), 1)), jnp.zeros_like(n))

@@ -20,9 +20,9 @@ from ._events import BLOCK, run_block, size_type
 
 
 class Outcome(NamedTuple):
-    """Of each run. `count` is at every time asked for, and the others at the last."""
+    """Of each run. `counts` are at every time asked for, and the others at the last."""
 
-    count: jax.Array
+    counts: jax.Array
     last_event: jax.Array
     events: jax.Array
     exhausted: jax.Array

@@ -30,7 +30,7 @@ class Paths(NamedTuple):
     events: how many events it had by then.
     """
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     exhausted: jax.Array
     events: jax.Array
 
@@ -114,14 +114,14 @@ def simulate(
         key, model, given, runs, first_run, status, ts=times[order], absorbing=False
     )
     report(status, model, numbers(n0=n0, max_events=max_events) | worst)
-    return Paths(outcome.count[..., jnp.argsort(order)], outcome.exhausted, outcome.events)
+    return Paths(outcome.counts[..., jnp.argsort(order)], outcome.exhausted, outcome.events)
 
 
 def advance(key: jax.Array, model: Model, n0: ArrayLike, dt: ArrayLike) -> jax.Array:
     """The size of one run at each point after its own time `dt`, or NaN if it is out of budget."""
     given = numbers(n0=n0, t_max=dt, max_events=MAX_EVENTS // 100)
     forever = as_floats("ts", [math.inf])
-    return _run(key, model, given, 1, 0, ts=forever, absorbing=False)[0].count[..., 0, 0]
+    return _run(key, model, given, 1, 0, ts=forever, absorbing=False)[0].counts[..., 0, 0]
 
 
 def _with_start(model: Model, given: dict[str, jax.Array]) -> tuple[dict[str, jax.Array], Any]:
@@ -161,7 +161,7 @@ def simulate_extinction(
 
 @jax.jit
 def _as_data(outcome: Outcome, n0: jax.Array, t_max: jax.Array) -> Extinctions:
-    count = outcome.count[..., 0]
+    count = outcome.counts[..., 0]
     n0, t_max = (jnp.broadcast_to(x[..., None], count.shape) for x in (n0, t_max))
     time = jnp.where(count > 0, t_max, outcome.last_event)
     return Extinctions(n0, time, count == 0, events=outcome.events, exhausted=outcome.exhausted)

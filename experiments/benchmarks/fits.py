@@ -15,13 +15,15 @@ import alleejax as aj
 STARTS = {"black_robin": [0.3, 0.2, 0.003], "whooping_crane": [0.2, 0.15, 0.001]}
 OURS = """
 import alleejax as aj
-print(aj.fit(aj.Ricker(*{start}), aj.Counts.read({path!r}), free=("b", "d", "alpha"), starts={starts}).log_likelihood)
+model, data = aj.Ricker(*{start}), aj.Counts.read({path!r})
+print(aj.fit(model, data, free=("b", "d", "alpha"), starts={starts}).log_likelihood)
 """
 THEIRS = """
 import time, birdepy, numpy as np
 years, counts = np.loadtxt({path!r}, delimiter=",", skiprows=1, dtype=int).T.tolist()
 began = time.perf_counter()
-fit = birdepy.estimate(years, counts, {start}, [[0, 10], [0, 10], [0, 1]], model="Ricker", idx_known_p=[3], known_p=[1])
+fit = birdepy.estimate(years, counts, {start}, [[0, 10], [0, 10], [0, 1]],
+                       model="Ricker", idx_known_p=[3], known_p=[1])
 print(fit.val, time.perf_counter() - began)
 """
 

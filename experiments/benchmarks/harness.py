@@ -121,5 +121,6 @@ def against_banded(model: aj.Cooperative, ours: Timing, top: int) -> str:
     ratio = theirs.cpu / len(exact) / (ours.cpu / ours.result.size)
     return (
         f"{ratio:.0f} times faster; its MTE is over 1 % off, or negative, at "
-        f"{np.mean(error > 0.01):.0%} of the points, from MTE {np.exp(exact[error > 0.01].min()):.0e}"
+        f"{np.mean(error > 0.01):.0%} of the points, from MTE "
+        f"{np.exp(exact[error > 0.01].min()):.0e}"
     )

@@ -12,7 +12,9 @@ import time, jax, numpy as np, alleejax as aj
 law = aj.ExtinctionTime(aj.SIS(1.05, 1, {size}), {size} - 1)
 ts = np.geomspace(1, 1e4, 1000)
 jax.block_until_ready(law.log_prob(ts))
-began = time.perf_counter(); jax.block_until_ready(law.log_prob(ts)); print(time.perf_counter() - began)
+began = time.perf_counter()
+jax.block_until_ready(law.log_prob(ts))
+print(time.perf_counter() - began)
 """
 
 

@@ -23,7 +23,8 @@ jax.config.update("jax_compilation_cache_dir", f"{folder}/cache{rank}")
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 if count > 1:
     jax.config.update("jax_cpu_collectives_implementation", None)  # sweeps need none
-    jax.distributed.initialize(f"127.0.0.1:{port}", count, rank, cluster_detection_method="deactivate",
+    jax.distributed.initialize(f"127.0.0.1:{port}", count, rank,
+                               cluster_detection_method="deactivate",
                                coordinator_bind_address=f"127.0.0.1:{port}")
 import sweeps
 sweeps.run(sweeps.exact, 2 * sweeps.SIDE, f"{folder}/{count}.zarr")

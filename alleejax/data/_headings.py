@@ -1,0 +1,78 @@
+"""The words that people use for columns and for outcomes."""
+
+import numbers
+import re
+from typing import Any
+
+from . import _cells
+from ._table import key
+
+_TIMES = "t year years yr day days date week weeks month months hour hours generation datetime"
+_FOUNDERS = [
+    "n0",
+    "initial initialsize initialcount initialn initialpopulation ninitial startsize startn "
+    "founders inoculum propagulesize",
+    "n size count abundance start",
+]
+# For each role, groups of headings as `key` writes them. An earlier group is preferred.
+USUAL = {
+    "extinctions": {
+        "n0": _FOUNDERS,
+        "time": [
+            "time",
+            "extinctiontime timetoextinction survivaltime lifetime duration end enddate",
+            _TIMES,
+        ],
+        "extinct": ["extinct", "event died dead extinction wentextinct", "status fate outcome"],
+        "censored": ["censored", "alive survived extant persisted"],
+        "last_seen": ["lastseen", "lastalive lastseenalive"],
+        "start": ["start startdate starttime startday startyear founded"],
+        "exhausted": ["exhausted"],
+    },
+    "establishments": {
+        "n0": _FOUNDERS,
+        "established": [
+            "established",
+            "establishment success survived event",
+            "status fate outcome",
+        ],
+        "goal": ["goal"],
+    },
+    "counts": {
+        "time": ["time", _TIMES + " censusdate surveydate", "census"],
+        "count": [
+            "count",
+            "counts n abundance populationsize popsize individuals",
+            "size number total",
+            "population pop",
+        ],
+        "series": [
+            "series",
+            "population populationid pop site location colony replicate run",
+            "species id",
+        ],
+        "exhausted": ["exhausted"],
+    },
+}
+DEAD = dict.fromkeys(["extinct", "dead", "died"], True)
+DEAD |= dict.fromkeys(["alive", "censored", "survived", "extant"], False)
+ESTABLISHED = dict.fromkeys(["established", "success"], True)
+ESTABLISHED |= dict.fromkeys(["failed", "failure", "extinct"], False)
+
+
+def heading_time(heading: Any) -> Any:
+    """The time that a heading such as 1950, X1950 or 2020-01-31 stands for, or None."""
+    if _cells.is_date(heading) or isinstance(heading, numbers.Real):
+        return heading
+    match = re.fullmatch(r"(?:x|y|t|year|day|week)?[ _]?(\d+(?:[.,]\d+)?)", _cells.plain(heading))
+    return match and match[1]
+
+
+def merit(kind: str, named: list[Any], cells: list[Any]) -> int:
+    """How well a row would serve as the header. A title may hold one such word, but hardly two."""
+    keys = set(map(key, cells))
+    roles = sum(key(heading) in keys for heading in named)
+    roles += sum(bool(keys & set(" ".join(groups).split())) for groups in USUAL[kind].values())
+    years = sum(bool(re.fullmatch(r"[xy]?(1[5-9]|20)\d\d", x)) for x in keys)
+    wide = kind == "counts" and max(years, sum(map(_cells.is_date, cells))) > 2
+    return 2 * roles + 3 * wide
