@@ -118,8 +118,8 @@ def log_establishment(model: Model, n0: ArrayLike, goal: ArrayLike) -> jax.Array
     For single steps P = Σ_{k<n0} ρ(k) / Σ_{k<goal} ρ(k), with ρ(k) = Π_{j=1..k} d(j)/b(j). As a
     function of `n0` it is steepest at the Allee threshold.
 
-    >>> jnp.exp(aj.log_establishment(aj.Linear(b=1, d=1), [1, 5], goal=10)).round(6).tolist()
-    [0.1, 0.5]
+    >>> print(jnp.exp(aj.log_establishment(aj.Linear(b=1, d=1), [1, 5], goal=10)).round(6))
+    [0.1 0.5]
     """
     if n0 is None or goal is None:
         raise TypeError("n0 and goal must be numbers, not None.")

@@ -21,8 +21,9 @@ from ._planning import MOST_STATES, MOST_STEPPED_STATES, Plan, assign, plan_rows
 from ._reach import require_bound
 from ._solvers import Rows, Solver, solve_rows
 
-# Under a trace, a window up to this size is only ever squared in scaled numbers, not stepped.
-_SMALL = 512
+# Under a trace every solver that may be needed is compiled. Windows up to these sizes are squared
+# and never stepped: in any numbers, and in scaled numbers.
+_TINY, _SMALL = 64, 512
 
 
 class Solution(NamedTuple):
@@ -52,6 +53,8 @@ def first_solvers(
     bias = once * (1e8 if "target" in arguments else -1e8)
     models = math.prod(broadcast_shape(parameters(model) | {"": arguments.get("target", 0)}))
     seen = concrete(plan)
+    if seen is None and widest <= _TINY:
+        return [(Solver(True, int(widest)), ~jnp.isnan(plan.squaring))]
     if seen is None:
         masks = assign(jnp, plan, models, widest, bias)
         return [(Solver(bool(i), _limit(bool(i), widest)), mask) for i, mask in enumerate(masks)]
@@ -120,7 +123,7 @@ def evolve(
         for solver, chosen in pending:
             solution = attempt(solver, chosen)
         faint = jnp.any(_faint(jnp, frozen(solution.logs), plan) & needed, axis=-1)
-        if widest <= _SMALL:
+        if _TINY < widest <= _SMALL:
             pending = [(pending[1][0], pending[0][1] | pending[1][1])]
         for solver, chosen in pending:
             solution = attempt(solver._replace(extended=True), chosen & faint)

@@ -67,23 +67,18 @@ def _solver(model: Model, term: Term, modest: bool) -> tuple[Solver | None, floa
     model, asked = term.model_of(model), term.arguments
     plan = concrete(plan_rows(model, asked)[0])
     highest = max(asked["n0"].max(), np.max(asked.get("n1", 0)))
-    spans = {True: 1.3 * highest + 64, False: 2 * highest + 64}
-    if isinstance(term.data, Counts):
-        spans[False] = 4 * np.abs(asked["n1"] - asked["n0"]).max() + 32
-    fitting = {True: highest + 8, False: spans[False] / 3}
+    counts = isinstance(term.data, Counts)
+    change = np.abs(asked["n1"] - asked["n0"]).max() if counts else highest
     if modest:
-        plan = plan._replace(
-            squaring=np.fmin(plan.squaring, spans[True]),
-            stepping=np.fmin(plan.stepping, spans[False]),
-        )
-    found = first_solvers(
-        model, asked, plan._replace(steps=4 * plan.steps, events=1 + plan.events), once=False
-    )
+        plan = plan._replace(squaring=np.fmin(plan.squaring, 1.3 * highest + 64), stepping=np.fmin(plan.stepping, 3 * change + 12))
+    # Derivatives cost squaring more than stepping, but fits to extinction times tend to wander to
+    # higher rates, which cost only stepping more.
+    weighted = plan._replace(steps=plan.steps * (0.25 if counts else 4), events=1 + plan.events)
+    found = first_solvers(model, asked, weighted, once=False)
     solver = found[-1][0] if found else Solver(True, 128)
-    needs = np.nanmax(
-        plan.squaring if solver.squaring else plan.stepping, initial=fitting[solver.squaring]
-    )
-    solver = solver._replace(size=_allowed(solver, max(solver.size, power_of_two_above(needs))))
+    # If any row is squared, all are.
+    needs = np.nanmax(plan.squaring if solver.squaring else plan.stepping, initial=solver.size)
+    solver = solver._replace(size=_allowed(solver, power_of_two_above(needs)))
     return solver, solver.size * (16 * np.nanmax(plan.steps, initial=0) + 2000)
 
 

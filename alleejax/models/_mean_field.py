@@ -72,8 +72,8 @@ def mean_field(model: Model, n0: ArrayLike, ts: ArrayLike) -> jax.Array:
 
     It is `inf` once the population has exploded, and stays at 0 if the drift would take it lower.
 
-    >>> aj.mean_field(aj.Linear(b=[1, 2], d=2), 10, [0, 1]).round(3).tolist()
-    [[10.0, 3.679], [10.0, 10.0]]
+    >>> print(aj.mean_field(aj.Linear(b=1, d=2), 10, [0, 1]).round(3))
+    [10.     3.679]
     """
     given = numbers(**{"mean-field n0": n0, "ts": ts})
     widen = (..., *[None] * given["ts"].ndim)

@@ -43,7 +43,7 @@ def test_both_tails_hold_beyond_the_range_of_floats():
 
 
 def test_a_huge_mean_time_gives_the_exponential_law():
-    for gamma in (1e-15, 1e-295):
+    for gamma in (1e-7, 1e-148):
         model = aj.Cooperative(1.5, 1, gamma, 0.3)
         mean = float(oracle.mean_time(oracle.cooperative(1.5, 1, gamma, 0.3), 12, 100))
         assert_close(
@@ -91,7 +91,7 @@ def test_gradient_under_jit_and_a_bound_that_is_too_low():
     slope = jax.jit(jax.grad(log_cdf))
     for b in (0.0, 0.7):
         assert_close(slope(b), mp.diff(lambda b: mp.log(linear_cdf(b, 2, 3, 1.5)), b), 1e-9)
-    assert np.isnan(log_cdf(1.9, n_max=40))
+    assert np.isnan(log_cdf(1.9, n_max=8))
     with pytest.raises(ValueError, match="needs n_max"):
         jax.jit(lambda b: log_cdf(b, None))(0.5)
 

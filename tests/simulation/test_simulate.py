@@ -7,6 +7,8 @@ import pytest
 from scipy import stats
 
 import alleejax as aj
+from alleejax._numerics.schedule import CPU_OPTIONS
+from alleejax.simulation._events import _pick
 from tests import oracle
 from tests.support import Signed, public_data
 
@@ -41,8 +43,10 @@ def test_longer_jumps_match_the_dense_mean_and_the_exact_samples():
     assert stats.ks_2samp(times, aj.ExtinctionTime(model, 5).sample(KEY, 128)).pvalue > 1e-3
 
 
-def test_a_run_depends_on_its_key_and_index_alone():
-    model = aj.Linear(0.8, 1)
+def test_a_run_depends_on_its_key_and_index_alone(monkeypatch):
+    # As users compile it. Unoptimised code fuses a multiply and an add for some lane counts only.
+    monkeypatch.setitem(CPU_OPTIONS, "xla_backend_optimization_level", 2)
+    model = aj.Logistic(1.2, 1, 2)
     many = aj.simulate_extinction(KEY, model, 3, runs=4000, t_max=6)
     few = aj.simulate_extinction(KEY, model, 3, runs=100, t_max=2)
     np.testing.assert_array_equal(few.time, np.minimum(many.time[:100], 2))
@@ -81,25 +85,23 @@ def test_a_negative_rate_is_refused():
         aj.simulate(KEY, Signed(9, 3.5), 3, [50], runs=8)
 
 
-class Rare(aj.Model):
-    """It hops between 1 and 2 at the rate 1, and dies from 1 at `rate`."""
+class Waiting(aj.Model):
+    """It waits at 1 for about 2²⁶, and then hops between 2 and 3 at the rate 8."""
 
-    rate: jax.Array
     jumps = (1, -1)
 
     def rates(self, n):
-        return jnp.where(n == 1, 1.0, 0.0), jnp.where(n == 2, 1.0, self.rate)
+        return jnp.select([n == 1, n == 2], [2.0**-26, 8.0]), jnp.where(n == 3, 8.0, 0.0)
 
 
 def test_the_float32_clock_keeps_advancing(float32):
-    data = aj.simulate_extinction(KEY, Rare(0), 1, runs=1, max_events=2**24 + 2**22)
-    np.testing.assert_allclose(data.time, 2**24 + 2**22, rtol=2e-3)
+    keyed = aj.simulate_extinction(jnp.stack([KEY, KEY]), Waiting(), 1, runs=1, max_events=[64, 64 + 40_000])
+    assert keyed.time[0, 0] > 2**22  # where float32 cannot add one wait to the clock
+    np.testing.assert_allclose(keyed.time[1] - keyed.time[0], 5000, rtol=0.03)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_rare_jump_gets_its_share_of_32_bits(dtype):
-    from alleejax.simulation._events import _pick
-
     with jax.enable_x64(dtype == np.float64):
         rates = {1: jnp.array(1, dtype), -1: jnp.array(2.0**-28, dtype)}
         words = np.r_[:64, 2**32 - 4096 : 2**32].astype(np.uint32)
