@@ -35,6 +35,11 @@ def plain(cell: Any) -> str:
     return " ".join(text.casefold().split())
 
 
+def label(cell: Any) -> str:
+    """What tells one name from another."""
+    return plain(cell).rstrip(".")
+
+
 def is_missing(cell: Any) -> bool:
     return plain(cell) in _MISSING
 

@@ -1,5 +1,6 @@
 """From a table to observations: the usual names of columns, and the layouts that people use."""
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -140,7 +141,7 @@ class _Reader:
         whole = (
             _cells.plain(x) if isinstance(x, float) else str(x) for x in self.table.cells(column)
         )
-        return np.array([first.setdefault(_cells.plain(x), x) for x in whole], object)
+        return np.array([first.setdefault(_cells.label(x), x) for x in whole], object)
 
     def wide(self, headings: dict[int, Any]) -> dict[str, Any]:
         """One row a series, and one column a time."""
@@ -161,7 +162,8 @@ class _Reader:
         table.used |= {} if label is None else {"series": str(table.header[label])}
         empty = np.isnan(counts).all(axis=1)
         table.note_rows([n for (n, _), e in zip(table.rows, empty, strict=True) if e], "no counts")
-        row, column = np.nonzero(~np.isnan(counts))
+        row, column = np.nonzero(~np.isnan(counts[:, np.argsort(times)]))
+        column = np.argsort(times)[column]
         titles = [table.header[i] for i in headings]
         self.places = [
             f"{table.rows[i][0]}, under {titles[j]}" for i, j in zip(row, column, strict=True)
@@ -177,6 +179,14 @@ class _Reader:
         columns = getattr(self, self.cls._kind)()
         if not len(columns["time" if "time" in columns else "n0"]):
             raise ValueError("there are no counts in it.")
+        if "count" in columns:
+            counted = ~np.isnan(columns["count"])
+            self.table.notes += [f"{np.sum(~counted)} counts are missing"] * (not counted.all())
+            names = [] if columns["series"] is None else columns["series"][counted]
+            lone = [repr(name) for name, size in collections.Counter(names).items() if size == 1]
+            self.table.notes += [f"one count tells nothing, as in {', '.join(lone[:5])}"] * bool(
+                lone
+            )
         places = self.places or [str(number) for number, _ in self.table.rows]
         data = self.cls(**columns, origin=Origin(name, places, self.table.used, self.table.notes))
         check_rows(data, lambda i: f"row {places[i]}", rounding=True)

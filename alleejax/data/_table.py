@@ -88,7 +88,7 @@ class Table:
 
     def _keep(self, column: int, wanted: Any) -> None:
         def form(cell: Any) -> Any:
-            return next(iter(_cells.readings(cell).values()), plain(cell))
+            return next(iter(_cells.readings(cell).values()), _cells.label(cell))
 
         forms = {cell: form(cell) for cell in self.cells(column)}
         values = list(wanted) if isinstance(wanted, list | tuple | set) else [wanted]
@@ -99,10 +99,10 @@ class Table:
                 )
         chosen, before = set(map(form, values)), len(self.rows)
         self.rows = [row for row in self.rows if forms[row[1][column]] in chosen]
-        listed = " or ".join(map(repr, values))
-        self.notes.append(
-            f"{len(self.rows)} of {before} rows have {self.header[column]} = {listed}"
-        )
+        note = f"{len(self.rows)} of {before} rows have {self.header[column]} = "
+        others = [repr(cell) for cell, x in forms.items() if x not in chosen]
+        note += " or ".join(map(repr, values))
+        self.notes.append(note + f", not {' or '.join(others)}" * (0 < len(others) < 5))
 
     def matching(self, heading: Any) -> list[int]:
         """The columns with this heading, exactly if there are any, or else loosely."""
@@ -158,7 +158,7 @@ class Table:
         distinct, unit = set(cells), self.options.time_unit
         if not any(map(_cells.is_date, distinct)):
             if unit is not None:
-                raise ValueError("time_unit is for calendar dates, but the times are numbers.")
+                self.notes.append("the times are numbers, so time_unit does not change them")
             mark = self._mark(whole=False)
             return lambda cell: _cells.number(cell, mark), False
         given, unit = self.options.day_first, unit or "days"

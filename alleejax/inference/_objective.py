@@ -70,7 +70,10 @@ def _solver(model: Model, term: Term, modest: bool) -> tuple[Solver | None, floa
     counts = isinstance(term.data, Counts)
     change = np.abs(asked["n1"] - asked["n0"]).max() if counts else highest
     if modest:
-        plan = plan._replace(squaring=np.fmin(plan.squaring, 1.3 * highest + 64), stepping=np.fmin(plan.stepping, 3 * change + 12))
+        plan = plan._replace(
+            squaring=np.fmin(plan.squaring, 1.3 * highest + 64),
+            stepping=np.fmin(plan.stepping, 3 * change + 12),
+        )
     # Derivatives cost squaring more than stepping, but fits to extinction times tend to wander to
     # higher rates, which cost only stepping more.
     weighted = plan._replace(steps=plan.steps * (0.25 if counts else 4), events=1 + plan.events)

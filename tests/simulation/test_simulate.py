@@ -95,7 +95,9 @@ class Waiting(aj.Model):
 
 
 def test_the_float32_clock_keeps_advancing(float32):
-    keyed = aj.simulate_extinction(jnp.stack([KEY, KEY]), Waiting(), 1, runs=1, max_events=[64, 64 + 40_000])
+    keyed = aj.simulate_extinction(
+        jnp.stack([KEY, KEY]), Waiting(), 1, runs=1, max_events=[64, 64 + 40_000]
+    )
     assert keyed.time[0, 0] > 2**22  # where float32 cannot add one wait to the clock
     np.testing.assert_allclose(keyed.time[1] - keyed.time[0], 5000, rtol=0.03)
 
