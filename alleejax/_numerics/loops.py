@@ -42,9 +42,9 @@ def paired_while(going: Callable[[Any], jax.Array], step: Callable[[Any], Any], 
 
 
 def sparse_while(
-    going: Callable[[Any], jax.Array], step: Callable[[Any, Any], Any], parameters: Any, start: Any
+    going: Callable[[Any], jax.Array], step: Callable[..., Any], parameters: Any, start: Any
 ) -> Any:
-    """Repeat `state = step(parameters, state)` while `going(state)`, on independent lanes.
+    """Repeat `state = step(parameters, state, with_tangents)` while `going(state)`, lane by lane.
 
     JAX would carry one batch of tangents through every operation. This carries one tangent for
     each parameter, traced by itself, so a term without that parameter costs nothing. Every float
@@ -53,12 +53,14 @@ def sparse_while(
     arrays, static = eqx.partition(parameters, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
 
-    def advance(leaves: list[jax.Array], state: Any) -> Any:
-        return step(eqx.combine(jax.tree.unflatten(structure, leaves), static), state)
+    def advance(leaves: list[jax.Array], state: Any, with_tangents: bool = True) -> Any:
+        return step(
+            eqx.combine(jax.tree.unflatten(structure, leaves), static), state, with_tangents
+        )
 
     @jax.custom_jvp
     def run(leaves: list[jax.Array], start: Any) -> Any:
-        return paired_while(going, functools.partial(advance, leaves), start)
+        return paired_while(going, lambda state: advance(leaves, state, False), start)
 
     @functools.partial(run.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> tuple[Any, Any]:

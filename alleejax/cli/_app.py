@@ -49,6 +49,7 @@ def _run(command: str, options: dict[str, Any]) -> None:
     with warnings.catch_warnings():
         # The commands report bad points themselves, and run as well without their cache.
         warnings.filterwarnings("ignore", ".* points give NaN|.*compilation cache")
+        warnings.showwarning = lambda text, *_, **__: print(printable(text), file=sys.stderr)
         importlib.import_module(f"._{command}", __package__).run(**options)
 
 
@@ -204,7 +205,7 @@ def fit(
         list[str] | None, Option(metavar="HEADING=VALUE", help="Use only such rows.")
     ] = None,
     n0: Annotated[
-        str | None, Option(metavar="VALUE", help="The start of every row, if no column has it.")
+        str | None, Option(metavar="VALUE", help="The start of every row, in place of a column.")
     ] = None,
     goal: Annotated[
         str | None, Option(metavar="VALUE", help="The size that counts as established.")

@@ -48,13 +48,43 @@ def _read(
         raise ValueError(re.sub("|".join(_FLAGS), lambda x: _FLAGS[x[0]], text)) from None
 
 
-def _intervals(result: Fit, landmarks: dict[str, float]) -> dict[str, Any]:
+def _threshold(model: Any) -> jax.Array:
+    """It falls to 0 as the Allee effect turns weak. Where it meets the capacity, both vanish."""
+    threshold, capacity = fixed_points(model)
+    return jax.numpy.where(jax.numpy.isnan(threshold) & (capacity > 0), 0, threshold)
+
+
+def _intervals(result: Fit) -> dict[str, Any]:
     found = {name: result.interval(name) for name in result.free}
-    if np.isfinite(landmarks["threshold"]):  # where it vanishes, it has fallen to 0
-        found["threshold"] = result.interval(
-            lambda model: jax.numpy.nan_to_num(fixed_points(model).threshold)
-        )
+    if np.isfinite(fixed_points(result.model).threshold):
+        found["threshold"] = result.interval(_threshold)
     return found
+
+
+def _test(
+    result: Fit, start: Any, held: dict[str, str], seed: int, starts: int, replicates: int
+) -> dict[str, Any]:
+    null = fit(start, result.data, free=[x for x in result.free if x not in held], starts=starts)
+    test = allee_test(jax.random.key(seed), result, null, replicates=replicates)
+    found = {"null": held, "null_log_likelihood": null.log_likelihood, "null_aic": null.aic}
+    return found | {"statistic": test.statistic, "p_value": test.p_value, "summary": str(test)}
+
+
+def _print_table(result: Fit, more: dict[str, Any]) -> None:
+    landmarks = [f"{k} {short(more[k], 4)}" for k in ("threshold", "capacity") if more[k] > 0]
+    print(f"{result}\n\nregime {more['regime']}", *landmarks, sep=", ")
+    for name, (low, high) in more.get("intervals", {}).items():
+        print(f"95 % profile interval for {short(name)}: {short(low, 4)} to {short(high, 4)}")
+
+
+def _print_csv(result: Fit, more: dict[str, Any]) -> None:
+    columns: dict[str, Any] = {"parameter": result.free, "estimate": [*result.estimates.values()]}
+    columns["stderr"] = [*result.stderr.values()]
+    if "intervals" in more:
+        columns["low"], columns["high"] = np.transpose([more["intervals"][k] for k in result.free])
+    columns["undetermined"] = [name in result.undetermined for name in result.free]
+    columns |= {name: getattr(result, name) for name in ("log_likelihood", "aic", "converged")}
+    print_columns({name: np.array(x) for name, x in columns.items()}, "csv")
 
 
 def run(
@@ -100,63 +130,30 @@ def run(
         )
 
     result = fit(request.model(request.values), data, free=names, starts=starts)
-    landmarks = {k: float(x) for k, x in fixed_points(result.model)._asdict().items()}
-    more: dict[str, Any] = {"regime": Regime(int(regime(result.model))).name, **landmarks}
-    said = remarks(result, result._errors, result._optimum.trouble)
-    if intervals:
-        more["intervals"] = _intervals(result, landmarks)
-    if held:
-        plain = fit(
-            without.model(without.values),
-            data,
-            free=[x for x in names if x not in held],
-            starts=starts,
-        )
-        test = allee_test(jax.random.key(seed), result, plain, replicates=replicates)
-        more["allee_test"] = {
-            "null": held,
-            "null_log_likelihood": plain.log_likelihood,
-            "null_aic": plain.aic,
-        }
-        more["allee_test"] |= {
-            "statistic": test.statistic,
-            "p_value": test.p_value,
-            "replicates": replicates,
-        }
-
-    if format == "table":
-        print(result)
-        print(
-            f"\nregime {more['regime']}",
-            *(f"{k} {short(x, 4)}" for k, x in landmarks.items() if x == x),
-            sep=", ",
-        )
-        for name, (low, high) in more.get("intervals", {}).items():
-            print(f"95 % profile interval for {short(name)}: {short(low, 4)} to {short(high, 4)}")
-    elif format == "json":
-        print_json(stored(model, request, result) | more | {"remarks": said})
-    else:
-        columns = {
-            "parameter": names,
-            "estimate": [*result.estimates.values()],
-            "stderr": [*result.stderr.values()],
-        }
+    more: dict[str, Any] = {"regime": Regime(int(regime(result.model))).name}
+    more |= {name: float(x) for name, x in fixed_points(result.model)._asdict().items()}
+    try:  # a failure here is no reason to lose the fit
         if intervals:
-            columns |= {
-                end: [more["intervals"][k][i] for k in names]
-                for i, end in enumerate(["low", "high"])
-            }
-        columns["undetermined"] = [name in result.undetermined for name in names]
-        shared = {
-            "log_likelihood": result.log_likelihood,
-            "aic": result.aic,
-            "converged": result.converged,
-        }
-        print_columns({k: np.array(x) for k, x in (columns | shared).items()}, format)
-    for text in [] if format == "table" else [*(str(x.origin) for x in data), *said]:
-        note(text)
-    if held and format != "json":
-        (print if format == "table" else note)(str(test))
+            more["intervals"] = _intervals(result)
+        if held:
+            more["allee_test"] = _test(
+                result, without.model(without.values), held, seed, starts, replicates
+            )
+    except ValueError as error:
+        note(f"Only the fit is reported. {error}")
+
+    said = remarks(result, result._errors, result._optimum.trouble)
+    if format == "table":
+        _print_table(result, more)
+    else:
+        if format == "json":
+            print_json(stored(model, request, result) | more | {"remarks": said})
+        else:
+            _print_csv(result, more)
+        for text in [*(str(x.origin) for x in data), *said]:
+            note(text)
+    if "allee_test" in more:
+        (print if format == "table" else note)(more["allee_test"]["summary"])
     if plot is not None:
         from .. import plot as drawings
 

@@ -17,10 +17,16 @@ from ._printing import Shown, from_log, names, note_failures, print_columns, tim
 from ._request import Request
 
 
-def exact(model: Any, values: dict[str, Any]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The start, the log MTE and the status. A single bad point raises."""
+def exact(
+    model: Any, values: dict[str, Any], needed: bool = True
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The start, the log MTE and the status. A single bad point raises.
+
+    Unless the time is `needed`, a point is not bad for having too many states.
+    """
     arguments = numbers(n0=values.get("n0"), target=values.get("target", 0))
-    log_mte, status = solve_mte(model, arguments)
+    log_mte, found = solve_mte(model, arguments)
+    status: Any = np.where((np.asarray(found) == Status.TOO_MANY_STATES) & (not needed), 0, found)
     report(status, model, arguments)
     return np.asarray(survey(model, arguments)[0].n0), np.asarray(log_mte), np.asarray(status)
 

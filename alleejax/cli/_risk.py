@@ -7,13 +7,12 @@ import numpy as np
 
 from .._numerics.names import table
 from ..exact._planning import MOST_STATES
-from ..exact._viability import MOST_VIABLE
 from ..inference._risk import assess, intervals
 from ..models._base import parameters
 from ._figures import check_plot, panels
 from ._mte import exact
 from ._printing import Shown, from_log, note, note_failures, print_columns, short, time_text
-from ._request import Request, pairs, parse_value
+from ._request import Request, model_class, pairs, parse_value
 from ._stored_fit import StoredFit, load
 
 # What each logarithm is called once it is undone.
@@ -27,6 +26,10 @@ _UNLOGGED = {
 _VIABLE = "minimum_viable_population"
 
 
+def _class_name(model: str) -> str:
+    return model.rpartition(":")[2] if ":" in model else model_class(model).__name__
+
+
 def _from_fit(path: Path, model: str | None, values: list[str]) -> tuple[StoredFit, str, list[str]]:
     """The fit, and the arguments that it stands for, under those that the user gave."""
     fit = load(path)
@@ -34,6 +37,10 @@ def _from_fit(path: Path, model: str | None, values: list[str]) -> tuple[StoredF
         values, model = [model, *values], None
     if model is None and ":" in fit.model:
         raise ValueError(f"{path} is of the model {fit.model}. To run that file, give it as MODEL.")
+    if model is not None and model_class(model).__name__ != _class_name(fit.model):
+        raise ValueError(f"{path} is a fit of {fit.model}, not of {model}.")
+    for text in fit.units:
+        note(f"In the fit, {text}, and so are the times here.")
     given = dict(pairs(values))
     if changed := [name for name in fit.free if name in given]:
         fit = fit._replace(doubt=f"you changed the estimate of {', '.join(changed)}")
@@ -52,7 +59,7 @@ def _report(
         show = time_text if name in _UNLOGGED else short
         value, *bounds = (np.ravel(x)[i] for x in (found[name], *ends.get(name, ())))
         if name == _VIABLE and not np.isfinite(value):
-            return "none is" if value > 0 else f"over {MOST_VIABLE:,}"
+            return "none is" if value > 0 else "out of reach"
         return show(value) + (
             f" ({show(bounds[0])} to {show(bounds[1])})"
             if bounds and not np.isnan(bounds).any()
@@ -125,7 +132,8 @@ def run(
     check_plot(plot, request.axes, (0,))
     mesh = request.mesh(trailing=1)
     grid, floor = request.model(mesh), mesh.get("target", 0)
-    start, _, status = exact(grid, mesh)
+    start, _, status = exact(grid, mesh, needed=False)
+    start = np.atleast_1d(start)  # so that what is out of reach is NaN, and no error
     found, ends = assess(grid, start, horizons, floor, risk), {}
     if stored is not None and (stored.doubt or request.axes):
         note(f"There are no intervals, because {stored.doubt or 'values vary'}.")

@@ -109,7 +109,7 @@ def run(
             f"That is over {MOST_POINTS:,} rows of runs. Lower --runs, or use `alleejax sweep`."
         )
     grid, key, axis = request.model(mesh), jax.random.key(seed), len(request.shape)
-    start, log_mte, status = exact(grid, mesh)
+    start, log_mte, status = exact(grid, mesh, needed=False)
     end = np.broadcast_to(mesh.get("t_max", math.inf if ts is None else ts.max()), request.shape)
     with np.errstate(all="ignore"):
         duration = (

@@ -59,6 +59,20 @@ class StoredFit(NamedTuple):
     covariance: np.ndarray
     last_count: float | None
     doubt: str
+    units: list[str]
+
+
+def _parsed(found: dict[str, Any]) -> StoredFit:
+    values, free = dict(found["parameters"]), list(found["free"])
+    values |= {name: float(values[name]) for name in free}
+    covariance = np.array(found["covariance"], float).reshape(len(free), len(free))
+    loose = ", ".join(found["undetermined"])
+    doubt = f"the data do not determine {loose}" * bool(loose)
+    doubt = doubt if found["converged"] else "the fit did not converge"
+    units = sorted({x for data in found["data"] for x in data["notes"] if x.startswith("dates")})
+    return StoredFit(
+        str(found["model"]), values, free, covariance, found["last_count"], doubt, units
+    )
 
 
 def load(path: Path) -> StoredFit:
@@ -69,20 +83,7 @@ def load(path: Path) -> StoredFit:
         if found["format"] != FORMAT:
             raise KeyError
         if found["format_version"] <= FORMAT_VERSION:
-            free = [name for name in found["free"] if float(found["parameters"][name]) is not None]
-            covariance = np.array(found["covariance"], float).reshape(len(free), len(free))
-            doubt = f"the data do not determine {', '.join(found['undetermined'])}" * bool(
-                found["undetermined"]
-            )
-            doubt = doubt if found["converged"] else "the fit did not converge"
-            return StoredFit(
-                str(found["model"]),
-                dict(found["parameters"]),
-                free,
-                covariance,
-                found["last_count"],
-                doubt,
-            )
-    except (ValueError, KeyError, TypeError, RecursionError):
+            return _parsed(found)
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise ValueError(f"{path} is not what `alleejax fit --format json` writes.") from None
     raise ValueError(f"{path} is from a newer alleejax. Upgrade to read it.")

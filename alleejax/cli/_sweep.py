@@ -12,9 +12,10 @@ import numpy as np
 from .. import wkb
 from .._numerics.names import unknown
 from ..exact._elasticity import elasticity
-from ..exact._establishment import log_establishment
-from ..exact._extinction_time import ExtinctionTime
+from ..exact._establishment import log_fates
+from ..exact._evolve import evolve
 from ..exact._mte import log_mte, solve_mte
+from ..exact._planning import MOST_STATES
 from ..grids._sweep import sweep
 from ..models._base import parameters
 from ..models._grid import numbers
@@ -55,21 +56,26 @@ def _quantities(
     if {"log_mte", "elasticity"} & set(wanted):
         found["log_mte"], solved = solve_mte(model, start)
         status = first_failure(status, solved)
-    elif {"log_cdf", "simulate"} & set(wanted):
+    elif "simulate" in wanted:
         status = first_failure(status, survey(model, start)[1])
     if "elasticity" in wanted:
         slopes = elasticity(model, lambda model: log_mte(model, n0, target=target))
         found |= {f"elasticity_{name}": x for name, x in parameters(slopes).items()}
     if "log_establishment" in wanted:
-        found["log_establishment"] = log_establishment(model, n0, own["goal"])  # type: ignore[arg-type]
+        (found["log_establishment"], *_), solved = log_fates(
+            model, numbers(n0=n0, goal=own["goal"])
+        )
+        status = first_failure(status, solved)
     if "log_cdf" in wanted:
-        found["log_cdf"] = ExtinctionTime(model, n0, target=target).log_cdf(own["horizon"])
-        status = first_failure(status, flag(jnp.isnan(found["log_cdf"]), Status.TOO_MANY_STATES))
+        solution = evolve(model, start | numbers(t=own["horizon"]), None, needed=np.arange(3) == 2)
+        found["log_cdf"] = solution.logs[..., 2]
+        status = first_failure(status, solution.status[..., 2])
     if "simulate" in wanted:
         data = simulate_extinction(key, model, n0, runs=runs, t_max=own["t_max"])
         found["exhausted"] = data.exhausted.sum(axis=-1)  # type: ignore[union-attr]
         fair = (found["exhausted"] == 0) & ~jnp.isnan(data.time[..., 0])
         found["share_extinct"] = jnp.where(fair, data.extinct.mean(axis=-1, dtype=float), jnp.nan)
+        status = first_failure(status, flag(jnp.isnan(data.time[..., 0]), Status.BAD_RATE))
     return found | {"status": status.astype(np.int8)}
 
 
@@ -103,6 +109,10 @@ def run(
             raise ValueError(unknown("quantity", name, [*_NEEDS, *_OF_THE_MODEL]))
         for need in set(_NEEDS.get(name, ())) - request.values.keys():
             raise ValueError(f"{name} needs a value for {need}, as in {need}=100.")
+    if "target" in request.values and {"simulate", "log_establishment"} & set(wanted):
+        raise ValueError(
+            "simulate and log_establishment count extinction at 0, and take no target."
+        )
     check_plot(plot, request.axes)
     mesh = request.mesh() if store is None or plot is not None else {}
     record = {"model": request.cls.__name__, **{k: str(x) for k, x in request.settings.items()}}
@@ -117,6 +127,8 @@ def run(
     try:
         data = sweep(fn, record | request.values, store=store, key=key, chunk_size=chunk_size)
     except OSError as error:
+        if store is None or not store.is_dir():
+            raise
         raise OSError(
             f"{store}: {error.strerror or error}. "
             "What is done is kept; the same command goes on from there."
@@ -131,7 +143,9 @@ def run(
         )
     else:
         note(f"{store} holds {', '.join(map(str, data))} at {math.prod(request.shape):,} points.")
-    note_failures(_count_statuses(data["status"]))
+    note_failures(_count_statuses(data["status"]), MOST_STATES if "log_cdf" in wanted else None)
+    if "exhausted" in data and data["exhausted"].any():
+        note("share_extinct is NaN where runs were out of budget, which `exhausted` counts.")
     first = next(name for name in [*wanted, "share_extinct", "log_mte"] if name in data)
     if plot is not None and first in ("log_mte", "wkb_log_mte"):
         draw(plot, request.axes, data[first].values)

@@ -23,6 +23,7 @@ _NUMBER = {
 _CLOCK = r"([ T,]+\d{1,2}:\d\d.*)?"
 _YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}([-/.]\d{1,2})\.?" + _CLOCK + r"|\d{4}-\d\d")
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d\d|\d{4})" + _CLOCK)
+_COMPACT = re.compile(r"(1[89]\d\d|20\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 _MONTH = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.IGNORECASE)
 DAYS_IN = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
 
@@ -88,8 +89,19 @@ def flag(cell: Any, words: dict[str, bool]) -> bool:
 def is_date(cell: Any) -> bool:
     if not isinstance(cell, str):
         return isinstance(cell, dt.date) and not is_missing(cell)
-    named = _MONTH.search(cell) and re.search(r"\d{4}|\d\D+\d\d", cell)
+    named = _MONTH.search(cell) and re.search(r"\d{4}|\d\D+\d\d", re.sub(r"\d+:.*", "", cell))
     return bool(_YEAR_FIRST.fullmatch(cell) or _YEAR_LAST.fullmatch(cell) or named)
+
+
+def with_plain_dates(cells: set[Any]) -> dict[Any, Any]:
+    """Each cell as it is, or as 2020-01-31 where all are like 20200131."""
+    texts = {cell: plain(cell) for cell in cells if not is_missing(cell)}
+    seasons = [re.fullmatch(r"(\d{4})-(\d\d)", x) for x in texts.values()]
+    if len(seasons) > 1 and all(x and (int(x[1]) + 1) % 100 == int(x[2]) for x in seasons):
+        raise ValueError("the times are seasons, as 2001-02. Write the year when each began.")
+    compact = {cell: _COMPACT.fullmatch(x) for cell, x in texts.items()}
+    dates = {cell: "-".join(x.groups()) for cell, x in compact.items() if x}
+    return {cell: dates.get(cell, cell) if len(dates) == len(texts) else cell for cell in cells}
 
 
 def day_comes_first(cells: Iterable[Any]) -> bool | None:

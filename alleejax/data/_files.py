@@ -31,11 +31,15 @@ Judge = Callable[[list[Row]], int]
 
 
 class Sheet(NamedTuple):
-    """The rows that are not empty. `delimiter` is empty for cells that did not come as text."""
+    """The rows that are not empty. `delimiter` is empty for cells that did not come as text.
+
+    The header is among the first `head` rows.
+    """
 
     rows: list[Row]
     delimiter: str
     notes: list[str]
+    head: int = HEAD
 
 
 def filled(rows: Iterator[Row]) -> Iterator[Row]:

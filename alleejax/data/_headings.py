@@ -12,17 +12,15 @@ _FOUNDERS = [
     "n0",
     "initial initialsize initialcount initialn initialpopulation ninitial startsize startn "
     "founders inoculum propagulesize",
-    "n size count abundance start",
+    "n size count abundance",
 ]
+DURATIONS = ("timetoextinction", "survivaltime", "lifetime", "duration")
+SUMMARIES = ("total", "totals", "sum", "mean", "average")
 # For each role, groups of headings as `key` writes them. An earlier group is preferred.
 USUAL = {
     "extinctions": {
         "n0": _FOUNDERS,
-        "time": [
-            "time",
-            "extinctiontime timetoextinction survivaltime lifetime duration end enddate",
-            _TIMES,
-        ],
+        "time": ["time", " ".join(DURATIONS) + " extinctiontime end enddate", _TIMES],
         "extinct": ["extinct", "event died dead extinction wentextinct", "status fate outcome"],
         "censored": ["censored", "alive survived extant persisted"],
         "last_seen": ["lastseen", "lastalive lastseenalive"],
@@ -48,8 +46,8 @@ USUAL = {
         ],
         "series": [
             "series",
-            "population populationid pop site location colony replicate run",
-            "species id",
+            "population populationid pop site location colony replicate run species",
+            "id",
         ],
         "exhausted": ["exhausted"],
     },
@@ -64,7 +62,9 @@ def heading_time(heading: Any) -> Any:
     """The time that a heading such as 1950, X1950 or 2020-01-31 stands for, or None."""
     if _cells.is_date(heading) or isinstance(heading, numbers.Real):
         return heading
-    match = re.fullmatch(r"(?:x|y|t|year|day|week)?[ _]?(\d+(?:[.,]\d+)?)", _cells.plain(heading))
+    match = re.fullmatch(
+        r"(?:x|y|t|year|day|week)?[ _]?(\d+(?:[.,]\d+)?) ?(\(.*\)|\*+)?", _cells.plain(heading)
+    )
     return match and match[1]
 
 
@@ -73,6 +73,5 @@ def merit(kind: str, named: list[Any], cells: list[Any]) -> int:
     keys = set(map(key, cells))
     roles = sum(key(heading) in keys for heading in named)
     roles += sum(bool(keys & set(" ".join(groups).split())) for groups in USUAL[kind].values())
-    years = sum(bool(re.fullmatch(r"[xy]?(1[5-9]|20)\d\d", x)) for x in keys)
-    wide = kind == "counts" and max(years, sum(map(_cells.is_date, cells))) > 2
-    return 2 * roles + 3 * wide
+    wide = kind == "counts" and sum(heading_time(x) is not None for x in cells) > 1
+    return max(2 * roles, 3 * wide)

@@ -1,6 +1,7 @@
 """A table with a header: finding columns by what they mean, and reading them."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 from .._numerics.names import unknown
 from . import _cells
 from ._cells import plain
-from ._files import HEAD, Row, Sheet
+from ._files import Row, Sheet
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,8 +46,13 @@ class Table:
     def __init__(self, sheet: Sheet, merit: Callable[[list[Any]], int], options: Options):
         if not sheet.rows:
             raise ValueError("there is nothing in it.")
-        head = [(merit(cells), sum(x != "" for x in cells)) for _, cells in sheet.rows[:HEAD]]
-        first = max(range(len(head)), key=lambda i: (head[i][0], head[i][1] > 1))
+        head = [cells for _, cells in sheet.rows[: sheet.head]]
+        merits, widths = [*map(merit, head)], [sum(x != "" for x in cells) for cells in head]
+        # Under a row as full as itself, a row of numbers is data, and not a header of times.
+        merits = [
+            x * (x != 3 or widths[i] > max(widths[:i], default=0)) for i, x in enumerate(merits)
+        ]
+        first = max(range(len(head)), key=lambda i: (merits[i], widths[i] > 1))
         self.options, self.delimiter, self.notes = options, sheet.delimiter, list(sheet.notes)
         self.header: list[Any] = sheet.rows[first][1]
         self.used: dict[str, str] = {}
@@ -85,6 +91,10 @@ class Table:
                 len(numbers) > 10
             )
             self.notes.append(f"left out row {listed}: {reason}")
+
+    def drop(self, empty: Callable[[list[Any]], bool], reason: str) -> None:
+        self.note_rows([number for number, cells in self.rows if empty(cells)], reason)
+        self.rows = [(number, cells) for number, cells in self.rows if not empty(cells)]
 
     def _keep(self, column: int, wanted: Any) -> None:
         def form(cell: Any) -> Any:
@@ -136,16 +146,22 @@ class Table:
                     ) from None
         return np.array([known[cell] for cell in self.cells(column)], float)
 
-    def _mark(self, whole: bool) -> str | None:
-        """The decimal mark. For a count, the delimiter is no proof that 1.000 is not a thousand."""
-        if self.options.decimal is None and not hasattr(self, "_proven"):
-            self._proven = _cells.decimal_mark({x for _, cells in self.rows[:5000] for x in cells})
-        usual = {",": ".", " ": ".", ";": None if whole else ",", "\t": None if whole else "."}
-        return self.options.decimal or self._proven or usual.get(self.delimiter)
+    @functools.cached_property
+    def _proven(self) -> str | None:
+        """The decimal mark that the table's columns of numbers prove, if any."""
+        columns = (set(cells) for cells in zip(*(x for _, x in self.rows[:5000]), strict=False))
+        numeric = [c for c in columns if all(_cells.readings(x) or _cells.is_missing(x) for x in c)]
+        return _cells.decimal_mark(set().union(*numeric))
+
+    def _numbers(self, cells: list[Any], whole: bool) -> Callable[[Any], float]:
+        """A reader for these cells. Only beside commas is 1,200 taken for thousands unproven."""
+        mark = self.options.decimal or _cells.decimal_mark(set(cells))
+        mark = mark or ("." if self.delimiter in (",", " ") else self._proven)
+        usual = "" if whole else {";": ",", "\t": "."}.get(self.delimiter, "")
+        return lambda x: _cells.number(x, mark or (usual if usual and usual in str(x) else None))
 
     def counts(self, column: int) -> np.ndarray:
-        mark = self._mark(whole=True)
-        values = self.parse(column, lambda cell: _cells.number(cell, mark))
+        values = self.parse(column, self._numbers(self.cells(column), whole=True))
         if not self.options.round_counts:
             return values
         rounded = np.where(values > 0, np.floor(values + 0.5), values)
@@ -156,18 +172,18 @@ class Table:
     def clock(self, cells: list[Any]) -> tuple[Callable[[Any], float], bool]:
         """A reader for these times, and whether they are dates."""
         distinct, unit = set(cells), self.options.time_unit
-        if not any(map(_cells.is_date, distinct)):
+        written = _cells.with_plain_dates(distinct)
+        if not any(map(_cells.is_date, written.values())):
             if unit is not None:
                 self.notes.append("the times are numbers, so time_unit does not change them")
-            mark = self._mark(whole=False)
-            return lambda cell: _cells.number(cell, mark), False
+            return self._numbers(cells, whole=False), False
         given, unit = self.options.day_first, unit or "days"
         day_first = _cells.day_comes_first(distinct) if given is None else given
         self.notes.append(f"dates are counted in {unit}")
         short_years: list[float] = []
 
         def read(cell: Any) -> float:
-            days = _cells.days(cell, day_first)
+            days = _cells.days(written[cell], day_first)
             if _cells.has_short_year(cell):
                 short_years[:] = min([days, *short_years]), max([days, *short_years])
                 if short_years[1] - short_years[0] > 50 * 365:

@@ -138,7 +138,9 @@ def evolve(
         with np.errstate(all="ignore"):
             faint = chosen & np.any(_faint(np, logs, seen) & needed & (codes == 0), axis=-1)
         if faint.any() and not solver.extended:
-            pending.append((solver._replace(extended=True), faint))
+            # Scaled squaring is dear, and the rows of a left tail are few and short.
+            squaring = solver.squaring and seen.steps[faint].sum() > 2 * solver.size**2
+            pending.append((Solver(bool(squaring), solver.size, extended=True), faint))
         if narrow.any() and wider.size > solver.size:
             pending.append((wider, narrow))
     return _finish(solution, status, bound < MOST_STATES)

@@ -1,12 +1,14 @@
 """The exact mean time to extinction."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
-from .._numerics.arrays import frozen
+from .._numerics.arrays import concrete, frozen
 from ..models._base import Model
 from ..models._chain import is_single_step, longest_jumps, rates_by_jump
 from ..models._grid import Method, Tile, evaluate, numbers
@@ -55,13 +57,17 @@ def _log_mte(
     horizon: jax.Array,
     fate: jax.Array,
     n_max: Any = None,
-) -> tuple[jax.Array, jax.Array]:
+    thorough: bool = True,
+) -> tuple[jax.Array, Any]:
+    """Unless `thorough`, what the upward pass leaves is NaN."""
     value = jnp.where(n0 <= target, -jnp.inf, jnp.full_like(n0, jnp.nan))
     if is_single_step(tile.template):
         span = jnp.maximum(n0, horizon)
         limit = most_states() if n_max is None else jnp.minimum(n_max, most_states())
         suited = ok & (n0 > target) & (fate < 0) & (span < limit)
         value = jnp.where(suited, log_total_time(tile, suited, n0, target, span, limit), value)
+    if not thorough:
+        return value, None
     left = ok & jnp.isnan(value)
     slow, status = jax.lax.cond(
         jnp.any(left),
@@ -76,7 +82,17 @@ def solve_mte(model: Model, arguments: dict[str, jax.Array]) -> tuple[jax.Array,
     known = {"n0": start.n0, "horizon": start.horizon, "fate": start.fate}
     method = Method(_log_mte, 4096 if is_single_step(model) else 512, on_tiles=True)
     rest = {name: x for name, x in arguments.items() if name != "n0"}
-    return evaluate(method, model, rest, known=known, status=status, cost=start.span)
+    solve = functools.partial(
+        evaluate, method, model, rest, known=known, status=status, cost=start.span
+    )
+    # Where the values are known, elimination is compiled only if a point turns out to need it.
+    fate = concrete(start.fate)
+    if is_single_step(model) and fate is not None and not np.any(fate >= 0):
+        found = solve(options={"thorough": False})
+        value, codes = concrete(found)
+        if not np.any(np.isnan(value) & (codes == Status.OK.value)):
+            return found
+    return solve()
 
 
 def log_mte(

@@ -38,14 +38,19 @@ class _State(NamedTuple):
     total: Scaled  # negated once it is complete, and NaN where the method has given up
 
 
-def _block_length() -> int:
-    """States to a block. The product of that many rates has to fit in a float."""
-    return 16 if in_float64() else 4
+def _block_length(with_tangents: bool = False) -> int:
+    """States to a block. The product of that many rates has to fit in a float.
+
+    With tangents, a longer block is more than XLA will fuse into one pass.
+    """
+    return (8 if with_tangents else 16) if in_float64() else 4
 
 
-def _cross_block(parameters: tuple[Tile, _Limits], state: _State) -> _State:
+def _cross_block(
+    parameters: tuple[Tile, _Limits], state: _State, with_tangents: bool = False
+) -> _State:
     tile, (n0, target, earliest, latest) = parameters
-    first, length = state.n.astype(n0.dtype), _block_length()
+    first, length = state.n.astype(n0.dtype), _block_length(with_tangents)
     (before, exponent), last = state.inflow, first + (length - 1)
     # While the source is on, it sets the least scale.
     shift = jnp.maximum(exponent_of(before), jnp.where(first <= n0, -exponent, -(2**30)))

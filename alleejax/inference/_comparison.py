@@ -102,14 +102,15 @@ def _refitted(fit: Fit, samples: list[tuple[Any, ...]]) -> np.ndarray:
 
     # From an estimate on a bound, no search would leave the bound.
     origins = [np.clip(optimum.x, -3, 3), optimum.x] if fit.undetermined else [optimum.x]
-    found = search(np.repeat(origins, len(terms), axis=0))
-    # What the windows miss is told at the estimate that strayed furthest.
-    i = np.argmax(
-        np.where(np.isfinite(found.value), np.abs(found.x - optimum.x).clip(0, 5).sum(axis=1), -1)
-    )
-    objective = objective._replace(terms=terms[i % len(terms)])
-    exact, better = objective.confirmed(found.x[i])
-    if better is not None and abs(exact - found.value[i]) > 1e-2:
+    starts = np.repeat(origins, len(terms), axis=0)
+    found = search(starts)
+    for _ in range(3):
+        # What the windows miss shows in a search that failed, or else in that which went furthest.
+        strayed = np.abs(found.x - optimum.x).clip(0, 5).sum(axis=1)
+        i = np.argmax(np.where(np.isfinite(found.value), strayed, np.inf))
+        exact, better = objective._replace(terms=terms[i % len(terms)]).confirmed(found.x[i])
+        if better is None or not np.isfinite(exact) or abs(exact - found.value[i]) < 1e-2:
+            break
         objective = better
         found = search(found.x)
     best = found.value.reshape(len(origins), -1).min(axis=0)
@@ -131,7 +132,7 @@ def allee_test(key: jax.Array, fit: Fit, null: Fit, *, replicates: int = 199) ->
     _require_same_data([fit, null])
     count = static_count("replicates", replicates, least=1)
     if not (fit.converged and null.converged):
-        raise ValueError("A test needs two fits that converged. Print them to see what happened.")
+        raise ValueError("A test needs two fits that converged, and one of these did not.")
     keys = jax.random.split(as_keys(key), len(null.data))
     drawn = [draw_replicates(k, null.model, x, count) for k, x in zip(keys, null.data, strict=True)]
     samples = list(zip(*drawn, strict=True))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..models._status import warn
 from ._optimum import Optimum, root_of
 from ._search import REACH, minimise
 
@@ -33,7 +34,7 @@ class Profile:
         self.optimum, self.quantity, self.objective = optimum, quantity, optimum.objective
         self.root = root_of(optimum.hessian, 1)
         self.top = Point(optimum.x, *quantity(optimum.x), 0.0)
-        self.visited = [self.top]
+        self.visited, self.outdone = [self.top], False
 
     def scale(self, point: Point) -> float:
         """About one standard error of g."""
@@ -57,6 +58,9 @@ class Profile:
         root = root_of(np.linalg.inv(self.root @ self.root.T) + pull)
         x = minimise(penalised, near.x[None], 150, root, tolerance=1e-6).x[0]
         fall = float(objective(x)[0]) - self.optimum.value
+        if fall < -0.05 and not self.outdone:
+            self.outdone = True
+            warn("The profile found a higher likelihood than the fit. Fit again with more starts.")
         self.visited.append(Point(x, *self.quantity(x), np.sqrt(2 * max(fall, 0))))
         return self.visited[-1]
 

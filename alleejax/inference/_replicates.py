@@ -12,7 +12,7 @@ from ..data._observations import Counts, Establishments, Extinctions
 from ..exact._establishment import log_establishment
 from ..exact._extinction_time import ExtinctionTime
 from ..models._base import Model, at_rows
-from ..simulation._simulate import advance
+from ..simulation._simulate import MAX_EVENTS, advance
 
 
 def _establishments(key: jax.Array, model: Model, data: Establishments, count: int) -> list[Any]:
@@ -58,7 +58,8 @@ def _counts(key: jax.Array, model: Model, data: Counts, count: int) -> list[Any]
         counts[:, second[gap][going]] = np.asarray(after)[:, going]
     if np.any(np.isnan(counts) & ~np.isnan(data.count.ravel())):
         raise ValueError(
-            "The null model's populations grow too large to simulate. Give it a capacity."
+            f"Under the null model, a population can take over {MAX_EVENTS:,} events between two "
+            "counts, which is too many to simulate. It may be growing without limit."
         )
     return [Counts(data.time, x.reshape(data.shape), data.series) for x in counts]
 

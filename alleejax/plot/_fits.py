@@ -24,7 +24,7 @@ def _counts(model: Any, data: Any, ax: Axes | None) -> Axes:
     time, count = data.time.ravel(), data.count.ravel()
     first, second, real = gaps(data, np)
     first, second = first[real], second[real]
-    starts = np.tile(count[first], (max(min(1000, 200_000 // max(len(first), 1)), 40), 1))
+    starts = np.tile(count[first], (np.clip(int(2e6 / (count[first].sum() + 1)), 40, 1000), 1))
     draws = advance(
         jax.random.key(0), at_rows(model, data.shape, first), starts, time[second] - time[first]
     )

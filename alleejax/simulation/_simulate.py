@@ -119,7 +119,7 @@ def simulate(
 
 def advance(key: jax.Array, model: Model, n0: ArrayLike, dt: ArrayLike) -> jax.Array:
     """The size of one run at each point after its own time `dt`, or NaN if it is out of budget."""
-    given = numbers(n0=n0, t_max=dt, max_events=MAX_EVENTS // 100)
+    given = numbers(n0=n0, t_max=dt, max_events=MAX_EVENTS)
     forever = as_floats("ts", [math.inf])
     return _run(key, model, given, 1, 0, ts=forever, absorbing=False)[0].counts[..., 0, 0]
 

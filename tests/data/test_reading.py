@@ -96,6 +96,33 @@ def test_dates_in_a_frame_and_a_start_date(read):
     assert (data.n0.tolist(), data.time.tolist()) == ([4], [29])
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "n0,start,duration,extinct\n5,2,9,1\n",
+        "n0,start date,lifetime,extinct\n5,2020-01-01,9,1\n",
+        "n0,start date,end date,extinct\n5,20200125,20200203,1\n",
+        "N,Start,End,Extinct\n5,1990,1999,1\n",
+    ],
+)
+def test_a_start_is_subtracted_from_moments_and_not_from_durations(read, text):
+    data = read(aj.Extinctions, text)
+    assert (data.n0.tolist(), data.time.tolist()) == ([5], [9])
+
+
+def test_times_whose_start_is_open_are_refused(read):
+    for text in ("n0,year,extinct\n5,1995,1\n", "n0,start,time,extinct\n5,2,9,1\n"):
+        with pytest.raises(ValueError, match="start"):
+            read(aj.Extinctions, text)
+
+
+def test_counts_that_look_like_years_are_no_header(read):
+    data = read(aj.Counts, "Jar,0,7*,14 (est.)\nA,10,40,90\nB,1500,1600,1700\n")
+    assert (data.names, data.time.tolist()) == (("A", "B"), [0, 7, 14] * 2)
+    data = read(aj.Counts, 'time,count,nests\n1.125,5,"1,2"\n3,6,4\n')
+    assert data.time.tolist() == [1.125, 3]
+
+
 def test_one_column_a_year_and_chosen_rows(read):
     text = (
         "site,kind,1990,1991,1993\nNorth,count,5,NULL,7\nEast,index,0.5,0.2,1\n=South,Count ,,2,0\n"
@@ -128,6 +155,13 @@ def test_one_column_a_year_and_chosen_rows(read):
         ("year,day,count\n1990,1,5\n", "'year' and 'day' could each be"),
         ("year,birds\n1990,5\n", "no column for count"),
         ("year,count\n1990,\x1b[2J5\n", r"\\x1b"),
+        ("year,count\n2001-02,5\n2002-03,6\n", "seasons"),
+        ("date,count\nDec 30 10:00,5\nJan 2 10:00,6\n", "row 2: .* not a number"),
+        ("time;count\n1.125;5\n3;6\n", "row 2: .* could be 1.125 or 1125"),
+        ("date,time,count\n2020-01-02,0930,5\n", "'time' and 'date' could each be"),
+        ("species,site,year,count\na,x,1,5\nb,y,2,5\n", "'species' and 'site' could each be"),
+        ("name,1990,1991\na,5,6\nTotal,1600,1700\n", "row 3: 'Total' is no population"),
+        ("year,birds,eggs\n1990,1995,2000\n1991,1,2\n", "no column for count"),
         ("year,count\n", "no rows"),
         ("", "nothing in it"),
     ],

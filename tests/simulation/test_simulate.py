@@ -113,7 +113,8 @@ def test_a_rare_jump_gets_its_share_of_32_bits(dtype):
 
 def test_the_discrete_stochastic_model_test_suite():
     folder, failures = public_data("dsmts"), np.zeros(2, int)
-    for case in json.loads((folder / "cases.json").read_text())["cases"]:
+    for number, case in enumerate(json.loads((folder / "cases.json").read_text())["cases"]):
+        key = jax.random.fold_in(KEY, number)  # like cases would fail together on one key
 
         class Chain(aj.Model):
             jumps = tuple(x["step"] for x in case["reactions"])
@@ -125,7 +126,7 @@ def test_the_discrete_stochastic_model_test_suite():
 
         runs = 1000 if case["id"] in ("dsmts-001-05", "dsmts-002-04") else 10_000
         x = np.asarray(
-            aj.simulate(KEY, Chain(), case["initial_count"], np.arange(1, 51), runs=runs).count
+            aj.simulate(key, Chain(), case["initial_count"], np.arange(1, 51), runs=runs).count
         )
         mean, sd = (
             np.genfromtxt(folder / case[k], delimiter=",", names=True)[case["column"]][1:]
