@@ -51,7 +51,7 @@ def test_odd_arguments_give_an_error_or_a_value(name):
 
 def test_every_kernel_lowers_for_cuda_and_tpu():
     def everything(model, key):
-        law = aj.ExtinctionTime(model, 5, n_max=60)
+        law = aj.ExtinctionTime(model, 5, n_max=100)
         return (
             jax.value_and_grad(aj.log_mte)(model),
             aj.log_mte_profile(model, 9),

@@ -111,4 +111,4 @@ def check_rows(
                 f"{name(second)}: a second count at the time of {name(first)}. "
                 "Keep one of them, or name the column that tells populations apart as series."
             )
-    return True
+    return np.True_

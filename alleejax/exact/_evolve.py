@@ -5,6 +5,7 @@ narrow, and in scaled numbers if its result is small enough for underflow to hav
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,9 +22,10 @@ from ._planning import MOST_STATES, MOST_STEPPED_STATES, Plan, assign, plan_rows
 from ._reach import require_bound
 from ._solvers import Rows, Solver, solve_rows
 
-# Under a trace every solver that may be needed is compiled. Windows up to these sizes are squared
-# and never stepped: in any numbers, and in scaled numbers.
+# Under a trace, every solver that may be needed is compiled. These sizes of window settle which.
 _TINY, _SMALL = 64, 512
+# From a solver, its rows and the solution so far, to the solution with those rows in it.
+Attempt = Callable[[Solver, Any, "Solution"], "Solution"]
 
 
 class Solution(NamedTuple):
@@ -43,28 +45,29 @@ def _limit(squaring: bool, widest: float) -> int:
     return int(min(widest, MOST_STATES if squaring else MOST_STEPPED_STATES))
 
 
+def _count_models(model: Model, arguments: dict[str, Any]) -> int:
+    return math.prod(broadcast_shape(parameters(model) | {"": arguments.get("target", 0)}))
+
+
 def first_solvers(
     model: Model, arguments: dict[str, Any], plan: Plan, widest: float = math.inf, once: bool = True
 ) -> list[tuple[Solver, Any]]:
-    """The solvers to begin with, each with its rows. A traced plan gets both, at their widest.
+    """The solvers to begin with, each with its rows, for a plan in NumPy.
 
     For rows that are solved only `once`, a small gain is not worth compiling a second method.
     """
     bias = once * (1e8 if "target" in arguments else -1e8)
-    models = math.prod(broadcast_shape(parameters(model) | {"": arguments.get("target", 0)}))
-    seen = concrete(plan)
-    if seen is None and widest <= _TINY:
-        return [(Solver(True, int(widest)), ~jnp.isnan(plan.squaring))]
-    if seen is None:
-        masks = assign(jnp, plan, models, widest, bias)
-        return [(Solver(bool(i), _limit(bool(i), widest)), mask) for i, mask in enumerate(masks)]
+    needs = np.minimum(plan.stepping, widest), np.minimum(plan.squaring, widest)
     with np.errstate(all="ignore"):
-        step, square = assign(np, seen, models, widest, bias)
-    needs = [(False, step, seen.stepping), (True, square, seen.squaring)]
-    sizes = [(kind, mask, min(x[mask].max(), widest)) for kind, mask, x in needs if mask.any()]
+        masks = assign(np, plan, *needs, _count_models(model, arguments), bias)
+    sizes = (
+        max(power_of_two_above(x[mask].max(initial=0)), 2 * BLOCK)
+        for x, mask in zip(needs, masks, strict=True)
+    )
     return [
-        (Solver(kind, min(max(power_of_two_above(need), 2 * BLOCK), _limit(kind, widest))), mask)
-        for kind, mask, need in sizes
+        (Solver(squaring, min(size, _limit(squaring, widest))), mask)
+        for squaring, size, mask in zip((False, True), sizes, masks, strict=True)
+        if mask.any()
     ]
 
 
@@ -79,6 +82,56 @@ def _faint(xp: Any, logs: Any, plan: Plan) -> Any:
 @jax.jit
 def _merge(old: Solution, new: tuple[jax.Array, jax.Array], mine: jax.Array) -> Solution:
     return Solution(*(jnp.where(mine[..., None], b, a) for a, b in zip(old, new, strict=True)))
+
+
+def _as_needed(
+    attempt: Attempt, solution: Solution, pending: list[Any], plan: Plan, needed: Any, widest: float
+) -> Solution:
+    """A plain call sees each result, and calls the next solver only for the rows that need it."""
+    while pending:
+        solver, chosen = pending.pop()
+        if np.all(plan.events[chosen] > 1 / least_plain()):
+            solver = solver._replace(extended=True)
+        solution = attempt(solver, chosen, solution)
+        logs, codes = concrete(solution)
+        with np.errstate(all="ignore"):
+            faint = chosen & np.any(_faint(np, logs, plan) & needed & (codes == 0), axis=-1)
+        if faint.any() and not solver.extended:
+            # Scaled squaring is dear, and the rows of a left tail are few and short.
+            squaring = solver.squaring and plan.steps[faint].sum() > 2 * solver.size**2
+            pending.append((Solver(bool(squaring), solver.size, extended=True), faint))
+        narrow = chosen & np.any((codes == Status.TRUNCATED) & needed, axis=-1)
+        wider = solver._replace(size=min(2 * solver.size, _limit(solver.squaring, widest)))
+        if narrow.any() and wider.size > solver.size:
+            pending.append((wider, narrow))
+    return solution
+
+
+def _all_in_turn(
+    attempt: Attempt, solution: Solution, models: int, plan: Plan, needed: Any, widest: float
+) -> Solution:
+    """A traced call has a fixed list of solvers. One that is given no rows returns at once."""
+    stepper, squarer = (Solver(squaring, _limit(squaring, widest)) for squaring in (False, True))
+    valid = ~jnp.isnan(plan.squaring)
+    # A generous bound should not make a small model pay for the cube of it.
+    small = valid & (plan.squaring <= _SMALL // 2) & (widest > _SMALL)
+    window = jnp.where(
+        small, _SMALL // 2, jnp.maximum(squarer.size, jnp.minimum(plan.squaring, widest))
+    )
+    step, square = assign(jnp, plan, jnp.where(valid, stepper.size, jnp.nan), window, models, 0)
+    if widest <= _TINY:
+        step, square = valid & False, valid
+    else:
+        solution = attempt(stepper, step, solution)
+    if widest > _SMALL:
+        solution = attempt(Solver(True, _SMALL // 2), square & small, solution)
+        small &= ~jnp.any((solution.status == Status.TRUNCATED.value) & needed, axis=-1)
+    solution = attempt(squarer, square & ~small, solution)
+    faint = (step | square) & jnp.any(_faint(jnp, frozen(solution.logs), plan) & needed, axis=-1)
+    if widest > _SMALL:
+        solution = attempt(stepper._replace(extended=True), faint & step, solution)
+        faint &= square
+    return attempt(squarer._replace(extended=True), faint, solution)
 
 
 def evolve(
@@ -108,41 +161,22 @@ def evolve(
     rows = rows_of(arguments)._replace(n0=plan.n0, enough=plan.enough, escape=plan.escape)
     rows = rows if log_t is None else rows._replace(log_t=frozen(log_t))
     shape = (*status.shape, 3 if absorbing else 1)
-    solution: Any = Solution(
+    solution = Solution(
         np.full(shape, np.nan, float_type()), np.full(shape, Status.TOO_MANY_STATES, np.int32)
     )
 
-    def attempt(solver: Solver, chosen: Any) -> Solution:
+    def attempt(solver: Solver, chosen: Any, solution: Solution) -> Solution:
         found = solve_rows(
             solver, model, rows, chosen, absorbing=absorbing, bound=bound, cost=plan.steps
         )
         return _merge(solution, found, chosen)
 
-    pending = first_solvers(model, arguments, plan, widest) if status.size else []
-    if seen is None and pending:
-        for solver, chosen in pending:
-            solution = attempt(solver, chosen)
-        faint = jnp.any(_faint(jnp, frozen(solution.logs), plan) & needed, axis=-1)
-        if _TINY < widest <= _SMALL:
-            pending = [(pending[1][0], pending[0][1] | pending[1][1])]
-        for solver, chosen in pending:
-            solution = attempt(solver._replace(extended=True), chosen & faint)
-    while seen is not None and pending:
-        solver, chosen = pending.pop()
-        if not solver.extended and np.all(seen.events[chosen] > 1 / least_plain()):
-            solver = solver._replace(extended=True)
-        solution = attempt(solver, chosen)
-        logs, codes = concrete(solution)
-        narrow = chosen & np.any((codes == Status.TRUNCATED) & needed, axis=-1)
-        wider = solver._replace(size=min(2 * solver.size, _limit(solver.squaring, widest)))
-        with np.errstate(all="ignore"):
-            faint = chosen & np.any(_faint(np, logs, seen) & needed & (codes == 0), axis=-1)
-        if faint.any() and not solver.extended:
-            # Scaled squaring is dear, and the rows of a left tail are few and short.
-            squaring = solver.squaring and seen.steps[faint].sum() > 2 * solver.size**2
-            pending.append((Solver(bool(squaring), solver.size, extended=True), faint))
-        if narrow.any() and wider.size > solver.size:
-            pending.append((wider, narrow))
+    if seen is not None:
+        pending = first_solvers(model, arguments, seen, widest)
+        solution = _as_needed(attempt, solution, pending, seen, needed, widest)
+    elif status.size:
+        models = _count_models(model, arguments)
+        solution = _all_in_turn(attempt, solution, models, plan, needed, widest)
     return _finish(solution, status, bound < MOST_STATES)
 
 

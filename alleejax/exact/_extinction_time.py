@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._numerics.arrays import concrete, epsilon, frozen, is_traced
+from .._numerics.arrays import concrete, frozen, is_traced
 from .._numerics.threefry import as_keys, words_of
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import is_single_step
@@ -21,7 +21,7 @@ from ._evolve import Solution, evolve
 from ._moments import log_std
 from ._mte import exp_of, log_mte, solve_mte
 from ._planning import MOST_STATES, plan_rows
-from ._quantile import log_hazard, solve
+from ._quantile import by_inversion, log_hazard, solve
 from ._sampling import MOST_LEVELS, log_sample
 
 _COLUMNS = np.arange(3)
@@ -67,10 +67,8 @@ class ExtinctionTime(eqx.Module):
 
     def _at(self, t: ArrayLike, column: Any) -> jax.Array:
         """Of log (density, survival, CDF), the one that `column` picks for each t."""
-        arguments, column = (
-            self._arguments(t=t),
-            np.asarray(column) if isinstance(column, int) else column,
-        )
+        arguments = self._arguments(t=t)
+        column = np.asarray(column) if isinstance(column, int) else column
         solution = evolve(self.model, arguments, self.n_max, needed=column[..., None] == _COLUMNS)
         value, status = _column(solution.logs, solution.status, arguments["t"], column)
         report(status, self.model, arguments, MOST_STATES)
@@ -156,41 +154,21 @@ class ExtinctionTime(eqx.Module):
         grid = broadcast_shape({**parameters(self.model), **arguments})
         full = (*(static_count("shape", size) for size in sizes), *grid)
         single_step = is_single_step(self.model)
-        draws, status = (self._by_levels if single_step else self._by_inversion)(
-            key, full, len(grid)
-        )
+        if single_step:
+            draws, status = self._by_levels(key, full)
+        else:
+            draws, status = by_inversion(self._log_quantile, key, full, len(grid))
         status = status.reshape(math.prod(full[: len(sizes)]), *grid).max(axis=0, initial=0)
         report(status, self.model, arguments, MOST_LEVELS if single_step else MOST_STATES)
         return draws
 
-    def _by_levels(self, key: jax.Array, shape: tuple[int, ...], _: int) -> tuple[Any, Any]:
+    def _by_levels(self, key: jax.Array, shape: tuple[int, ...]) -> tuple[Any, Any]:
         start, status = survey(self.model, self._arguments())
         known = dict(zip(["key0", "key1"], words_of(key), strict=True))
         known |= {"n0": start.n0, "horizon": start.horizon, "fate": start.fate}
         known["index"] = jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
         given = {"target": self.target}
         return evaluate(Method(log_sample, 256), self.model, given, known=known, status=status)
-
-    def _by_inversion(self, key: jax.Array, shape: tuple[int, ...], axes: int) -> tuple[Any, Any]:
-        """A table of quantiles brackets the draws, so that each needs few steps."""
-        q = jax.random.uniform(key, shape, minval=epsilon() / 2)
-        if math.prod(shape[: len(shape) - axes]) <= 128:
-            return self._log_quantile(q)
-        odds = jnp.linspace(-12, 12, 49)
-        table = self._log_quantile(jax.nn.sigmoid(odds).reshape(-1, *[1] * axes))[0]
-        table = jnp.moveaxis(table, 0, -1)
-        table = jnp.broadcast_to(table, (*shape, len(odds)))
-        place = jnp.clip((jax.scipy.special.logit(q) + 12) * 2, -1, 48)
-        i = jnp.floor(place).astype(np.int32)
-        left, right = (
-            jnp.take_along_axis(table, jnp.clip(j, 0, 48)[..., None], axis=-1)[..., 0]
-            for j in (i, i + 1)
-        )
-        guess = jnp.where(
-            right < jnp.inf, left + (place - i) * (right - left), jnp.nan_to_num(left, posinf=0)
-        )
-        below, above = jnp.where(i < 0, -jnp.inf, left), jnp.where(i == 48, jnp.inf, right)
-        return self._log_quantile(q, (guess, below, above))
 
 
 @jax.jit

@@ -14,6 +14,7 @@ from ..models._chain import is_single_step, longest_jumps, rates_by_jump
 from ..models._grid import Method, Tile, evaluate, numbers
 from ..models._start import survey
 from ..models._status import Status, first_failure, flag, most_states, report
+from ._downward import log_time_down, suits
 from ._elimination import LEAVES, SAFE, UNSOUND, descend, moves, remove_for_time
 from ._reach import Reach, reach
 from ._upward import log_total_time
@@ -59,13 +60,19 @@ def _log_mte(
     n_max: Any = None,
     thorough: bool = True,
 ) -> tuple[jax.Array, Any]:
-    """Unless `thorough`, what the upward pass leaves is NaN."""
+    """Unless `thorough`, what the quick passes leave is NaN."""
     value = jnp.where(n0 <= target, -jnp.inf, jnp.full_like(n0, jnp.nan))
     if is_single_step(tile.template):
         span = jnp.maximum(n0, horizon)
         limit = most_states() if n_max is None else jnp.minimum(n_max, most_states())
         suited = ok & (n0 > target) & (fate < 0) & (span < limit)
         value = jnp.where(suited, log_total_time(tile, suited, n0, target, span, limit), value)
+    elif suits(tile.template):
+        plan = frozen(tile).map(reach, jnp.where(ok, n0, jnp.nan), horizon, fate, n_max)
+        suited = ok & (n0 > target) & plan.complete
+        value = jnp.where(
+            suited, log_time_down(tile, n0, target, jnp.where(suited, plan.top, 0)), value
+        )
     if not thorough:
         return value, None
     left = ok & jnp.isnan(value)
@@ -80,14 +87,14 @@ def _log_mte(
 def solve_mte(model: Model, arguments: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
     start, status = survey(model, arguments)
     known = {"n0": start.n0, "horizon": start.horizon, "fate": start.fate}
-    method = Method(_log_mte, 4096 if is_single_step(model) else 512, on_tiles=True)
+    method = Method(_log_mte, 4096 if is_single_step(model) else 1024, on_tiles=True)
     rest = {name: x for name, x in arguments.items() if name != "n0"}
     solve = functools.partial(
         evaluate, method, model, rest, known=known, status=status, cost=start.span
     )
     # Where the values are known, elimination is compiled only if a point turns out to need it.
     fate = concrete(start.fate)
-    if is_single_step(model) and fate is not None and not np.any(fate >= 0):
+    if suits(model) and fate is not None and not np.any(fate >= 0):
         found = solve(options={"thorough": False})
         value, codes = concrete(found)
         if not np.any(np.isnan(value) & (codes == Status.OK.value)):

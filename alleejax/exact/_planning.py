@@ -81,15 +81,13 @@ def plan_rows(
     return evaluate(Method(_plan, 1024), frozen(model), given, known=known, status=status)
 
 
-def assign(xp: Any, plan: Plan, models: int, widest: float, bias: float) -> tuple[Any, Any]:
-    """The rows for stepping and for squaring, by their costs in nanoseconds.
+def assign(
+    xp: Any, plan: Plan, stepping: Any, squaring: Any, models: int, bias: float
+) -> tuple[Any, Any]:
+    """The rows for stepping and for squaring, by their costs in nanoseconds on these windows.
 
-    `xp` is NumPy, or `jax.numpy` for a traced plan, where both windows are the `widest`. `bias` is
-    added to the cost of stepping.
+    `xp` is NumPy, or `jax.numpy` for a traced plan. `bias` is added to the cost of stepping.
     """
-    stepping, squaring = xp.minimum(plan.stepping, widest), xp.minimum(plan.squaring, widest)
-    if xp is jnp:
-        stepping = squaring = xp.where(xp.isnan(stepping), xp.nan, widest)
     can_step = (stepping <= MOST_STEPPED_STATES) & (plan.steps * stepping <= MOST_WORK)
     can_square = squaring <= MOST_STATES
     size, window = (

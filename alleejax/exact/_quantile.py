@@ -4,13 +4,15 @@ y = log(−log survival) is close to a straight line in u = log t in both tails,
 is used on y(u), inside a bracket that it falls back on halving.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from .._numerics.arrays import concrete, in_float64
+from .._numerics.arrays import concrete, epsilon, in_float64
+from ..models._status import Status, first_failure, flag
 
 # From log t: log (density, survival, CDF) on a last axis, and the status.
 Law = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
@@ -84,4 +86,26 @@ def solve(law: Law, level: Any, guess: Any, below: Any, above: Any) -> tuple[Any
     else:  # each step of a plain call then chooses its own method and states
         while going(search):
             search = step(search)
-    return search.u, search.slope, search.status
+    unfinished = flag(~search.done, Status.TOO_MANY_STATES)
+    return search.u, search.slope, first_failure(search.status, unfinished)
+
+
+def by_inversion(log_quantile: Any, key: jax.Array, shape: tuple[int, ...], axes: int) -> Any:
+    """Log draws and their statuses. The last `axes` of the shape are the grid's.
+
+    For many draws, a table of quantiles at even steps of log odds gives each a bracket and a guess.
+    """
+    q = jax.random.uniform(key, shape, minval=epsilon() / 2)
+    if math.prod(shape[: len(shape) - axes]) <= 128:
+        return log_quantile(q)
+    odds = jnp.linspace(-12, 12, 49)
+    table = log_quantile(jax.nn.sigmoid(odds).reshape(-1, *[1] * axes))[0]
+    table = jnp.broadcast_to(jnp.moveaxis(table, 0, -1), (*shape, len(odds)))
+    place = jnp.clip((jnp.log(q / (1 - q)) + 12) * 2, -1, 48)
+    i = jnp.floor(place).astype("int32")
+    sides = jnp.clip(jnp.stack([i, i + 1], axis=-1), 0, 48)
+    left, right = jnp.moveaxis(jnp.take_along_axis(table, sides, axis=-1), -1, 0)
+    between = left + (place - i) * (right - left)
+    guess = jnp.where(right < jnp.inf, between, jnp.nan_to_num(left, posinf=0))
+    below, above = jnp.where(i < 0, -jnp.inf, left), jnp.where(i == 48, jnp.inf, right)
+    return log_quantile(q, (guess, below, above))

@@ -109,6 +109,27 @@ def _in_memory(
     return xarray.Dataset(arrays, grid.axes, attributes)
 
 
+def _open(
+    path: Path, fn: Any, grid: Grid, key: Any, chunk_size: int | None
+) -> tuple[Store, Runner]:
+    """This sweep's store, which is made if there is none, and a runner for its chunks."""
+    attributes, store = _attributes(fn, grid, key), Store.find(path)
+    if store is None:
+        chunks, runner = _plan(fn, grid, key, chunk_size)
+        sample = _sample(runner)
+        store = Store.create(path, grid, chunks, attributes, sample)
+    else:
+        store.require_grid(grid, attributes)
+        runner = Runner(fn, grid, key, store.chunks.box)
+        sample = _sample(runner)
+    # Another process may have made the store first.
+    store.require_grid(grid, attributes)
+    if store.chunks.box != runner.box:
+        return _open(path, fn, grid, key, chunk_size)
+    store.require_function(sample)
+    return store, runner
+
+
 def _into_store(store: Store, runner: Runner, show: bool) -> xarray.Dataset:
     count, (me, processes) = (
         math.prod(store.chunks.counts),
@@ -176,26 +197,14 @@ def sweep(
     if key is not None and key.shape:
         raise ValueError("sweep takes one key, and derives a key for each point from it.")
     chunk_size = None if chunk_size is None else static_count("chunk_size", chunk_size, least=1)
-    attributes = _attributes(fn, grid, key)
     path = None if store is None else Path(store).expanduser()
     if path is None or path.suffix.lower() in (".csv", ".nc"):
         if path is not None and not path.parent.is_dir():
             raise FileNotFoundError(f"There is no folder {path.parent} to write {path.name} into.")
         chunks, runner = _plan(fn, grid, key, chunk_size)
-        data = _in_memory(runner, chunks, attributes, progress)
+        data = _in_memory(runner, chunks, _attributes(fn, grid, key), progress)
         if path is not None:
             export(data, path)
         return data
 
-    path = path.resolve()
-    found, runner, sample = Store.find(path), None, {}  # type: ignore[assignment]
-    if found is None:
-        chunks, runner = _plan(fn, grid, key, chunk_size)
-        sample = _sample(runner)
-        found = Store.create(path, grid, chunks, attributes, sample)
-    found.require_grid(grid, attributes)
-    if runner is None or runner.box != found.chunks.box:
-        runner = Runner(fn, grid, key, found.chunks.box)
-        sample = _sample(runner)
-    found.require_function(sample)
-    return _into_store(found, runner, progress)
+    return _into_store(*_open(path.resolve(), fn, grid, key, chunk_size), progress)

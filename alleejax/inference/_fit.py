@@ -86,9 +86,8 @@ class Fit:
         lower = self._coordinates.ranges()[index.item(), 0]
         with np.errstate(divide="ignore"):
             reached = np.array(ends) if lower == -np.inf else np.log(np.array(ends) - lower)
-        aims = np.linspace(
-            *np.where(np.isfinite(reached), reached, walk.top.g + np.array([-5, 5])), 21
-        )
+        low, high = np.where(np.isfinite(reached), reached, walk.top.g + np.array([-5, 5]))
+        aims = np.linspace(low, high, 21)
         points = [walk.toward(g, walk.nearest(g)) for g in aims]
         points = sorted([*points, walk.top], key=lambda point: point.g)
         values = np.array([self._values(point.x)[0][index.item()] for point in points])

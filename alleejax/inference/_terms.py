@@ -140,10 +140,7 @@ def prepare(
     if not len(row):
         return None
     asked = {name: xp.broadcast_to(x, shape).ravel() for name, x in asked.items()}
-    count, source = (
-        math.prod(shape),
-        (np if isinstance(source, np.ndarray) else jnp).tile(source, shape[0]),
-    )
+    count, source = math.prod(shape), source[np.tile(np.arange(len(row)), shape[0])]
     models = [x[source] if isinstance(source, np.ndarray) else np.arange(count) for x in identities]
     merge = plain and (merge or isinstance(data, Establishments))
     chosen, slot = _pack(models, list(asked.values()) if merge else [np.arange(count)], count)
@@ -153,11 +150,4 @@ def prepare(
         arguments[name] = xp.where(padding, 0, arguments[name])
     if isinstance(data, Extinctions):
         arguments["target"] = np.zeros((), float_type())
-    return Term(
-        data,
-        arguments,
-        source[chosen[:, 0]],
-        slot.reshape(shape),
-        row,
-        np.bool_(possible) if isinstance(possible, bool) else possible,
-    )
+    return Term(data, arguments, source[chosen[:, 0]], slot.reshape(shape), row, possible)

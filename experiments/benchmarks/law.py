@@ -45,9 +45,9 @@ def main() -> None:
         seconds, memory, _ = in_fresh_process(LARGE.format(size=size))
         row(f"the same at {size:,} states", f"{seconds:.1f} s, {memory:,.0f} MB at the peak")
 
-    model, key = aj.Cooperative(1.5, 1, 1, 0.175), jax.random.key(0)
+    model, key = aj.Cooperative(1.5, 1, 1, 0.14), jax.random.key(0)
     draws = timed(lambda: aj.ExtinctionTime(model).sample(key, 10_000))
-    runs = timed(lambda: aj.simulate_extinction(key, model, runs=256, t_max=2000), 1)
+    runs = timed(lambda: aj.simulate_extinction(key, model, runs=1024, t_max=100), 1)
     # Runs are cut short, so their cost is scaled by the time that they covered.
     ratio = runs.cpu / runs.result.time.sum() * draws.result.sum() / draws.cpu
     row(f"10,000 samples at a mean time of {aj.mte(model):.1e}", f"{draws.wall * 1e3:.0f} ms")

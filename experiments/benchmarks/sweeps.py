@@ -13,21 +13,24 @@ from harness import even_grid, in_fresh_process, row, start, timed
 
 import alleejax as aj
 
-SIDE = 4000
+SIDE = 8000
 WORKER = """
 import os, sys, time
 rank, count, port, folder = int(sys.argv[1]), int(sys.argv[2]), sys.argv[3], sys.argv[4]
 os.sched_setaffinity(0, [sorted(os.sched_getaffinity(0))[rank]])
 import jax
-jax.config.update("jax_compilation_cache_dir", f"{folder}/cache{rank}")
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 if count > 1:
     jax.config.update("jax_cpu_collectives_implementation", None)  # sweeps need none
-    jax.distributed.initialize(f"127.0.0.1:{port}", count, rank,
-                               cluster_detection_method="deactivate",
-                               coordinator_bind_address=f"127.0.0.1:{port}")
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address, count, rank, cluster_detection_method="deactivate",
+        coordinator_bind_address=address
+    )
 import sweeps
-sweeps.run(sweeps.exact, 2 * sweeps.SIDE, f"{folder}/{count}.zarr")
+sweeps.run(sweeps.exact, 20, f"{folder}/first-{count}.zarr")  # loads all, and gets them in step
+began = time.perf_counter()
+sweeps.run(sweeps.exact, sweeps.SIDE, f"{folder}/{count}.zarr")
+print(time.perf_counter() - began)
 """
 
 
@@ -44,14 +47,17 @@ def run(fn: Any, side: int, store: Any) -> None:
     aj.sweep(fn, axes, store=store, progress=False)
 
 
-def on_processes(count: int, folder: str) -> None:
+def on_processes(count: int, folder: str) -> float:
+    """The seconds that the sweep takes, compilation included."""
     with socket.create_server(("127.0.0.1", 0)) as vacant:
         port = vacant.getsockname()[1]
     commands = [
         [sys.executable, "-c", WORKER, *map(str, (i, count, port, folder))] for i in range(count)
     ]
-    workers = [subprocess.Popen(x, cwd=Path(__file__).parent) for x in commands]
-    assert not any(worker.wait() for worker in workers)
+    workers = [
+        subprocess.Popen(x, cwd=Path(__file__).parent, stdout=subprocess.PIPE) for x in commands
+    ]
+    return max(float(worker.communicate()[0]) for worker in workers)
 
 
 def main() -> None:
@@ -59,18 +65,19 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         grid = even_grid(1000)
         bare = 10**6 / timed(lambda: aj.log_mte(grid)).wall
-        stored = SIDE**2 / timed(lambda: run(exact, SIDE, tempfile.mkdtemp(dir=folder)), 3).wall
+        stored = (
+            SIDE**2
+            / timed(lambda: run(exact, SIDE, tempfile.mkdtemp(dir=folder)), 1, warm=False).wall
+        )
         row(
-            "exact MTE, 16 million points, into a store",
+            "exact MTE, 64 million points, into a store",
             f"{stored / 1e6:.1f} million a second, {stored / bare:.0%} of the bare kernel",
         )
         if jax.default_backend() == "cpu":
-            one, two = (
-                timed(lambda k=k: on_processes(k, folder), 1, warm=False).wall for k in (1, 2)
-            )
+            one, two = on_processes(1, folder), on_processes(2, folder)
             row(
                 "64 million points, two processes against one, a core each",
-                f"{one / two:.2f} times faster, start-up included",
+                f"{one / two:.2f} times faster",
             )
         memory, seconds = in_fresh_process(
             f"import sweeps; sweeps.run(sweeps.wkb, 10_000, '{folder}/wkb.zarr')"

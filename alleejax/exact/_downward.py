@@ -1,0 +1,85 @@
+"""The mean time to extinction for short jumps of any kind, in one lean pass down the states.
+
+This is the removal of `_elimination`, for points where nothing can go wrong. It tracks no hazards,
+keeps each rate in an array of its own, and gives all rewards of a front one exponent, which makes
+it several times faster. A point that it cannot serve is NaN, and is left to `_elimination`.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from .._numerics.loops import paired_while
+from .._numerics.plain import least_plain
+from .._numerics.scaled import Scaled, exponent_of, power_of_two
+from ..models._base import Model
+from ..models._chain import longest_jumps, rates_by_jump
+from ..models._grid import Tile
+
+
+class _State(NamedTuple):
+    """`rates[a][c]` and `reward[a]` · 2^`exponent` are as in `Front`.
+
+    `at[c]` is the chance that the population from n0 first gets to n or lower at n − c, and
+    `time` is what it has spent so far.
+    """
+
+    left: jax.Array
+    rates: list[list[jax.Array]]
+    reward: list[jax.Array]
+    exponent: jax.Array
+    at: list[jax.Array]
+    time: Scaled
+
+
+def suits(model: Model) -> bool:
+    """Whether the jumps are short enough to write the front out."""
+    rises, falls = longest_jumps(model)
+    return rises * falls <= 9
+
+
+def log_time_down(tile: Tile, n0: jax.Array, target: jax.Array, top: jax.Array) -> jax.Array:
+    """log τ, where the states above `top` are negligible."""
+    (rises, falls), zero = longest_jumps(tile.template), jnp.zeros_like(n0)
+
+    def rate(jump: int, n: jax.Array) -> Any:
+        found, sound = tile.map(rates_by_jump, jnp.minimum(n, top))
+        return jnp.where(sound, found[jump], jnp.nan) if jump in found else 0.0
+
+    def remove(state: _State) -> _State:
+        n, rates = target + state.left, [*state.rates, [0.0] * falls]
+        down = [rate(-1 - c, n) + [*rates[0], 0.0][c + 1] for c in range(falls)]
+        share = 1 / sum(down)
+        arrivals = [
+            jnp.where(
+                (n <= top) & (n - 1 - a > target), rate(1 + a, n - 1 - a) + rates[a + 1][0], 0
+            )
+            for a in range(rises)
+        ]
+        descent = (state.reward[0] + power_of_two(-state.exponent)) * share
+        # A reward far below the others of its front has lost its digits.
+        descent = jnp.where(descent > least_plain() ** 0.8, descent, jnp.nan)
+        here = jnp.where(n == n0, 1, state.at[0])
+        # The unit follows the rewards, but is never below that of time itself.
+        shift = jnp.maximum(exponent_of(sum(state.reward)), -state.exponent)
+
+        def passed_on(row: list[Any], weight: jax.Array) -> list[jax.Array]:
+            return [x + weight * share * w for x, w in zip([*row[1:], 0.0], down, strict=True)]
+
+        earned = zip([*state.reward[1:], 0.0], arrivals, strict=True)
+        return _State(
+            state.left - 1,
+            [passed_on(row, weight) for row, weight in zip(rates[1:], arrivals, strict=True)],
+            [(x + weight * descent) * power_of_two(-shift) for x, weight in earned],
+            state.exponent + shift,
+            passed_on(state.at, here),
+            state.time.plus(Scaled.of(here * descent, state.exponent)),
+        )
+
+    steps, nothing = jnp.max(jnp.where(top > target, top - target, 0)), Scaled.of(zero)
+    start = _State(
+        steps, [[zero] * falls] * rises, [zero] * rises, nothing.exponent, [zero] * falls, nothing
+    )
+    log_time = paired_while(lambda state: state.left > 0, remove, start).time.log()
+    return jnp.where(jnp.isfinite(log_time), log_time, jnp.nan)
