@@ -15,11 +15,27 @@ from .._numerics.schedule import compiler_options
 from ._chunks import Grid, check_name
 
 Results = dict[str, np.ndarray]
+_LAST: dict[Any, Any] = {}
 
 
 @jax.jit
 def _keys(key: jax.Array, high: jax.Array, low: jax.Array) -> jax.Array:
     return jax.vmap(lambda a, b: jax.random.fold_in(jax.random.fold_in(key, a), b))(high, low)
+
+
+def _compile(lowered: Any) -> Any:
+    """A function is traced anew for each sweep, since what it closes over may have changed.
+
+    The last program is kept, and serves again if its text is the same and holds all that it needs.
+    """
+    text = lowered.as_text()
+    if "callback" in text or "jax.const" in text:
+        return lowered.compile()
+    identity = text, lowered.out_tree
+    if (compiled := _LAST.get(identity)) is None:
+        _LAST.clear()
+        compiled = _LAST[identity] = lowered.compile()
+    return compiled
 
 
 class Runner:
@@ -51,7 +67,7 @@ class Runner:
 
     @functools.cached_property
     def compiled(self) -> Callable[[Any], Any]:
-        return self._plainly if self.traced is None else self.traced.lower().compile()
+        return self._plainly if self.traced is None else _compile(self.traced.lower())
 
     def _inputs(self, meshes: Sequence[tuple[np.ndarray, ...]]) -> Any:
         def inputs(indices: tuple[np.ndarray, ...]) -> Any:

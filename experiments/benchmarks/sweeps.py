@@ -26,11 +26,14 @@ if count > 1:
         address, count, rank, cluster_detection_method="deactivate",
         coordinator_bind_address=address
     )
-import sweeps
-sweeps.run(sweeps.exact, 20, f"{folder}/first-{count}.zarr")  # loads all, and gets them in step
+import harness, sweeps
+sweeps.run(sweeps.exact, sweeps.SIDE, f"{folder}/first-{port}.zarr", rows=32)  # it compiles
+grid = harness.even_grid(500)
+bare = harness.timed(lambda: sweeps.aj.log_mte(grid), 15).wall
+sweeps.run(sweeps.exact, sweeps.SIDE, f"{folder}/second-{port}.zarr", rows=32)  # all get in step
 began = time.perf_counter()
-sweeps.run(sweeps.exact, sweeps.SIDE, f"{folder}/{count}.zarr")
-print(time.perf_counter() - began)
+sweeps.run(sweeps.exact, sweeps.SIDE, f"{folder}/{port}.zarr", rows=4096)
+print(time.perf_counter() - began, bare / count)
 """
 
 
@@ -42,13 +45,13 @@ def wkb(mu: Any, size: Any) -> dict[str, Any]:
     return {"log_mte": aj.wkb.log_mte(aj.Cooperative(mu, 4 / size, 1, 6 / size**2))}
 
 
-def run(fn: Any, side: int, store: Any) -> None:
-    axes = {"size": np.linspace(50, 100, side), "mu": np.linspace(0.7, 1.6, side)}
-    aj.sweep(fn, axes, store=store, progress=False)
+def run(fn: Any, side: int, store: Any, rows: int | None = None) -> None:
+    axes = {"size": np.linspace(50, 100, rows or side), "mu": np.linspace(0.7, 1.6, side)}
+    aj.sweep(fn, axes, store=store, chunk_size=32 * SIDE, progress=False)
 
 
-def on_processes(count: int, folder: str) -> float:
-    """The seconds that the sweep takes, compilation included."""
+def on_processes(count: int, folder: str) -> np.ndarray:
+    """The seconds for a sweep, after compilation, and for the bare kernel on the same cores."""
     with socket.create_server(("127.0.0.1", 0)) as vacant:
         port = vacant.getsockname()[1]
     commands = [
@@ -57,7 +60,7 @@ def on_processes(count: int, folder: str) -> float:
     workers = [
         subprocess.Popen(x, cwd=Path(__file__).parent, stdout=subprocess.PIPE) for x in commands
     ]
-    return max(float(worker.communicate()[0]) for worker in workers)
+    return np.max([[*map(float, worker.communicate()[0].split())] for worker in workers], axis=0)
 
 
 def main() -> None:
@@ -74,10 +77,10 @@ def main() -> None:
             f"{stored / 1e6:.1f} million a second, {stored / bare:.0%} of the bare kernel",
         )
         if jax.default_backend() == "cpu":
-            one, two = on_processes(1, folder), on_processes(2, folder)
+            ratios = [on_processes(1, folder) / on_processes(2, folder) for _ in range(3)]
             row(
-                "64 million points, two processes against one, a core each",
-                f"{one / two:.2f} times faster",
+                "33 million points, two processes against one, a core each",
+                "{:.2f} times faster; the bare kernel, {:.2f}".format(*np.median(ratios, axis=0)),
             )
         memory, seconds = in_fresh_process(
             f"import sweeps; sweeps.run(sweeps.wkb, 10_000, '{folder}/wkb.zarr')"

@@ -96,6 +96,11 @@ def test_gradient_under_jit_and_a_bound_that_is_too_low():
         jax.jit(lambda b: log_cdf(b, None))(0.5)
 
 
+def test_a_generous_bound_under_jit_changes_nothing():
+    got = jax.jit(lambda t: aj.ExtinctionTime(aj.Linear(0, 2), 1, n_max=600).log_survival(t))
+    assert_close(got(jnp.array([1.0, 200.0])), [-2, -400], 1e-12)
+
+
 def test_tiny_transitions_and_long_gaps():
     cases = [(5, 50, 1e-9), (40, 3, 0.01), (10, 10, 3000), (10, 0, 3000)]
     want = [mp.log(oracle.linear_transition(0.5, 1, *case)) for case in cases]

@@ -59,6 +59,17 @@ def test_values_labels_and_one_compilation(whole, tmp_path, compilations):
         assert (data.attrs["precision"], data.attrs["format_version"]) == ("float64", 1)
 
 
+def test_a_change_in_what_the_function_closes_over_is_seen():
+    table = np.zeros(5000)
+
+    def fn(i):
+        return {"entry": jax.numpy.array(table)[i]}
+
+    for value in (1, 2):
+        table[4321] = value
+        assert aj.sweep(fn, {"i": [4321]}).entry.item() == value
+
+
 def test_small_results_go_to_csv_and_netcdf(whole, tmp_path):
     aj.sweep(cheap, AXES, store=tmp_path / "a.csv", **OPTIONS)
     np.testing.assert_allclose(pd.read_csv(tmp_path / "a.csv").root, whole.root.values.ravel())

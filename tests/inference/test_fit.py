@@ -46,6 +46,10 @@ def test_a_poor_start_reaches_the_optimum_and_profiles_match_scipy():
     for factors in ([10, 0.1], [0.1, 10]):
         fit = aj.fit(aj.Linear(*(best.x * factors)), aj.Counts(YEARS, COUNTS), free=("b", "d"))
         np.testing.assert_allclose(list(fit.estimates.values()), best.x, rtol=1e-3)
+    bars = aj.plot.fit(fit).collections[0].get_segments()
+    assert all(
+        low <= seen <= high for ((_, low), (_, high)), seen in zip(bars, COUNTS[1:], strict=True)
+    )
     for rate in fit.interval(lambda model: model.b - model.d):
         inner = optimize.minimize_scalar(
             lambda d, r=rate: -bailey(d + r, d), bounds=(0.1, 1), method="bounded"
