@@ -26,8 +26,8 @@ class _State(NamedTuple):
     """
 
     left: jax.Array
-    rates: list[list[jax.Array]]
-    reward: list[jax.Array]
+    rates: list[list[Any]]
+    reward: list[Any]
     exponent: jax.Array
     at: list[jax.Array]
     time: Scaled
@@ -48,7 +48,8 @@ def log_time_down(tile: Tile, n0: jax.Array, target: jax.Array, top: jax.Array) 
         return jnp.where(sound, found[jump], jnp.nan) if jump in found else 0.0
 
     def remove(state: _State) -> _State:
-        n, rates = target + state.left, [*state.rates, [0.0] * falls]
+        n = target + state.left
+        rates: list[list[Any]] = [*state.rates, [0.0] * falls]
         down = [rate(-1 - c, n) + [*rates[0], 0.0][c + 1] for c in range(falls)]
         share = 1 / sum(down)
         arrivals = [
@@ -62,7 +63,7 @@ def log_time_down(tile: Tile, n0: jax.Array, target: jax.Array, top: jax.Array) 
         descent = jnp.where(descent > least_plain() ** 0.8, descent, jnp.nan)
         here = jnp.where(n == n0, 1, state.at[0])
         # The unit follows the rewards, but is never below that of time itself.
-        shift = jnp.maximum(exponent_of(sum(state.reward)), -state.exponent)
+        shift = jnp.maximum(exponent_of(sum(state.reward[1:], state.reward[0])), -state.exponent)
 
         def passed_on(row: list[Any], weight: jax.Array) -> list[jax.Array]:
             return [x + weight * share * w for x, w in zip([*row[1:], 0.0], down, strict=True)]
