@@ -80,3 +80,46 @@ assert before == (jax.config.values, warnings.filters)
 assert not {"matplotlib", "pandas", "xarray", "zarr", "optax", "numpyro"} & sys.modules.keys()
 """
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+LAW = aj.ExtinctionTime(MODEL, 3)
+OF_A_MODEL = [
+    aj.fixed_points,
+    aj.mte,
+    aj.elasticity,
+    aj.wkb.log_mte,
+    aj.wkb.action,
+    aj.wkb.validity,
+    aj.stationary,
+    aj.quasi_stationary,
+    lambda model: aj.log_mte_profile(model, 4),
+]
+OF_A_NUMBER = [
+    LAW.quantile,
+    lambda x: LAW.sample(KEY, x),
+    lambda x: aj.log_mte_profile(MODEL, x),
+    lambda x: aj.stationary(MODEL, x),
+    lambda x: aj.ExtinctionTime(MODEL, x).log_std(),
+    lambda x: aj.minimum_viable_population(MODEL, 1, x),
+    lambda x: aj.simulate(KEY, MODEL, 3, [1], runs=x),
+    lambda x: aj.log_likelihood(MODEL, aj.Extinctions(x, 1, True)),
+]
+
+
+def test_the_other_functions_refuse_odd_arguments_too():
+    for bad in (np.nan, -1):
+        for call in OF_A_MODEL:
+            with pytest.raises(ValueError, match="mu ="):
+                call(aj.Cooperative(bad, 1, 1, 0.3))
+        for call in OF_A_NUMBER:
+            with pytest.raises(ValueError, match=r"must|negative|missing"):
+                call(bad)
+    for call in OF_A_NUMBER:
+        with pytest.raises(ValueError, match=r"must|limit"):
+            call(1e18)
+
+
+def test_a_large_vmap_holds_a_few_numbers_a_point_and_no_states():
+    slopes = jax.jit(jax.vmap(jax.grad(lambda mu: aj.log_mte(aj.Cooperative(mu, 1, 1, 1e-3), 9))))
+    memory = slopes.lower(jax.ShapeDtypeStruct((10**6,), float)).compile().memory_analysis()
+    assert memory.temp_size_in_bytes < 40 * 8 * 10**6

@@ -153,6 +153,7 @@ class ExtinctionTime(eqx.Module):
         arguments = self._arguments()
         grid = broadcast_shape({**parameters(self.model), **arguments})
         full = (*(static_count("shape", size) for size in sizes), *grid)
+        static_count("the number of draws", float(math.prod(full)), most=2**32)
         single_step = is_single_step(self.model)
         if single_step:
             draws, status = self._by_levels(key, full)

@@ -88,7 +88,9 @@ class Fit:
             reached = np.array(ends) if lower == -np.inf else np.log(np.array(ends) - lower)
         low, high = np.where(np.isfinite(reached), reached, walk.top.g + np.array([-5, 5]))
         aims = np.linspace(low, high, 21)
-        points = [walk.toward(g, walk.nearest(g)) for g in aims]
+        points = [
+            walk.toward(g, walk.nearest(g)) for g in sorted(aims, key=lambda g: abs(g - walk.top.g))
+        ]
         points = sorted([*points, walk.top], key=lambda point: point.g)
         values = np.array([self._values(point.x)[0][index.item()] for point in points])
         return values, self.log_likelihood - np.array([point.depth for point in points]) ** 2 / 2

@@ -15,6 +15,7 @@ from ._search import REACH, minimise
 
 # From coordinates to g and its gradient.
 Quantity = Callable[[np.ndarray], tuple[float, np.ndarray]]
+_FAR = 2.0  # units of a coordinate, from the optimum
 _GIVE = 0.1  # how far g may stray from its aim, in its standard errors
 
 
@@ -56,7 +57,11 @@ class Profile:
 
         pull = np.outer(near.slope / give, near.slope / give)
         root = root_of(np.linalg.inv(self.root @ self.root.T) + pull)
-        x = minimise(penalised, near.x[None], 150, root, tolerance=1e-6).x[0]
+        # A search cannot leave a bound that it starts on, so it is also started further in.
+        inward = np.clip(near.x, self.top.x - _FAR, self.top.x + _FAR)
+        starts = np.unique([near.x, inward], axis=0)
+        found = [minimise(penalised, x[None], 150, root, tolerance=1e-6) for x in starts]
+        x = min(found, key=lambda minimum: minimum.value[0]).x[0]
         fall = float(objective(x)[0]) - self.optimum.value
         if fall < -0.05 and not self.outdone:
             self.outdone = True

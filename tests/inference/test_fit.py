@@ -200,3 +200,11 @@ def test_daphnia():
         aj.log_likelihood(aj.Logistic(0.3, 0.2, 50), data), -44.1583, atol=1e-4
     )
     assert aj.fit(aj.Logistic(0.185, 0.135, 50), data, free=("b", "d")).log_likelihood >= -36.165
+
+
+def test_a_profile_does_not_stick_where_another_parameter_is_on_its_bound():
+    data = aj.Counts.read(public_data("black_robin.csv"))
+    fit = aj.fit(aj.Ricker(0.3, 0.2, 0.003), data, free=("b", "d", "alpha"), starts=1)
+    values, logs = fit.profile("b")
+    # With alpha stuck at 0, it could not pass the published optimum of Linear, at b = 0.2845.
+    assert np.interp(0.2845, values, logs) > -48.9364 + 0.2
