@@ -1,4 +1,4 @@
-"""Progress on a terminal, files that appear whole, and text that a spreadsheet leaves alone."""
+"""Progress on a terminal, and files that appear whole or not at all."""
 
 import contextlib
 import os
@@ -42,12 +42,3 @@ def replacing(path: str | os.PathLike) -> Iterator[Path]:
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
-
-
-def inert(text: str) -> str:
-    """Text for a CSV cell. An apostrophe keeps a spreadsheet from running it as a formula."""
-    return (
-        "'" + text
-        if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
-        else text
-    )

@@ -1,28 +1,17 @@
-"""Cutting a grid into tiles, and running them inside a trace or on the CPU's cores."""
+"""Cutting a grid into tiles, and running them inside a trace."""
 
-import functools
 import math
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import in_float64, power_of_two_above
+from .arrays import power_of_two_above
 from .program import Arrays, Program, is_float
 
-# XLA otherwise leaves half of an AVX-512 register idle, and splits tiles that threads share out.
-CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
 # A step costs a lone point about as much as it costs this many points of a tile.
-_LONE_STEP = 8
-# Steps that take about as long as compiling a kernel.
-_COMPILATION = 1e9
+LONE_STEP = 8
 
 
 class Schedule(NamedTuple):
@@ -35,7 +24,7 @@ class Schedule(NamedTuple):
         """A tile takes as long as its slowest point, so uneven grids get at least 16 tiles."""
         size = power_of_two_above(math.prod(self.shape))
         if uneven:
-            size = 1 if size <= 2 * _LONE_STEP else max(size // 16, 32)
+            size = 1 if size <= 2 * LONE_STEP else max(size // 16, 32)
         return min(self.width, size)
 
     def flatten(self, xp: Any, x: Any) -> Any:
@@ -46,67 +35,22 @@ class Schedule(NamedTuple):
         return x.reshape(self.shape + x.shape[1:])
 
 
-def compiler_options() -> dict[str, Any] | None:
-    """For a `jax.jit` that is the outermost one."""
-    return CPU_OPTIONS if jax.default_backend() == "cpu" else None
-
-
-def cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def in_parallel(work: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
-    """Each job's result, from a thread on each core. Compiled code runs outside Python's lock."""
-    x64 = in_float64()
-
-    def run(job: Any) -> Any:
-        with jax.enable_x64(x64):  # the setting may be local to the caller's thread
-            return work(job)
-
-    if len(jobs) < 2 or cores() == 1:
-        return [work(job) for job in jobs]
-    pool = ThreadPoolExecutor(cores())
-    try:
-        return list(pool.map(run, jobs))
-    finally:
-        pool.shutdown(cancel_futures=True)  # so that Ctrl-C does not wait for the jobs to come
-
-
-def _rank(xp: Any, cost: Any) -> Any:
+def rank(xp: Any, cost: Any) -> Any:
     """A byte that falls as the cost rises, eight times an octave. Small keys sort fast."""
     bits = xp.clip(xp.where(cost > 1, cost, 1), 1, 2.0**31).astype(np.float32).view(np.int32)
     return (255 - ((bits >> 20) - (127 << 3))).astype(np.uint8)
 
 
-def _filler(x: Any) -> float:
+def filler(x: Any) -> float:
+    """What pads the last tile."""
     return np.nan if is_float(x) else 0
 
 
 def _pad(x: jax.Array, size: int) -> jax.Array:
-    return jnp.concatenate([x, jnp.full((size - len(x), *x.shape[1:]), _filler(x), x.dtype)])
+    return jnp.concatenate([x, jnp.full((size - len(x), *x.shape[1:]), filler(x), x.dtype)])
 
 
-def _empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An array that starts on a 64-byte boundary, which XLA adopts without a copy."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
-
-
-def _chunk(x: np.ndarray, rows: slice | np.ndarray, size: int) -> np.ndarray:
-    """Some rows of x, padded as `_pad` does."""
-    chunk = _empty((size, *x.shape[1:]), x.dtype)
-    count = len(x[rows]) if isinstance(rows, slice) else len(rows)
-    if isinstance(rows, slice) or not x.strides[0]:
-        chunk[:count] = x[rows] if x.strides[0] else x[0]
-    else:
-        np.take(x, rows, axis=0, out=chunk[:count], mode="clip")
-    chunk[count:] = _filler(x)
-    return chunk
-
-
-def _run_tiles(program: Program, width: int, shared: Arrays, points: Arrays) -> Any:
+def run_tiles(program: Program, width: int, shared: Arrays, points: Arrays) -> Any:
     if len(points[0]) == width:
         return program(shared, points)
     tiles = [x.reshape(len(x) // width, width, *x.shape[1:]) for x in points]
@@ -122,12 +66,12 @@ def run_traced(
     points = [schedule.flatten(jnp, x) for x in points]
     order = None
     if cost is not None and size > width > 1:
-        rank = _rank(jnp, schedule.flatten(jnp, cost))
+        ranks = rank(jnp, schedule.flatten(jnp, cost))
         if size <= 2**24:  # sorting one array is several times faster than `argsort`
-            keys = (rank.astype(np.uint32) << 24) | jnp.arange(size, dtype=np.uint32)
+            keys = (ranks.astype(np.uint32) << 24) | jnp.arange(size, dtype=np.uint32)
             order = jax.lax.sort(keys, is_stable=False) & (2**24 - 1)
         else:
-            order = jnp.argsort(rank)
+            order = jnp.argsort(ranks)
         points = [x[order] for x in points]
     padded = [_pad(x, -(-size // width) * width) for x in points]
 
@@ -135,60 +79,5 @@ def run_traced(
         x = x[:size]
         return x if order is None else x.at[order].set(x, unique_indices=True)
 
-    results = _run_tiles(program, width, shared, padded)
+    results = run_tiles(program, width, shared, padded)
     return jax.tree.map(lambda x: schedule.unflatten(restore(x)), results)
-
-
-@functools.lru_cache(maxsize=256)
-def _executable(program: Program, width: int, shared: Any, points: Any, x64: bool) -> Any:
-    run = jax.jit(functools.partial(_run_tiles, program, width), compiler_options=CPU_OPTIONS)
-    return run.lower(list(shared), list(points)).compile()
-
-
-def _stragglers(cost: np.ndarray, width: int) -> int:
-    """How many of the first points, which cost most, are better run alone than in their tile."""
-    cost = np.nan_to_num(cost[:width])
-    total = width * cost + _LONE_STEP * (np.cumsum(cost) - cost)
-    return int(total.argmin()) if total[0] - total.min() > _COMPILATION else 0
-
-
-def run_on_threads(
-    program: Program, schedule: Schedule, shared: Arrays, points: Arrays, cost: Any
-) -> Any:
-    """The same tiles for a plain call on a CPU, where XLA would leave them all to one core."""
-    size, width = math.prod(schedule.shape), schedule.tile_width(cost is not None)
-    if cost is None:  # small grids of many sizes then share a compilation
-        width = min(schedule.width, next((x for x in (16, 128) if x >= width), width))
-    flat = [schedule.flatten(np, np.asarray(x)) for x in points]
-    order, alone = None, 0
-    if cost is not None and size > 1:
-        cost = schedule.flatten(np, np.asarray(cost))
-        order = np.argsort(_rank(np, cost), kind="stable")
-        alone = _stragglers(cost[order[:width]], width)
-    # Several tiles to a call, but enough calls to keep the cores evenly loaded.
-    length = width * min(power_of_two_above(size / width / (2 * cores())), 8)
-    length = 1 if width == 1 and size <= 256 else length
-    jobs = [(i, 1, 1) for i in range(alone)]
-    jobs += [(i, length, width) for i in range(alone, size, length)]
-
-    x64 = in_float64()
-    shared_types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in shared)
-    executables = {}
-    for count, lanes in {job[1:] for job in jobs}:
-        types = tuple(jax.ShapeDtypeStruct((count, *x.shape[1:]), x.dtype) for x in flat)
-        executables[count, lanes] = _executable(program, lanes, shared_types, types, x64)
-    layout, structure = jax.tree.flatten(executables[length, width].out_info)
-    results = [_empty((size, *x.shape[1:]), x.dtype) for x in layout]
-
-    def work(job: tuple[int, int, int]) -> None:
-        start, count, _ = job
-        span = slice(start, start + count)
-        rows = span if order is None else order[span]
-        chunk = executables[job[1:]](list(shared), [_chunk(x, rows, count) for x in flat])
-        for result, x in zip(results, jax.tree.leaves(chunk), strict=True):
-            result[rows] = np.asarray(x)[: size - start]
-
-    in_parallel(work, jobs)
-    return jax.tree.unflatten(
-        structure, jax.device_put([*map(schedule.unflatten, results)], may_alias=True)
-    )

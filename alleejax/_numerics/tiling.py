@@ -17,7 +17,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from .arrays import frozen, is_traced
 from .program import Arrays, Program, is_float, push_forward
-from .schedule import Schedule, run_on_threads, run_traced
+from .schedule import Schedule, run_traced
+from .threads import run_on_threads
 
 
 def over_grid(

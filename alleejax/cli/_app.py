@@ -11,7 +11,7 @@ import typer
 from typer import Argument, Option
 
 from .. import __version__
-from .._numerics.names import printable
+from .._numerics.text import printable
 
 app = typer.Typer(
     add_completion=False,
@@ -287,6 +287,13 @@ def sweep(
     _run("sweep", locals())
 
 
+def _message(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}."
+    expected = isinstance(error, ValueError | TypeError | OSError)
+    return str(error) if expected else f"{type(error).__name__}: {error}"
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A mistake gives one message, and the exit status 2."""
     for stream in (sys.stdout, sys.stderr):
@@ -295,12 +302,5 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         app(arguments, prog_name="alleejax")
     except Exception as error:  # a user's own model can raise anything
-        text = (
-            str(error)
-            if isinstance(error, ValueError | TypeError | OSError)
-            else f"{type(error).__name__}: {error}"
-        )
-        if isinstance(error, OSError) and error.filename:
-            text = f"{error.filename}: {error.strerror}."
-        print("Error:", printable(" ".join(text.split("\n")[:3])), file=sys.stderr)
+        print("Error:", printable(" ".join(_message(error).split("\n")[:3])), file=sys.stderr)
         sys.exit(2)

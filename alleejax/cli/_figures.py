@@ -9,6 +9,8 @@ import numpy as np
 
 from .._numerics.output import replacing
 
+_PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
+
 
 def check_path(path: Path | None) -> None:
     if path is not None and (path.is_dir() or not path.resolve().parent.is_dir()):
@@ -21,16 +23,7 @@ def check_plot(
     if path is None:
         return
     check_path(path)
-    if path.suffix.lower() not in (
-        ".png",
-        ".pdf",
-        ".svg",
-        ".eps",
-        ".jpg",
-        ".jpeg",
-        ".tif",
-        ".tiff",
-    ):
+    if path.suffix.lower() not in _PICTURES:
         raise ValueError(f"--plot {path} must end in .png, .pdf or .svg.")
     if axes is not None and len(axes) not in allowed:
         counts = " or ".join(map(str, allowed))

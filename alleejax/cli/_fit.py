@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._numerics.names import unknown
+from .._numerics.text import unknown
 from ..data._headings import USUAL
 from ..data._observations import Counts, Establishments, Extinctions
 from ..inference._comparison import allee_test
@@ -24,6 +24,13 @@ _FLAGS = {
     "day_first": "--day-first or --month-first",
     "time_unit": "--time-unit",
 }
+
+
+def _conditions(where: list[str] | None) -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for heading, value in pairs(where, "heading=value", str.partition):
+        found.setdefault(heading, []).append(value)
+    return found
 
 
 def _read(
@@ -62,9 +69,10 @@ def _intervals(result: Fit) -> dict[str, Any]:
 
 
 def _test(
-    result: Fit, start: Any, held: dict[str, str], seed: int, starts: int, replicates: int
+    result: Fit, without: Request, held: dict[str, str], seed: int, starts: int, replicates: int
 ) -> dict[str, Any]:
-    null = fit(start, result.data, free=[x for x in result.free if x not in held], starts=starts)
+    free = [name for name in result.free if name not in held]
+    null = fit(without.model(without.values), result.data, free=free, starts=starts)
     test = allee_test(jax.random.key(seed), result, null, replicates=replicates)
     found = {"null": held, "null_log_likelihood": null.log_likelihood, "null_aic": null.aic}
     return found | {"statistic": test.statistic, "p_value": test.p_value, "summary": str(test)}
@@ -114,16 +122,12 @@ def run(
         )
     check_plot(plot)
     held = dict(pairs(null))
-    kept = [f"{k}={x}" for k, x in (dict(pairs(values)) | held).items()]
-    without = Request(model, kept)
-    named = dict(pairs(column, "role=heading", str.partition)) | {
-        k: x for k, x in {"n0": n0, "goal": goal}.items() if x
-    }
-    options["where"] = {}
-    for heading, value in pairs(where, "heading=value", str.partition):
-        options["where"].setdefault(heading, []).append(value)
+    without = Request(model, [f"{k}={x}" for k, x in (dict(pairs(values)) | held).items()])
+    named = dict(pairs(column, "role=heading", str.partition))
+    named |= {role: x for role, x in {"n0": n0, "goal": goal}.items() if x}
     files = {Extinctions: extinctions, Establishments: establishments, Counts: counts}
-    data, names = _read(files, named, options), listed(free) or list(request.values)
+    data = _read(files, named, options | {"where": _conditions(where)})
+    names = listed(free) or list(request.values)
     if held and not (held.keys() < set(names)):
         raise ValueError(
             "--null must fix some of the free parameters, and leave at least one free."
@@ -136,20 +140,18 @@ def run(
         if intervals:
             more["intervals"] = _intervals(result)
         if held:
-            more["allee_test"] = _test(
-                result, without.model(without.values), held, seed, starts, replicates
-            )
+            more["allee_test"] = _test(result, without, held, seed, starts, replicates)
     except ValueError as error:
         note(f"Only the fit is reported. {error}")
 
     said = remarks(result, result._errors, result._optimum.trouble)
     if format == "table":
         _print_table(result, more)
+    elif format == "json":
+        print_json(stored(model, request, result) | more | {"remarks": said})
     else:
-        if format == "json":
-            print_json(stored(model, request, result) | more | {"remarks": said})
-        else:
-            _print_csv(result, more)
+        _print_csv(result, more)
+    if format != "table":
         for text in [*(str(x.origin) for x in data), *said]:
             note(text)
     if "allee_test" in more:

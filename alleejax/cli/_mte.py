@@ -9,7 +9,6 @@ from .. import wkb
 from ..exact._mte import solve_mte
 from ..models._grid import numbers
 from ..models._mean_field import Regime, fixed_points, regime
-from ..models._start import survey
 from ..models._status import Status, report
 from ..wkb._approximation import LEAST_ACTION, LEAST_VALIDITY, is_trusted
 from ._figures import check_plot, panels
@@ -25,10 +24,32 @@ def exact(
     Unless the time is `needed`, a point is not bad for having too many states.
     """
     arguments = numbers(n0=values.get("n0"), target=values.get("target", 0))
-    log_mte, found = solve_mte(model, arguments)
+    log_mte, found, start = solve_mte(model, arguments)
     status: Any = np.where((np.asarray(found) == Status.TOO_MANY_STATES) & (not needed), 0, found)
     report(status, model, arguments)
-    return np.asarray(survey(model, arguments)[0].n0), np.asarray(log_mte), np.asarray(status)
+    return np.asarray(start.n0), np.asarray(log_mte), np.asarray(status)
+
+
+def _print_table(varying: dict[str, Any], found: dict[str, Any]) -> None:
+    shown = ("n0", "regime", "threshold", "capacity", "log_mte")
+    doubtful = ~found["wkb_trusted"] & ~np.isnan(found["wkb_log_mte"])
+    columns = {
+        **varying,
+        **{name: found[name] for name in shown},
+        "mte": Shown(found["log_mte"], time_text),
+        "wkb_log_mte": found["wkb_log_mte"],
+        "wkb_mte": Shown(found["wkb_log_mte"], time_text),
+        "": np.where(doubtful, "!", ""),
+    }
+    if found["status"].values.any():
+        columns["status"] = found["status"]
+    print_columns(columns, "table")
+    if doubtful.any():
+        print(
+            f"\n! WKB is not to be trusted: R0 is near 1 (|1 − R0|√N < {LEAST_VALIDITY}), "
+            f"the action is small (< {LEAST_ACTION}),\n"
+            "  or the time is not from the capacity to 0."
+        )
 
 
 def run(
@@ -44,62 +65,34 @@ def run(
     mesh = request.mesh()
     grid = request.model(mesh)
     start, log_mte, status = exact(grid, mesh)
-    threshold, capacity = map(np.asarray, fixed_points(grid))
+    points = fixed_points(grid)
     approximate, action, validity = (
         np.asarray(f(grid)) for f in (wkb.log_mte, wkb.action, wkb.validity)
     )
-    # WKB is the time from the capacity to 0, so a low start or a target is another question.
-    trusted = is_trusted(action, validity) & (2 * start >= np.nan_to_num(threshold) + capacity)
-    trusted &= mesh.get("target", 0) == 0
-    shared = {
+    trusted = is_trusted(action, validity, points, start, mesh.get("target", 0))
+    found = {
         "n0": start,
         "regime": names(regime(grid), Regime),
-        "threshold": threshold,
-        "capacity": capacity,
+        **points._asdict(),
+        "log_mte": log_mte,
+        "mte": Shown(log_mte, from_log),
+        "wkb_log_mte": approximate,
+        "action": action,
+        "validity": validity,
+        "wkb_trusted": trusted,
+        "status": names(status, Status),
     }
     if format == "table":
-        doubtful = ~trusted & ~np.isnan(approximate)
-        columns = {
-            **{k: mesh[k] for k in request.axes},
-            **shared,
-            "log_mte": log_mte,
-            "mte": Shown(log_mte, time_text),
-        }
-        columns |= {
-            "wkb_log_mte": approximate,
-            "wkb_mte": Shown(approximate, time_text),
-            "": np.where(doubtful, "!", ""),
-        }
-        print_columns(columns | ({"status": names(status, Status)} if status.any() else {}), format)
-        if doubtful.any():
-            print(
-                f"\n! WKB is not to be trusted: R0 is near 1 (|1 − R0|√N < {LEAST_VALIDITY}), "
-                f"the action is small (< {LEAST_ACTION}),\n"
-                "  or the time is not from the capacity to 0."
-            )
+        _print_table(request.varying(mesh), found)
     else:
-        columns = {
-            **mesh,
-            **shared,
-            "log_mte": log_mte,
-            "mte": Shown(log_mte, from_log),
-            "wkb_log_mte": approximate,
-        }
-        columns |= {
-            "action": action,
-            "validity": validity,
-            "wkb_trusted": trusted,
-            "status": names(status, Status),
-        }
-        print_columns(columns, format)
+        print_columns(mesh | found, format)
     note_failures(np.bincount(status.ravel()))
     if plot is not None:
-        draw(plot, request.axes, log_mte, np.broadcast_to(approximate, log_mte.shape), trusted)
+        draw(plot, request.axes, log_mte, wkb=approximate, trusted=trusted)
 
 
-def draw(
-    path: Path, axes: dict[str, Any], log_mte: Any, approximate: Any = None, trusted: Any = True
-) -> None:
+def draw(path: Path, axes: dict[str, Any], log_mte: Any, **curve: Any) -> None:
+    """A heat map over two axes, or else a curve, with the options of `plot.mte`."""
     from .. import plot
 
     (xlabel, x), *rest = axes.items()
@@ -107,4 +100,4 @@ def draw(
         if rest:
             plot.mte_map(x, rest[0][1], log_mte, xlabel=xlabel, ylabel=rest[0][0], ax=ax)
         else:
-            plot.mte(x, log_mte, wkb=approximate, trusted=trusted, xlabel=xlabel, ax=ax)
+            plot.mte(x, log_mte, xlabel=xlabel, ax=ax, **curve)

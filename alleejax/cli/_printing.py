@@ -1,7 +1,6 @@
 """Columns of results as a table, CSV or JSON."""
 
 import csv
-import itertools
 import json
 import math
 import sys
@@ -10,8 +9,7 @@ from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
-from .._numerics.names import printable, table
-from .._numerics.output import inert
+from .._numerics.text import inert, printable, table
 from ..models._status import Status, explain
 
 _MOST_SHOWN, _BLOCK = 1000, 2**14
@@ -61,6 +59,8 @@ def time_text(log: float) -> str:
 
 def strict(value: Any) -> Any:
     """For JSON, in which NaN becomes null and an infinity becomes text."""
+    if type(value) is float and math.isfinite(value):
+        return value
     if isinstance(value, Mapping):
         return {k: strict(x) for k, x in value.items()}
     if hasattr(value, "tolist"):
@@ -76,11 +76,13 @@ def print_json(value: Any) -> None:
     print(json.dumps(strict(value), indent=2, allow_nan=False))
 
 
+def _arrays(columns: Mapping[str, Any]) -> tuple[np.ndarray, ...]:
+    return np.broadcast_arrays(*(x.values if isinstance(x, Shown) else x for x in columns.values()))
+
+
 def _blocks(columns: Mapping[str, Any], chosen: Any = None) -> Iterator[list[list[Any]]]:
     """The columns, broadcast and flattened, as lists of a few thousand Python values."""
-    arrays = np.broadcast_arrays(
-        *(x.values if isinstance(x, Shown) else x for x in columns.values())
-    )
+    arrays = _arrays(columns)
     for part in chosen or (slice(i, i + _BLOCK) for i in range(0, arrays[0].size, _BLOCK)):
         lists = [x.flat[part].tolist() for x in arrays]
         pairs = zip(columns.values(), lists, strict=True)
@@ -100,32 +102,37 @@ def write_csv(columns: Mapping[str, Any], file: TextIO) -> None:
         writer.writerows(zip(*(map(_cell, cells) for cells in block), strict=True))
 
 
-def print_columns(columns: Mapping[str, Any], format: str) -> None:
-    """One row for each point of the grid that the columns broadcast to."""
-    if format == "csv":
-        return write_csv(columns, sys.stdout)
-    if format == "json":
-        encode, opening = json.JSONEncoder(allow_nan=False).encode, "["
-        for block in _blocks(columns):
-            block = [
-                [x if x.__class__ is float and x - x == 0 else strict(x) for x in cells]
-                for cells in block
-            ]
-            rows = (
-                encode(dict(zip(columns, row, strict=True))) for row in zip(*block, strict=True)
-            )
-            print(opening, ",\n  ".join(rows), end="")
-            opening = ",\n "
-        return print(" ]")
-    size = np.broadcast(*(x.values if isinstance(x, Shown) else x for x in columns.values())).size
+def _print_records(columns: Mapping[str, Any]) -> None:
+    """A JSON list, written block by block, since it may hold millions of rows."""
+    encode, opening = json.JSONEncoder(allow_nan=False).encode, "["
+    for block in _blocks(columns):
+        rows = zip(*(map(strict, cells) for cells in block), strict=True)
+        records = (encode(dict(zip(columns, row, strict=True))) for row in rows)
+        print(opening, ",\n  ".join(records), end="")
+        opening = ",\n "
+    print(" ]")
+
+
+def _print_table(columns: Mapping[str, Any]) -> None:
+    size = _arrays(columns)[0].size
     parts = [slice(size)] if size <= _MOST_SHOWN else [slice(20), slice(size - 20, size)]
-    shown = itertools.chain(*(zip(*block, strict=True) for block in _blocks(columns, parts)))
-    lines = table(
-        [[printable(name) for name in columns], *([*map(short, row)] for row in shown)], names=0
-    )
+    rows = [[printable(name) for name in columns]]
+    for block in _blocks(columns, parts):
+        rows += ([*map(short, row)] for row in zip(*block, strict=True))
+    lines = table(rows, names=0)
     if size > _MOST_SHOWN:
         lines.insert(21, f"… {size - 40:,} more rows, which --format csv prints")
     print("\n".join(lines))
+
+
+def print_columns(columns: Mapping[str, Any], format: str) -> None:
+    """One row for each point of the grid that the columns broadcast to."""
+    if format == "csv":
+        write_csv(columns, sys.stdout)
+    elif format == "json":
+        _print_records(columns)
+    else:
+        _print_table(columns)
 
 
 def note(text: str) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.names import unknown
+from .._numerics.text import unknown
 from ..models._base import Model
 from ..models._classic import SIS, Hassell, Linear, Logistic, Ricker
 from ..models._paper import Cooperative, MateLimited
@@ -56,9 +56,8 @@ def parse_value(name: str, text: str) -> np.ndarray:
     with np.errstate(over="ignore"):
         values = (np.geomspace if parts[3:] else np.linspace)(low, high, int(count))
     # 10:1000:3:log has a whole number in its middle, whatever rounding made of it.
-    return np.where(
-        np.abs(values - np.round(values)) < 1e-14 * np.abs(values), np.round(values), values
-    )
+    whole = np.round(values)
+    return np.where(np.abs(values - whole) < 1e-14 * np.abs(values), whole, values)
 
 
 def pairs(
@@ -119,33 +118,36 @@ class Request:
         self.cls, self.own = model_class(model), set(own)
         given = pairs(items) + [(k, x) for k, x in own.items() if x is not None]
         names = [name for name, _ in given]
-        for name in (x for x in names if names.count(x) > 1):
-            raise ValueError(f"{name} is given twice.")
         specs = {x.name: x for x in dataclasses.fields(self.cls) if x.init}
         self.own -= specs.keys()
         self.by_scales = self.cls is Cooperative and bool(_SCALES & set(names))
-        required = [k for k, x in specs.items() if x.default is x.default_factory]
-        known = list(specs)
-        if self.by_scales:
-            known, required = [*sorted(_SCALES), "gamma"], ["N", "R0"]
-        elif self.cls is Reactions:
-            known, required = [x for x in names if "->" in x or "→" in x], []
-        for name in (x for x in names if x not in known and x not in self.own):
-            if self.cls is Reactions:
-                raise ValueError(
-                    f"{name!r} is no reaction. Write each in quotes, as 'X -> 2X=1.5'."
-                )
-            raise ValueError(f"{model}: " + unknown("parameter", name, [*known, *sorted(self.own)]))
-        if missing := [name for name in required if name not in names]:
-            raise ValueError(
-                f"{model} needs a value for {', '.join(missing)}, as in {missing[0]}=1."
-            )
+        self._check_names(model, names, specs)
         static = {
             k for k, x in specs.items() if x.metadata.get("static") or x.metadata.get("shared")
         }
         self.settings = {k: _literal(x) for k, x in given if k in static}
         self.values = {k: parse_value(k, x) for k, x in given if k not in static}
         self.axes = {k: x for k, x in self.values.items() if x.ndim}
+
+    def _check_names(self, model: str, names: list[str], specs: dict[str, Any]) -> None:
+        known = list(specs)
+        required = [k for k, x in specs.items() if x.default is x.default_factory]  # has neither
+        if self.by_scales:
+            known, required = [*sorted(_SCALES), "gamma"], ["N", "R0"]
+        elif self.cls is Reactions:
+            known, required = [x for x in names if "->" in x or "→" in x], []
+        for name in names:
+            if names.count(name) > 1:
+                raise ValueError(f"{name} is given twice.")
+            if name in known or name in self.own:
+                continue
+            if self.cls is Reactions:
+                raise ValueError(f"{name!r} is no reaction. Quote each, as in 'X -> 2X=1.5'.")
+            raise ValueError(f"{model}: " + unknown("parameter", name, [*known, *sorted(self.own)]))
+        if missing := [name for name in required if name not in names]:
+            raise ValueError(
+                f"{model} needs a value for {', '.join(missing)}, as in {missing[0]}=1."
+            )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -160,6 +162,9 @@ class Request:
             )
         spread = zip(self.axes, np.ix_(*self.axes.values()), strict=True)
         return self.values | {name: x.reshape(x.shape + (1,) * trailing) for name, x in spread}
+
+    def varying(self, mesh: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: mesh[name] for name in self.axes}
 
     def model(self, values: Mapping[str, Any]) -> Any:
         fields = {name: x for name, x in values.items() if name not in self.own}

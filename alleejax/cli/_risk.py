@@ -1,13 +1,13 @@
 """`alleejax risk`."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics.names import table
+from .._numerics.text import table
 from ..exact._planning import MOST_STATES
-from ..inference._risk import assess, intervals
+from ..inference._risk import VIABLE, assess, intervals
 from ..models._base import parameters
 from ._figures import check_plot, panels
 from ._mte import exact
@@ -23,7 +23,12 @@ _UNLOGGED = {
     "log_time_5": "time_5",
     "log_time_95": "time_95",
 }
-_VIABLE = "minimum_viable_population"
+_TIMES = {
+    "log_median": "median time",
+    "log_time_5": "90 % range, from",
+    "log_time_95": "            to",
+    "log_mte": "mean time",
+}
 
 
 def _class_name(model: str) -> str:
@@ -47,61 +52,74 @@ def _from_fit(path: Path, model: str | None, values: list[str]) -> tuple[StoredF
     return fit, model or fit.model, [f"{k}={x}" for k, x in (fit.parameters | given).items()]
 
 
-def _report(
-    model: Any,
-    start: float,
-    horizon: np.ndarray,
-    limit: float,
-    found: dict[str, Any],
-    ends: dict[str, Any],
-) -> None:
-    def text(name: str, i: int = 0) -> str:
-        show = time_text if name in _UNLOGGED else short
-        value, *bounds = (np.ravel(x)[i] for x in (found[name], *ends.get(name, ())))
-        if name == _VIABLE and not np.isfinite(value):
-            return "none is" if value > 0 else "out of reach"
-        return show(value) + (
-            f" ({show(bounds[0])} to {show(bounds[1])})"
-            if bounds and not np.isnan(bounds).any()
-            else ""
-        )
+class _Findings(NamedTuple):
+    """`found` is from `assess`, and `ends` from `intervals`, or is empty."""
 
-    print(
-        f"{type(model).__name__}, from a size of {short(start)}."
-        + " In brackets: 95 % intervals from the fit." * bool(ends)
-    )
-    viable = [_VIABLE] * (_VIABLE in found)
-    rows = [
-        [
-            "horizon",
-            "risk of extinction",
-            *(f"minimum viable population, for a risk of {limit:g}" for _ in viable),
-        ]
-    ]
-    rows += [
-        [short(t), *(text(name, i) for name in ["log_cdf", *viable])] for i, t in enumerate(horizon)
-    ]
-    print("", *table(rows, names=0), "", sep="\n")
-    titles = {
-        "log_median": "median time",
-        "log_time_5": "90 % range, from",
-        "log_time_95": "            to",
-        "log_mte": "mean time",
-    }
-    print(*table([[title, text(name)] for name, title in titles.items()], names=2), sep="\n")
+    model: Any
+    start: np.ndarray
+    horizons: np.ndarray
+    found: dict[str, Any]
+    ends: dict[str, Any]
+
+    def text(self, name: str, i: int = 0) -> str:
+        """One value, with its interval if it has one."""
+        show = time_text if name in _UNLOGGED else short
+        value, *bounds = (np.ravel(x)[i] for x in (self.found[name], *self.ends.get(name, ())))
+        if name == VIABLE and not np.isfinite(value):
+            return "none is" if value > 0 else "out of reach"
+        if not bounds or np.isnan(bounds).any():
+            return show(value)
+        return f"{show(value)} ({show(bounds[0])} to {show(bounds[1])})"
+
+    def columns(self, format: str) -> dict[str, Any]:
+        show = time_text if format == "table" else from_log
+        columns: dict[str, Any] = {"n0": self.start, "horizon": self.horizons}
+        columns |= {plain: Shown(self.found[name], show) for name, plain in _UNLOGGED.items()}
+        for name, x in self.found.items():
+            if format != "table" or name == VIABLE or name.startswith("risk_"):
+                columns[name] = x
+        for name, bounds in self.ends.items():
+            for side, x in zip(("low", "high"), bounds, strict=True):
+                shown = Shown(x, show) if name in _UNLOGGED else x
+                columns[f"{_UNLOGGED.get(name, name)}_{side}"] = shown
+        return columns
+
+
+def _print_statement(findings: _Findings, limit: float) -> None:
+    model, start, horizons, found, ends = findings
+    brackets = " In brackets: 95 % intervals from the fit." if ends else ""
+    print(f"{type(model).__name__}, from a size of {short(start.item())}.{brackets}")
+
+    titles = {"log_cdf": "risk of extinction"}
+    if VIABLE in found:
+        titles[VIABLE] = f"minimum viable population, for a risk of {limit:g}"
+    rows = [[short(t), *(findings.text(x, i) for x in titles)] for i, t in enumerate(horizons)]
+    print("", *table([["horizon", *titles.values()], *rows], names=0), "", sep="\n")
+
+    print(*table([[title, findings.text(x)] for x, title in _TIMES.items()], names=2), sep="\n")
     if np.any(found["log_mte"] == np.inf):
         print("inf: the population may never die out, or its mean time diverges.")
-    slopes = {
-        k: [np.ravel(found[f"{kind}_{k}"])[-1] for kind in ("risk_elasticity", "elasticity")]
-        for k in parameters(model)
-    }
+
+    kinds = ("risk_elasticity", "elasticity")
+    slopes = {k: [np.ravel(found[f"{kind}_{k}"])[-1] for kind in kinds] for k in parameters(model)}
     order = sorted(slopes, key=lambda name: -abs(np.nan_to_num(slopes[name][0])))
+    rows = [[short(name), *(short(x, 3) for x in slopes[name])] for name in order]
     print("\nElasticities: the change, in per cent, when a parameter rises by one per cent.")
-    rows = [
-        ["parameter", f"risk by {short(horizon[-1])}", "mean time"],
-        *([short(k), *(short(x, 3) for x in slopes[k])] for k in order),
-    ]
-    print(*table(rows), sep="\n")
+    print(*table([["parameter", f"risk by {short(horizons[-1])}", "mean time"], *rows]), sep="\n")
+
+
+def _draw(path: Path, findings: _Findings, target: Any) -> None:
+    from .. import plot
+
+    model, start, horizons, found, ends = findings
+    last = np.max(horizons, where=horizons < np.inf, initial=0) or 1
+    with panels(path) as [ax]:
+        plot.risk(model, start.item(), np.linspace(0, last, 128), target=target, ax=ax)
+        ax.plot(horizons, np.exp(found["log_cdf"]), "o", color="black")
+        if "log_cdf" in ends:
+            bars = np.exp(ends["log_cdf"])
+            ax.vlines(horizons, *bars, color="black", linewidth=1, label="95 % interval")
+            ax.legend(frameon=False, fontsize="small", loc="upper left")
 
 
 def run(
@@ -140,27 +158,13 @@ def run(
     elif stored is not None:
         ends = intervals(grid, stored.free, stored.covariance, start, horizons, floor, risk)
 
-    if format == "table" and not request.axes:
-        _report(grid, start.item(), horizons, risk, found, ends)
+    findings = _Findings(grid, start, horizons, found, ends)
+    if format != "table":
+        print_columns(mesh | findings.columns(format), format)
+    elif request.axes:
+        print_columns(request.varying(mesh) | findings.columns(format), format)
     else:
-        show = time_text if format == "table" else from_log
-        columns = {
-            **({k: mesh[k] for k in request.axes} if format == "table" else mesh),
-            "n0": start,
-            "horizon": horizons,
-        }
-        columns |= {plain: Shown(found[name], show) for name, plain in _UNLOGGED.items()}
-        columns |= {
-            k: x
-            for k, x in found.items()
-            if format != "table" or k == _VIABLE or k.startswith("risk_")
-        }
-        for name, bounds in ends.items():
-            for side, x in zip(("low", "high"), bounds, strict=True):
-                columns[f"{_UNLOGGED.get(name, name)}_{side}"] = (
-                    Shown(x, show) if name in _UNLOGGED else x
-                )
-        print_columns(columns, format)
+        _print_statement(findings, risk)
     note_failures(np.bincount(status.ravel()))
     if np.any(np.isnan(found["log_cdf"]) & (status == 0)):
         note(
@@ -168,16 +172,4 @@ def run(
             "`alleejax mte` reaches further."
         )
     if plot is not None:
-        from .. import plot as drawings
-
-        with panels(plot) as [ax]:
-            drawings.risk(
-                grid,
-                start.item(),
-                np.linspace(0, np.max(horizons, where=horizons < np.inf, initial=0) or 1, 128),
-                target=floor,
-                ax=ax,
-            )
-            if "log_cdf" in ends:
-                ax.vlines(horizons, *np.exp(ends["log_cdf"]), color="black", linewidth=1)
-            ax.plot(horizons, np.exp(found["log_cdf"]), "o", color="black")
+        _draw(plot, findings, floor)

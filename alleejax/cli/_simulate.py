@@ -2,6 +2,8 @@
 
 import math
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,7 @@ import numpy as np
 
 from .._numerics.output import progress, replacing
 from ..simulation._cost import log_expected_events
-from ..simulation._simulate import MAX_EVENTS, simulate, simulate_extinction
+from ..simulation._simulate import MAX_EVENTS, Paths, simulate, simulate_extinction
 from ..simulation._summary import summarise
 from ._figures import check_path, check_plot, panels
 from ._mte import exact
@@ -35,11 +37,8 @@ def _afford(log_events: np.ndarray, runs: int, budget: float | None, force: bool
     log_events = np.nan_to_num(log_events, nan=0, posinf=np.inf)
     total = runs * float(np.exp(np.minimum(log_events, math.log(budget or MAX_EVENTS))).sum())
     if not force and budget is None and log_events.max() > math.log(MAX_EVENTS):
-        cost = (
-            "may never end"
-            if log_events.max() == np.inf
-            else f"is expected to take about {time_text(log_events.max())} events"
-        )
+        cost = f"is expected to take about {time_text(log_events.max())} events"
+        cost = "may never end" if log_events.max() == np.inf else cost
         raise ValueError(
             f"A run {cost}, and its budget is {short(MAX_EVENTS)} events. Stop runs earlier "
             "with --t-max, or set --max-events, or ask `alleejax risk`, which is exact."
@@ -67,11 +66,8 @@ def _in_batches(function: Any, runs: int, events: float, axis: int) -> Any:
 def _print_summary(columns: dict[str, Any], format: str) -> None:
     if format == "json":
         return print_columns(columns | {"mte": Shown(columns["log_mte"], from_log)}, format)
-    hidden = ("log_mte", "events")
-    shown = {k: x for k, x in columns.items() if k not in hidden} | {
-        "exact mte": Shown(columns["log_mte"], time_text)
-    }
-    print_columns(shown, format)
+    shown = {name: x for name, x in columns.items() if name not in ("log_mte", "events")}
+    print_columns(shown | {"exact mte": Shown(columns["log_mte"], time_text)}, format)
     if np.any(columns["exhausted"]):
         print(
             "\nWhere runs are out of budget (exhausted), there is no estimate. Raise --max-events."
@@ -81,6 +77,30 @@ def _print_summary(columns: dict[str, Any], format: str) -> None:
             "\nRuns alive at t_max are censored. The restricted mean stops their clocks there. The "
             "estimate is\nthe total time over the extinctions, which then assumes a constant risk."
         )
+
+
+def _rows(varying: dict[str, Any], data: Any) -> dict[str, Any]:
+    """One for each run, as `Extinctions.read` takes them."""
+    rows = {name: x[..., None] for name, x in varying.items()} | {"run": np.arange(data.shape[-1])}
+    return rows | {k: getattr(data, k) for k in ("n0", "time", "extinct", "exhausted", "events")}
+
+
+def _count_rows(varying: dict[str, Any], ts: np.ndarray, paths: Paths) -> dict[str, Any]:
+    """One for each run and time, as `Counts.read` takes them."""
+    exhausted = paths.exhausted[..., None]
+    rows = {name: x[..., None, None] for name, x in varying.items()}
+    rows["series"] = np.arange(exhausted.size).reshape(exhausted.shape)
+    return rows | {"time": ts, "count": paths.count, "exhausted": exhausted}
+
+
+def _draw(path: Path, follow: Callable[..., Paths], ends: np.ndarray) -> None:
+    """Up to the time when nine runs in ten have ended."""
+    from .. import plot
+
+    finite = ends[np.isfinite(ends)]
+    ts = np.linspace(0, np.quantile(finite, 0.9) if finite.size else 1, 400)
+    with panels(path) as [ax]:
+        plot.paths(ts, follow(ts, runs=min(ends.size, 200)).count, most=5, ax=ax)
 
 
 def run(
@@ -100,52 +120,27 @@ def run(
     request = Request(model, values, n0=n0, t_max=t_max)
     check_path(output)
     check_plot(plot, request.axes, (0,))
-    mesh, ts = (
-        request.mesh(),
-        None if times is None else np.atleast_1d(parse_value("--times", times)),
-    )
-    if math.prod(request.shape) * runs * np.size(ts) > MOST_POINTS:  # type: ignore[arg-type]
+    ts = None if times is None else np.atleast_1d(parse_value("--times", times))
+    if math.prod(request.shape) * runs * (1 if ts is None else len(ts)) > MOST_POINTS:
         raise ValueError(
             f"That is over {MOST_POINTS:,} rows of runs. Lower --runs, or use `alleejax sweep`."
         )
-    grid, key, axis = request.model(mesh), jax.random.key(seed), len(request.shape)
+    mesh, key, axis = request.mesh(), jax.random.key(seed), len(request.shape)
+    grid = request.model(mesh)
     start, log_mte, status = exact(grid, mesh, needed=False)
     end = np.broadcast_to(mesh.get("t_max", math.inf if ts is None else ts.max()), request.shape)
-    with np.errstate(all="ignore"):
-        duration = (
-            np.fmin(log_mte, np.log(end)) if ts is None else np.log(np.maximum(end, ts.max()))
-        )
-    log_events = np.asarray(log_expected_events(grid, jax.numpy.asarray(start), duration))
-    events = _afford(log_events, runs, max_events, force)
-    budget: Any = {"max_events": max_events or MAX_EVENTS}
+    events = _afford(log_expected_events(grid, start, log_mte, end, ts), runs, max_events, force)
 
-    data = _in_batches(
-        lambda **x: simulate_extinction(key, grid, start, t_max=end, **budget, **x),
-        runs,
-        events,
-        axis,
-    )
-    varying = {name: mesh[name][..., None] for name in request.axes if name != "n0"}
-    rows = {
-        **varying,
-        "run": np.arange(runs),
-        "n0": data.n0,
-        "time": data.time,
-        "extinct": data.extinct,
-    }
-    rows |= {"exhausted": data.exhausted, "events": data.events}
-    if ts is not None:
-        paths = _in_batches(
-            lambda **x: simulate(key, grid, start, ts, **budget, **x), runs, events, axis
-        )
-        numbers = np.arange(paths.exhausted.size).reshape(*paths.exhausted.shape, 1)
-        rows = {name: x[..., None] for name, x in varying.items()}
-        rows |= {
-            "series": numbers,
-            "time": ts,
-            "count": paths.count,
-            "exhausted": paths.exhausted[..., None],
-        }
+    budget = max_events or MAX_EVENTS
+    follow = partial(simulate, key, grid, start, max_events=budget)
+    to_the_end = partial(simulate_extinction, key, grid, start, t_max=end, max_events=budget)
+    data = _in_batches(to_the_end, runs, events, axis)
+    varying = {name: x for name, x in request.varying(mesh).items() if name != "n0"}
+    if ts is None:
+        rows = _rows(varying, data)
+    else:
+        rows = _count_rows(varying, ts, _in_batches(partial(follow, ts), runs, events, axis))
+
     if output is not None:
         with replacing(output) as draft, open(draft, "w", encoding="utf-8", newline="") as file:
             write_csv(rows, file)
@@ -154,23 +149,8 @@ def run(
         if data.exhausted.any():
             note(f"{data.exhausted.sum():,} runs were out of budget, and are marked as exhausted.")
     else:
-        given = mesh if format == "json" else {name: mesh[name] for name in request.axes}
+        given = mesh if format == "json" else request.varying(mesh)
         _print_summary({**given, "n0": start, **summarise(data), "log_mte": log_mte}, format)
     note_failures(np.bincount(status.ravel()))
     if plot is not None:
-        from .. import plot as drawings
-
-        ts = np.linspace(
-            0,
-            float(np.quantile(data.time[np.isfinite(data.time)], 0.9))
-            if np.isfinite(data.time).any()
-            else 1,
-            400,
-        )
-        with panels(plot) as [ax]:
-            drawings.paths(
-                ts,
-                simulate(key, grid, start, ts, runs=min(runs, 200), **budget).count,
-                most=5,
-                ax=ax,
-            )
+        _draw(plot, follow, data.time)

@@ -12,6 +12,7 @@ from ..models._base import parameters
 from ._request import Request
 
 FORMAT, FORMAT_VERSION = "alleejax fit", 1
+_OF_THE_FIT = "free estimates stderr covariance log_likelihood aic converged undetermined"
 _MOST_BYTES = 10**7
 
 
@@ -40,11 +41,7 @@ def stored(model: str, request: Request, result: Any) -> dict[str, Any]:
         "alleejax_version": __version__,
         "model": model,
         "parameters": {**parameters(result.model), **request.settings},
-        **{name: getattr(result, name) for name in ("free", "estimates", "stderr", "covariance")},
-        **{
-            name: getattr(result, name)
-            for name in ("log_likelihood", "aic", "converged", "undetermined")
-        },
+        **{name: getattr(result, name) for name in _OF_THE_FIT.split()},
         "data": sources,
         "last_count": _last_count(result.data),
     }

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import wkb
-from .._numerics.names import unknown
+from .._numerics.text import unknown
 from ..exact._elasticity import elasticity
 from ..exact._establishment import log_fates
 from ..exact._evolve import evolve
@@ -54,7 +54,7 @@ def _quantities(
     n0, target = own.get("n0"), own.get("target", 0)
     status, start = check(model, numbers(**own)), numbers(n0=n0, target=target)
     if {"log_mte", "elasticity"} & set(wanted):
-        found["log_mte"], solved = solve_mte(model, start)
+        found["log_mte"], solved, _ = solve_mte(model, start)
         status = first_failure(status, solved)
     elif "simulate" in wanted:
         status = first_failure(status, survey(model, start)[1])
@@ -62,10 +62,8 @@ def _quantities(
         slopes = elasticity(model, lambda model: log_mte(model, n0, target=target))
         found |= {f"elasticity_{name}": x for name, x in parameters(slopes).items()}
     if "log_establishment" in wanted:
-        (found["log_establishment"], *_), solved = log_fates(
-            model, numbers(n0=n0, goal=own["goal"])
-        )
-        status = first_failure(status, solved)
+        fates, solved = log_fates(model, numbers(n0=n0, goal=own["goal"]))
+        found["log_establishment"], status = fates[0], first_failure(status, solved)
     if "log_cdf" in wanted:
         solution = evolve(model, start | numbers(t=own["horizon"]), None, needed=np.arange(3) == 2)
         found["log_cdf"] = solution.logs[..., 2]
@@ -81,13 +79,30 @@ def _quantities(
 
 def _count_statuses(status: Any) -> Any:
     """Slab by slab, since a store may not fit in memory."""
-    if status.size > 2**24:
-        half = status.shape[(axis := next(i for i, x in enumerate(status.shape) if x > 1))] // 2
-        return sum(
-            _count_statuses(status[(slice(None),) * axis + (x,)])
-            for x in (slice(half), slice(half, None))
+    if status.size <= 2**24:
+        return np.bincount(status.values.ravel(), minlength=len(Status))
+    name, length = next((name, length) for name, length in status.sizes.items() if length > 1)
+    halves = slice(length // 2), slice(length // 2, None)
+    return sum(_count_statuses(status.isel({name: half})) for half in halves)
+
+
+def _check_wanted(wanted: list[str], given: dict[str, Any]) -> None:
+    for name in wanted:
+        if name not in (*_NEEDS, *_OF_THE_MODEL):
+            raise ValueError(unknown("quantity", name, [*_NEEDS, *_OF_THE_MODEL]))
+        for need in _NEEDS.get(name, ()):
+            if need not in given:
+                raise ValueError(f"{name} needs a value for {need}, as in {need}=100.")
+    if "target" in given and {"simulate", "log_establishment"} & set(wanted):
+        raise ValueError(
+            "simulate and log_establishment count extinction at 0, and take no target."
         )
-    return np.bincount(status.values.ravel(), minlength=len(Status))
+
+
+def _print(given: dict[str, Any], data: Any, format: str) -> None:
+    codes = {"regime": Regime, "status": Status}
+    found = {k: names(x.values, codes[k]) if k in codes else x.values for k, x in data.items()}
+    print_columns(given | found, format)
 
 
 def run(
@@ -104,19 +119,12 @@ def run(
 ) -> None:
     request = Request(model, values, n0=n0, target=None, horizon=None, goal=None, t_max=None)
     wanted = listed(quantity) or ["log_mte"]
-    for name in wanted:
-        if name not in (*_NEEDS, *_OF_THE_MODEL):
-            raise ValueError(unknown("quantity", name, [*_NEEDS, *_OF_THE_MODEL]))
-        for need in set(_NEEDS.get(name, ())) - request.values.keys():
-            raise ValueError(f"{name} needs a value for {need}, as in {need}=100.")
-    if "target" in request.values and {"simulate", "log_establishment"} & set(wanted):
-        raise ValueError(
-            "simulate and log_establishment count extinction at 0, and take no target."
-        )
+    _check_wanted(wanted, request.values)
     check_plot(plot, request.axes)
     mesh = request.mesh() if store is None or plot is not None else {}
-    record = {"model": request.cls.__name__, **{k: str(x) for k, x in request.settings.items()}}
-    record |= {"runs": runs} if "simulate" in wanted else {}  # type: ignore[dict-item]
+    record: dict[str, Any] = {"model": request.cls.__name__}
+    record |= {name: str(x) for name, x in request.settings.items()}
+    record |= {"runs": runs} if "simulate" in wanted else {}
 
     def fn(key: Any = None, **point: Any) -> dict[str, Any]:
         point = {name: point[name] for name in request.values}
@@ -134,32 +142,28 @@ def run(
             "What is done is kept; the same command goes on from there."
         ) from None
     if store is None:
-        codes = {"regime": Regime, "status": Status}
-        columns = {
-            str(k): names(x.values, codes[k]) if k in codes else x.values for k, x in data.items()
-        }
-        print_columns(
-            ({k: mesh[k] for k in request.axes} if format == "table" else mesh) | columns, format
-        )
+        _print(request.varying(mesh) if format == "table" else mesh, data, format)
     else:
         note(f"{store} holds {', '.join(map(str, data))} at {math.prod(request.shape):,} points.")
     note_failures(_count_statuses(data["status"]), MOST_STATES if "log_cdf" in wanted else None)
     if "exhausted" in data and data["exhausted"].any():
         note("share_extinct is NaN where runs were out of budget, which `exhausted` counts.")
-    first = next(name for name in [*wanted, "share_extinct", "log_mte"] if name in data)
-    if plot is not None and first in ("log_mte", "wkb_log_mte"):
-        draw(plot, request.axes, data[first].values)
-    elif plot is not None:
+    if plot is not None:
+        first = next(name for name in [*wanted, "share_extinct", "log_mte"] if name in data)
         _draw(plot, request.axes, first, data[first].values)
 
 
 def _draw(path: Path, axes: dict[str, Any], name: str, values: np.ndarray) -> None:
     from .. import plot
 
+    if name in ("log_mte", "wkb_log_mte"):
+        return draw(path, axes, values, label="exact" if name == "log_mte" else "WKB")
     (xlabel, x), (ylabel, y) = [*axes.items(), (name, values)][:2]
     with panels(path) as [ax]:
         if len(axes) == 1:
             plot.curve(x, y, xlabel=xlabel, ylabel=ylabel, ax=ax)
+            if name == "regime":
+                ax.set_yticks(codes := np.unique(values), [Regime(x).name for x in codes])
         elif name == "regime":
             plot.regimes(x, y, values, xlabel=xlabel, ylabel=ylabel, ax=ax)
         else:

@@ -34,6 +34,12 @@ def gaps(data: Counts, xp: Any) -> Gaps:
     return Gaps(first, second, (series[first] == series[second]) & ~missed[second])
 
 
+def real_gaps(data: Counts) -> tuple[np.ndarray, np.ndarray]:
+    """`first` and `second` of the gaps that are real, for data in NumPy."""
+    first, second, real = gaps(data, np)
+    return first[real], second[real]
+
+
 def _faults(data: Observations, xp: Any, rounding: bool) -> Iterator[tuple[Any, str, Any]]:
     """(where, what is wrong, the value to put into that text)"""
 
@@ -41,11 +47,8 @@ def _faults(data: Observations, xp: Any, rounding: bool) -> Iterator[tuple[Any, 
         remedy = ". If these are estimates of a count, ask for round_counts" * rounding
         yield xp.isnan(x) & (not optional), f"{name} is missing", x
         yield x < 0, name + " = {:.12g} is negative", x
-        yield (
-            (x == xp.inf) | (x > xp.floor(x)),
-            name + " = {:.12g} is not a whole number" + remedy,
-            x,
-        )
+        broken = (x == xp.inf) | (x > xp.floor(x))
+        yield broken, name + " = {:.12g} is not a whole number" + remedy, x
 
     if isinstance(data, Extinctions):
         time, dead = data.time, data.extinct

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from . import _cells
-from ._table import Table, key
+from ._headings import key
+from ._table import Table
 
 
 class Columns:

@@ -11,7 +11,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-from .._numerics.names import unknown
+from .._numerics.text import unknown
 
 MOST_BYTES = 50 * 10**6
 # A title, and whatever else stands above the header, may take this many rows.
@@ -79,9 +79,8 @@ def _too_large() -> ValueError:
 def _decoded(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
     encoding = encoding or next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and content[:200].count(0) > len(content[:200]) // 4:
-        encoding = (
-            "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
-        )
+        zeros_first = content[:200:2].count(0) > content[1:200:2].count(0)
+        encoding = "utf-16-be" if zeros_first else "utf-16-le"
     try:
         text, notes = content.decode(encoding or "utf-8"), []
     except LookupError:

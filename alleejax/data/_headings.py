@@ -5,7 +5,6 @@ import re
 from typing import Any
 
 from . import _cells
-from ._table import key
 
 _TIMES = "t year years yr day days date week weeks month months hour hours generation datetime"
 _FOUNDERS = [
@@ -52,10 +51,17 @@ USUAL = {
         "exhausted": ["exhausted"],
     },
 }
+# As a header, a row of times ranks between a row that names one role and one that names two.
+_MERIT_OF_A_ROLE, MERIT_OF_TIMES = 2, 3
 DEAD = dict.fromkeys(["extinct", "dead", "died"], True)
 DEAD |= dict.fromkeys(["alive", "censored", "survived", "extant"], False)
 ESTABLISHED = dict.fromkeys(["established", "success"], True)
 ESTABLISHED |= dict.fromkeys(["failed", "failure", "extinct"], False)
+
+
+def key(heading: Any) -> str:
+    """A heading without its case, punctuation and unit: 'Last seen (days)' is 'lastseen'."""
+    return re.sub(r"[\W_]", "", re.sub(r"(?<=.)[(\[].*[)\]]", "", _cells.plain(heading)))
 
 
 def heading_time(heading: Any) -> Any:
@@ -74,4 +80,4 @@ def merit(kind: str, named: list[Any], cells: list[Any]) -> int:
     roles = sum(key(heading) in keys for heading in named)
     roles += sum(bool(keys & set(" ".join(groups).split())) for groups in USUAL[kind].values())
     wide = kind == "counts" and sum(heading_time(x) is not None for x in cells) > 1
-    return max(2 * roles, 3 * wide)
+    return max(_MERIT_OF_A_ROLE * roles, MERIT_OF_TIMES * wide)

@@ -8,8 +8,8 @@ import numpy as np
 from . import _cells
 from ._checks import EXHAUSTED
 from ._columns import Columns
-from ._headings import DEAD, DURATIONS, ESTABLISHED, SUMMARIES, heading_time
-from ._table import Table, key
+from ._headings import DEAD, DURATIONS, ESTABLISHED, SUMMARIES, heading_time, key
+from ._table import Table
 
 
 def _lifetimes(columns: Columns) -> dict[str, np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics.arrays import as_floats
-from .._numerics.names import printable
+from .._numerics.text import printable
 
 
 class Origin:

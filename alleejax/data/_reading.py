@@ -7,7 +7,7 @@ import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from .._numerics.names import printable, unknown
+from .._numerics.text import printable, unknown
 from . import _layouts
 from ._checks import check_rows
 from ._columns import Columns

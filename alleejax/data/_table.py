@@ -2,16 +2,16 @@
 
 import dataclasses
 import functools
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from .._numerics.names import unknown
+from .._numerics.text import unknown
 from . import _cells
 from ._cells import plain
 from ._files import Row, Sheet
+from ._headings import MERIT_OF_TIMES, key
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,9 +35,15 @@ class Options:
             raise TypeError("where must be a dict, such as {'treatment': 'control'}.")
 
 
-def key(heading: Any) -> str:
-    """A heading without its case, punctuation and unit: 'Last seen (days)' is 'lastseen'."""
-    return re.sub(r"[\W_]", "", re.sub(r"(?<=.)[(\[].*[)\]]", "", plain(heading)))
+def _header_among(head: list[list[Any]], merit: Callable[[list[Any]], int]) -> int:
+    widths = [sum(x != "" for x in cells) for cells in head]
+
+    def rank(i: int) -> tuple[int, bool]:
+        # Under a row as full as itself, a row of numbers is data, and not a header of times.
+        found, fullest = merit(head[i]), widths[i] > max(widths[:i], default=0)
+        return (0 if found == MERIT_OF_TIMES and not fullest else found), widths[i] > 1
+
+    return max(range(len(head)), key=rank)
 
 
 class Table:
@@ -46,13 +52,7 @@ class Table:
     def __init__(self, sheet: Sheet, merit: Callable[[list[Any]], int], options: Options):
         if not sheet.rows:
             raise ValueError("there is nothing in it.")
-        head = [cells for _, cells in sheet.rows[: sheet.head]]
-        merits, widths = [*map(merit, head)], [sum(x != "" for x in cells) for cells in head]
-        # Under a row as full as itself, a row of numbers is data, and not a header of times.
-        merits = [
-            x * (x != 3 or widths[i] > max(widths[:i], default=0)) for i, x in enumerate(merits)
-        ]
-        first = max(range(len(head)), key=lambda i: (merits[i], widths[i] > 1))
+        first = _header_among([cells for _, cells in sheet.rows[: sheet.head]], merit)
         self.options, self.delimiter, self.notes = options, sheet.delimiter, list(sheet.notes)
         self.header: list[Any] = sheet.rows[first][1]
         self.used: dict[str, str] = {}
@@ -66,9 +66,8 @@ class Table:
 
     def _body(self, rows: list[Row]) -> list[Row]:
         # R leaves out the heading of its row names.
-        if rows and all(
-            len(x) == len(self.header) + 1 and x[0] == str(n) for n, (_, x) in enumerate(rows, 1)
-        ):
+        forms = [(len(cells), cells[0]) for _, cells in rows]
+        if rows and forms == [(len(self.header) + 1, str(i + 1)) for i in range(len(rows))]:
             self.header = ["", *self.header]
         body, skipped, width = [], [], len(self.header)
         for number, cells in rows:
@@ -87,10 +86,8 @@ class Table:
 
     def note_rows(self, numbers: list[int], reason: str) -> None:
         if numbers:
-            listed = ", ".join(map(str, numbers[:10])) + f" … ({len(numbers)} rows)" * (
-                len(numbers) > 10
-            )
-            self.notes.append(f"left out row {listed}: {reason}")
+            more = f" … ({len(numbers)} rows)" if len(numbers) > 10 else ""
+            self.notes.append(f"left out row {', '.join(map(str, numbers[:10]))}{more}: {reason}")
 
     def drop(self, empty: Callable[[list[Any]], bool], reason: str) -> None:
         self.note_rows([number for number, cells in self.rows if empty(cells)], reason)

@@ -2,7 +2,7 @@
 
 This is the removal of `_elimination`, for points where nothing can go wrong. It tracks no hazards,
 keeps each rate in an array of its own, and gives all rewards of a front one exponent, which makes
-it several times faster. A point that it cannot serve is NaN, and is left to `_elimination`.
+it faster. A point that it cannot serve is NaN, and is left to `_elimination`.
 """
 
 from typing import Any, NamedTuple
@@ -52,12 +52,8 @@ def log_time_down(tile: Tile, n0: jax.Array, target: jax.Array, top: jax.Array) 
         rates: list[list[Any]] = [*state.rates, [0.0] * falls]
         down = [rate(-1 - c, n) + [*rates[0], 0.0][c + 1] for c in range(falls)]
         share = 1 / sum(down)
-        arrivals = [
-            jnp.where(
-                (n <= top) & (n - 1 - a > target), rate(1 + a, n - 1 - a) + rates[a + 1][0], 0
-            )
-            for a in range(rises)
-        ]
+        up = [rate(1 + a, n - 1 - a) + rates[a + 1][0] for a in range(rises)]
+        arrivals = [jnp.where((n <= top) & (n - 1 - a > target), w, 0) for a, w in enumerate(up)]
         descent = (state.reward[0] + power_of_two(-state.exponent)) * share
         # A reward far below the others of its front has lost its digits.
         descent = jnp.where(descent > least_plain() ** 0.8, descent, jnp.nan)

@@ -8,8 +8,8 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from .._numerics.arrays import select
+from .._numerics.banded import log_weighted_sum
 from .._numerics.scaled import Scaled, vector_log
-from .._numerics.sweeps import log_weighted_sum
 from ..models._base import Model
 from ..models._chain import is_single_step, longest_jumps, rates_by_jump
 from ..models._grid import Method, Tile, evaluate, numbers
@@ -90,9 +90,8 @@ def _fates(
     undecided = ok & (n0 < goal) & (n0 > floor)
     too_far = undecided & (goal > most_states())
     top = jnp.where(undecided & ~too_far, goal - 1, 0)
-    quick = (
-        _by_ratios(tile, n0, floor, top) if is_single_step(tile.template) else (n0 * jnp.nan,) * 3
-    )
+    unknown = (n0 * jnp.nan,) * 3
+    quick = _by_ratios(tile, n0, floor, top) if is_single_step(tile.template) else unknown
     left = (top > 0) & jnp.isnan(quick[0])
     *slow, unsound = lax.cond(
         jnp.any(left),

@@ -18,7 +18,7 @@ from .._numerics.products import BLOCK
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import longest_jumps
 from ..models._status import Status, first_failure, static_count
-from ._planning import MOST_STATES, MOST_STEPPED_STATES, Plan, assign, plan_rows
+from ._planning import MOST_STATES, Plan, assign, plan_rows
 from ._reach import require_bound
 from ._solvers import Rows, Solver, solve_rows
 
@@ -41,10 +41,6 @@ def rows_of(arguments: dict[str, Any]) -> Rows:
     return Rows(arguments.get("n0"), arguments[t], arguments[end])
 
 
-def _limit(squaring: bool, widest: float) -> int:
-    return int(min(widest, MOST_STATES if squaring else MOST_STEPPED_STATES))
-
-
 def _count_models(model: Model, arguments: dict[str, Any]) -> int:
     return math.prod(broadcast_shape(parameters(model) | {"": arguments.get("target", 0)}))
 
@@ -60,15 +56,12 @@ def first_solvers(
     needs = np.minimum(plan.stepping, widest), np.minimum(plan.squaring, widest)
     with np.errstate(all="ignore"):
         masks = assign(np, plan, *needs, _count_models(model, arguments), bias)
-    sizes = (
-        max(power_of_two_above(x[mask].max(initial=0)), 2 * BLOCK)
-        for x, mask in zip(needs, masks, strict=True)
-    )
-    return [
-        (Solver(squaring, min(size, _limit(squaring, widest))), mask)
-        for squaring, size, mask in zip((False, True), sizes, masks, strict=True)
-        if mask.any()
-    ]
+    solvers = []
+    for squaring, need, mask in zip((False, True), needs, masks, strict=True):
+        if mask.any():
+            size = max(power_of_two_above(need[mask].max()), 2 * BLOCK)
+            solvers.append((Solver(squaring).resized(min(size, widest)), mask))
+    return solvers
 
 
 def _faint(xp: Any, logs: Any, plan: Plan) -> Any:
@@ -101,7 +94,7 @@ def _as_needed(
             squaring = solver.squaring and plan.steps[faint].sum() > 2 * solver.size**2
             pending.append((Solver(bool(squaring), solver.size, extended=True), faint))
         narrow = chosen & np.any((codes == Status.TRUNCATED) & needed, axis=-1)
-        wider = solver._replace(size=min(2 * solver.size, _limit(solver.squaring, widest)))
+        wider = solver.resized(min(2 * solver.size, widest))
         if narrow.any() and wider.size > solver.size:
             pending.append((wider, narrow))
     return solution
@@ -111,13 +104,12 @@ def _all_in_turn(
     attempt: Attempt, solution: Solution, models: int, plan: Plan, needed: Any, widest: float
 ) -> Solution:
     """A traced call has a fixed list of solvers. One that is given no rows returns at once."""
-    stepper, squarer = (Solver(squaring, _limit(squaring, widest)) for squaring in (False, True))
+    stepper, squarer = Solver(False).resized(widest), Solver(True).resized(widest)
     valid = ~jnp.isnan(plan.squaring)
     # A generous bound should not make a small model pay for the cube of it.
     small = valid & (plan.squaring <= _SMALL // 2) & (widest > _SMALL)
-    window = jnp.where(
-        small, _SMALL // 2, jnp.maximum(squarer.size, jnp.minimum(plan.squaring, widest))
-    )
+    whole = jnp.maximum(squarer.size, jnp.minimum(plan.squaring, widest))
+    window = jnp.where(small, _SMALL // 2, whole)
     step, square = assign(jnp, plan, jnp.where(valid, stepper.size, jnp.nan), window, models, 0)
     if widest <= _TINY:
         step, square = valid & False, valid

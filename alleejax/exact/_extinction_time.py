@@ -125,7 +125,7 @@ class ExtinctionTime(eqx.Module):
 
     def _log_quantile(self, q: jax.Array, start: Any = None) -> tuple[jax.Array, jax.Array]:
         fixed = frozen(self)
-        log_mean, status = solve_mte(fixed.model, fixed._arguments())
+        log_mean, status, _ = solve_mte(fixed.model, fixed._arguments())
         status = first_failure(check(None, {"q": frozen(q)}), status)
         inside = (status == 0) & (q > 0) & (q < 1) & (log_mean > -jnp.inf)
         level = jnp.log(-jnp.log1p(-jnp.where(inside, q, 0.5)))

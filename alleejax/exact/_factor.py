@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._numerics.sweeps import log_substitute
+from .._numerics.banded import log_substitute
 from ..models._base import Model
 from ..models._chain import longest_jumps
 from ._elimination import Descent, Front, moves, point_rates, remove_for_time

@@ -1,16 +1,16 @@
 """The spread of the time to extinction."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import frozen
+from .._numerics.arrays import epsilon, frozen
 from ..models._base import Model
 from ..models._grid import Method, evaluate, numbers
-from ..models._start import survey
-from ..models._status import Status, first_failure, flag, report
+from ..models._status import Status, flag, report
 from ._factor import Factor
 from ._mte import solve_mte
 from ._reach import MOST_HELD, reach, states_to_hold
@@ -24,22 +24,17 @@ def _log_std(
     top = reach(model, jnp.where(finite, n0, jnp.nan), horizon, fate, target + size).top
     factor = Factor.of(model, size, target, top)
     first = factor.earnings(jnp.zeros(size, n0.dtype))
-    second = factor.earnings(first) + np.log(2).item()
+    second = factor.earnings(first) + math.log(2)
     i = (n0 - target - 1).astype(np.int32)
     value = (second[i] + jnp.log(-jnp.expm1(2 * first[i] - second[i]))) / 2
     # The mean was found without a bound, so it shows whether these states are enough.
-    short = finite & ~(
-        jnp.abs(first[i] - log_mean) <= np.finfo(n0.dtype).eps ** 0.6 * (1 + abs(log_mean))
-    )
-    return jnp.where(finite, value, log_mean), flag(
-        short | (finite & (i >= size)), Status.TRUNCATED
-    )
+    enough = (i < size) & (abs(first[i] - log_mean) <= epsilon() ** 0.6 * (1 + abs(log_mean)))
+    return jnp.where(finite, value, log_mean), flag(finite & ~enough, Status.TRUNCATED)
 
 
 def log_std(model: Model, arguments: dict[str, jax.Array], n_max: int | None) -> jax.Array:
     """log √(E T² − (E T)²)."""
-    start, status = survey(model, arguments)
-    log_mean, found = solve_mte(frozen(model), arguments | numbers(n_max=n_max))
+    log_mean, status, start = solve_mte(frozen(model), arguments | numbers(n_max=n_max))
     size, status = states_to_hold(model, start, status) if n_max is None else (n_max, status)
     size = max(min(size, MOST_HELD), 1)
     value, status = evaluate(
@@ -48,7 +43,7 @@ def log_std(model: Model, arguments: dict[str, jax.Array], n_max: int | None) ->
         {"target": arguments["target"]},
         known={"n0": start.n0, "horizon": start.horizon, "fate": start.fate, "log_mean": log_mean},
         options={"size": size},
-        status=first_failure(status, found),
+        status=status,
     )
     report(status, model, arguments, MOST_HELD)
     return value

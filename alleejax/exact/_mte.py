@@ -1,7 +1,7 @@
 """The exact mean time to extinction."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,12 +12,18 @@ from .._numerics.arrays import concrete, frozen
 from ..models._base import Model
 from ..models._chain import is_single_step, longest_jumps, rates_by_jump
 from ..models._grid import Method, Tile, evaluate, numbers
-from ..models._start import survey
+from ..models._start import Start, survey
 from ..models._status import Status, first_failure, flag, most_states, report
 from ._downward import log_time_down, suits
 from ._elimination import LEAVES, SAFE, UNSOUND, descend, moves, remove_for_time
 from ._reach import Reach, reach
 from ._upward import log_total_time
+
+
+class MeanTime(NamedTuple):
+    log: jax.Array
+    status: jax.Array
+    start: Start
 
 
 def judge(log_time: jax.Array, hazard: jax.Array, status: jax.Array) -> tuple[Any, Any]:
@@ -70,9 +76,8 @@ def _log_mte(
     elif suits(tile.template):
         plan = frozen(tile).map(reach, jnp.where(ok, n0, jnp.nan), horizon, fate, n_max)
         suited = ok & (n0 > target) & plan.complete
-        value = jnp.where(
-            suited, log_time_down(tile, n0, target, jnp.where(suited, plan.top, 0)), value
-        )
+        top = jnp.where(suited, plan.top, 0)
+        value = jnp.where(suited, log_time_down(tile, n0, target, top), value)
     if not thorough:
         return value, None
     left = ok & jnp.isnan(value)
@@ -84,7 +89,7 @@ def _log_mte(
     return jnp.where(left, slow, value), flag(left, status)
 
 
-def solve_mte(model: Model, arguments: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
+def solve_mte(model: Model, arguments: dict[str, jax.Array]) -> MeanTime:
     start, status = survey(model, arguments)
     known = {"n0": start.n0, "horizon": start.horizon, "fate": start.fate}
     method = Method(_log_mte, 4096 if is_single_step(model) else 1024, on_tiles=True)
@@ -95,11 +100,11 @@ def solve_mte(model: Model, arguments: dict[str, jax.Array]) -> tuple[jax.Array,
     # Where the values are known, elimination is compiled only if a point turns out to need it.
     fate = concrete(start.fate)
     if suits(model) and fate is not None and not np.any(fate >= 0):
-        found = solve(options={"thorough": False})
-        value, codes = concrete(found)
-        if not np.any(np.isnan(value) & (codes == Status.OK.value)):
-            return found
-    return solve()
+        value, status = solve(options={"thorough": False})
+        if not np.any(np.isnan(concrete(value)) & (concrete(status) == Status.OK.value)):
+            return MeanTime(value, status, start)
+    value, status = solve()
+    return MeanTime(value, status, start)
 
 
 def log_mte(
@@ -129,7 +134,7 @@ def log_mte(
     59.67
     """
     arguments = numbers(n0=n0, target=target, n_max=n_max)
-    value, status = solve_mte(model, arguments)
+    value, status, _ = solve_mte(model, arguments)
     report(status, model, arguments)
     return value
 
@@ -169,4 +174,4 @@ def diagnose(
     >>> [aj.Status(code).name for code in codes.tolist()]
     ['OK', 'BAD_PARAMETER', 'TOO_MANY_STATES']
     """
-    return solve_mte(frozen(model), numbers(n0=n0, target=target, n_max=n_max))[1]
+    return solve_mte(frozen(model), numbers(n0=n0, target=target, n_max=n_max)).status

@@ -51,12 +51,10 @@ def _plan(
     t = jnp.maximum(given["t"] if absorbing else given["dt"], 0)
     end = given["target"] if absorbing else given["n1"]
     high, rises = jnp.where(ok, jnp.maximum(n0, end), jnp.nan), longest_jumps(model)[0]
-    known = jnp.ceil(jnp.maximum(high, jnp.maximum(horizon, crest)))
+    held = jnp.where(fate < 0, jnp.maximum(high, jnp.maximum(horizon, crest)), limit)
     # Late deaths come from high excursions, so a density needs more than `escape`.
     rising = (fate > 0) & ~given["density"] & absorbing
-    known = jnp.where(
-        rising, jnp.ceil(jnp.maximum(high, horizon)), jnp.where(fate < 0, known, limit)
-    )
+    known = jnp.ceil(jnp.where(rising, jnp.maximum(high, horizon), held))
     far, complete = tail_end(model, known, limit, rising)
     far = jnp.where(complete, far, jnp.inf)
     guess, rate = excursion(

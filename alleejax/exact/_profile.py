@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._numerics.sweeps import log_substitute
+from .._numerics.banded import log_substitute
 from ..models._base import Model
 from ..models._grid import Method, evaluate, numbers
 from ..models._start import survey

@@ -49,9 +49,8 @@ def _improve(search: _Search, level: jax.Array, logs: jax.Array, status: jax.Arr
     # Every third step halves, so that a bracket shrinks whatever Newton's steps do.
     trusted = (new > below) & (new < above) & ((search.turn % 3 < 2) | (jnp.abs(miss) < 1e-2))
     tolerance = 1e-7 if in_float64() else 1e-3
-    found = (jnp.abs(step) < tolerance) & (jnp.abs(miss) < tolerance) | (
-        above - below < tolerance**2
-    )
+    close = (jnp.abs(step) < tolerance) & (jnp.abs(miss) < tolerance)
+    found = close | (above - below < tolerance**2)
     new = jnp.where(wide | trusted | found, new, (below + above) / 2)
     moved = _Search(
         jnp.where(jnp.isnan(miss), jnp.nan, new),

@@ -9,7 +9,7 @@ from jax import lax
 
 from .._numerics.arrays import concrete, frozen, in_float64, power_of_two_above, select
 from ..models._base import Model, each_rate
-from ..models._chain import flows, longest_jumps
+from ..models._chain import flows, longest_jumps, total_rate
 from ..models._grid import Method, evaluate
 from ..models._start import Start
 from ..models._status import Status, first_failure, flag, most_states
@@ -55,10 +55,8 @@ def tail_end(
 
     def fall(n: jax.Array) -> jax.Array:
         gains, losses = select(rising, flows(model, n)[::-1], flows(model, n))
-        rate = jnp.log(losses / gains) / jump
-        return jnp.where(
-            jnp.isnan(rate) & ~((losses <= 0) & (gains > 0)), jnp.inf, jnp.fmax(rate, 0)
-        )
+        rate, only_gains = jnp.log(losses / gains) / jump, (losses <= 0) & (gains > 0)
+        return jnp.where(jnp.isnan(rate) & ~only_gains, jnp.inf, jnp.fmax(rate, 0))
 
     def stride(state: Any) -> Any:
         n, length, depth, here = state
@@ -91,11 +89,10 @@ def reach(
         flag(~escapes & (bound < limit), Status.TRUNCATED),
         flag(~escapes, Status.TOO_MANY_STATES),
     )
+    truncated = status == Status.TRUNCATED.value
     search = jnp.where(escapes, jnp.minimum(known, _SEARCHED), n0) + 64
-    search = jnp.where(status == Status.TRUNCATED.value, bound, jnp.minimum(search, bound))
-    search = jnp.where(
-        n0 > jnp.where(status == Status.TRUNCATED.value, bound, _SEARCHED), 0, search
-    )
+    search = jnp.where(truncated, bound, jnp.minimum(search, bound))
+    search = jnp.where(n0 > jnp.where(truncated, bound, _SEARCHED), 0, search)
     return Reach(jnp.where(complete, end, search), complete, status)
 
 
@@ -110,29 +107,24 @@ def excursion(
     """
     up, down = longest_jumps(model)
 
-    def total(n: jax.Array, power: int) -> jax.Array:
-        rates = zip(model.jumps, each_rate(model, n), strict=True)
-        return sum((abs(r) ** power * w for r, w in rates), jnp.zeros_like(n))
-
     def stride(state: Any) -> Any:
         n, length, depth, distance = state
         ahead = jnp.minimum(n + jnp.ceil(length), limit)
         gains, losses = flows(model, (n + ahead) / 2)
         fall = jnp.nan_to_num(jnp.abs(jnp.log(losses / gains)), nan=jnp.inf) / max(up, down)
-        distance += (ahead - n) / jnp.sqrt(total(ahead, 2))
+        distance += (ahead - n) / jnp.sqrt(total_rate(model, ahead, 2))
         return ahead, length * 1.1, depth + (ahead - n) * fall, distance
 
     def going(state: Any) -> jax.Array:
         n, _, depth, distance = state
-        attempts = jnp.log1p(jnp.minimum(t * total(n, 0), 1e30))
-        return (
-            depth + 2 * distance * (distance + below) / t < 0.85 * depths()[1] + attempts / 2
-        ) & (n < limit)
+        attempts = jnp.log1p(jnp.minimum(t * total_rate(model, n), 1e30))
+        haste = 2 * distance * (distance + below) / t
+        return (depth + haste < 0.85 * depths()[1] + attempts / 2) & (n < limit)
 
     zero = jnp.zeros_like(n)
-    below = jnp.nan_to_num((n - low) / jnp.sqrt(total(n, 2)), posinf=0)
+    below = jnp.nan_to_num((n - low) / jnp.sqrt(total_rate(model, n, 2)), posinf=0)
     high = jnp.minimum(lax.while_loop(going, stride, (n, zero + 2, zero, zero))[0] + 8 * up, limit)
-    rate = jnp.fmax(total(high, 0), total(n, 0))
+    rate = jnp.fmax(total_rate(model, high), total_rate(model, n))
     return high, jnp.where(rate < jnp.inf, rate, 0)
 
 

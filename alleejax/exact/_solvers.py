@@ -13,7 +13,7 @@ from .._numerics.plain import Plain
 from .._numerics.scaled import Scaled
 from ..models._base import Model, broadcast_shape, parameters, with_parameters
 from ..models._grid import Method, evaluate
-from ._planning import MOST_WORK
+from ._planning import MOST_STATES, MOST_STEPPED_STATES, MOST_WORK
 from ._squaring import by_squaring
 from ._stepping import by_stepping
 
@@ -28,8 +28,13 @@ class Solver(NamedTuple):
     """
 
     squaring: bool
-    size: int
+    size: int = 0
     extended: bool = False
+
+    def resized(self, size: float) -> "Solver":
+        """With a window of this size, or of the largest that the method can hold."""
+        most = MOST_STATES if self.squaring else MOST_STEPPED_STATES
+        return self._replace(size=int(min(size, most)))
 
 
 class Rows(NamedTuple):

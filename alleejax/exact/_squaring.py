@@ -127,9 +127,8 @@ def by_squaring(
         chain = window(model, size, floor, top, losing, absorbing)
         start = jnp.where(rows, n0, n0[jnp.argmax(rows)]) - floor
         time, absorbed = jnp.where(rows, t, 0), chain.total[0] == 0
-        watched = (
-            jnp.zeros(size, bool).at[jnp.where(rows, end - floor, 0).astype(np.int32)].set(True)
-        )
+        ends = jnp.where(rows, end - floor, 0).astype(np.int32)
+        watched = jnp.zeros(size, bool).at[ends].set(True)
         for r, w in chain.rates.items():
             watched |= (w[0] > 0) & jnp.roll(absorbed, -r)
         ladder = _climb(kind, chain, start, time, detour(model, n0 - end), watched[None])

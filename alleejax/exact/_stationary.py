@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._numerics.arrays import epsilon, frozen, in_float64
-from .._numerics.sweeps import log_substitute, log_weighted_sum
+from .._numerics.banded import log_substitute, log_weighted_sum
 from ..models._base import Model
 from ..models._chain import longest_jumps, rates_by_jump
 from ..models._grid import Method, evaluate, numbers
@@ -62,9 +62,8 @@ def _states(model: Model, horizon: Any, fate: Any, crest: Any, n_max: int) -> _S
 def _cut(states: _States, log_pmf: jax.Array, fate: Any, n_max: int) -> tuple[Any, jax.Array]:
     """The law up to n_max, and whether that is all of it."""
     above = _log_total(log_pmf[n_max + 1 :])
-    short = (above > math.log(1e-12 if in_float64() else 1e-6)) | (
-        ~states.complete & (above > -jnp.inf)
-    )
+    negligible = jnp.where(states.complete, math.log(1e-12 if in_float64() else 1e-6), -jnp.inf)
+    short = above > negligible
     bad = jnp.any((states.factor.descents.hazard == UNSOUND) & ~(log_pmf[1:] == -jnp.inf))
     status = first_failure(
         flag(bad, Status.BAD_RATE),

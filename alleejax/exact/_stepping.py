@@ -45,9 +45,8 @@ def by_stepping(
     floor = end if absorbing else jnp.maximum(jnp.floor((n0 + end - height) / 2), 0)
     top = jnp.minimum(jnp.minimum(floor + height, bound), enough)
     complete = (top == enough) & (absorbing | (floor == 0))
-    fits = (jnp.maximum(n0, end) <= top) & (
-        (jnp.minimum(n0, end) > floor) | (floor == 0) | absorbing
-    )
+    above_floor = (jnp.minimum(n0, end) > floor) | (floor == 0) | absorbing
+    fits = above_floor & (jnp.maximum(n0, end) <= top)
 
     rate = frozen(window(model, size, floor, top, True, absorbing).total.max()) * 1.01
     rate = jnp.where(rate > 0, rate, 1)

@@ -161,9 +161,8 @@ def bracket(
         return lower.log_lost <= lower.logs + jnp.log(tolerance)
 
     def attempt(lower: Reading, losing: jax.Array) -> tuple[Reading, Reading]:
-        rows = wanted & jnp.where(
-            losing, ~complete, complete | ~(saved | jnp.all(tight(lower), axis=1))
-        )
+        settled = ~complete & (saved | jnp.all(tight(lower), axis=1))
+        rows = wanted & jnp.where(losing, ~complete, ~settled)
         found = lax.cond(jnp.any(rows), lambda: solve(losing, rows), lambda: lower)
         return found, found
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._numerics.schedule import compiler_options
+from .._numerics.threads import compiler_options
 from ._chunks import Grid, check_name
 
 Results = dict[str, np.ndarray]
@@ -71,13 +71,11 @@ class Runner:
 
     def _inputs(self, meshes: Sequence[tuple[np.ndarray, ...]]) -> Any:
         def inputs(indices: tuple[np.ndarray, ...]) -> Any:
+            points = self.grid.points(indices, self.box)
             if self.key is None:
-                return self.grid.points(indices, self.box), ()
+                return points, ()
             flat = np.broadcast_to(np.ravel_multi_index(indices, self.grid.shape), self.box).ravel()
-            return self.grid.points(indices, self.box), (
-                (flat >> 32).astype(np.uint32),
-                flat.astype(np.uint32),
-            )
+            return points, ((flat >> 32).astype(np.uint32), flat.astype(np.uint32))
 
         if self.batch == 1:
             return jax.device_put(inputs(meshes[0]))

@@ -123,29 +123,21 @@ class Store:
         )
 
     def require_grid(self, grid: Grid, attributes: dict[str, Any]) -> None:
-        same = self.attributes["axes"] == attributes["axes"]
-        if not (
-            same
-            and all(
-                np.array_equal(self.group[k][...], x, equal_nan=True) for k, x in grid.axes.items()
-            )
-        ):
+        old = self.attributes
+        same = (np.array_equal(self.group[k][...], x, equal_nan=True) for k, x in grid.axes.items())
+        if old["axes"] != attributes["axes"] or not all(same):
             raise self._refuse("other axes")
-        for name, what in {
-            "fixed": "other fixed parameters",
-            "precision": "another precision",
-            "key": "another key",
-        }.items():
-            old, new = self.attributes[name], attributes[name]
-            if json.loads(old) != json.loads(new) if name == "fixed" else old != new:
-                raise self._refuse(f"{what}: {old}")
+        if json.loads(old["fixed"]) != json.loads(attributes["fixed"]):
+            raise self._refuse(f"other fixed parameters: {old['fixed']}")
+        for name in ("precision", "key"):
+            if old[name] != attributes[name]:
+                raise self._refuse(f"another {name}: {old[name]}")
 
     def require_function(self, sample: Results) -> None:
         """Compare values to within what a new release, or other hardware, may change."""
         now = _fingerprint(sample)
-        if {k: x["type"] for k, x in now.items()} != {
-            k: x["type"] for k, x in self.fingerprint.items()
-        }:
+        types = [{name: x["type"] for name, x in side.items()} for side in (self.fingerprint, now)]
+        if types[0] != types[1]:
             raise self._refuse(f"another function, with the results {list(self.fingerprint)}")
         for name, x in sample.items():
             old, new = (np.array(side[name]["values"], float) for side in (self.fingerprint, now))
@@ -163,10 +155,9 @@ class Store:
         return f"{total:08x}"
 
     def is_done(self, number: int) -> bool:
+        mark = self.path / _PROGRESS / str(number)
         try:
-            return (self.path / _PROGRESS / str(number)).read_bytes() == self._checksum(
-                number
-            ).encode()
+            return mark.read_bytes() == self._checksum(number).encode()
         except FileNotFoundError:
             return False
 

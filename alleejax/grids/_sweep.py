@@ -16,7 +16,8 @@ import xarray
 from .. import __version__
 from .._numerics import output
 from .._numerics.arrays import float_type
-from .._numerics.schedule import in_parallel
+from .._numerics.text import inert
+from .._numerics.threads import in_parallel
 from .._numerics.threefry import as_keys
 from ..models._status import static_count
 from ._chunks import Chunks, Grid
@@ -52,8 +53,8 @@ def _plan(fn: Any, grid: Grid, key: Any, chunk_size: int | None) -> tuple[Chunks
 
 def _sample(runner: Runner) -> Results:
     """The function at two corners and at points spread between them. Stores rely on which."""
-    count, size = _SAMPLED, math.prod(runner.box)
-    count = min(count, max(size, 4))
+    size = math.prod(runner.box)
+    count = min(_SAMPLED, max(size, 4))
     steps = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])
     shares = [
         np.r_[0, 0.999999999999, np.arange(1, count - 1) * steps[i % 8] % 1]
@@ -131,20 +132,13 @@ def _open(
 
 
 def _into_store(store: Store, runner: Runner, show: bool) -> xarray.Dataset:
-    count, (me, processes) = (
-        math.prod(store.chunks.counts),
-        (jax.process_index(), jax.process_count()),
-    )
-    missing = [number for number in range(count) if not store.is_done(number)]
-    mine = [number for number in missing if number % processes == me]
+    me, processes = jax.process_index(), jax.process_count()
+    numbers = range(math.prod(store.chunks.counts))
+    missing = [number for number in numbers if not store.is_done(number)]
+    mine, share = [x for x in missing if x % processes == me], len(numbers[me::processes])
     if mine:
         store.mark(complete=False)
-    with output.progress(
-        "sweep",
-        len(range(me, count, processes)),
-        len(range(me, count, processes)) - len(mine),
-        show,
-    ) as advance:
+    with output.progress("sweep", share, share - len(mine), show) as advance:
         _run(runner, store.chunks, mine, store.write, advance)
     # The store is all that processes share, so they wait for one another through it.
     for number in missing:
@@ -154,14 +148,14 @@ def _into_store(store: Store, runner: Runner, show: bool) -> xarray.Dataset:
     return xarray.open_zarr(store.path, chunks=None)
 
 
-def export(data: xarray.Dataset, path: Path) -> None:
+def _export(data: xarray.Dataset, path: Path) -> None:
     """Write a small result as CSV or as NetCDF, by the path's ending."""
     with output.replacing(path) as draft:
         if path.suffix.lower() == ".nc":
             data.to_netcdf(draft, engine="scipy")
         else:
             table = data.to_dataframe().reset_index()
-            table.rename(columns=output.inert).to_csv(draft, index=False)
+            table.rename(columns=inert).to_csv(draft, index=False)
 
 
 def sweep(
@@ -204,7 +198,7 @@ def sweep(
         chunks, runner = _plan(fn, grid, key, chunk_size)
         data = _in_memory(runner, chunks, _attributes(fn, grid, key), progress)
         if path is not None:
-            export(data, path)
+            _export(data, path)
         return data
 
     return _into_store(*_open(path.resolve(), fn, grid, key, chunk_size), progress)

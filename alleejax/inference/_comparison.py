@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._numerics.names import printable, table
-from .._numerics.schedule import in_parallel
+from .._numerics.text import printable, table
+from .._numerics.threads import in_parallel
 from .._numerics.threefry import as_keys
 from ..models._status import static_count
 from ._fit import Fit
@@ -28,12 +28,11 @@ class Comparison(NamedTuple):
     def __repr__(self) -> str:
         rows = [["model", "parameters", "log-likelihood", "AIC", "ΔAIC", "weight", ""]]
         for name, fit in self.fits.items():
-            caveat = f"undetermined: {', '.join(fit.undetermined)}" * bool(fit.undetermined)
+            caveat = f"undetermined: {', '.join(fit.undetermined)}" if fit.undetermined else ""
+            caveat = printable(caveat) if fit.converged else "not converged"
             numbers = [fit.log_likelihood, fit.aic, self.delta_aic[name], self.weight[name]]
             cells = [str(len(fit.covariance)), *(f"{x:.2f}" for x in numbers)]
-            rows.append(
-                [printable(name), *cells, printable(caveat) if fit.converged else "not converged"]
-            )
+            rows.append([printable(name), *cells, caveat])
         return "\n".join(table(rows))
 
 
@@ -78,8 +77,7 @@ class AlleeTest(NamedTuple):
         return (
             f"{verdict} against the null model: likelihood ratio statistic {self.statistic:.2f}, "
             f"p = {self.p_value:.3g} from {len(self.replicates)} simulated data sets"
-            + f", of which {failed} could not be fitted." * bool(failed)
-            + "." * (not failed)
+            + (f", of which {failed} could not be fitted." if failed else ".")
         )
 
 
@@ -93,10 +91,8 @@ def _refitted(fit: Fit, samples: list[tuple[Any, ...]]) -> np.ndarray:
 
     def search(starts: np.ndarray) -> Any:
         def evaluate(xs: np.ndarray, which: np.ndarray) -> list[Any]:
-            pairs = zip(xs, which % len(terms), strict=True)
-            return in_parallel(
-                lambda job: objective._replace(terms=terms[job[1]])(job[0]), list(pairs)
-            )
+            own = [objective._replace(terms=terms[i % len(terms)]) for i in which]
+            return in_parallel(lambda i: own[i](xs[i]), range(len(xs)))
 
         return minimise(evaluate, starts, 200, root_of(optimum.hessian, 1), tolerance=1e-5)
 

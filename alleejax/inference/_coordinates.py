@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.names import unknown
-from ..models._base import Model, at_rows, bounds, parameter_fields, parameters, with_parameters
+from .._numerics.text import unknown
+from ..models._base import (
+    Model,
+    at_rows,
+    bounds,
+    parameter_fields,
+    parameters,
+    with_parameters,
+    within_bounds,
+)
 from ..models._status import check, report
 
 
@@ -29,41 +37,33 @@ class Coordinates(eqx.Module):
     @staticmethod
     def of(model: Model, free: Any) -> "Coordinates":
         """A start on a bound, or beyond a constraint, is moved inside."""
-        values = parameters(model)
-        free = (free,) if isinstance(free, str) else tuple(free)
-        if not free or len(set(free)) < len(free):
-            raise ValueError(f"free must name one or more of {list(values)}, each once.")
-        for name in free:
-            if name not in values:
-                shared = name in [spec.name for spec in dataclasses.fields(model)]
-                hint = " Train a shared field with Optax, through log_likelihood." * shared
-                raise ValueError(unknown("parameter", name, values) + hint)
-        draft = Coordinates(model, {}, free)
-        for name in draft._order():
-            (lower, upper), x = map(np.asarray, draft._bounds(name)), np.asarray(values[name])
-            if draft._own_bounds(name) == (-math.inf, math.inf):
-                scale = np.maximum(np.abs(x), 1)
-            else:
-                below = draft._own_bounds(name)[0] > -math.inf
-                edge, room = (lower, x - lower) if below else (upper, upper - x)
-                nudge = np.minimum(
-                    np.where(edge != 0, np.abs(edge) / 10, 0.01), (upper - lower) / 10
-                )
-                room = np.where(room > 0, np.minimum(room, 0.999 * (upper - lower)), nudge)
-                with np.errstate(all="ignore"):
-                    scale = room / (1 - room / (upper - lower))
-            draft.scales[name] = jnp.asarray(scale, x.dtype)
-        # The constrained parameter may be anywhere within its own bounds.
-        model = draft.model(np.zeros(draft.size))
-        outside = {
-            k: values[k] for k in free if not np.all(_within(values[k], *draft._own_bounds(k)))
-        }
-        model = with_parameters(model, outside)
+        found = Coordinates(model, {}, _names(model, free))
+        found.scales.update({name: found._scale(name) for name in found._order()})
+        found._refuse_bad_start()
+        return found
+
+    def _scale(self, name: str) -> jax.Array:
+        """The scale that puts x = 0 at the start, or just inside if the start is not."""
+        x, (least, most) = np.asarray(parameters(self.start)[name]), self._own_bounds(name)
+        if (least, most) == (-math.inf, math.inf):
+            return jnp.asarray(np.maximum(np.abs(x), 1))
+        lower, upper = map(np.asarray, self._bounds(name))
+        edge, room = (lower, x - lower) if least > -math.inf else (upper, upper - x)
+        with np.errstate(all="ignore"):
+            width = upper - lower
+            nudge = np.minimum(np.where(edge != 0, np.abs(edge) / 10, 0.01), width / 10)
+            room = np.where(room > 0, np.minimum(room, 0.999 * width), nudge)
+            return jnp.asarray(room / (1 - room / width), x.dtype)
+
+    def _refuse_bad_start(self) -> None:
+        """A free parameter may break a constraint, but not its own bounds."""
+        values, specs = parameters(self.start), parameter_fields(self.start)
+        bad = {k: values[k] for k in self.free if not np.all(_is_usable(specs[k], values[k]))}
+        model = with_parameters(self.model(np.zeros(self.size)), bad)
         status = np.asarray(check(model, {}))
         if status.any():
             model = at_rows(model, status.shape, np.argmax(status != 0))
             report(check(model, {}), model, {})
-        return draft
 
     def _own_bounds(self, name: str) -> tuple[float, float]:
         return bounds(parameter_fields(self.start)[name])
@@ -130,10 +130,28 @@ class Coordinates(eqx.Module):
     @jax.jit
     def values_and_slopes(self, x: Any) -> tuple[jax.Array, jax.Array]:
         """The free parameters as a vector, and its Jacobian."""
-        return jax.jacfwd(lambda x: (self.vector(parameters(self.model(x))),) * 2, has_aux=True)(x)[
-            ::-1
-        ]
+
+        def values(x: jax.Array) -> jax.Array:
+            return self.vector(parameters(self.model(x)))
+
+        return values(x), jax.jacfwd(values)(x)
 
 
-def _within(x: Any, lower: float, upper: float) -> Any:
-    return np.isfinite(x) & (np.asarray(x) >= lower) & (np.asarray(x) <= upper)
+def _is_usable(spec: dataclasses.Field, x: Any) -> Any:
+    """As a start. A bound will do, even one that the parameter may not take."""
+    return within_bounds(spec, x) | (np.isin(x, bounds(spec)) & np.isfinite(x))
+
+
+def _names(model: Model, free: Any) -> tuple[str, ...]:
+    known = parameters(model)
+    names = tuple(free) if isinstance(free, Iterable) and not isinstance(free, str) else (free,)
+    for name in names:
+        if not isinstance(name, str):
+            raise TypeError(f"free must be a name or a list of names, not {free!r:.80}.")
+        if name not in known:
+            shared = name in [spec.name for spec in dataclasses.fields(model)]
+            hint = " Train a shared field with Optax, through log_likelihood." * shared
+            raise ValueError(unknown("parameter", name, known) + hint)
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"free must name one or more of {list(known)}, each once.")
+    return names

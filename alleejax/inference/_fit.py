@@ -1,21 +1,19 @@
 """Maximum likelihood, and what can be said from it."""
 
 from collections.abc import Callable, Sequence
-from statistics import NormalDist
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.arrays import float_type, in_float64, is_traced
-from .._numerics.names import unknown
+from .._numerics.text import unknown
 from ..models._base import Model
 from ..models._status import static_count, warn
 from ._coordinates import Coordinates
-from ._intervals import Point, Profile
+from ._intervals import Profile
 from ._objective import Objective
 from ._optimum import Optimum, find_optimum
+from ._profiles import Ends, curve, depth_of, ends_of, walk_function, walk_parameter
 from ._summary import Errors, errors_of, summary
 from ._terms import data_sets, prepare
 
@@ -39,7 +37,7 @@ class Fit:
     def __init__(self, optimum: Optimum, data: tuple[Any, ...]):
         self._optimum, self._coordinates = optimum, optimum.objective.coordinates
         self._errors: Errors = errors_of(optimum)
-        self._profiles: dict[tuple[int, float], tuple[Profile, tuple[float, float]]] = {}
+        self._profiles: dict[tuple[int, float], tuple[Profile, Ends]] = {}
         self.model: Any = self._coordinates.model(optimum.x.astype(float_type()))
         self.data, self.free = data, self._coordinates.free
         self.estimates = self._by_name(self._errors.values)
@@ -67,9 +65,13 @@ class Fit:
                 `log_mte`. It is called under a plain `jax.grad`, and needs no `n_max`.
             level: the confidence.
         """
-        depth = _depth(level)
+        depth = depth_of(level)
         if callable(name_or_function):
-            return self._derived(name_or_function, depth)
+            walk = walk_function(self._optimum, name_or_function)
+            # No slope leads away from a bound, or over a function's steps. Parameters' profiles do.
+            stuck = np.flatnonzero((self._errors.reasons != "") | (walk.scale(walk.top) == 0))
+            hints = [point for i in stuck for point in self._walk(int(i), depth)[0].visited]
+            return ends_of(walk, depth, hints)
         index = self._index(name_or_function)
         ends = np.array([self._walk(i, depth)[1] for i in index.flat]).T
         low, high = (x.reshape(index.shape) if index.ndim else float(x[0]) for x in ends)
@@ -79,97 +81,23 @@ class Fit:
         """Values of one parameter across its interval, and the greatest log-likelihood at each."""
         index = self._index(name)
         if index.size > 1:
-            raise ValueError(
-                f"{name} is an array. Name one entry, as in {self._errors.labels[index.flat[0]]!r}."
-            )
-        walk, ends = self._walk(index.item(), _depth(level))
-        lower = self._coordinates.ranges()[index.item(), 0]
-        with np.errstate(divide="ignore"):
-            reached = np.array(ends) if lower == -np.inf else np.log(np.array(ends) - lower)
-        low, high = np.where(np.isfinite(reached), reached, walk.top.g + np.array([-5, 5]))
-        aims = np.linspace(low, high, 21)
-        points = [
-            walk.toward(g, walk.nearest(g)) for g in sorted(aims, key=lambda g: abs(g - walk.top.g))
-        ]
-        points = sorted([*points, walk.top], key=lambda point: point.g)
-        values = np.array([self._values(point.x)[0][index.item()] for point in points])
-        return values, self.log_likelihood - np.array([point.depth for point in points]) ** 2 / 2
+            first = self._errors.labels[index.flat[0]]
+            raise ValueError(f"{name} is an array. Name one entry, as in {first!r}.")
+        values, fall = curve(*self._walk(index.item(), depth_of(level)), index.item())
+        return values, self.log_likelihood - fall
 
     def _index(self, name: str) -> np.ndarray:
         labels = self._errors.labels
         places = {label: np.array(i) for i, label in enumerate(labels)}
         places |= self._coordinates.split(np.arange(len(labels)))
-        if name not in places:
+        if not isinstance(name, str) or name not in places:
             raise ValueError(unknown("free parameter", name, places))
         return places[name]
 
-    def _values(self, x: np.ndarray) -> list[np.ndarray]:
-        found = self._coordinates.values_and_slopes(x.astype(float_type()))
-        return [np.asarray(y, float) for y in found]
-
-    def _walk(self, i: int, depth: float) -> tuple[Profile, tuple[float, float]]:
-        """One parameter's profile, taken in the logarithm of its distance from its lower bound."""
-        lower, upper = self._coordinates.ranges()[i]
-
-        def quantity(x: np.ndarray) -> tuple[float, np.ndarray]:
-            value, slope = (y[i] for y in self._values(x))
-            return (
-                (value, slope)
-                if lower == -np.inf
-                else (np.log(value - lower), slope / (value - lower))
-            )
-
+    def _walk(self, i: int, depth: float) -> tuple[Profile, Ends]:
         if (i, depth) not in self._profiles:
-            walk, ends = Profile(self._optimum, quantity), []
-            for side, bound in ((-1, lower), (1, upper)):
-                g, closed = walk.end(side, depth)
-                ends.append((g if lower == -np.inf else lower + np.exp(g)) if closed else bound)
-            self._profiles[i, depth] = walk, (ends[0], ends[1])
+            self._profiles[i, depth] = walk_parameter(self._optimum, i, depth)
         return self._profiles[i, depth]
-
-    def _derived(self, function: Callable[[Any], Any], depth: float) -> tuple[float, float]:
-        def scalar(x: jax.Array) -> jax.Array:
-            value = jnp.asarray(function(self._coordinates.model(x)), x.dtype)
-            if value.size != 1:
-                raise ValueError(
-                    f"The function must return one number, not the shape {value.shape}."
-                )
-            return value.reshape(())
-
-        def quantity(x: np.ndarray) -> tuple[float, np.ndarray]:
-            value, slope = jax.value_and_grad(scalar)(jnp.asarray(x, float_type()))
-            return float(value), np.asarray(slope, float)
-
-        walk = Profile(self._optimum, quantity)
-        if np.isnan(walk.top.g):
-            function(self.model)  # a plain call gives the reason, if there is one
-            raise ValueError("The function is NaN at the estimates, so it has no interval there.")
-        # No slope leads away from a bound, or over a function's steps. Parameters' profiles do.
-        inside = [walk.top]
-        for i in np.flatnonzero(
-            (self._errors.reasons != "") | (walk.scale(walk.top) == 0)
-        ).tolist():
-            near = [
-                point for point in self._walk(i, depth)[0].visited if point.depth < depth + 0.01
-            ]
-            inside += [
-                Point(point.x, *quantity(point.x), min(point.depth, 0.999 * depth))
-                for point in near
-            ]
-        inside = sorted(
-            (point for point in inside if not np.isnan(point.g)), key=lambda point: point.g
-        )
-        (low, bounded), (high, capped) = (
-            walk.end(-1, depth, inside[0]),
-            walk.end(1, depth, inside[-1]),
-        )
-        return float(low) if bounded else -np.inf, float(high) if capped else np.inf
-
-
-def _depth(level: float) -> float:
-    if not 0 < level < 1:
-        raise ValueError(f"level = {level} must lie between 0 and 1, such as 0.95.")
-    return NormalDist().inv_cdf((1 + level) / 2)
 
 
 def fit(
@@ -191,10 +119,8 @@ def fit(
     >>> round(aj.fit(aj.Linear(b=2, d=1), data, free="b").estimates["b"], 3)
     4.0
     """
-    starts, max_steps = (
-        static_count("starts", starts, 1, 1000),
-        static_count("max_steps", max_steps, 1),
-    )
+    starts = static_count("starts", starts, least=1, most=1000)
+    max_steps = static_count("max_steps", max_steps, least=1)
     if is_traced((model, data)):
         raise TypeError("fit cannot be traced. Under jit, vmap or grad, use log_likelihood.")
     if not in_float64():
@@ -203,8 +129,5 @@ def fit(
     terms = [x for x in (prepare(model, x, coordinates.free) for x in sets) if x is not None]
     if not terms:
         raise ValueError("There is nothing to fit: no rows, or no series with two counts.")
-    start = np.zeros(coordinates.size, float_type())
-    return Fit(
-        find_optimum(Objective.near(coordinates, terms, start, modest=True), starts, max_steps),
-        sets,
-    )
+    objective = Objective.near(coordinates, terms, np.zeros(coordinates.size), modest=True)
+    return Fit(find_optimum(objective, starts, max_steps), sets)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..models._status import warn
 from ._optimum import Optimum, root_of
-from ._search import REACH, minimise
+from ._search import REACH, Minima, minimise
 
 # From coordinates to g and its gradient.
 Quantity = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -48,19 +48,21 @@ class Profile:
         """The point of the profile where g is about `aim`."""
         give, objective = _GIVE * self.scale(near), self.objective
 
-        def penalised(xs: np.ndarray, _: Any) -> list[tuple[Any, Any]]:
-            value, gradient = objective(xs[0]) if len(xs) else (np.nan, 0)
-            g, slope = self.quantity(xs[0]) if np.isfinite(value) else (np.nan, 0)
+        def penalised(x: np.ndarray) -> tuple[Any, Any]:
+            value, gradient = objective(x)
+            g, slope = self.quantity(x) if np.isfinite(value) else (np.nan, 0)
             with np.errstate(all="ignore"):
                 miss = (g - aim) / give
-                return [(value + miss**2 / 2, gradient + miss * slope / give)][: len(xs)]
+                return value + miss**2 / 2, gradient + miss * slope / give
+
+        def search(x: np.ndarray) -> Minima:
+            return minimise(lambda xs, _: [*map(penalised, xs)], x[None], 150, root, tolerance=1e-6)
 
         pull = np.outer(near.slope / give, near.slope / give)
         root = root_of(np.linalg.inv(self.root @ self.root.T) + pull)
         # A search cannot leave a bound that it starts on, so it is also started further in.
         inward = np.clip(near.x, self.top.x - _FAR, self.top.x + _FAR)
-        starts = np.unique([near.x, inward], axis=0)
-        found = [minimise(penalised, x[None], 150, root, tolerance=1e-6) for x in starts]
+        found = map(search, np.unique([near.x, inward], axis=0))
         x = min(found, key=lambda minimum: minimum.value[0]).x[0]
         fall = float(objective(x)[0]) - self.optimum.value
         if fall < -0.05 and not self.outdone:
@@ -81,6 +83,7 @@ class Profile:
         return g, closed
 
     def _end(self, side: int, depth: float, inside: Point) -> tuple[float, bool, Point]:
+        """Stride outward until a point is too deep. Also returns the last point visited."""
         stride = depth
         for _ in range(40):
             if not 0 < self.scale(inside) < np.inf:
@@ -88,21 +91,21 @@ class Profile:
             aim = inside.g + side * stride * self.scale(inside)
             point = self.toward(aim, inside)
             if point.depth >= depth:
-                break
+                return self._crossing(depth, inside, point, aim - point.g)
             followed = (point.g - inside.g) / (aim - inside.g)
             if np.abs(point.x - self.top.x).max() > REACH / 2.5 or followed < 0.01:
                 # A quantity that still moves at the edge of the search has no limit.
-                steady = self.scale(point) > 0.01 * self.scale(inside) and self.scale(
-                    point
-                ) > 1e-6 * self.scale(self.top)
-                return point.g, not steady, point
-            inside, stride = (
-                point,
-                min(stride * (0.3 if point.depth > 0.85 * depth else 2), 8) + 0.1,
-            )
-        else:
-            return inside.g, False, inside
-        outside, lag = point, aim - point.g
+                still = max(0.01 * self.scale(inside), 1e-6 * self.scale(self.top))
+                return point.g, not self.scale(point) > still, point
+            inside = point
+            stride = min(stride * (0.3 if point.depth > 0.85 * depth else 2), 8) + 0.1
+        return inside.g, False, inside
+
+    def _crossing(
+        self, depth: float, inside: Point, outside: Point, lag: float
+    ) -> tuple[float, bool, Point]:
+        """Where the profile passes `depth`, by false position. `lag` is how far g trails an aim."""
+        point = outside
         for attempt in range(30):
             share = (depth - inside.depth) / (outside.depth - inside.depth)
             g = inside.g + share * (outside.g - inside.g)

@@ -13,7 +13,7 @@ from ..data._observations import Counts, Establishments, Extinctions
 from ..exact._establishment import log_fates
 from ..exact._evolve import evolve
 from ..exact._planning import MOST_STATES
-from ..models._base import Model, at_rows, parameters
+from ..models._base import Model, at_rows, require_model
 from ..models._status import Status, check, explain, report
 from ._terms import Term, data_sets, prepare
 
@@ -146,7 +146,7 @@ def log_likelihood(model: Model, data: Any, *, n_max: int | None = None) -> jax.
     >>> round(float(aj.log_likelihood(aj.Linear(b=0, d=1), data)), 6)
     -4.0
     """
-    parameters(model)
+    require_model(model)
     total = jnp.zeros(())
     for term in (prepare(model, x) for x in data_sets(data)):
         if term is not None:

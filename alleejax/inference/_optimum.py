@@ -127,15 +127,15 @@ def _polished(
     """Search again in the metric of the exact Hessian, until Newton's step promises nothing."""
     for _ in range(_ROUNDS):
         hessian = objective.hessian(best.x)
-        root = root_of(hessian, 100)
+        root, finite = root_of(hessian, 100), bool(np.all(np.isfinite(hessian)))
         promise = np.sum((best.gradient @ root) ** 2) / 2
-        saddle = np.all(np.isfinite(hessian)) and np.linalg.eigvalsh(hessian)[0] < -0.01
-        settled = promise < 100 * _slack() and not saddle and bool(np.all(np.isfinite(hessian)))
+        saddle = finite and np.linalg.eigvalsh(hessian)[0] < -0.01
+        settled = finite and not saddle and promise < 100 * _slack()
         points = _revived(objective, best, np.linalg.norm(root, axis=1) > FLAT)
         if points is None and settled and promise < _slack() / 100:
             break
-        if points is None:
-            points = best.x[None] + 0.01 * saddle * root[:, 0] * np.array([[1], [-1]][: 1 + saddle])
+        if points is None:  # from a saddle, go down both sides
+            points = best.x + np.outer([0.01, -0.01] if saddle else [0], root[:, 0])
         found = _best(minimise(objective.at_each, points, most_steps, root_of(hessian, 10)))
         if not found.value < best.value - _slack() / 1000:
             break
@@ -145,7 +145,15 @@ def _polished(
     return best, hessian, settled
 
 
+def _roomier(objective: Objective, x: np.ndarray) -> Objective | None:
+    """The objective planned anew at x, if that differs enough to be worth another search."""
+    fresh = objective.replanned(x)
+    more_work = any(new > 2 * old for new, old in zip(fresh.work, objective.work, strict=True))
+    return fresh if more_work or fresh.solvers != objective.solvers else None
+
+
 def find_optimum(objective: Objective, starts: int, most_steps: int) -> Optimum:
+    """Search, confirm and polish; and begin again wherever the objective proves inaccurate."""
     _refuse_returns(objective)
     objective, points = _first_points(objective, starts)
     for _ in range(_ROUNDS):
@@ -156,9 +164,7 @@ def find_optimum(objective: Objective, starts: int, most_steps: int) -> Optimum:
             if polished is not best:
                 best, (value, better) = polished, objective.confirmed(polished.x)
             if better is None and not settled:  # the search may have met its limit of work
-                better = objective.replanned(best.x)
-                roomier = any(a > 2 * b for a, b in zip(better.work, objective.work, strict=True))
-                better = better if roomier or better.solvers != objective.solvers else None
+                better = _roomier(objective, best.x)
             if better is None:
                 trouble = "" if settled else "the likelihood was still rising when the search ended"
                 return Optimum(objective, best.x, value, hessian, trouble)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.arrays import concrete
-from ..data._checks import gaps
+from ..data._checks import real_gaps
 from ..data._observations import Counts, Establishments, Extinctions
 from ..exact._establishment import log_establishment
 from ..exact._extinction_time import ExtinctionTime
@@ -28,12 +28,9 @@ def _extinctions(key: jax.Array, model: Model, data: Extinctions, count: int) ->
     dead = (times <= end) & (times < np.inf)
     last_seen: Any = [None] * count
     if data.last_seen is not None:
-        widths = np.where(
-            data.extinct & (data.last_seen < data.time), data.time - data.last_seen, np.nan
-        )
-        usual = (
-            np.nanmedian(widths) if np.isfinite(widths).sum() > data.extinct.sum() / 2 else np.nan
-        )
+        between = data.extinct & (data.last_seen < data.time)
+        widths = np.where(between, data.time - data.last_seen, np.nan)
+        usual = np.nanmedian(widths) if between.sum() > data.extinct.sum() / 2 else np.nan
         widths = np.where(data.extinct, widths, usual)
         last_seen = np.where(dead, np.floor(times / widths) * widths, np.nan)
         times = np.where(np.isnan(last_seen), times, last_seen + widths)
@@ -43,8 +40,7 @@ def _extinctions(key: jax.Array, model: Model, data: Extinctions, count: int) ->
 
 def _counts(key: jax.Array, model: Model, data: Counts, count: int) -> list[Any]:
     """Each series goes on from its first count, one gap at a time, all series at once."""
-    first, second, real = gaps(data, np)
-    first, second = first[real], second[real]
+    first, second = real_gaps(data)
     index = np.arange(len(first))
     begins = np.flatnonzero(first != np.r_[-1, second[:-1]])
     lengths = np.diff(np.r_[begins, len(index)])

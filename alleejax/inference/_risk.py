@@ -1,6 +1,5 @@
 """A statement of risk, and how far the uncertainty of a fit moves it."""
 
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,10 @@ from ..exact._extinction_time import ExtinctionTime
 from ..exact._mte import log_mte
 from ..exact._viability import minimum_viable_population
 from ..models._base import Model, parameters, with_parameters
+from ._profiles import depth_of
 
 QUANTILES = {"log_time_5": 0.05, "log_median": 0.5, "log_time_95": 0.95}
+VIABLE = "minimum_viable_population"
 _STEP = 1e-4
 
 
@@ -25,26 +26,22 @@ def _measures(model: Model, n0: Any, horizon: np.ndarray, target: Any) -> dict[s
     }
     levels = np.reshape(list(QUANTILES.values()), (1,) * (found["log_mte"].ndim - 1) + (-1,))
     logs = np.asarray(law.log_quantile(levels))
-    return {k: np.asarray(x) for k, x in found.items()} | {
-        k: logs[..., i, None] for i, k in enumerate(QUANTILES)
-    }
+    quantiles = {name: logs[..., i, None] for i, name in enumerate(QUANTILES)}
+    return {name: np.asarray(x) for name, x in found.items()} | quantiles
 
 
 def assess(model: Model, n0: Any, horizon: np.ndarray, target: Any, risk: float) -> dict[str, Any]:
     """The risk by each horizon, times, the least viable population, and elasticities."""
     found: dict[str, Any] = _measures(model, n0, horizon, target)
     if not np.any(target):
-        found["minimum_viable_population"] = np.asarray(
-            minimum_viable_population(model, horizon, risk)
-        )
+        found[VIABLE] = np.asarray(minimum_viable_population(model, horizon, risk))
     quantities = {
         "elasticity": lambda m: log_mte(m, n0, target=target),
         "risk_elasticity": lambda m: ExtinctionTime(m, n0, target=target).log_cdf(horizon),
     }
     for prefix, fn in quantities.items():
-        found |= {
-            f"{prefix}_{k}": np.asarray(x) for k, x in parameters(elasticity(model, fn)).items()
-        }
+        slopes = parameters(elasticity(model, fn))
+        found |= {f"{prefix}_{name}": np.asarray(x) for name, x in slopes.items()}
     return found
 
 
@@ -62,10 +59,7 @@ def intervals(
     They are taken in log time and in log cumulative hazard, along the logarithms of positive
     parameters. The least viable population is found at the two models that move the risk most.
     """
-    z, estimates = (
-        NormalDist().inv_cdf(0.975),
-        np.array([parameters(model)[k].item() for k in free]),
-    )
+    z, estimates = depth_of(0.95), np.array([parameters(model)[name].item() for name in free])
     unit = np.where(estimates > 0, estimates, 1)
     spreads, axes = np.linalg.eigh(covariance / np.outer(unit, unit))
     root = axes * np.sqrt(np.maximum(spreads, 0))
@@ -88,5 +82,5 @@ def intervals(
     if not np.any(target):
         extremes = moved(np.stack([-worst, worst]))
         least, most = np.asarray(minimum_viable_population(extremes, horizon[None], risk))
-        ends["minimum_viable_population"] = least, most
+        ends[VIABLE] = least, most
     return ends

@@ -40,6 +40,57 @@ def _directions(state: Any, y: Any, gradient: Any, moved: Any, forget: Any) -> t
 _blank = jax.jit(jax.vmap(_LBFGS.init))
 
 
+class _Memory:
+    """L-BFGS's memory for each search. The count is padded, so that most counts share a program."""
+
+    def __init__(self, y: np.ndarray):
+        self.count = len(y)
+        self.state = _blank(self._padded(y))
+
+    def _padded(self, a: np.ndarray) -> np.ndarray:
+        padding = max(power_of_two_above(self.count), 4) - self.count
+        a = np.concatenate([a, np.zeros((padding, *a.shape[1:]), a.dtype)])
+        return a if a.dtype == bool else a.astype(float_type())
+
+    def directions(self, *arrays: np.ndarray) -> np.ndarray:
+        """From `_directions`' arguments after the state."""
+        found, self.state = _directions(self.state, *map(self._padded, arrays))
+        return np.asarray(found, float)[: self.count]
+
+
+class _Line(NamedTuple):
+    """A step to try along a direction; the longest that was too short; and what has happened."""
+
+    step: Any
+    short: Any
+    overshot: Any
+    tries: Any
+
+
+def _where(condition: np.ndarray, chosen: Any, otherwise: Any) -> Any:
+    """Search by search, over trees whose arrays have the searches on their first axis."""
+    return jax.tree.map(lambda a, b: np.where(condition, np.transpose(a), b.T).T, chosen, otherwise)
+
+
+def _look(evaluate: Evaluate, x: np.ndarray, going: np.ndarray) -> Minima:
+    """The value is inf for a search that has ended, and where there is no finite one."""
+    found = Minima(x, np.full(len(x), np.inf), np.zeros(x.shape))
+    asked = np.flatnonzero(going & np.all(np.abs(x) <= REACH, axis=1))
+    for i, (value, gradient) in zip(asked, evaluate(x[asked], asked), strict=True):
+        if np.isfinite(value) and np.all(np.isfinite(gradient)):
+            found.value[i], found.gradient[i] = value, gradient
+    return found
+
+
+def _next_try(line: _Line, lower: Any, rise: Any, slope: Any, longest: Any) -> _Line:
+    """Four times as far after a step that went `lower`, and else to the minimum of a parabola."""
+    step, short = line.step, np.where(lower, line.step, line.short)
+    share = np.clip(np.nan_to_num(-slope * step / 2 / (rise - slope * step)), 0.1, 0.5)
+    step = np.where(lower, np.minimum(4 * step, longest), short + share * (step - short))
+    return _Line(step, short, line.overshot | ~lower, line.tries + 1)
+
+
+@np.errstate(all="ignore")
 def minimise(
     evaluate: Evaluate,
     starts: np.ndarray,
@@ -47,63 +98,34 @@ def minimise(
     root: Any = None,
     tolerance: float = 1e-9,
 ) -> Minima:
-    """Descend from each start, until a step promises less than `tolerance`.
+    """Descend from each start, until two directions running promise less than `tolerance`.
 
     A point where the objective is not finite is avoided. `root` is a matrix R with R Rᵀ close to
-    the inverse Hessian, if one is known.
+    the inverse Hessian, if one is known. L-BFGS works on y, where x = start + R y.
     """
     count, size = starts.shape
     root = np.eye(size) if root is None else root
-    padding = max(power_of_two_above(count), 4) - count
-
-    def look(points: np.ndarray, going: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = np.full(count, np.inf), np.zeros((count, size))
-        asked = np.flatnonzero(going & np.all(np.abs(points) <= REACH, axis=1))
-        for i, (value, gradient) in zip(asked, evaluate(points[asked], asked), strict=True):
-            if np.isfinite(value) and np.all(np.isfinite(gradient)):
-                values[i], gradients[i] = value, gradient
-        return values, gradients
-
-    def padded(a: np.ndarray) -> np.ndarray:
-        a = np.concatenate([a, np.zeros((padding, *a.shape[1:]), a.dtype)])
-        return a if a.dtype == bool else a.astype(float_type())
-
-    x, y = starts.astype(float), np.zeros((count, size))  # x = start + R y
-    value, gradient = look(x, np.ones(count, bool))
-    going = moved = np.isfinite(value)
-    state, forget, direction = _blank(padded(y)), going, np.zeros((count, size))
-    step, low, high, quiet, tries = np.zeros((5, count))
+    here = _look(evaluate, starts.astype(float), np.ones(count, bool))
+    going = moved = forget = np.isfinite(here.value)
+    y, direction, quiet = np.zeros((count, size)), np.zeros((count, size)), np.zeros(count)
+    memory, line = _Memory(y), _Line(quiet, quiet, ~going, quiet)
     for _ in range(most_steps):
-        with np.errstate(all="ignore"):
-            new, state = _directions(state, *map(padded, (y, gradient @ root, moved, forget)))
-            direction = np.where(moved[:, None], np.asarray(new, float)[:count], direction)
-            heading = direction @ root.T
-            slope, longest = (
-                np.sum(heading * gradient, axis=1),
-                _STRIDE / np.abs(heading).max(axis=1),
-            )
-        step, low = np.where(moved, np.fmin(1, longest), step), np.where(moved, 0, low)
-        high, tries = np.where(moved, np.inf, high), np.where(moved, 0, tries + 1)
-        noise = 8 * epsilon() * np.abs(value)
-        quiet = np.where(moved, (quiet + 1) * (-slope < tolerance + noise), quiet)
-        going = going & (slope < 0) & (quiet < 2) & (tries < np.where(quiet, 2, 16))
+        fresh = memory.directions(y, here.gradient @ root, moved, forget)
+        direction = _where(moved, fresh, direction)
+        heading = direction @ root.T
+        slope, longest = np.vecdot(heading, here.gradient), _STRIDE / np.abs(heading).max(axis=1)
+        line = _where(moved, _Line(np.fmin(1, longest), 0, False, 0), line)
+        flat = -slope < tolerance + 8 * epsilon() * np.abs(here.value)
+        quiet = np.where(moved, (quiet + 1) * flat, quiet)
+        going = going & (slope < 0) & (quiet < 2) & (line.tries < np.where(quiet, 2, 16))
         if not going.any():
             break
-        trial = x + step[:, None] * heading
-        there, turned = look(trial, going)
-        with np.errstate(all="ignore"):
-            lower = going & (there <= value + 1e-4 * step * slope)
-            bent = np.sum(heading * turned, axis=1) >= 0.9 * slope
-            moved = lower & (bent | (step >= longest) | (high < np.inf))
-            forget = np.sum(heading * turned, axis=1) <= slope
-            low, high = np.where(lower, step, low), np.where(lower, high, step)
-            x, y = (
-                np.where(moved[:, None], trial, x),
-                y + np.where(moved[:, None], step[:, None] * direction, 0),
-            )
-            parabola = np.clip(
-                np.nan_to_num(-slope * step / 2 / (there - value - slope * step)), 0.1, 0.5
-            )
-            step = np.where(lower, np.minimum(4 * step, longest), low + parabola * (step - low))
-        value, gradient = np.where(moved, there, value), np.where(moved[:, None], turned, gradient)
-    return Minima(x, value, gradient)
+        there = _look(evaluate, here.x + line.step[:, None] * heading, going)
+        new_slope = np.vecdot(heading, there.gradient)
+        lower = going & (there.value <= here.value + 1e-4 * line.step * slope)
+        moved = lower & ((new_slope >= 0.9 * slope) | (line.step >= longest) | line.overshot)
+        forget = new_slope <= slope  # L-BFGS cannot learn from a curvature that is not positive
+        y = _where(moved, y + line.step[:, None] * direction, y)
+        line = _next_try(line, lower, there.value - here.value, slope, longest)
+        here = _where(moved, there, here)
+    return here

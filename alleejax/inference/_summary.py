@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._numerics.arrays import float_type
-from .._numerics.names import printable, table
+from .._numerics.text import printable, table
 from ..data._observations import Establishments, Extinctions
 from ..models._base import parameters
 from ._optimum import FLAT, Optimum, root_of
@@ -33,17 +33,14 @@ def errors_of(optimum: Optimum) -> Errors:
     covariance = (slopes @ root) @ (slopes @ root).T
     stderr, (lower, upper) = np.linalg.norm(slopes @ root, axis=1), coordinates.ranges().T
     # A parameter without a lower bound has no natural size, so only a flat likelihood counts.
-    size = np.where(
-        lower > -np.inf, values - lower, FLAT * np.maximum(np.abs(values), np.abs(np.diag(slopes)))
-    )
-    flat = np.linalg.norm(root, axis=1) > np.where(
-        lower > -np.inf, FLAT, FLAT * np.maximum(abs(optimum.x), 1)
-    )
+    bounded, unit = lower > -np.inf, np.maximum(np.abs(values), np.abs(np.diag(slopes)))
+    size = np.where(bounded, values - lower, FLAT * unit)
+    flat = np.linalg.norm(root, axis=1) > FLAT * np.where(bounded, 1, np.maximum(abs(optimum.x), 1))
     free = flat & ~(stderr < FLAT * size)
 
     def reason(i: int) -> str:
         x, loose = optimum.x[i], not stderr[i] < _LOOSE * size[i]
-        if flat[i] and not loose and lower[i] > -np.inf:
+        if flat[i] and not loose and bounded[i]:
             return "runs to a limit of the model"
         if flat[i] and abs(x) > 4:
             bound = lower[i] if (x < 0) == (slopes[i, i] > 0) else upper[i]
@@ -52,13 +49,8 @@ def errors_of(optimum: Optimum) -> Errors:
 
     covariance[free], covariance[:, free] = np.nan, np.nan
     covariance[free, free] = stderr[free] = np.inf
-    return Errors(
-        coordinates.labels(),
-        values,
-        stderr,
-        covariance,
-        np.array([*map(reason, range(len(values)))]),
-    )
+    reasons = np.array([reason(i) for i in range(len(values))])
+    return Errors(coordinates.labels(), values, stderr, covariance, reasons)
 
 
 def remarks(fit: Any, errors: Errors, trouble: str) -> list[str]:
@@ -86,9 +78,8 @@ def summary(fit: Any, errors: Errors, trouble: str) -> str:
         rows.append([printable(label), f"{value:.5g}", f"{error:.3g}", "undetermined" * bool(why)])
     for name, x in parameters(fit.model).items():
         if name not in fit.free:
-            rows.append(
-                [printable(name), f"{x.item():.5g}" if x.size == 1 else "by row", "fixed", ""]
-            )
+            held = f"{x.item():.5g}" if x.size == 1 else "by row"
+            rows.append([printable(name), held, "fixed", ""])
     return "\n".join(
         [
             f"{type(fit.model).__name__} fitted to {sets}",

@@ -59,11 +59,8 @@ def _questions(data: Any, xp: Any) -> tuple[dict[str, Any], Any, Any]:
             first, second, real = first[real], second[real], real[real]
         count, time = data.count.ravel(), data.time.ravel()
         asked = {"n0": count[first], "n1": count[second], "dt": time[second] - time[first]}
-        return (
-            {k: xp.where(real, x, 0) for k, x in asked.items()},
-            first,
-            xp.where(real, second, -1),
-        )
+        asked = {name: xp.where(real, x, 0) for name, x in asked.items()}
+        return asked, first, xp.where(real, second, -1)
     if isinstance(data, Establishments):
         return {"n0": data.n0.ravel(), "goal": data.goal.ravel()}, every, every
     times = [data.time.ravel()]
@@ -79,9 +76,8 @@ def _identities(model: Model, shape: tuple[int, ...], free: Collection[str]) -> 
     for name, x in parameters(model).items():
         if np.size(x) == 1:
             continue
-        if np.ndim(x) != len(shape) or any(
-            a not in (1, b) for a, b in zip(x.shape, shape, strict=True)
-        ):
+        fitting = (own in (1, rows) for own, rows in zip(x.shape, shape, strict=True))
+        if np.ndim(x) != len(shape) or not all(fitting):
             raise ValueError(
                 f"{name} has the shape {x.shape}, and the data {shape}. A field that varies along "
                 "the rows needs as many axes as the data, each of their length or of length 1. "
@@ -95,11 +91,8 @@ def _identities(model: Model, shape: tuple[int, ...], free: Collection[str]) -> 
 
 def _runs(columns: list[np.ndarray], count: int) -> np.ndarray:
     """Which of the sorted rows differ from the row before."""
-    return (
-        np.arange(count) == 0
-        if not columns
-        else np.any([x != np.r_[np.nan, x[:-1]] for x in columns], axis=0)
-    )
+    changes = [x != np.roll(x, 1) for x in columns]
+    return np.any([np.arange(count) == 0, *changes], axis=0)
 
 
 def _pack(models: list[np.ndarray], asked: list[np.ndarray], count: int) -> tuple[Any, Any]:
@@ -130,12 +123,11 @@ def prepare(
     Entries of a `free` field count as different even where they are equal. Without `merge`, the
     shapes do not depend on the outcomes.
     """
-    possible, known = check_rows(data), concrete(data)
-    identities = _identities(model, data.shape, free)
+    possible, identities = check_rows(data), _identities(model, data.shape, free)
     # Data under `grad` have values, and still have to carry their derivatives.
     plain = not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(data))
     xp: Any = np if plain else jnp
-    asked, source, row = _questions(known if plain else data, xp)
+    asked, source, row = _questions(concrete(data) if plain else data, xp)
     shape = (len(asked["t"]) if "t" in asked else 1, len(row))
     if not len(row):
         return None

@@ -152,9 +152,13 @@ def broadcast_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
         ) from None
 
 
-def _grid_fields(model: Model) -> list[dataclasses.Field]:
+def require_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"model must be an instance of a Model, not {model!r:.80}.")
+
+
+def _grid_fields(model: Model) -> list[dataclasses.Field]:
+    require_model(model)
     specs = dataclasses.fields(model)
     return [s for s in specs if not (s.metadata.get("static") or s.metadata.get("shared"))]
 
@@ -199,6 +203,12 @@ def at_rows(model: AnyModel, shape: tuple[int, ...], rows: Any) -> AnyModel:
 
 def bounds(spec: dataclasses.Field) -> tuple[float, float]:
     return spec.metadata.get("bounds", (0.0, math.inf))
+
+
+def within_bounds(spec: dataclasses.Field, x: Any) -> Any:
+    lower, upper = bounds(spec)
+    above = x > lower if spec.metadata.get("positive") else x >= lower
+    return above & (x <= upper) & (abs(x) < math.inf)
 
 
 def each_rate(model: Model, n: jax.Array, method: str = "rates") -> list[jax.Array]:

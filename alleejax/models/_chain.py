@@ -32,9 +32,20 @@ def rates_by_jump(model: Model, n: jax.Array) -> tuple[dict[int, jax.Array], jax
     return {jump: jnp.where(sound, w, 0) for jump, w in totals.items()}, sound
 
 
+def total_rate(model: Model, n: jax.Array, power: int = 0) -> jax.Array:
+    """Σ |r|^power W_r(n): the rate of events, or with the power 2, of the size's variance."""
+    pairs = zip(model.jumps, each_rate(model, n), strict=True)
+    return sum((abs(r) ** power * w for r, w in pairs), jnp.zeros_like(n))
+
+
 def flows(model: Model, n: jax.Array, method: str = "rates") -> tuple[jax.Array, jax.Array]:
     """Individuals gained and lost per unit of time: Σ |r| W_r(n) over r > 0 and over r < 0."""
     pairs = list(zip(model.jumps, each_rate(model, n, method), strict=True))
     gains = sum((r * w for r, w in pairs if r > 0), jnp.zeros_like(n))
     losses = sum((-r * w for r, w in pairs if r < 0), jnp.zeros_like(n))
     return gains, losses
+
+
+def net_flow(model: Model, n: jax.Array, method: str = "leading_rates") -> jax.Array:
+    """Σ r w_r(n), the drift."""
+    return jnp.subtract(*flows(model, n, method))

@@ -49,9 +49,8 @@ class Logistic(Model):
     _rates_are_safe: ClassVar[bool] = True
 
     def rates(self, n: jax.Array) -> Rates:
-        return self.b * n, self.d * n + jnp.where(
-            self.b < self.d, 0, self.b - self.d
-        ) / self.K * n**2
+        growth = jnp.where(self.b < self.d, 0, self.b - self.d)  # b ≥ d holds only to rounding
+        return self.b * n, self.d * n + growth / self.K * n**2
 
     def _landscape(self) -> Landscape:
         return declining(self.b, self.d, self.K)

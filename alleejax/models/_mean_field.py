@@ -11,10 +11,9 @@ from jax.typing import ArrayLike
 from .._numerics.arrays import frozen
 from .._numerics.ode import flow
 from ._base import Model, parameters, with_parameters
-from ._chain import flows
+from ._chain import net_flow
 from ._grid import Method, compute, numbers
-from ._landscape import Landscape
-from ._probing import landscape
+from ._probing import landscape, survey_width
 
 
 class FixedPoints(NamedTuple):
@@ -46,12 +45,8 @@ class Regime(enum.IntEnum):
     NO_ALLEE = 5
 
 
-def _growth(model: Model, n: jax.Array) -> jax.Array:
-    return jnp.subtract(*flows(model, n, "leading_rates"))
-
-
 def _drift(model: Model, ok: jax.Array, n: jax.Array) -> tuple[jax.Array, None]:
-    return _growth(model, n), None
+    return net_flow(model, n), None
 
 
 def drift(model: Model, n: ArrayLike) -> jax.Array:
@@ -64,7 +59,7 @@ def drift(model: Model, n: ArrayLike) -> jax.Array:
 
 
 def _trajectory(model: Model, ok: jax.Array, n0: jax.Array, ts: jax.Array) -> tuple[Any, None]:
-    return flow(lambda n: _growth(model, n), n0, jnp.where(ok, ts, 0)), None
+    return flow(lambda n: net_flow(model, n), n0, jnp.where(ok, ts, 0)), None
 
 
 def mean_field(model: Model, n0: ArrayLike, ts: ArrayLike) -> jax.Array:
@@ -87,11 +82,6 @@ def _fixed_points(model: Model, ok: jax.Array) -> tuple[FixedPoints, None]:
     return FixedPoints(found.threshold, found.capacity), None
 
 
-def survey_width(model: Model) -> int:
-    """Points to a tile when finding landscapes: probing holds hundreds of numbers for each."""
-    return 256 if type(model)._landscape is Model._landscape else 16384
-
-
 def fixed_points(model: Model) -> FixedPoints:
     """The Allee threshold and the carrying capacity: the zeros of `drift`.
 
@@ -99,11 +89,11 @@ def fixed_points(model: Model) -> FixedPoints:
     >>> float(points.threshold), round(float(points.capacity), 3)
     (nan, 100.0)
     """
-    parameters(model)
     return compute(Method(_fixed_points, survey_width(model)), model)
 
 
-def classify(found: Landscape, ok: jax.Array) -> jax.Array:
+def _regime(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
+    found = landscape(model)
     tests = {
         Regime.INVALID: ~ok,
         Regime.UNBOUNDED: found.fate > 0,
@@ -112,11 +102,7 @@ def classify(found: Landscape, ok: jax.Array) -> jax.Array:
         Regime.STRONG: found.growth < 0,
         Regime.WEAK: found.humped,
     }
-    return jnp.select([*tests.values()], [*map(np.int32, tests)], np.int32(Regime.NO_ALLEE))
-
-
-def _regime(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
-    return classify(landscape(model), ok), None
+    return jnp.select([*tests.values()], [*map(np.int32, tests)], np.int32(Regime.NO_ALLEE)), None
 
 
 def regime(model: Model) -> jax.Array:
@@ -126,5 +112,4 @@ def regime(model: Model) -> jax.Array:
     >>> [aj.Regime(code).name for code in codes.tolist()]
     ['STRONG', 'THRESHOLD', 'WEAK']
     """
-    parameters(model)
     return compute(Method(_regime, survey_width(model)), frozen(model))

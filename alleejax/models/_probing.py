@@ -8,8 +8,8 @@ import numpy as np
 
 from .._numerics.arrays import epsilon, float_type, frozen, in_float64
 from .._numerics.roots import Function, bisect, implicit, slope
-from ._base import Model
-from ._chain import flows
+from ._base import Model, require_model
+from ._chain import flows, net_flow
 from ._landscape import Landscape, net
 
 # 0, then one probe an octave from 2⁻²⁰ to 2⁶⁰, and eight an octave from 2⁻⁴ to 2³².
@@ -21,6 +21,12 @@ def landscape(model: Model, method: str = "leading_rates") -> Landscape:
     """The landscape of one point, from the closed form if there is one."""
     closed_form = model._landscape()
     return _probe(model, method) if closed_form is None else closed_form
+
+
+def survey_width(model: Model) -> int:
+    """Points to a tile when finding landscapes: probing holds hundreds of numbers for each."""
+    require_model(model)
+    return 256 if type(model)._landscape is Model._landscape else 16384
 
 
 def flows_near_zero(model: Model, method: str = "leading_rates") -> tuple[jax.Array, jax.Array]:
@@ -36,7 +42,7 @@ def flows_near_zero(model: Model, method: str = "leading_rates") -> tuple[jax.Ar
 
 
 def _per_capita(model: Model, method: str) -> Function:
-    return jax.vmap(lambda n: jnp.subtract(*flows(model, n, method)) / n)
+    return jax.vmap(lambda n: net_flow(model, n, method) / n)
 
 
 def _probe(model: Model, method: str) -> Landscape:

@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from .._numerics.arrays import epsilon, frozen
-from ._base import Model, parameters
+from ._base import Model
 from ._grid import Method, evaluate
-from ._mean_field import survey_width
-from ._probing import landscape
+from ._probing import landscape, survey_width
 from ._status import Status, flag
 
 
@@ -42,5 +41,4 @@ def _start(model: Model, ok: jax.Array, n0: Any = None, **_: Any) -> tuple[Start
 
 def survey(model: Model, arguments: Mapping[str, jax.Array]) -> tuple[Start, jax.Array]:
     """Each point's `Start` and status. Without an argument `n0`, it starts at the capacity."""
-    parameters(model)
     return evaluate(Method(_start, survey_width(model)), frozen(model), frozen(dict(arguments)))

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import epsilon, in_float64, is_traced
-from ._base import Model, bounds, parameter_fields, parameters
+from .._numerics.arrays import as_floats, epsilon, in_float64, is_traced
+from ._base import Model, bounds, parameter_fields, parameters, within_bounds
 
 
 class Status(enum.IntEnum):
@@ -98,6 +98,12 @@ def static_count(name: str, value: Any, least: int = 0, most: float = math.inf) 
     return int(array)
 
 
+def confidence(level: Any) -> float:
+    if np.ndim(value := as_floats("level", level)) or not 0 < value < 1:
+        raise ValueError(f"level = {level} must be one number between 0 and 1, such as 0.95.")
+    return float(level)
+
+
 def _conditions(model: Model | None, arguments: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
     """Every rule that a point must keep: (kept, status if not, name, value, what it asks)."""
     if model is not None:
@@ -110,12 +116,11 @@ def _conditions(model: Model | None, arguments: Mapping[str, Any]) -> Iterator[t
 def _parameter_conditions(model: Model) -> Iterator[tuple[Any, ...]]:
     values = parameters(model)
     for name, spec in parameter_fields(model).items():
-        x, (lower, upper), strict = values[name], bounds(spec), spec.metadata.get("positive")
+        (lower, upper), strict = bounds(spec), spec.metadata.get("positive")
         text = "be finite"
         text += " and above 0" if strict else f" and at least {lower:g}" * (lower > -math.inf)
         text += f" and at most {upper:g}" * (upper < math.inf)
-        kept = jnp.isfinite(x) & ((x > lower) if strict else (x >= lower)) & (x <= upper)
-        yield kept, Status.BAD_PARAMETER, name, x, text
+        yield within_bounds(spec, values[name]), Status.BAD_PARAMETER, name, values[name], text
     for name, lower, _, text in model._limits()[:1]:
         kept = values[name] >= lower * (1 - 2 * epsilon())
         yield kept, Status.BAD_PARAMETER, name, values[name], text

@@ -9,52 +9,39 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import ScalarFormatter
 
 from .._numerics.arrays import concrete
-from ..data._checks import gaps
+from ..data._checks import real_gaps
 from ..data._observations import Counts, Establishments
 from ..exact._establishment import log_establishment
 from ..exact._extinction_time import ExtinctionTime
-from ..models._base import at_rows
+from ..models._base import at_rows, broadcast_shape, parameters
+from ..models._status import confidence, static_count
 from ..simulation._simulate import advance
 from ._style import COLOURS, GREY, axes, legend, literal, series
+
+
+def _forecasts(model: Any, data: Any, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The 90 % range of each count, given the one before, from as many runs as are quick."""
+    time, before = data.time.ravel(), data.count.ravel()[first]
+    starts = np.tile(before, (np.clip(int(2e6 / (before.sum() + 1)), 40, 1000), 1))
+    each = at_rows(model, data.shape, first)
+    draws = advance(jax.random.key(0), each, starts, time[second] - time[first])
+    return np.quantile(np.asarray(draws), [0.05, 0.95], axis=0)
 
 
 def _counts(model: Any, data: Any, ax: Axes | None) -> Axes:
     wide = data.origin is None or data.origin.columns["time"] == "the header"
     ax = axes(ax, *(role if wide else data.origin.columns[role] for role in ("time", "count")))
     time, count = data.time.ravel(), data.count.ravel()
-    first, second, real = gaps(data, np)
-    first, second = first[real], second[real]
-    starts = np.tile(count[first], (np.clip(int(2e6 / (count[first].sum() + 1)), 40, 1000), 1))
-    draws = advance(
-        jax.random.key(0), at_rows(model, data.shape, first), starts, time[second] - time[first]
-    )
-    low, high = np.quantile(np.asarray(draws), [0.05, 0.95], axis=0)
-    ax.vlines(
-        time[second],
-        low,
-        high,
-        color=GREY,
-        alpha=0.45,
-        linewidth=3,
-        label="model: 90 % range, given the count before",
-    )
+    first, second = real_gaps(data)
+    low, high = _forecasts(model, data, first, second)
+    label = "model: 90 % range, given the count before"
+    ax.vlines(time[second], low, high, color=GREY, alpha=0.45, linewidth=3, label=label)
     lines = np.split(np.arange(len(first)), np.flatnonzero(first[1:] != second[:-1]) + 1)
+    named = data.names and 1 < len(lines) <= len(COLOURS)
     for line in filter(len, lines):
         rows = np.r_[first[line[0]], second[line]]
-        name = (
-            data.names[int(data.series.flat[rows[0]])]
-            if data.names and 1 < len(lines) <= len(COLOURS)
-            else "counts"
-        )
-        ax.plot(
-            time[rows],
-            count[rows],
-            "o-",
-            markersize=3.5,
-            linewidth=0.8,
-            label=literal(name),
-            **series(ax),
-        )
+        label = literal(data.names[int(data.series.flat[rows[0]])]) if named else "counts"
+        ax.plot(time[rows], count[rows], "o-", ms=3.5, linewidth=0.8, label=label, **series(ax))
     ax.set_ylim(0, 1.15 * ax.get_ylim()[1])  # with room for the legend
     return ax
 
@@ -77,46 +64,54 @@ def _establishments(model: Any, data: Any, ax: Axes | None) -> Axes:
     return ax
 
 
-def _extinctions(model: Any, data: Any, ax: Axes | None) -> Axes:
-    ax = axes(ax, "time", "share of populations alive")
+def _kaplan_meier(data: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Times, and the share alive from each on. A death counts in the middle of its interval."""
     time, dead = data.time.ravel(), data.extinct.ravel()
-    if data.last_seen is not None:  # a death is drawn in the middle of its interval
+    if data.last_seen is not None:
         time = np.where(dead, (np.fmin(data.last_seen.ravel(), time) + time) / 2, time)
     order = np.lexsort((~dead, time))
     alive = np.cumprod(1 - dead[order] / np.arange(len(time), 0, -1))
-    ts = np.linspace(0, np.max(time, where=np.isfinite(time), initial=0), 128)
-    rows = np.unique(np.linspace(0, len(time) - 1, 256).astype(int))
-    each = at_rows(model, data.shape, rows)
-    varies = any(np.ndim(x) for x in jax.tree.leaves(each))
-    n0, weights = (
-        (data.n0.ravel()[rows], None)
-        if varies
-        else np.unique(data.n0.ravel()[rows], return_counts=True)
-    )
+    return np.r_[0, time[order]], np.r_[1, alive]
+
+
+def _mean_survival(model: Any, data: Any, ts: np.ndarray) -> np.ndarray:
+    """Over up to 256 rows, evenly spread."""
+    rows = np.unique(np.linspace(0, data.n0.size - 1, 256).astype(int))
+    each, n0, weights = at_rows(model, data.shape, rows), data.n0.ravel()[rows], None
+    if not broadcast_shape(parameters(each)):
+        n0, weights = np.unique(n0, return_counts=True)
     survival = np.exp(np.asarray(ExtinctionTime(each, n0).log_survival(ts[:, None])))
-    ax.plot(ts, np.average(survival, axis=1, weights=weights), label="model", **series(ax))
-    ax.step(
-        np.r_[0, time[order]],
-        np.r_[1, alive],
-        where="post",
-        color="black",
-        linewidth=1,
-        label="observed (Kaplan–Meier)",
-    )
+    return np.average(survival, axis=1, weights=weights)
+
+
+def _extinctions(model: Any, data: Any, ax: Axes | None) -> Axes:
+    ax = axes(ax, "time", "share of populations alive")
+    time, alive = _kaplan_meier(data)
+    ts = np.linspace(0, time[np.isfinite(time)].max(), 128)
+    ax.plot(ts, _mean_survival(model, data, ts), label="model", **series(ax))
+    ax.step(time, alive, where="post", color="black", linewidth=1, label="observed (Kaplan–Meier)")
     ax.set_ylim(0, 1.03)
     return ax
 
 
+def _require_fit(result: Any) -> None:
+    if not hasattr(result, "profile"):
+        raise TypeError(f"result must be what `aj.fit` returns, not {result!r:.80}.")
+
+
 def fit(result: Any, *, data_set: int = 0, ax: Axes | None = None) -> Axes:
     """The result of `aj.fit` against its data, or against one of several data sets."""
-    data = concrete(result.data[data_set])
+    _require_fit(result)
+    count = len(result.data)
+    data = concrete(result.data[static_count("data_set", data_set, -count, count - 1)])
     kinds = {Counts: _counts, Establishments: _establishments}
     return legend(kinds.get(type(data), _extinctions)(result.model, data, ax))
 
 
 def profile(result: Any, name: str, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """The profile log-likelihood of one parameter, with the line that bounds its interval."""
-    values, logs = result.profile(name, level=1 - (1 - level) / 5)
+    _require_fit(result)
+    values, logs = result.profile(name, level=1 - (1 - confidence(level)) / 5)
     ax = axes(ax, name, "profile log-likelihood")
     ax.plot(values, logs, **series(ax))
     limit = result.log_likelihood - NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2

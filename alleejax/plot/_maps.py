@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 from numpy.typing import ArrayLike
 
 from ..models._mean_field import Regime
-from ._style import LOG_MTE, axes, in_decades, literal, scale_of
+from ._style import LOG_MTE, axes, floats, in_decades, literal, scale_of
 
 _REGIMES = {
     Regime.INVALID: ("invalid", "#FFFFFF"),
@@ -23,7 +23,9 @@ _REGIMES = {
 
 
 def _mesh(ax: Axes, x: ArrayLike, y: ArrayLike, values: ArrayLike, **options: Any) -> Any:
-    x, y, values = (np.asarray(a, float) for a in (x, y, values))
+    x, y, values = floats("x", x), floats("y", y), floats("the values", values)
+    if not all(a.size and np.isfinite(a).all() for a in (x, y)):
+        raise ValueError("x and y must each be a list of finite numbers.")
     if values.shape != (x.size, y.size):
         raise ValueError(f"The values must have the shape {x.size, y.size}, not {values.shape}.")
     i, j = np.argsort(x.ravel()), np.argsort(y.ravel())
@@ -64,7 +66,8 @@ def mte_map(
     ax: Axes | None = None,
 ) -> Axes:
     """A heat map of the natural logarithms that `aj.log_mte` gives, drawn in decades."""
-    return heat_map(x, y, in_decades(log_mte), xlabel=xlabel, ylabel=ylabel, label=LOG_MTE, ax=ax)
+    decades = in_decades(floats("log_mte", log_mte))
+    return heat_map(x, y, decades, xlabel=xlabel, ylabel=ylabel, label=LOG_MTE, ax=ax)
 
 
 def regimes(
@@ -77,14 +80,12 @@ def regimes(
     ax: Axes | None = None,
 ) -> Axes:
     """A map of the codes that `aj.regime` gives."""
+    present = np.unique(floats("codes", codes))
+    if not set(present) <= _REGIMES.keys():
+        raise ValueError("codes must be those of `aj.Regime`, as `aj.regime` gives them.")
     ax = axes(ax, xlabel, ylabel)
     colours = ListedColormap([colour for _, colour in _REGIMES.values()])
     _mesh(ax, x, y, codes, cmap=colours, vmin=min(_REGIMES) - 0.5, vmax=max(_REGIMES) + 0.5)
-    present = [_REGIMES[code] for code in np.unique(codes)]
-    ax.legend(
-        handles=[Patch(color=colour, label=name) for name, colour in present],
-        fontsize="small",
-        framealpha=1,
-        loc="upper right",
-    )
+    patches = [Patch(label=_REGIMES[code][0], color=_REGIMES[code][1]) for code in present]
+    ax.legend(handles=patches, fontsize="small", framealpha=1, loc="upper right")
     return ax

@@ -7,7 +7,23 @@ from numpy.typing import ArrayLike
 from ..exact._extinction_time import ExtinctionTime
 from ..models._base import Model
 from ..models._mean_field import drift, fixed_points
-from ._style import GREY, LOG_MTE, axes, in_decades, legend, literal, require_one, scale_of, series
+from ..models._status import static_count
+from ._style import (
+    GREY,
+    LOG_MTE,
+    along,
+    axes,
+    floats,
+    in_decades,
+    legend,
+    literal,
+    require_one,
+    scale_of,
+    series,
+    series_drawn,
+)
+
+_RISK = "probability of extinction by then"
 
 
 def growth(
@@ -16,9 +32,10 @@ def growth(
     """Per-capita growth against size, with the threshold (open) and the capacity (filled)."""
     require_one(model)
     threshold, capacity = (x.item() for x in fixed_points(model))
-    up_to = up_to or float(
-        np.nan_to_num(np.fmax(1.15 * capacity, 2 * threshold * np.isnan(capacity)), nan=100)
-    )
+    if not up_to:
+        up_to = 1.15 * capacity if capacity > 0 else 2 * threshold if threshold > 0 else 100
+    if floats("up_to", up_to).size != 1 or not 0 < up_to < np.inf:
+        raise ValueError(f"up_to = {up_to} must be one finite size above 0.")
     n = np.linspace(up_to / 1e4, up_to, 300)
     ax = axes(ax, "population size", "per-capita growth rate")
     style = series(ax)
@@ -40,17 +57,10 @@ def curve(
     ax: Axes | None = None,
 ) -> Axes:
     """Any values against a parameter. Geometric steps in x get a logarithmic axis."""
-    order = np.argsort(x := np.asarray(x, float))
+    x = along("x", x)
+    y, order, marker = along("y", y, x), np.argsort(x), "o" if len(x) <= 40 else ""
     ax = axes(ax, xlabel, ylabel)
-    marker = "o" if len(x) <= 40 else ""
-    ax.plot(
-        x[order],
-        np.asarray(y)[order],
-        marker=marker,
-        markersize=3.5,
-        label=literal(label),
-        **series(ax),
-    )
+    ax.plot(x[order], y[order], marker=marker, markersize=3.5, label=literal(label), **series(ax))
     ax.set_xscale(scale_of(x))
     return legend(ax)
 
@@ -75,16 +85,17 @@ def mte(
         xlabel, label: the names of the parameter and of the curve.
         ax: where to draw.
     """
-    order = np.argsort(x := np.asarray(x, float))
-    ax = curve(x, in_decades(log_mte), xlabel=xlabel, ylabel=LOG_MTE, label=label, ax=ax)
-    if wkb is not None and np.isfinite(y := in_decades(wkb)[order]).any():
-        good = np.broadcast_to(trusted, x.shape)[order]
-        if np.any(~good & np.isfinite(y)):
-            ax.plot(x[order], y, ":", color="black", linewidth=1, label="WKB, not to be trusted")
-        if good.any():
-            ax.plot(
-                x[order], np.where(good, y, np.nan), "--", color="black", linewidth=1.2, label="WKB"
-            )
+    x = along("x", x)
+    exact = in_decades(along("log_mte", log_mte, x))
+    ax = curve(x, exact, xlabel=xlabel, ylabel=LOG_MTE, label=label, ax=ax)
+    if wkb is None:
+        return ax
+    order = np.argsort(x)
+    y, good = in_decades(along("wkb", wkb, x))[order], np.broadcast_to(trusted, x.shape)[order]
+    if np.any(np.isfinite(y) & np.logical_not(good)):
+        ax.plot(x[order], y, "k:", linewidth=1, label="WKB, not to be trusted")
+    if np.any(np.isfinite(y := np.where(good, y, np.nan))):
+        ax.plot(x[order], y, "k--", linewidth=1.2, label="WKB")
     return legend(ax)
 
 
@@ -92,21 +103,15 @@ def paths(
     ts: ArrayLike, count: ArrayLike, *, most: int = 30, label: str = "mean", ax: Axes | None = None
 ) -> Axes:
     """The first `most` runs of `aj.simulate(...).count`, and the mean of all."""
-    ts, count = np.asarray(ts), np.atleast_2d(np.asarray(count, float))
-    if count.ndim != 2 or count.shape[1] != len(ts):
+    ts, count = along("ts", ts), np.atleast_2d(floats("count", count))
+    if count.ndim != 2 or count.shape[1] != len(ts) or not len(count):
         raise ValueError(f"count must have the shape (runs, {len(ts)}), not {count.shape}.")
+    most, order = static_count("most", most), np.argsort(ts)
+    ts, count = ts[order], count[:, order]
     ax = axes(ax, "time", "population size")
-    style = series(ax)
-    ax.plot(
-        ts, count[:most].T, drawstyle="steps-post", color=style["color"], alpha=0.25, linewidth=0.7
-    )
-    ax.plot(
-        ts,
-        count.mean(axis=0),
-        linewidth=2.2,
-        label=literal(f"{label} of {len(count):,} runs"),
-        **style,
-    )
+    style, label = series(ax), literal(f"{label} of {len(count):,} runs")
+    ax.plot(ts, count[:most].T, drawstyle="steps-post", c=style["color"], alpha=0.25, lw=0.7)
+    ax.plot(ts, count.mean(axis=0), linewidth=2.2, label=label, **style)
     ax.set_ylim(bottom=0)
     return legend(ax)
 
@@ -121,17 +126,15 @@ def risk(
     ax: Axes | None = None,
 ) -> Axes:
     """The probability of extinction against time. By default, over the times where it rises."""
-    require_one(model)
+    require_one(model, n0=n0, target=target)
     law = ExtinctionTime(model, n0, target=target)
     if ts is None:
         ends = np.ravel(law.log_quantile(np.array([0.001, 0.5, 0.999])))
         ends = np.clip(ends[np.isfinite(ends)], -700, 700)
         low, high = (ends[0], ends[-1] + 3 * (len(ends) < 3)) if len(ends) else (0, 7)
         ts = np.exp(np.linspace(low - 0.1, min(high + 0.1, 700), 128))
-    chance = np.exp(np.ravel(law.log_cdf(np.asarray(ts, float))))
-    return curve(
-        ts, chance, xlabel="time", ylabel="probability of extinction by then", label=label, ax=ax
-    )
+    chance = np.exp(np.ravel(law.log_cdf(along("ts", ts))))
+    return curve(ts, chance, xlabel="time", ylabel=_RISK, label=label, ax=ax)
 
 
 def abundance(
@@ -145,8 +148,9 @@ def abundance(
 
     Sizes that were seen or simulated, given as `counts`, are drawn as points.
     """
-    pmf = np.exp(np.asarray(log_pmf, float))
-    if pmf.ndim != 1 or not np.any(pmf > 0):
+    with np.errstate(over="ignore"):
+        pmf = np.exp(floats("log_pmf", log_pmf))
+    if pmf.ndim != 1 or not 0 < pmf.sum() < np.inf:
         raise ValueError("log_pmf must be one law, over the sizes 0, 1, 2 and so on.")
     shown = np.flatnonzero(pmf > 1e-6 * pmf.max())
     n = np.arange(shown[0], shown[-1] + 1)
@@ -154,14 +158,7 @@ def abundance(
     style = series(ax)
     ax.plot(n, pmf[n], label=literal(label), **style)
     if counts is not None:
-        sizes, seen = np.unique(np.asarray(counts)[np.isfinite(counts)], return_counts=True)
-        marker = "osD^v"[(sum(line.get_gid() == "series" for line in ax.lines) - 1) % 5]
-        ax.plot(
-            sizes,
-            seen / seen.sum(),
-            marker,
-            color=style["color"],
-            markerfacecolor="none",
-            markersize=4.5,
-        )
+        counts, marker = floats("counts", counts), "osD^v"[(series_drawn(ax) - 1) % 5]
+        sizes, seen = np.unique(counts[np.isfinite(counts)], return_counts=True)
+        ax.plot(sizes, seen / seen.sum(), marker, color=style["color"], mfc="none", markersize=4.5)
     return legend(ax)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._numerics.names import printable
+from .._numerics.text import printable
 from ..models._base import Model, broadcast_shape, parameters
+from ..models._grid import numbers
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -17,11 +18,10 @@ LOG_MTE = "log₁₀ mean time to extinction"
 
 def literal(text: Any) -> Any:
     """A label that Matplotlib neither typesets as mathematics nor hides from the legend."""
-    return (
-        None
-        if text is None
-        else " " * str(text).startswith("_") + printable(text).replace("$", r"\$")
-    )
+    if text is None:
+        return None
+    shown = printable(text).replace("$", r"\$")
+    return " " + shown if shown.startswith("_") else shown
 
 
 def axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
@@ -29,6 +29,8 @@ def axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
         import matplotlib.pyplot as plt
 
         _, ax = plt.subplots(figsize=(6, 4), layout="constrained")
+    if not isinstance(ax, Axes):
+        raise TypeError(f"ax must be Matplotlib axes, or None, not {ax!r:.80}.")
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
@@ -36,8 +38,29 @@ def axes(ax: Axes | None, xlabel: str, ylabel: str) -> Axes:
 
 def series(ax: Axes) -> dict[str, Any]:
     """Options for the next main line on these axes, which give it a colour of its own."""
-    drawn = sum(line.get_gid() == "series" for line in ax.lines)
-    return {"color": COLOURS[drawn % len(COLOURS)], "gid": "series"}
+    return {"color": COLOURS[series_drawn(ax) % len(COLOURS)], "gid": "series"}
+
+
+def series_drawn(ax: Axes) -> int:
+    return sum(line.get_gid() == "series" for line in ax.lines)
+
+
+def floats(name: str, value: Any) -> np.ndarray:
+    """In float64, whatever JAX's precision."""
+    try:
+        return np.asarray(value, float)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be an array of real numbers, not {value!r:.80}.") from None
+
+
+def along(name: str, value: Any, x: np.ndarray | None = None) -> np.ndarray:
+    """A list of numbers; or, given x, an array with an entry for each x."""
+    array = floats(name, value)
+    if x is None and array.ndim != 1:
+        raise ValueError(f"{name} must be a list of numbers, not of the shape {array.shape}.")
+    if x is not None and array.shape[:1] != x.shape:
+        raise ValueError(f"{name} must have {len(x)} entries, not the shape {array.shape}.")
+    return array
 
 
 def legend(ax: Axes) -> Axes:
@@ -58,12 +81,11 @@ def scale_of(x: np.ndarray) -> str:
     return "log" if steps.max() < 1.5 * steps.min() else "linear"
 
 
-def in_decades(log: Any) -> np.ndarray:
+def in_decades(log: np.ndarray) -> np.ndarray:
     """Base-10 logarithms, with gaps where they are not finite."""
-    log = np.asarray(log, float)
     return np.where(np.isfinite(log), log / math.log(10), np.nan)
 
 
-def require_one(model: Model) -> None:
-    if math.prod(broadcast_shape(parameters(model))) != 1:
+def require_one(model: Model, **arguments: Any) -> None:
+    if math.prod(broadcast_shape(parameters(model) | numbers(**arguments))) != 1:
         raise ValueError("This draws one model, not a grid. Call it for each, with the same ax.")

@@ -18,6 +18,9 @@ from ..models._grid import Tile
 from ..models._status import Status, flag
 from ._events import BLOCK, run_block, size_type
 
+# How a run ends.
+_FINE, _EXHAUSTED, _UNSOUND = range(3)
+
 
 class Outcome(NamedTuple):
     """Of each run. `counts` are at every time asked for, and the others at the last."""
@@ -39,8 +42,7 @@ class _Lanes(NamedTuple):
 
 class _Log(NamedTuple):
     counts: jax.Array  # (run, time)
-    # For each run: times observed, the size at all later ones, the last event's time, and how it
-    # ended, which is 0, 1 for out of budget or 2 for a bad rate.
+    # For each run: times observed, the size at all later ones, the last event's time, and its end.
     ends: jax.Array
     events: jax.Array
 
@@ -70,11 +72,13 @@ def _observe(
             further = jnp.minimum(needed + 2**bit, BLOCK)
             needed = jnp.where(times[further - 1, column] < limit, further, needed)
         taken, following = jnp.minimum(needed, left), times[needed, column]
-        code = jnp.where(needed > left, 1, jnp.where(jnp.isnan(following), 2, 0))
+        code = jnp.where(
+            needed > left, _EXHAUSTED, jnp.where(jnp.isnan(following), _UNSOUND, _FINE)
+        )
         n = jnp.where(taken > 0, sizes[taken - 1, column], lanes.n).astype(ts.dtype)
-        n = jnp.where(code == 0, n, jnp.nan)
+        n = jnp.where(code == _FINE, n, jnp.nan)
         last_event = lanes.clock + (jnp.where(taken > 0, times[taken - 1, column], 0) + lanes.carry)
-        done = due(lanes) & ((code > 0) | (following == jnp.inf) | (lanes.seen == len(ts) - 1))
+        done = due(lanes) & ((code != _FINE) | (following == jnp.inf) | (lanes.seen == len(ts) - 1))
         row, ended = jnp.where(due(lanes), lanes.run, idle), jnp.where(done, lanes.run, idle)
         ends = jnp.stack([lanes.seen, n, last_event, code], axis=1, dtype=ts.dtype)
         log = _Log(
@@ -82,9 +86,8 @@ def _observe(
             log.ends.at[ended].set(ends, mode="drop"),
             log.events.at[ended].set(lanes.events + taken, mode="drop"),
         )
-        return lanes._replace(
-            run=jnp.where(done, idle, lanes.run), seen=lanes.seen + due(lanes)
-        ), log
+        run, seen = jnp.where(done, idle, lanes.run), lanes.seen + due(lanes)
+        return lanes._replace(run=run, seen=seen), log
 
     return lax.while_loop(lambda state: jnp.any(due(state[0])), record, (lanes, log))
 
@@ -143,4 +146,5 @@ def run_all(
     _, log, _ = lax.while_loop(lambda state: jnp.any(state[0].run < count), advance, start)
     seen, final, last_event, code = log.ends.T
     counts = jnp.where(jnp.arange(len(ts))[None] < seen[:, None], log.counts, final[:, None])
-    return Outcome(counts, last_event, log.events, code == 1), flag(code == 2, Status.BAD_RATE)
+    outcome = Outcome(counts, last_event, log.events, code == _EXHAUSTED)
+    return outcome, flag(code == _UNSOUND, Status.BAD_RATE)

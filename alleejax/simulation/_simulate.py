@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics.arrays import align, as_floats, frozen
-from .._numerics.schedule import cores
+from .._numerics.threads import cores
 from .._numerics.threefry import as_keys, words_of
 from ..data._observations import Extinctions
 from ..models._base import Model, broadcast_shape, parameters

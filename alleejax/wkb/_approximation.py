@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics.arrays import epsilon
@@ -120,8 +121,11 @@ def validity(model: Model) -> jax.Array:
     return compute(Method(_validity, _WIDTH), model)
 
 
-def is_trusted(action: Any, validity: Any) -> Any:
-    return (action >= LEAST_ACTION) & (validity >= LEAST_VALIDITY)
+def is_trusted(action: Any, validity: Any, points: Any, n0: Any, target: Any) -> Any:
+    """WKB is the time from the capacity to 0, so a low start or a target is another question."""
+    threshold, capacity = map(np.asarray, points)
+    asked = (2 * n0 >= np.nan_to_num(threshold) + capacity) & (target == 0)
+    return asked & (action >= LEAST_ACTION) & (validity >= LEAST_VALIDITY)
 
 
 def _log_quasi_stationary(model: Model, ok: jax.Array, n: jax.Array) -> tuple[Any, None]:

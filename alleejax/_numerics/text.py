@@ -1,4 +1,4 @@
-"""Users' names inside messages and tables."""
+"""Users' text inside messages, tables and spreadsheets."""
 
 import difflib
 from collections.abc import Iterable
@@ -8,6 +8,12 @@ from typing import Any
 def printable(text: Any) -> str:
     """The text with control characters spelt out, so that a terminal shows and never obeys them."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def inert(text: str) -> str:
+    """Text for a CSV cell. An apostrophe keeps a spreadsheet from running it as a formula."""
+    formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    return "'" + text if formula else text
 
 
 def unknown(kind: str, name: Any, known: Iterable[str]) -> str:

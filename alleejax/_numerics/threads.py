@@ -1,0 +1,124 @@
+"""Running a plain call's tiles on all of the CPU's cores."""
+
+import functools
+import math
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from .arrays import in_float64, power_of_two_above
+from .program import Arrays, Program
+from .schedule import LONE_STEP, Schedule, filler, rank, run_tiles
+
+# XLA otherwise leaves half of an AVX-512 register idle, and splits tiles that threads share out.
+CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+# Steps that take about as long as compiling a kernel.
+_COMPILATION = 1e9
+
+
+def compiler_options() -> dict[str, Any] | None:
+    """For a `jax.jit` that is the outermost one."""
+    return CPU_OPTIONS if jax.default_backend() == "cpu" else None
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_parallel(work: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
+    """Each job's result, from a thread on each core. Compiled code runs outside Python's lock."""
+    x64 = in_float64()
+
+    def run(job: Any) -> Any:
+        with jax.enable_x64(x64):  # the setting may be local to the caller's thread
+            return work(job)
+
+    if len(jobs) < 2 or cores() == 1:
+        return [work(job) for job in jobs]
+    pool = ThreadPoolExecutor(cores())
+    try:
+        return list(pool.map(run, jobs))
+    finally:
+        pool.shutdown(cancel_futures=True)  # so that Ctrl-C does not wait for the jobs to come
+
+
+def _empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array that starts on a 64-byte boundary, which XLA adopts without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
+
+
+def _chunk(x: np.ndarray, rows: slice | np.ndarray, size: int) -> np.ndarray:
+    """Some rows of x, and then padding."""
+    chunk = _empty((size, *x.shape[1:]), x.dtype)
+    count = len(x[rows]) if isinstance(rows, slice) else len(rows)
+    if isinstance(rows, slice) or not x.strides[0]:
+        chunk[:count] = x[rows] if x.strides[0] else x[0]
+    else:
+        np.take(x, rows, axis=0, out=chunk[:count], mode="clip")
+    chunk[count:] = filler(x)
+    return chunk
+
+
+@functools.lru_cache(maxsize=256)
+def _executable(program: Program, width: int, shared: Any, points: Any, x64: bool) -> Any:
+    run = jax.jit(functools.partial(run_tiles, program, width), compiler_options=CPU_OPTIONS)
+    return run.lower(list(shared), list(points)).compile()
+
+
+def _stragglers(cost: np.ndarray, width: int) -> int:
+    """How many of the first points, which cost most, are better run alone than in their tile."""
+    cost = np.nan_to_num(cost[:width])
+    total = width * cost + LONE_STEP * (np.cumsum(cost) - cost)
+    return int(total.argmin()) if total[0] - total.min() > _COMPILATION else 0
+
+
+def run_on_threads(
+    program: Program, schedule: Schedule, shared: Arrays, points: Arrays, cost: Any
+) -> Any:
+    """The same tiles for a plain call on a CPU, where XLA would leave them all to one core."""
+    size, width = math.prod(schedule.shape), schedule.tile_width(cost is not None)
+    if cost is None:  # small grids of many sizes then share a compilation
+        width = min(schedule.width, next((x for x in (16, 128) if x >= width), width))
+    flat = [schedule.flatten(np, np.asarray(x)) for x in points]
+    order, alone = None, 0
+    if cost is not None and size > 1:
+        cost = schedule.flatten(np, np.asarray(cost))
+        order = np.argsort(rank(np, cost), kind="stable")
+        alone = _stragglers(cost[order[:width]], width)
+    # Several tiles to a call, but enough calls to keep the cores evenly loaded.
+    length = width * min(power_of_two_above(size / width / (2 * cores())), 8)
+    length = 1 if width == 1 and size <= 256 else length
+    jobs = [(i, 1, 1) for i in range(alone)]
+    jobs += [(i, length, width) for i in range(alone, size, length)]
+
+    x64 = in_float64()
+    shared_types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in shared)
+    executables = {}
+    for count, lanes in {job[1:] for job in jobs}:
+        types = tuple(jax.ShapeDtypeStruct((count, *x.shape[1:]), x.dtype) for x in flat)
+        executables[count, lanes] = _executable(program, lanes, shared_types, types, x64)
+    layout, structure = jax.tree.flatten(executables[length, width].out_info)
+    results = [_empty((size, *x.shape[1:]), x.dtype) for x in layout]
+
+    def work(job: tuple[int, int, int]) -> None:
+        start, count, _ = job
+        span = slice(start, start + count)
+        rows = span if order is None else order[span]
+        chunk = executables[job[1:]](list(shared), [_chunk(x, rows, count) for x in flat])
+        for result, x in zip(results, jax.tree.leaves(chunk), strict=True):
+            result[rows] = np.asarray(x)[: size - start]
+
+    in_parallel(work, jobs)
+    return jax.tree.unflatten(
+        structure, jax.device_put([*map(schedule.unflatten, results)], may_alias=True)
+    )

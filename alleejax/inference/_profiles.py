@@ -1,0 +1,89 @@
+"""The profiles of a fit's parameters, and of functions of its model."""
+
+from collections.abc import Callable, Iterable
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._numerics.arrays import float_type
+from ..models._status import confidence
+from ._intervals import Point, Profile
+from ._optimum import Optimum
+
+Ends = tuple[float, float]
+
+
+def depth_of(level: float) -> float:
+    """√(2 × the fall in log-likelihood) at the ends of an interval of this confidence."""
+    return NormalDist().inv_cdf((1 + confidence(level)) / 2)
+
+
+def _parameter(optimum: Optimum, i: int, x: np.ndarray) -> tuple[float, np.ndarray]:
+    values, slopes = optimum.objective.coordinates.values_and_slopes(x.astype(float_type()))
+    return float(np.asarray(values)[i]), np.asarray(slopes, float)[i]
+
+
+def walk_parameter(optimum: Optimum, i: int, depth: float) -> tuple[Profile, Ends]:
+    """The profile of the i-th parameter, taken in ln(value − lower bound) where there is one."""
+    lower, upper = optimum.objective.coordinates.ranges()[i]
+
+    def quantity(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = _parameter(optimum, i, x)
+        if lower == -np.inf:
+            return value, slope
+        return np.log(value - lower), slope / (value - lower)
+
+    def end(side: int, bound: float) -> float:
+        g, closed = walk.end(side, depth)
+        return (g if lower == -np.inf else lower + np.exp(g)) if closed else bound
+
+    walk = Profile(optimum, quantity)
+    return walk, (end(-1, lower), end(1, upper))
+
+
+def curve(walk: Profile, ends: Ends, i: int) -> tuple[np.ndarray, np.ndarray]:
+    """Values of the i-th parameter between the ends, and the fall in log-likelihood at each."""
+    lower = walk.optimum.objective.coordinates.ranges()[i, 0]
+    with np.errstate(divide="ignore"):
+        reached = np.array(ends) if lower == -np.inf else np.log(np.array(ends) - lower)
+    low, high = np.where(np.isfinite(reached), reached, walk.top.g + np.array([-5, 5]))
+    aims = sorted(np.linspace(low, high, 21), key=lambda g: abs(g - walk.top.g))
+    points = [walk.top, *(walk.toward(g, walk.nearest(g)) for g in aims)]
+    points.sort(key=lambda point: point.g)
+    values = [_parameter(walk.optimum, i, point.x)[0] for point in points]
+    return np.array(values), np.array([point.depth for point in points]) ** 2 / 2
+
+
+def walk_function(optimum: Optimum, function: Callable[[Any], Any]) -> Profile:
+    """The profile of a function from a model to one number."""
+    coordinates = optimum.objective.coordinates
+
+    def scalar(x: jax.Array) -> jax.Array:
+        value = jnp.asarray(function(coordinates.model(x)), x.dtype)
+        if value.size != 1:
+            raise ValueError(f"The function must return one number, not the shape {value.shape}.")
+        return value.reshape(())
+
+    def quantity(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slope = jax.value_and_grad(scalar)(jnp.asarray(x, float_type()))
+        return float(value), np.asarray(slope, float)
+
+    walk = Profile(optimum, quantity)
+    if np.isnan(walk.top.g):
+        function(coordinates.model(optimum.x.astype(float_type())))  # a plain call gives the reason
+        raise ValueError("The function is NaN at the estimates, so it has no interval there.")
+    return walk
+
+
+def ends_of(walk: Profile, depth: float, hints: Iterable[Point]) -> Ends:
+    """A walk's interval, found from the most extreme of the `hints` that lie within `depth`."""
+    near = (point for point in hints if point.depth < depth + 0.01)
+    inside = [Point(x, *walk.quantity(x), min(deep, 0.999 * depth)) for x, _, _, deep in near]
+    inside = [point for point in [walk.top, *inside] if not np.isnan(point.g)]
+    inside.sort(key=lambda point: point.g)
+    low, bounded = walk.end(-1, depth, inside[0])
+    high, capped = walk.end(1, depth, inside[-1])
+    return float(low) if bounded else -np.inf, float(high) if capped else np.inf
