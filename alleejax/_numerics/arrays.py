@@ -37,6 +37,11 @@ def concrete(tree: Any) -> Any:
     return jax.tree.unflatten(structure, [np.asarray(x) for x in values])
 
 
+def may_hold(condition: Any) -> bool:
+    """False only where a condition is known to hold nowhere."""
+    return (seen := concrete(condition)) is None or bool(seen.any())
+
+
 def as_floats(name: str, value: Any) -> jax.Array:
     """`value` as an array of the working precision, or a `TypeError` that names it."""
     if isinstance(value, jax.Array) and value.dtype == float_type() and not value.weak_type:
@@ -55,6 +60,18 @@ def as_floats(name: str, value: Any) -> jax.Array:
         return jax.lax.convert_element_type(array, float_type())
     with np.errstate(over="ignore"):
         return jax.device_put(array.astype(float_type()))
+
+
+@jax.custom_jvp
+def quotient(x: Any, y: Any) -> jax.Array:
+    """x/y. JAX's own derivative squares y, and so fails where y is beyond 1e±154."""
+    return x / y
+
+
+@quotient.defjvp
+def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    (x, y), (dx, dy) = primals, tangents
+    return (ratio := quotient(x, y)), quotient(dx - ratio * dy, y)
 
 
 def frozen(tree: Any) -> Any:

@@ -86,6 +86,7 @@ def place(data: Observations, i: int) -> str:
     if data.origin is not None and len(data.origin.rows) == data.shape[0] and len(data.shape) == 1:
         return f"{data.origin.name}, row {data.origin.rows[i]}"
     index = [int(x) for x in np.unravel_index(i, data.shape)]
+    index = index or [0]
     return f"{type(data).__name__}, row {index[0] if len(index) == 1 else tuple(index)}"
 
 

@@ -188,7 +188,10 @@ class Counts(Observations):
     ):
         self.origin, self.names = origin, None
         if series is not None and not isinstance(series, jax.Array):
-            labels = np.asarray(series)
+            try:
+                labels = np.asarray(series)
+            except ValueError:
+                raise ValueError("series must have a name or a number for each row.") from None
             if labels.dtype.kind in "OSUT":
                 places = dict.fromkeys(labels.astype(str).ravel().tolist())
                 self.names, codes = tuple(places), {name: i for i, name in enumerate(places)}

@@ -30,6 +30,8 @@ def elasticity(model: AnyModel, fn: Callable[[AnyModel], jax.Array] = log_mte) -
     >>> round(float(slopes.d), 5)
     -1.0
     """
+    if not callable(fn):
+        raise TypeError(f"fn must be a function of the model, not {fn!r:.80}.")
     given = {name: as_floats(name, x) for name, x in parameters(model).items()}
     weights, rest = eqx.partition(
         with_parameters(model, dict.fromkeys(given)), eqx.is_inexact_array

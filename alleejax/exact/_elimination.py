@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics.arrays import float_type
+from .._numerics.arrays import float_type, quotient
 from .._numerics.scaled import Scaled
 from ..models._base import Model
 from ..models._chain import longest_jumps, rates_by_jump
@@ -100,8 +100,8 @@ def remove(
     hazard = jnp.maximum(jnp.maximum(hazard, front.hazard[0]), jnp.where(pivot > 0, SAFE, STUCK))
     below = jax.tree.map(_shift, front)
     arrivals = up + below.rates[:, 0]
-    mean = Scaled.of(earned.mantissa / divisor, earned.exponent)
-    descent = Descent(down / divisor[None], mean, hazard, pivot, arrivals)
+    mean = earned.times(Scaled.of(divisor).inverse())
+    descent = Descent(quotient(down, divisor[None]), mean, hazard, pivot, arrivals)
     return _passed_on(below, arrivals, descent), descent
 
 

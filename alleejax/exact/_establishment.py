@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from .._numerics.arrays import select
+from .._numerics.arrays import as_floats, quotient, select
 from .._numerics.banded import log_weighted_sum
 from .._numerics.scaled import Scaled, vector_log
 from ..models._base import Model
@@ -27,7 +27,7 @@ def _by_ratios(
     def block(model: Model, n0: Any, top: Any, first: Any, log_rho: Any, sums: Any) -> Any:
         k = first + jnp.arange(size, dtype=n0.dtype)
         rates, _ = jax.vmap(lambda n: rates_by_jump(model, n))(k)
-        ratio = rates.get(-1, 0 * k) / rates.get(1, 0 * k)
+        ratio = quotient(rates.get(-1, 0 * k), rates.get(1, 0 * k))
         ratio = jnp.where(k > top, 1, jnp.where(ratio < jnp.inf, ratio, jnp.nan))
         logs = lax.scan(lambda x, step: (x + step,) * 2, log_rho, vector_log(ratio))[1]
         sides = [k < n0, (k >= n0) & (k <= top)]
@@ -120,9 +120,7 @@ def log_establishment(model: Model, n0: ArrayLike, goal: ArrayLike) -> jax.Array
     >>> print(jnp.exp(aj.log_establishment(aj.Linear(b=1, d=1), [1, 5], goal=10)).round(6))
     [0.1 0.5]
     """
-    if n0 is None or goal is None:
-        raise TypeError("n0 and goal must be numbers, not None.")
-    arguments = numbers(n0=n0, goal=goal)
+    arguments = numbers(n0=as_floats("n0", n0), goal=goal)
     (log_won, *_), status = log_fates(model, arguments)
     report(status, model, arguments)
     return log_won

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import concrete, epsilon, float_type, frozen, power_of_two_above
+from .._numerics.arrays import concrete, epsilon, float_type, frozen, power_of_two_above, select
 from .._numerics.plain import least_plain
 from .._numerics.products import BLOCK
 from ..models._base import Model, broadcast_shape, parameters
@@ -29,10 +29,14 @@ Attempt = Callable[[Solver, Any, "Solution"], "Solution"]
 
 
 class Solution(NamedTuple):
-    """On a last axis: log (density, survival, CDF) with a target, else a log transition."""
+    """On a last axis: log (density, survival, CDF) with a target, else a log transition.
+
+    `gap` is how far the two kinds of edge were apart on the last window.
+    """
 
     logs: Any
     status: Any
+    gap: Any
 
 
 def rows_of(arguments: dict[str, Any]) -> Rows:
@@ -74,7 +78,15 @@ def _faint(xp: Any, logs: Any, plan: Plan) -> Any:
 
 @jax.jit
 def _merge(old: Solution, new: tuple[jax.Array, jax.Array], mine: jax.Array) -> Solution:
-    return Solution(*(jnp.where(mine[..., None], b, a) for a, b in zip(old, new, strict=True)))
+    (logs, gap), (status, _) = (jnp.split(x, 2, axis=-1) for x in new)
+    return select(mine[..., None], Solution(logs, status, gap), old)
+
+
+def _hopeless(solver: Solver, before: np.ndarray, gap: np.ndarray) -> np.ndarray:
+    """Where the last doubling closed so little of the gap that no window will close the rest."""
+    with np.errstate(all="ignore"):
+        closed_at = solver.size * (1 + gap / (before - gap) / 2)
+    return (solver.size >= _SMALL // 2) & (closed_at > 8 * solver.resized(math.inf).size)
 
 
 def _as_needed(
@@ -82,21 +94,22 @@ def _as_needed(
 ) -> Solution:
     """A plain call sees each result, and calls the next solver only for the rows that need it."""
     while pending:
-        solver, chosen = pending.pop()
+        solver, chosen, before = pending.pop()
         if np.all(plan.events[chosen] > 1 / least_plain()):
             solver = solver._replace(extended=True)
         solution = attempt(solver, chosen, solution)
-        logs, codes = concrete(solution)
+        logs, codes, gap = concrete(solution)
         with np.errstate(all="ignore"):
             faint = chosen & np.any(_faint(np, logs, plan) & needed & (codes == 0), axis=-1)
         if faint.any() and not solver.extended:
             # Scaled squaring is dear, and the rows of a left tail are few and short.
             squaring = solver.squaring and plan.steps[faint].sum() > 2 * solver.size**2
-            pending.append((Solver(bool(squaring), solver.size, extended=True), faint))
-        narrow = chosen & np.any((codes == Status.TRUNCATED) & needed, axis=-1)
+            pending.append((Solver(bool(squaring), solver.size, extended=True), faint, before))
+        narrow = (codes == Status.TRUNCATED) & needed & ~_hopeless(solver, before, gap)
+        narrow = chosen & narrow.any(axis=-1)
         wider = solver.resized(min(2 * solver.size, widest))
         if narrow.any() and wider.size > solver.size:
-            pending.append((wider, narrow))
+            pending.append((wider, narrow, gap))
     return solution
 
 
@@ -153,9 +166,8 @@ def evolve(
     rows = rows_of(arguments)._replace(n0=plan.n0, enough=plan.enough, escape=plan.escape)
     rows = rows if log_t is None else rows._replace(log_t=frozen(log_t))
     shape = (*status.shape, 3 if absorbing else 1)
-    solution = Solution(
-        np.full(shape, np.nan, float_type()), np.full(shape, Status.TOO_MANY_STATES, np.int32)
-    )
+    unknown = np.full(shape, np.nan, float_type())
+    solution = Solution(unknown, np.full(shape, Status.TOO_MANY_STATES, np.int32), unknown)
 
     def attempt(solver: Solver, chosen: Any, solution: Solution) -> Solution:
         found = solve_rows(
@@ -164,7 +176,7 @@ def evolve(
         return _merge(solution, found, chosen)
 
     if seen is not None:
-        pending = first_solvers(model, arguments, seen, widest)
+        pending = [(*x, math.inf) for x in first_solvers(model, arguments, seen, widest)]
         solution = _as_needed(attempt, solution, pending, seen, needed, widest)
     elif status.size:
         models = _count_models(model, arguments)
@@ -177,4 +189,4 @@ def _finish(solution: Solution, status: jax.Array, bounded: Any) -> Solution:
     """Only the user's own bound truncates. The methods' limits are too many states."""
     beyond = (solution.status == Status.TRUNCATED.value) & ~bounded
     found = jnp.where(beyond, np.int32(Status.TOO_MANY_STATES), solution.status)
-    return Solution(solution.logs, first_failure(status[..., None], found))
+    return solution._replace(status=first_failure(status[..., None], found))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._numerics.arrays import concrete, frozen, is_traced
+from .._numerics.arrays import concrete, frozen, is_traced, may_hold
 from .._numerics.threefry import as_keys, words_of
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import is_single_step
@@ -18,13 +18,14 @@ from ..models._start import survey
 from ..models._status import check, first_failure, report, static_count
 from ._establishment import log_fates
 from ._evolve import Solution, evolve
-from ._moments import log_std
-from ._mte import exp_of, log_mte, solve_mte
+from ._moments import Tail, log_moments, log_std, tail_quantile
+from ._mte import MeanTime, exp_of, log_mte, solve_mte
 from ._planning import MOST_STATES, plan_rows
 from ._quantile import by_inversion, log_hazard, solve
 from ._sampling import MOST_LEVELS, log_sample
 
 _COLUMNS = np.arange(3)
+_MANY_STATES = 200
 
 
 class ExtinctionTime(eqx.Module):
@@ -112,33 +113,50 @@ class ExtinctionTime(eqx.Module):
     def _log_chance(self, doubtful: jax.Array) -> Any:
         """log P(T < inf). It is 0 for certain, except where `doubtful`."""
         log_chance: Any = 0.0
-        if (seen := concrete(doubtful)) is not None and not seen.any():
+        if not may_hold(doubtful):
             return log_chance
         plan = plan_rows(self.model, self._arguments(t=math.inf), np.False_)[0]
         growing = doubtful & (plan.escape < jnp.inf)
         trapped = doubtful & (plan.enough < jnp.inf)
-        if (seen := concrete(trapped)) is None or seen.any():
+        if may_hold(trapped):
             limit = self._law(jnp.where(trapped, jnp.inf, -jnp.inf)).logs[..., 2]
             log_chance = jnp.where(trapped, jnp.nan_to_num(limit, neginf=-jnp.inf), 0)
         asked = {"n0": plan.n0, "goal": jnp.where(growing, plan.escape, 0), "target": self.target}
         return jnp.where(growing, log_fates(self.model, asked)[0][2], log_chance)
 
+    def _tail(self, mean: MeanTime, q: jax.Array) -> Tail:
+        """It is sought only by a plain call, and only where squaring would be slow."""
+        span = concrete(mean.start.span)
+        if self.n_max is not None or span is None or not np.any(span > _MANY_STATES):
+            return Tail(mean.log, np.False_, np.False_)
+        return tail_quantile(log_moments(self.model, mean, self.target)[0], q)
+
     def _log_quantile(self, q: jax.Array, start: Any = None) -> tuple[jax.Array, jax.Array]:
         fixed = frozen(self)
-        log_mean, status, _ = solve_mte(fixed.model, fixed._arguments())
+        log_mean, status, _ = mean = solve_mte(fixed.model, fixed._arguments())
         status = first_failure(check(None, {"q": frozen(q)}), status)
         inside = (status == 0) & (q > 0) & (q < 1) & (log_mean > -jnp.inf)
-        level = jnp.log(-jnp.log1p(-jnp.where(inside, q, 0.5)))
         inside &= fixed._log_chance(log_mean == jnp.inf) > jnp.log(frozen(q))
-        start = start or (jnp.where(jnp.isfinite(log_mean), log_mean, 0), -jnp.inf, jnp.inf)
-        u, slope, found = solve(fixed._law, jnp.where(inside, frozen(level), jnp.nan), *start)
-        if is_traced((self, q)):  # y(u) = level gives u its derivatives, one order a step
-            for _ in range(2):
-                logs = self._law(jnp.where(inside, u, -jnp.inf))[0]
-                u -= jnp.where(inside, log_hazard(logs) - level, 0) / jnp.where(inside, slope, 1)
         edge = jnp.where((q == 0) | (log_mean == -jnp.inf), -jnp.inf, jnp.inf)
+        q = jnp.where(inside, q, 0.5)
+        tail = self._tail(mean, q)
+        guess = jnp.where(jnp.isfinite(log_mean) & ~tail.early, log_mean, 0)
+        u, found = self._invert(q, inside & ~tail.exact, start or (guess, -jnp.inf, jnp.inf))
+        u = jnp.where(inside, jnp.where(tail.exact, tail.log_time, u), edge)
         status = first_failure(status, found)
-        return jnp.where(status == 0, jnp.where(inside, u, edge), jnp.nan), status
+        return jnp.where(status == 0, u, jnp.nan), status
+
+    def _invert(self, q: jax.Array, wanted: jax.Array, start: Any) -> tuple[jax.Array, jax.Array]:
+        """The u = log t where the log cumulative hazard y(u) is that of q, and the status."""
+        level = jnp.log(-jnp.log1p(-q))
+        u, slope, status = solve(
+            frozen(self)._law, jnp.where(wanted, frozen(level), jnp.nan), *start
+        )
+        if is_traced((self, q)) and may_hold(wanted):
+            for _ in range(2):  # y(u) = level gives u its derivatives, one order a step
+                logs = self._law(jnp.where(wanted, u, -jnp.inf)).logs
+                u -= jnp.where(wanted, log_hazard(logs) - level, 0) / jnp.where(wanted, slope, 1)
+        return u, status
 
     def sample(self, key: jax.Array, shape: int | tuple[int, ...] = ()) -> jax.Array:
         """Exact draws of T, of shape `(*shape, *grid)`. No events are simulated."""

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .._numerics.arrays import quotient
 from .._numerics.banded import log_substitute
 from ..models._base import Model
 from ..models._chain import longest_jumps
@@ -37,14 +38,18 @@ class Factor(NamedTuple):
     def pivots(self) -> jax.Array:
         return jnp.where(self.descents.pivot > 0, self.descents.pivot, 1)
 
+    @property
+    def ascents(self) -> jax.Array:
+        """[i, a] is the time spent in state i for each unit of time in state i − 1 − a."""
+        return quotient(self.descents.arrivals, self.pivots[:, None])
+
     def earnings(self, log_rate: jax.Array) -> jax.Array:
         """log x, where −Q x = rate: what a population earns from each start until the floor."""
-        weights = _from_above(self.descents.arrivals) / self.pivots[:, None]
+        weights = quotient(_from_above(self.descents.arrivals), self.pivots[:, None])
         descent = log_substitute(log_rate - jnp.log(self.pivots), weights, reverse=True)
         return log_substitute(descent, self.descents.landing)
 
     def occupancy(self, log_start: jax.Array) -> jax.Array:
         """log v, where −v Q = start: the mean time spent in each state."""
         lows = log_substitute(log_start, _from_above(self.descents.landing), reverse=True)
-        weights = self.descents.arrivals / self.pivots[:, None]
-        return log_substitute(lows - jnp.log(self.pivots), weights)
+        return log_substitute(lows - jnp.log(self.pivots), self.ascents)

@@ -57,9 +57,8 @@ def _plan(
     known = jnp.ceil(jnp.where(rising, jnp.maximum(high, horizon), held))
     far, complete = tail_end(model, known, limit, rising)
     far = jnp.where(complete, far, jnp.inf)
-    guess, rate = excursion(
-        model, high, jnp.minimum(n0, end), t, jnp.minimum(far, high + MOST_STEPPED_STATES)
-    )
+    furthest = jnp.minimum(far, high + MOST_STEPPED_STATES)
+    guess, rate = excursion(model, high, jnp.minimum(n0, end), t, furthest, fate < 0)
     whole = jnp.where(far <= jnp.maximum(1.5 * guess, 120), far, guess) + rises + 1
     whole -= end if absorbing else 0
     around = jnp.abs(n0 - end) + 2 * (guess - high) + rises + 1

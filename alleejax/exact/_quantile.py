@@ -13,9 +13,9 @@ import jax.numpy as jnp
 
 from .._numerics.arrays import concrete, epsilon, in_float64
 from ..models._status import Status, first_failure, flag
+from ._evolve import Solution
 
-# From log t: log (density, survival, CDF) on a last axis, and the status.
-Law = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
+Law = Callable[[jax.Array], Solution]  # of log t
 _MOST_STEPS = 80
 
 
@@ -78,7 +78,8 @@ def solve(law: Law, level: Any, guess: Any, below: Any, above: Any) -> tuple[Any
         return ~jnp.all(search.done) & (search.turn < _MOST_STEPS)
 
     def step(search: _Search) -> _Search:
-        return _improve(search, level, *law(jnp.where(search.done, -jnp.inf, search.u)))
+        found = law(jnp.where(search.done, -jnp.inf, search.u))
+        return _improve(search, level, found.logs, found.status)
 
     if concrete(search) is None:
         search = jax.lax.while_loop(going, step, search)

@@ -97,7 +97,7 @@ def reach(
 
 
 def excursion(
-    model: Model, n: jax.Array, low: jax.Array, t: jax.Array, limit: Any
+    model: Model, n: jax.Array, low: jax.Array, t: jax.Array, limit: Any, bounded: Any
 ) -> tuple[jax.Array, jax.Array]:
     """A guess at how high a population can go on a trip between n and `low` that takes t.
 
@@ -117,7 +117,8 @@ def excursion(
 
     def going(state: Any) -> jax.Array:
         n, _, depth, distance = state
-        attempts = jnp.log1p(jnp.minimum(t * total_rate(model, n), 1e30))
+        # Given time enough, a bounded population makes every trip.
+        attempts = jnp.log1p(jnp.minimum(t * total_rate(model, n), jnp.where(bounded, t, 0) + 1e30))
         haste = 2 * distance * (distance + below) / t
         return (depth + haste < 0.85 * depths()[1] + attempts / 2) & (n < limit)
 

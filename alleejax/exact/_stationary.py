@@ -80,7 +80,7 @@ def _stationary(model: Model, ok: Any, fate: Any, n_max: int, **far: Any) -> tup
     closed = (descents.pivot == 0) & (descents.hazard != UNSOUND) & (states.n <= states.top)
     lowest = jnp.max(jnp.where(closed, states.n, 0))
     source = jnp.where(jnp.append(0, states.n) == lowest, 0, -jnp.inf).astype(states.n.dtype)
-    weights = jnp.pad(descents.arrivals / states.factor.pivots[:, None], [(1, 0), (0, 0)])
+    weights = jnp.pad(states.factor.ascents, [(1, 0), (0, 0)])
     log_pmf = log_substitute(source, weights)
     log_pmf, status = _cut(states, log_pmf - _log_total(log_pmf), fate, n_max)
     return Stationary(log_pmf), status

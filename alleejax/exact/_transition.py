@@ -3,6 +3,7 @@
 import jax
 from jax.typing import ArrayLike
 
+from .._numerics.arrays import as_floats
 from ..models._base import Model
 from ..models._grid import numbers
 from ..models._status import report
@@ -25,9 +26,7 @@ def log_transition(
     >>> round(float(aj.log_transition(aj.Linear(b=0, d=1), 5, 5, dt=1000)), 6)
     -5000.0
     """
-    if n0 is None or n1 is None or dt is None:
-        raise TypeError("n0, n1 and dt must be numbers, not None.")
-    arguments = numbers(n0=n0, n1=n1, dt=dt)
+    arguments = numbers(n0=as_floats("n0", n0), n1=n1, dt=dt)
     solution = evolve(model, arguments, n_max)
     report(solution.status[..., 0], model, arguments, MOST_STATES)
     return solution.logs[..., 0]

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics.arrays import epsilon, in_float64
+from .._numerics.arrays import epsilon, in_float64, quotient
 from .._numerics.loops import sparse_while
 from .._numerics.scaled import Scaled, exponent_of, power_of_two
 from ..models._chain import rates_by_jump
@@ -83,13 +83,15 @@ def _cross_block(
     running = state.total.mantissa >= 0
     scale = jnp.where(running, jnp.maximum(state.total.exponent, exponent), state.total.exponent)
     unit = power_of_two(exponent - scale)
-    total = state.total.over(scale) + jnp.where(last > target, added / denominator * unit, 0)
+    added = jnp.where(last > target, quotient(added, denominator) * unit, 0)
+    total = state.total.over(scale) + added
     # The tail is below n times the last term.
     complete = (v * unit * last < 32 * epsilon() * total * denominator) & (last > earliest)
     sound = ((before > 0) | ~started) & (total < jnp.inf) & (last <= latest)
     total = jnp.where(sound, jnp.where(complete, -total, total), jnp.nan)
     total = jnp.where(running, total, state.total.mantissa)
-    return _State(state.n + length, Scaled(inflow / denominator, exponent), Scaled(total, scale))
+    onward = Scaled(quotient(inflow, denominator), exponent)
+    return _State(state.n + length, onward, Scaled(total, scale))
 
 
 def _is_lean(tile: Tile, lanes: jax.Array) -> bool:

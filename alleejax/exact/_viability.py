@@ -106,8 +106,6 @@ def minimum_viable_population(
     7.0
     """
     model, arguments = frozen(model), frozen(numbers(horizon=horizon, risk=risk))
-    if len(arguments) < 2:
-        raise TypeError("horizon and risk must be numbers, not None.")
     axes = len(broadcast_shape({**parameters(model), **arguments}))
     n_max = None if n_max is None else static_count("n_max", n_max, least=1)
 

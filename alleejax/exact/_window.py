@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._numerics.arrays import in_float64, select
+from .._numerics.arrays import frozen, in_float64, select
 from ..models._base import Model
 from ..models._chain import longest_jumps, rates_by_jump
 from ..models._status import Status, first_failure, flag
@@ -150,7 +150,8 @@ def bracket(
 
     A row is `complete` where the states above the window are negligible at all times, and `saved`
     where the return of what is lost is. Unless `checked`, what passes the edge is lost, and a
-    window that is too narrow goes unnoticed.
+    window that is too narrow goes unnoticed. Otherwise as many columns follow the logs, which hold
+    the gap between the two edges' results.
     """
     if not checked:
         found = solve(True, wanted)
@@ -175,4 +176,5 @@ def bracket(
     trusted = (complete | saved)[:, None] | tight(lower) | close | (lower.logs == upper.logs)
     found = select(complete[:, None], upper, lower)
     status = first_failure(flag(found.unsound, Status.BAD_RATE), flag(~trusted, Status.TRUNCATED))
-    return found.logs, status
+    gap = frozen(jnp.abs(lower.logs - upper.logs))
+    return jnp.hstack([found.logs, gap]), jnp.hstack([status, 0 * status])

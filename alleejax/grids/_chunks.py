@@ -22,7 +22,10 @@ class Grid(NamedTuple):
         grid = Grid({}, {})
         for name, values in given.items():
             check_name(name)
-            array = np.asarray(values)
+            try:
+                array = np.asarray(values)
+            except ValueError:  # lists of unequal lengths
+                array = np.asarray(values, object)
             if array.ndim == 0 and array.dtype.kind in "biufU":
                 grid.fixed[name] = array.item()
             elif array.ndim != 1 or not array.size or array.dtype.kind not in "iuf":

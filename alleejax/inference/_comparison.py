@@ -1,6 +1,6 @@
 """Choosing between fits."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -48,6 +48,8 @@ def _require_same_data(fits: Sequence[Fit]) -> None:
 
 def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Comparison:
     """Rank fits of the same data by AIC. Fits in a list are named by their model and parameters."""
+    if not isinstance(fits, Iterable):
+        raise TypeError(f"fits must be a list or a dict of the results of `fit`, not {fits!r:.80}.")
     _require_same_data(list(fits.values() if isinstance(fits, Mapping) else fits))
     if not isinstance(fits, Mapping):
         names = [f"{type(fit.model).__name__}({', '.join(fit.free)})" for fit in fits]
@@ -126,7 +128,7 @@ def allee_test(key: jax.Array, fit: Fit, null: Fit, *, replicates: int = 199) ->
         replicates: how many data sets to simulate. The least p-value is 1/(replicates + 1).
     """
     _require_same_data([fit, null])
-    count = static_count("replicates", replicates, least=1)
+    count = static_count("replicates", replicates, least=1, most=10**6)
     if not (fit.converged and null.converged):
         raise ValueError("A test needs two fits that converged, and one of these did not.")
     keys = jax.random.split(as_keys(key), len(null.data))

@@ -14,7 +14,7 @@ from ..exact._establishment import log_fates
 from ..exact._evolve import evolve
 from ..exact._planning import MOST_STATES
 from ..models._base import Model, at_rows, require_model
-from ..models._status import Status, check, explain, report
+from ..models._status import Status, check, explain, report, static_count
 from ._terms import Term, data_sets, prepare
 
 
@@ -96,7 +96,8 @@ def exact_outcomes(model: Model, term: Term, n_max: int | None = None) -> Outcom
         needed = np.zeros(shape, bool)
         needed.flat[places[:, _needed(known, np)]] = True
     arguments = {k: x if k in ("t", "dt") else frozen(x) for k, x in term.arguments.items()}
-    return outcomes(term, *evolve(term.model_of(model), arguments, n_max, needed=needed))
+    logs, status, _ = evolve(term.model_of(model), arguments, n_max, needed=needed)
+    return outcomes(term, logs, status)
 
 
 def _refined(model: Model, data: Any, found: Outcomes, n_max: int | None) -> jax.Array:
@@ -147,7 +148,7 @@ def log_likelihood(model: Model, data: Any, *, n_max: int | None = None) -> jax.
     -4.0
     """
     require_model(model)
-    total = jnp.zeros(())
+    total, n_max = jnp.zeros(()), None if n_max is None else static_count("n_max", n_max)
     for term in (prepare(model, x) for x in data_sets(data)):
         if term is not None:
             found = exact_outcomes(model, term, n_max)

@@ -18,7 +18,7 @@ Ends = tuple[float, float]
 
 def depth_of(level: float) -> float:
     """√(2 × the fall in log-likelihood) at the ends of an interval of this confidence."""
-    return NormalDist().inv_cdf((1 + confidence(level)) / 2)
+    return max(NormalDist().inv_cdf((1 + confidence(level)) / 2), 1e-6)
 
 
 def _parameter(optimum: Optimum, i: int, x: np.ndarray) -> tuple[float, np.ndarray]:

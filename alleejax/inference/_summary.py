@@ -26,6 +26,7 @@ class Errors(NamedTuple):
     reasons: np.ndarray
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def errors_of(optimum: Optimum) -> Errors:
     coordinates, root = optimum.objective.coordinates, root_of(optimum.hessian)
     found = coordinates.values_and_slopes(optimum.x.astype(float_type()))

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, SupportsFloat, TypeVar
 
 import equinox as eqx
 import jax
@@ -30,6 +30,8 @@ def field(
             weights. A shared field has no bounds.
         **options: for `equinox.field`, such as `default=` or `static=True`.
     """
+    if not all(isinstance(x, SupportsFloat) for x in (lower, upper)):
+        raise TypeError(f"lower and upper must each be one number, not {lower!r} and {upper!r}.")
     if not lower < upper:
         raise ValueError(f"lower = {lower} must be below upper = {upper}.")
     metadata = {**options.pop("metadata", {}), "bounds": (lower, upper), "shared": shared}

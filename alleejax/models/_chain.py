@@ -7,9 +7,16 @@ import jax.numpy as jnp
 
 from ._base import Model, each_rate
 
+_LONGEST_JUMP = 10**4
+
 
 def longest_jumps(model: Model) -> tuple[int, int]:
     """The longest jump up and the longest jump down, each at least 1."""
+    if max(map(abs, model.jumps)) > _LONGEST_JUMP:
+        raise ValueError(
+            f"The jumps {tuple(model.jumps)} pass this method's limit of {_LONGEST_JUMP:,}. "
+            "Only simulation takes longer ones."
+        )
     return max(*model.jumps, 1), -min(*model.jumps, -1)
 
 

@@ -47,9 +47,10 @@ class Method(NamedTuple):
 
 
 def numbers(**arguments: Any) -> dict[str, jax.Array]:
-    """A function's numeric arguments as floats. Those that are None are left out."""
-    given = {name: as_floats(name.split()[-1], x) for name, x in arguments.items() if x is not None}
-    return {name: frozen(x) if is_count(name) else x for name, x in given.items()}
+    """A function's numeric arguments as floats. An `n0` or `n_max` of None is left out."""
+    given = {k: x for k, x in arguments.items() if x is not None or k not in ("n0", "n_max")}
+    floats = {name: as_floats(name.split()[-1], x) for name, x in given.items()}
+    return {name: frozen(x) if is_count(name) else x for name, x in floats.items()}
 
 
 def _kernel(shared: Any, points: Any) -> tuple[Any, jax.Array]:

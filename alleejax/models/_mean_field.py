@@ -14,6 +14,7 @@ from ._base import Model, parameters, with_parameters
 from ._chain import net_flow
 from ._grid import Method, compute, numbers
 from ._probing import landscape, survey_width
+from ._status import Status, flag
 
 
 class FixedPoints(NamedTuple):
@@ -45,8 +46,9 @@ class Regime(enum.IntEnum):
     NO_ALLEE = 5
 
 
-def _drift(model: Model, ok: jax.Array, n: jax.Array) -> tuple[jax.Array, None]:
-    return net_flow(model, n), None
+def _drift(model: Model, ok: jax.Array, n: jax.Array) -> tuple[jax.Array, jax.Array]:
+    growth = net_flow(model, n)
+    return growth, flag(jnp.isnan(growth), Status.BAD_RATE)
 
 
 def drift(model: Model, n: ArrayLike) -> jax.Array:
@@ -58,8 +60,9 @@ def drift(model: Model, n: ArrayLike) -> jax.Array:
     return compute(Method(_drift, 16384), model, n=n)
 
 
-def _trajectory(model: Model, ok: jax.Array, n0: jax.Array, ts: jax.Array) -> tuple[Any, None]:
-    return flow(lambda n: net_flow(model, n), n0, jnp.where(ok, ts, 0)), None
+def _trajectory(model: Model, ok: jax.Array, n0: jax.Array, ts: jax.Array) -> tuple[Any, Any]:
+    n = flow(lambda n: net_flow(model, n), n0, jnp.where(ok, ts, 0))
+    return n, flag(jnp.isnan(n), Status.BAD_RATE)
 
 
 def mean_field(model: Model, n0: ArrayLike, ts: ArrayLike) -> jax.Array:

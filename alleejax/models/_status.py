@@ -89,7 +89,7 @@ def is_count(name: str) -> bool:
 
 def static_count(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
     """An argument that sets the shape of an array, and so is one plain whole number."""
-    array = None if isinstance(value, jax.core.Tracer) else np.asarray(value)
+    array = None if isinstance(value, jax.core.Tracer | list | tuple) else np.asarray(value)
     if array is None or array.ndim or array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be one whole number, and static under jit: {value!r:.80}.")
     if not (least <= array <= most and float(array).is_integer()):

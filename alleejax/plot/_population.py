@@ -90,9 +90,10 @@ def mte(
     ax = curve(x, exact, xlabel=xlabel, ylabel=LOG_MTE, label=label, ax=ax)
     if wkb is None:
         return ax
-    order = np.argsort(x)
-    y, good = in_decades(along("wkb", wkb, x))[order], np.broadcast_to(trusted, x.shape)[order]
-    if np.any(np.isfinite(y) & np.logical_not(good)):
+    order, flags = np.argsort(x), floats("trusted", trusted)
+    good = along("trusted", np.resize(flags, len(x)) if flags.size == 1 else flags, x)[order] != 0
+    y = in_decades(along("wkb", wkb, x))[order]
+    if np.any(np.isfinite(y) & ~good):
         ax.plot(x[order], y, "k:", linewidth=1, label="WKB, not to be trusted")
     if np.any(np.isfinite(y := np.where(good, y, np.nan))):
         ax.plot(x[order], y, "k--", linewidth=1.2, label="WKB")

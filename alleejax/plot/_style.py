@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from .._numerics.text import printable
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._grid import numbers
+from ..models._status import check, report
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -87,5 +88,7 @@ def in_decades(log: np.ndarray) -> np.ndarray:
 
 
 def require_one(model: Model, **arguments: Any) -> None:
-    if math.prod(broadcast_shape(parameters(model) | numbers(**arguments))) != 1:
+    given = numbers(**arguments)
+    if math.prod(broadcast_shape(parameters(model) | given)) != 1:
         raise ValueError("This draws one model, not a grid. Call it for each, with the same ax.")
+    report(check(model, given), model, given)

@@ -43,16 +43,19 @@ def _halves(jumps: Any, rates: Any, z: jax.Array, order: int = 0) -> tuple[Any, 
     halves: list[Any] = [jnp.zeros_like(z), jnp.zeros_like(z)]
     for r, w in zip(jumps, rates, strict=True):
         powers = [k for k in range(min(r, 0), max(r, 0)) if k or not order]
-        if powers:
+        if len(powers) > 8:  # written out, they would take minutes to compile
+            ks = jnp.array(powers, z.dtype)
+            halves[r < 0] += w * jnp.sum(ks**order * z**ks)
+        elif powers:
             halves[r < 0] += w * sum(k**order * z**k for k in powers)
     return halves[0], halves[1]
 
 
 def root(model: Model, rates: Any) -> jax.Array:
     """z = e^p at the root of G, for the given leading rates."""
-    jumps = model.jumps
+    jumps, single_step = model.jumps, is_single_step(model)
     gains, losses = _halves(jumps, rates, jnp.ones_like(rates[0]))
-    if is_single_step(model):
+    if single_step:
         return losses / gains
 
     def newton(_: int, p: jax.Array) -> jax.Array:
