@@ -9,12 +9,27 @@ from pathlib import Path
 from typing import Any
 
 
+def _on_a_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
+def waiting(text: str) -> contextlib.AbstractContextManager:
+    """A spinner on a terminal, for work of unknown length."""
+    if not _on_a_terminal():
+        return contextlib.nullcontext()
+    from rich import console, live, spinner
+
+    terminal = console.Console(stderr=True)
+    shown = spinner.Spinner("dots", text)
+    return live.Live(shown, console=terminal, transient=True, redirect_stdout=False)
+
+
 @contextlib.contextmanager
 def progress(
     title: str, total: int, done: int = 0, show: bool = True
 ) -> Iterator[Callable[[int], None]]:
     """Gives a function to report finished work to. It draws only on a terminal."""
-    if not (show and sys.stderr is not None and sys.stderr.isatty()):
+    if not (show and _on_a_terminal()):
         yield lambda _: None
         return
     from rich import console, progress

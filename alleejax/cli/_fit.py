@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._numerics.output import waiting
 from .._numerics.text import unknown
 from ..data._headings import USUAL
 from ..data._observations import Counts, Establishments, Extinctions
@@ -15,7 +16,7 @@ from ..inference._fit import Fit, fit
 from ..inference._summary import remarks
 from ..models._mean_field import Regime, fixed_points, regime
 from ._figures import check_plot, panels
-from ._printing import note, print_columns, print_json, short
+from ._printing import note, print_columns, print_json, short, working
 from ._request import Request, listed, pairs
 from ._stored_fit import stored
 
@@ -133,14 +134,16 @@ def run(
             "--null must fix some of the free parameters, and leave at least one free."
         )
 
-    result = fit(request.model(request.values), data, free=names, starts=starts)
+    with working("Fitting"):
+        result = fit(request.model(request.values), data, free=names, starts=starts)
     more: dict[str, Any] = {"regime": Regime(int(regime(result.model))).name}
     more |= {name: float(x) for name, x in fixed_points(result.model)._asdict().items()}
     try:  # a failure here is no reason to lose the fit
-        if intervals:
-            more["intervals"] = _intervals(result)
-        if held:
-            more["allee_test"] = _test(result, without, held, seed, starts, replicates)
+        with waiting("Finding intervals, or testing"):
+            if intervals:
+                more["intervals"] = _intervals(result)
+            if held:
+                more["allee_test"] = _test(result, without, held, seed, starts, replicates)
     except ValueError as error:
         note(f"Only the fit is reported. {error}")
 

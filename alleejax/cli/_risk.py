@@ -11,7 +11,16 @@ from ..inference._risk import VIABLE, assess, intervals
 from ..models._base import parameters
 from ._figures import check_plot, panels
 from ._mte import exact
-from ._printing import Shown, from_log, note, note_failures, print_columns, short, time_text
+from ._printing import (
+    Shown,
+    from_log,
+    note,
+    note_failures,
+    print_columns,
+    short,
+    time_text,
+    working,
+)
 from ._request import Request, model_class, pairs, parse_value
 from ._stored_fit import StoredFit, load
 
@@ -152,11 +161,13 @@ def run(
     grid, floor = request.model(mesh), mesh.get("target", 0)
     start, _, status = exact(grid, mesh, needed=False)
     start = np.atleast_1d(start)  # so that what is out of reach is NaN, and no error
-    found, ends = assess(grid, start, horizons, floor, risk), {}
     if stored is not None and (stored.doubt or request.axes):
         note(f"There are no intervals, because {stored.doubt or 'values vary'}.")
-    elif stored is not None:
-        ends = intervals(grid, stored.free, stored.covariance, start, horizons, floor, risk)
+        stored = None
+    with working("Computing the risk"):
+        found, ends = assess(grid, start, horizons, floor, risk), {}
+        if stored is not None:
+            ends = intervals(grid, stored.free, stored.covariance, start, horizons, floor, risk)
 
     findings = _Findings(grid, start, horizons, found, ends)
     if format != "table":

@@ -82,11 +82,12 @@ def _merge(old: Solution, new: tuple[jax.Array, jax.Array], mine: jax.Array) -> 
     return select(mine[..., None], Solution(logs, status, gap), old)
 
 
-def _hopeless(solver: Solver, before: np.ndarray, gap: np.ndarray) -> np.ndarray:
-    """Where the last doubling closed so little of the gap that no window will close the rest."""
+def _hopeless(solver: Solver, plan: Plan, before: Any, gap: np.ndarray) -> np.ndarray:
+    """Where no window holds all states, and a vast gap closes too slowly for the widest to do."""
+    most = solver.resized(math.inf).size
     with np.errstate(all="ignore"):
-        closed_at = solver.size * (1 + gap / (before - gap) / 2)
-    return (solver.size >= _SMALL // 2) & (closed_at > 8 * solver.resized(math.inf).size)
+        closed_a_state = (before - gap) / (solver.size / 2)
+        return (plan.enough[..., None] > most) & (gap > np.maximum(8 * most * closed_a_state, 1e4))
 
 
 def _as_needed(
@@ -105,7 +106,7 @@ def _as_needed(
             # Scaled squaring is dear, and the rows of a left tail are few and short.
             squaring = solver.squaring and plan.steps[faint].sum() > 2 * solver.size**2
             pending.append((Solver(bool(squaring), solver.size, extended=True), faint, before))
-        narrow = (codes == Status.TRUNCATED) & needed & ~_hopeless(solver, before, gap)
+        narrow = (codes == Status.TRUNCATED) & needed & ~_hopeless(solver, plan, before, gap)
         narrow = chosen & narrow.any(axis=-1)
         wider = solver.resized(min(2 * solver.size, widest))
         if narrow.any() and wider.size > solver.size:

@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import os
 import re
 import subprocess
 import sys
@@ -122,16 +123,9 @@ def test_simulate_refuses_early_and_gives_no_estimate_out_of_budget(command):
     status, _, errors = command("simulate linear b=5 d=1 n0=30 --t-max 20")
     assert status == 2
     assert re.search(r"about [\d.]+e3\d events", errors)
-    [summary] = strict(
-        command("simulate linear b=5 d=1 n0=30 --runs 16 --t-max 20 --max-events 99 --format json")[
-            1
-        ]
-    )
-    assert (summary["exhausted"], summary["mte_estimate"], summary["share_extinct"]) == (
-        16,
-        None,
-        None,
-    )
+    line = "simulate linear b=5 d=1 n0=30 --runs 16 --t-max 20 --max-events 99 --format json"
+    [summary] = strict(command(line)[1])
+    assert [summary[k] for k in ("exhausted", "mte_estimate", "share_extinct")] == [16, None, None]
 
 
 def test_users_text_stays_text_in_csv():
@@ -191,3 +185,16 @@ def test_help_has_examples_and_loads_no_jax(command):
         check=True,
     )
     assert not re.search(r"\| +(jax|numpy)$", printed.stderr, re.MULTILINE)
+
+
+def test_a_repeated_command_compiles_nothing(tmp_path):
+    environment = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    line = [sys.executable, "-m", "alleejax", "sweep", "linear", "d=1", "--quantity", "regime"]
+    stored = []
+    for values in ("b=0,2", "b=3,0.5"):
+        subprocess.run(
+            [*line, values], env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, check=True
+        )
+        stored.append(set((tmp_path / "alleejax").iterdir()))
+    assert stored[0]
+    assert stored[0] == stored[1]

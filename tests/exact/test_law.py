@@ -8,6 +8,7 @@ import pytest
 from scipy import linalg, stats
 
 import alleejax as aj
+from alleejax.exact._moments import tail_quantile
 from tests import oracle
 from tests.support import assert_close, column, families
 
@@ -56,6 +57,28 @@ def test_a_huge_mean_time_gives_the_exponential_law():
         law.quantile([0.05, 0.5, 0.95]), -mean * np.log([0.95, 0.5, 0.05]), rtol=1e-8
     )
     assert stats.kstest(np.exp(law.sample_log(KEY, 2000) - np.log(mean)), "expon").pvalue > 1e-3
+
+
+def test_quantiles_beyond_the_limit_of_states_and_among_the_early_deaths():
+    values = (1.5, 4 / 2500, 1, 6 / 2500**2)  # the capacity is 5,561
+    chain = oracle.cooperative(*values)
+    few, many = (oracle.mean_time(chain, n0, 7500) for n0 in (1, 5561))
+    # One founder establishes with the chance few/many, and then lasts an exponential time.
+    q = np.array([0.7, 0.9])
+    want = [mp.log(many * mp.log(few / many / (1 - x))) for x in q]
+    law = aj.ExtinctionTime(aj.Cooperative(*values), 1)
+    assert_close(law.log_quantile(q), want, 1e-12)
+    early = linalg.expm(0.2 * np.array(oracle.generator(chain, 30).tolist(), float))[1, 0]
+    assert_close(law.quantile(early), 0.2, 1e-8)
+
+
+def test_a_second_slow_decay_is_not_taken_for_an_exponential_tail():
+    k, q = np.arange(1, 5), np.array([0.1, 0.9])
+    pure = tail_quantile(np.log(0.5) + 100.0 * k, q)
+    assert (pure.exact.tolist(), pure.early.tolist()) == ([False, True], [True, False])
+    assert_close(pure.log_time[1], 100 + np.log(np.log(5)), 1e-14)
+    mixed = tail_quantile(np.log(0.5 + 0.5 * 1e-4**k) + 100.0 * k, q)
+    assert not np.any(mixed.exact | mixed.early)
 
 
 def test_a_growing_population_may_never_die():

@@ -57,6 +57,18 @@ def test_rescaling_time_shifts_the_logarithm(factor):
     assert_close(aj.log_mte(model, 12), want, 1e-13)
 
 
+@pytest.mark.parametrize("b", [1, 2])
+def test_elasticities_do_not_depend_on_the_unit_of_time(b):
+    def exact(beta):
+        return mp.log(oracle.moments(oracle.cooperative(0.5, 0.3, 1, beta, b=b), 30)[0][3])
+
+    want = 0.6 * mp.diff(exact, 0.6, h=1e-15)
+    for factor in 10.0 ** np.array([-200, -100, -15, 0, 8, 10, 12, 30, 200]):
+        model = aj.Cooperative(*(factor * np.array([0.5, 0.3, 1, 0.6])), b=b)
+        slopes = aj.elasticity(model, lambda model: aj.log_mte(model, 4))
+        assert_close([slopes.beta, sum(jax.tree.leaves(slopes))], [want, -1], 1e-9)
+
+
 def test_a_start_far_below_a_high_threshold_still_sees_the_capacity():
     values = (0.2, 4 / 4000, 1.0, 6 / 4000**2 * 0.7)
     want = oracle.log_mte(oracle.cooperative(*values), 1, 14_000)

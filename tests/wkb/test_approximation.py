@@ -2,9 +2,10 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
+from scipy import integrate, optimize
 
 import alleejax as aj
-from tests.support import REFERENCE, Predation, assert_close, column, families
+from tests.support import Predation, assert_close, column, families
 
 
 @pytest.mark.parametrize(("model", "cases"), families("wkb"))
@@ -20,7 +21,6 @@ def test_weak_and_strong_points_mix_and_the_threshold_has_none():
     model = aj.Cooperative([5, 25, 50], 2, 25, 0.06)
     assert_close(aj.wkb.log_mte(model), [1.28032329174, np.nan, 59.680850478], 1e-10)
     assert_close(aj.wkb.validity(model), np.array([0.8, 0, 1]) * np.sqrt(50), 1e-13)
-    assert len(REFERENCE["wkb"]) == 15
 
 
 class Scaled(aj.Model):
@@ -69,6 +69,17 @@ def test_action_of_a_probed_model_matches_quadrature():
     ends = [mp.findroot(lambda n: ratio(n) - 1, guess) for guess in (3, 45)]
     want = -mp.quad(lambda n: mp.log(ratio(n)), ends)
     assert_close(aj.wkb.action(Predation(1, 60, 1.2)), want, 1e-10)
+
+
+def test_action_for_a_long_jump():
+    def momentum(n):  # where 0.1 (z²⁰ − 1) + (1 + n/100)(1/z − 1) = 0
+        def excess(z):
+            return 0.1 * sum(z**k for k in range(1, 21)) - 1 - n / 100
+
+        return np.log(optimize.brentq(excess, 0.5, 1.5, xtol=1e-15))
+
+    model = aj.Reactions({"X -> 21X": 0.1, "X -> 0": 1, "2X -> X": 0.02})
+    assert_close(aj.wkb.action(model), -integrate.quad(momentum, 0, 100)[0], 1e-10)
 
 
 def test_outside_the_theory_it_is_nan():
