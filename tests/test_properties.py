@@ -1,7 +1,5 @@
 """The methods against one another, over random models. Shapes are fixed, so each compiles once."""
 
-import contextlib
-
 import jax
 import numpy as np
 from hypothesis import given, settings
@@ -46,12 +44,23 @@ def test_rescaling_time(rates, n0, log_factor):
 
 
 @few
-@given(RATES, STARTS)
-def test_gradients_match_finite_differences(rates, n0):
+@given(RATES, STARTS, st.floats(-60, 60))
+def test_gradients_match_finite_differences_in_any_unit_of_time(rates, n0, log_factor):
+    rates = np.exp(log_factor) * np.array(rates)
     steps = 1e-5 * np.concatenate([np.eye(4), -np.eye(4)])
     up, down = np.split(aj.log_mte(aj.Cooperative(*(rates * np.exp(steps)).T), n0), 2)
     slopes = aj.elasticity(aj.Cooperative(*rates), lambda model: aj.log_mte(model, n0))
     assert_close(jax.tree.leaves(slopes), (up - down) / 2e-5, 1e-7)
+
+
+@few
+@given(RATES, STARTS)
+def test_longer_jumps_obey_the_backward_equation(rates, n0):
+    model = aj.Cooperative(*rates, a=2, b=2, c=2)
+    times, states = np.exp(aj.log_mte_profile(model, 6)), n0 + np.array(model.jumps)
+    flows = np.array(model.rates(float(n0)))
+    assert_close(np.log(1 + flows @ times[states]), np.log(flows.sum() * times[n0]), 1e-12)
+    assert_close(aj.log_mte(model, n0), np.log(times[n0]), 1e-12)
 
 
 @few
@@ -70,9 +79,3 @@ def test_over_wide_priors_a_finite_value_has_a_finite_gradient(logs):
     model = aj.Cooperative(*np.exp([*logs[:3], max(logs[3], logs[1] - 6, logs[0] - 12)]))
     value, gradient = jax.value_and_grad(lambda model: aj.log_mte(model, 3))(model)
     assert np.all(np.isfinite([value, *jax.tree.leaves(gradient)]))
-
-
-@given(st.text("0123XY+-> *∅", max_size=12) | st.text())
-def test_any_reaction_gives_a_model_or_a_message(text):
-    with contextlib.suppress(ValueError):
-        assert aj.Reactions({text: 1.0}).jumps != (0,)

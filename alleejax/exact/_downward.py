@@ -52,8 +52,8 @@ def log_time_down(tile: Tile, n0: jax.Array, target: jax.Array, top: jax.Array) 
         rates: list[list[Any]] = [*state.rates, [0.0] * falls]
         down = [rate(-1 - c, n) + [*rates[0], 0.0][c + 1] for c in range(falls)]
         # The derivative of a share is its square, which has to fit in a float.
-        share, least = 1 / sum(down), least_plain() ** 0.4
-        share = jnp.where((share > least) & (share < 1 / least), share, jnp.nan)
+        stay, least = 1 / sum(down), least_plain() ** 0.4
+        share = jnp.where((stay > least) & (stay < 1 / least), stay, jnp.nan)
         up = [rate(1 + a, n - 1 - a) + rates[a + 1][0] for a in range(rises)]
         arrivals = [jnp.where((n <= top) & (n - 1 - a > target), w, 0) for a, w in enumerate(up)]
         descent = (state.reward[0] + power_of_two(-state.exponent)) * share

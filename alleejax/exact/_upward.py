@@ -75,9 +75,9 @@ def _cross_block(
     inflow, v, added, denominator = lax.fori_loop(
         np.int32(0), np.int32(length), cross, start, unroll=_is_lean(tile, n0)
     )
-    # A denominator near the end of the floats' range may have cost the numerators their digits.
-    info = np.finfo(n0.dtype)
-    sound = (denominator > info.tiny**0.75) & (denominator < info.max**0.9)
+    # Near either end of the floats' range, digits are lost, or derivatives have no room.
+    info, largest = np.finfo(n0.dtype), denominator + added + inflow
+    sound = (denominator > info.tiny**0.75) & (largest < info.max**0.7)
     denominator = jnp.where(sound, denominator, jnp.nan)
 
     running = state.total.mantissa >= 0

@@ -198,6 +198,11 @@ def test_float32_holds_to_ten_thousand_states(float32):
     assert_close(got, [oracle.log_mte(oracle.cooperative(*v), 9, 10_000) for v in values], 1e-3)
 
 
+def test_float32_derivatives_hold_at_high_rates(float32):
+    slopes = aj.elasticity(aj.Cooperative(8123, 0.85, 1880, 0.00106), lambda m: aj.log_mte(m, 9))
+    assert_close(sum(jax.tree.leaves(slopes)), -1, 0.2)  # of terms that reach 1e4
+
+
 def test_new_values_do_not_compile(compilations):
     aj.log_mte(aj.Cooperative(mu=[5, 25, 50], **PAPER))
     compilations.clear()
