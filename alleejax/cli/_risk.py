@@ -75,7 +75,7 @@ class _Findings(NamedTuple):
         show = time_text if name in _UNLOGGED else short
         value, *bounds = (np.ravel(x)[i] for x in (self.found[name], *self.ends.get(name, ())))
         if name == VIABLE and not np.isfinite(value):
-            return "none is" if value > 0 else "out of reach"
+            return "no size is enough" if value > 0 else "out of reach"
         if not bounds or np.isnan(bounds).any():
             return show(value)
         return f"{show(value)} ({show(bounds[0])} to {show(bounds[1])})"
