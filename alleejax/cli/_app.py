@@ -115,7 +115,7 @@ def risk(
         Option(metavar="VALUE", help="The times to give the risk for. [default: 10,50,100]"),
     ] = None,
     risk: Annotated[
-        float, Option(min=0, max=1, help="The most that a viable population may run.")
+        float, Option(min=0, max=1, help="The highest risk that counts as viable: 0.05 is 5 %.")
     ] = 0.05,
     fit: Annotated[
         Path | None,

@@ -138,6 +138,10 @@ def run(
         result = fit(request.model(request.values), data, free=names, starts=starts)
     more: dict[str, Any] = {"regime": Regime(int(regime(result.model))).name}
     more |= {name: float(x) for name, x in fixed_points(result.model)._asdict().items()}
+    if held:
+        note(
+            f"The test fits {replicates:,} simulated data sets (--replicates). It can take minutes."
+        )
     try:  # a failure here is no reason to lose the fit
         with waiting("Finding intervals, or testing"):
             if intervals:

@@ -10,7 +10,7 @@ from ..exact._mte import solve_mte
 from ..models._grid import numbers
 from ..models._mean_field import Regime, fixed_points, regime
 from ..models._status import Status, report
-from ..wkb._approximation import LEAST_ACTION, LEAST_VALIDITY, is_trusted
+from ..wkb._approximation import LEAST_ACTION, LEAST_VALIDITY, WORST_FACTOR, is_trusted
 from ._figures import check_plot, panels
 from ._printing import Shown, from_log, names, note_failures, print_columns, time_text
 from ._request import Request
@@ -48,7 +48,7 @@ def _print_table(varying: dict[str, Any], found: dict[str, Any]) -> None:
         print(
             f"\n! WKB is not to be trusted: R0 is near 1 (|1 − R0|√N < {LEAST_VALIDITY}), "
             f"the action is small (< {LEAST_ACTION}),\n"
-            "  or the time is not from the capacity to 0."
+            f"  the time is not from the capacity to 0, or WKB is over {WORST_FACTOR} times off."
         )
 
 
@@ -69,7 +69,9 @@ def run(
     approximate, action, validity = (
         np.asarray(f(grid)) for f in (wkb.log_mte, wkb.action, wkb.validity)
     )
-    trusted = is_trusted(action, validity, points, start, mesh.get("target", 0))
+    trusted = is_trusted(
+        action, validity, approximate - log_mte, points, start, mesh.get("target", 0)
+    )
     found = {
         "n0": start,
         "regime": names(regime(grid), Regime),

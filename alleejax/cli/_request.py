@@ -143,6 +143,8 @@ class Request:
                 continue
             if self.cls is Reactions:
                 raise ValueError(f"{name!r} is no reaction. Quote each, as in 'X -> 2X=1.5'.")
+            if isinstance(getattr(self.cls, name, None), int | float):
+                raise ValueError(f"{model}: {name} is no parameter. Write `{name}: jax.Array`.")
             raise ValueError(f"{model}: " + unknown("parameter", name, [*known, *sorted(self.own)]))
         if missing := [name for name in required if name not in names]:
             raise ValueError(

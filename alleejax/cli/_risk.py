@@ -177,6 +177,11 @@ def run(
     else:
         _print_statement(findings, risk)
     note_failures(np.bincount(status.ravel()))
+    if ends and np.any(ends["log_mte"][1] > ends["log_mte"][0] + np.log(100)):
+        note(
+            "The fit leaves the mean time open by a factor of over 100, so these intervals, by the "
+            "delta method, are rough. In Python, `fit.interval` gives better ones."
+        )
     if np.any(np.isnan(found["log_cdf"]) & (status == 0)):
         note(
             f"The risk is left out where more than {MOST_STATES:,} states matter. "

@@ -76,6 +76,7 @@ def _print_summary(columns: dict[str, Any], format: str) -> None:
         print(
             "\nRuns alive at t_max are censored. The restricted mean stops their clocks there. The "
             "estimate is\nthe total time over the extinctions, which then assumes a constant risk."
+            "\nIt is too low where many runs die early, as from a small start."
         )
 
 

@@ -44,6 +44,7 @@ _NEEDS = {
     "log_establishment": ["n0", "goal"],
     "simulate": ["t_max"],
 }
+_CHANCES = {"log_cdf": "risk by the horizon", "log_establishment": "chance to establish"}
 
 
 def _quantities(
@@ -158,6 +159,8 @@ def _draw(path: Path, axes: dict[str, Any], name: str, values: np.ndarray) -> No
 
     if name in ("log_mte", "wkb_log_mte"):
         return draw(path, axes, values, label="exact" if name == "log_mte" else "WKB")
+    if name in _CHANCES:
+        name, values = f"log₁₀ {_CHANCES[name]}", values / math.log(10)
     (xlabel, x), (ylabel, y) = [*axes.items(), (name, values)][:2]
     with panels(path) as [ax]:
         if len(axes) == 1:

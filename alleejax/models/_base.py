@@ -124,6 +124,16 @@ class Model(eqx.Module):
             )
         broadcast_shape(parameters(self))
 
+    def __repr__(self) -> str:
+        return eqx.tree_pformat(jax.tree.map(_readable, self), width=100)
+
+
+def _readable(x: Any) -> Any:
+    """A few known numbers, to six digits. Equinox would show only their type."""
+    if not eqx.is_inexact_array(x) or isinstance(x, jax.core.Tracer) or not 0 < x.size <= 8:
+        return x
+    return np.vectorize(lambda entry: float(f"{entry:.6g}"))(x).tolist()
+
 
 def _converted(spec: dataclasses.Field, value: Any) -> Any:
     if spec.metadata.get("shared"):
@@ -156,7 +166,9 @@ def broadcast_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
 
 def require_model(model: Any) -> None:
     if not isinstance(model, Model):
-        raise TypeError(f"model must be an instance of a Model, not {model!r:.80}.")
+        held = isinstance(getattr(model, "model", None), Model)
+        given = f"a {type(model).__name__}. Pass its `.model`" if held else f"{model!r:.80}"
+        raise TypeError(f"model must be an instance of a Model, not {given}.")
 
 
 def _grid_fields(model: Model) -> list[dataclasses.Field]:
@@ -215,7 +227,13 @@ def within_bounds(spec: dataclasses.Field, x: Any) -> Any:
 
 def each_rate(model: Model, n: jax.Array, method: str = "rates") -> list[jax.Array]:
     """What one of the model's three rate methods returns for one n, checked for its form."""
-    rates = getattr(model, method)(n)
+    try:
+        rates = getattr(model, method)(n)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            f"JAX cannot trace {type(model).__name__}.{method}. Use jax.numpy in place of numpy "
+            "and math, and jnp.where or jnp.maximum in place of `if` and `max`."
+        ) from error
     listed = isinstance(rates, tuple | list) or np.ndim(rates) == 1
     if not listed or len(rates) != len(model.jumps) or any(np.size(w) != 1 for w in rates):
         raise TypeError(

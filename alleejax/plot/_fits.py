@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import ScalarFormatter
 
 from .._numerics.arrays import concrete
 from ..data._checks import real_gaps
@@ -16,7 +15,7 @@ from ..exact._extinction_time import ExtinctionTime
 from ..models._base import at_rows, broadcast_shape, parameters
 from ..models._status import confidence, static_count
 from ..simulation._simulate import advance
-from ._style import COLOURS, GREY, axes, legend, literal, series
+from ._style import COLOURS, GREY, axes, legend, literal, rescale, series
 
 
 def _forecasts(model: Any, data: Any, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -35,13 +34,16 @@ def _counts(model: Any, data: Any, ax: Axes | None) -> Axes:
     first, second = real_gaps(data)
     low, high = _forecasts(model, data, first, second)
     label = "model: 90 % range, given the count before"
-    ax.vlines(time[second], low, high, color=GREY, alpha=0.45, linewidth=3, label=label)
+    bars = ax.vlines(time[second], low, high, alpha=0.3, linewidth=3, label=label)
     lines = np.split(np.arange(len(first)), np.flatnonzero(first[1:] != second[:-1]) + 1)
-    named = data.names and 1 < len(lines) <= len(COLOURS)
+    named, colours = data.names and 1 < len(lines) <= len(COLOURS), []
     for line in filter(len, lines):
-        rows = np.r_[first[line[0]], second[line]]
-        label = literal(data.names[int(data.series.flat[rows[0]])]) if named else "counts"
-        ax.plot(time[rows], count[rows], "o-", ms=3.5, linewidth=0.8, label=label, **series(ax))
+        rows, style = np.r_[first[line[0]], second[line]], series(ax)
+        name = str(data.names[int(data.series.flat[rows[0]])]) if named else "counts"
+        label = literal(f"series {name}" if name.isdigit() else name)
+        ax.plot(time[rows], count[rows], "o-", ms=3.5, linewidth=0.8, label=label, **style)
+        colours += [style["color"]] * len(line)
+    bars.set_color(colours)
     ax.set_ylim(0, 1.15 * ax.get_ylim()[1])  # with room for the legend
     return ax
 
@@ -59,8 +61,7 @@ def _establishments(model: Any, data: Any, ax: Axes | None) -> Axes:
     ax.vlines(sizes, centre - margin, centre + margin, color="black", linewidth=0.8)
     ax.plot(sizes, seen, "o", color="black", markersize=4, label="observed, ± 1 standard error")
     if sizes[0] > 0 and sizes[-1] > 20 * sizes[0]:
-        ax.set_xscale("log")
-        ax.xaxis.set_major_formatter(ScalarFormatter())
+        rescale(ax, x="log")
     return ax
 
 
@@ -116,7 +117,8 @@ def profile(result: Any, name: str, *, level: float = 0.95, ax: Axes | None = No
     ax.plot(values, logs, **series(ax))
     limit = result.log_likelihood - NormalDist().inv_cdf((1 + level) / 2) ** 2 / 2
     ax.axhline(limit, color=GREY, linestyle="--", linewidth=1, label=f"{100 * level:g} % limit")
-    ax.plot(values[np.argmax(logs)], logs.max(), "o", color="black", label="estimate")
+    estimate = result._errors.values[result._index(name).item()]
+    ax.plot(estimate, result.log_likelihood, "o", color="black", label="estimate")
     if values.min() > 0 and values.max() > 100 * values.min():
-        ax.set_xscale("log")
+        rescale(ax, x="log")
     return legend(ax)

@@ -18,6 +18,7 @@ from ._style import (
     legend,
     literal,
     require_one,
+    rescale,
     scale_of,
     series,
     series_drawn,
@@ -61,7 +62,7 @@ def curve(
     y, order, marker = along("y", y, x), np.argsort(x), "o" if len(x) <= 40 else ""
     ax = axes(ax, xlabel, ylabel)
     ax.plot(x[order], y[order], marker=marker, markersize=3.5, label=literal(label), **series(ax))
-    ax.set_xscale(scale_of(x))
+    rescale(ax, x=scale_of(x))
     return legend(ax)
 
 
@@ -147,7 +148,8 @@ def abundance(
 ) -> Axes:
     """A law of the population's size, such as `aj.quasi_stationary(model).log_pmf`.
 
-    Sizes that were seen or simulated, given as `counts`, are drawn as points.
+    Sizes that were seen or simulated, given as `counts`, are drawn as points. Against a law of the
+    living, which has no mass at 0, counts of 0 are left out.
     """
     with np.errstate(over="ignore"):
         pmf = np.exp(floats("log_pmf", log_pmf))
@@ -160,6 +162,9 @@ def abundance(
     ax.plot(n, pmf[n], label=literal(label), **style)
     if counts is not None:
         counts, marker = floats("counts", counts), "osD^v"[(series_drawn(ax) - 1) % 5]
-        sizes, seen = np.unique(counts[np.isfinite(counts)], return_counts=True)
-        ax.plot(sizes, seen / seen.sum(), marker, color=style["color"], mfc="none", markersize=4.5)
+        kept = np.isfinite(counts) & ((counts != 0) | (pmf[0] > 0))
+        sizes, seen = np.unique(counts[kept], return_counts=True)
+        ax.plot(
+            sizes, seen / seen.sum(), marker, c=style["color"], mfc="none", ms=4.5, label="counts"
+        )
     return legend(ax)

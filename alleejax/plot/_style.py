@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogFormatterSciNotation
 
 from .._numerics.text import printable
 from ..models._base import Model, broadcast_shape, parameters
@@ -80,6 +81,23 @@ def scale_of(x: np.ndarray) -> str:
         return "linear"
     steps = np.abs(np.diff(np.log(np.sort(x))))
     return "log" if steps.max() < 1.5 * steps.min() else "linear"
+
+
+class _Plain(LogFormatterSciNotation):
+    """20, 30, 40 on a short logarithmic axis, where 2×10¹, 3×10¹, 4×10¹ would overlap."""
+
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        text = super().__call__(x, pos)
+        low, high = sorted(self.axis.get_view_interval())  # type: ignore[union-attr]
+        return f"{x:g}" if text and low >= 1e-3 and high <= 1e5 else text
+
+
+def rescale(ax: Axes, **scales: str) -> None:
+    """Set the scale of x, of y or of both."""
+    for name, scale in scales.items():
+        ax.set(**{f"{name}scale": scale})
+        if scale == "log":
+            getattr(ax, f"{name}axis").set(major_formatter=_Plain(), minor_formatter=_Plain())
 
 
 def in_decades(log: np.ndarray) -> np.ndarray:

@@ -19,6 +19,8 @@ from ._path import path
 _WIDTH = 256
 # Above both, WKB is within about 20 % for the paper's models.
 LEAST_VALIDITY, LEAST_ACTION = 2.5, 5
+# Neither criterion sees long jumps, or rates that change within a few individuals.
+WORST_FACTOR = 1.5
 
 
 class _Escape(NamedTuple):
@@ -121,11 +123,15 @@ def validity(model: Model) -> jax.Array:
     return compute(Method(_validity, _WIDTH), model)
 
 
-def is_trusted(action: Any, validity: Any, points: Any, n0: Any, target: Any) -> Any:
-    """WKB is the time from the capacity to 0, so a low start or a target is another question."""
+def is_trusted(action: Any, validity: Any, error: Any, points: Any, n0: Any, target: Any) -> Any:
+    """WKB is the time from the capacity to 0, so a low start or a target is another question.
+
+    `error` is that of the logarithm, and NaN where the exact time is out of reach.
+    """
     threshold, capacity = map(np.asarray, points)
     asked = (2 * n0 >= np.nan_to_num(threshold) + capacity) & (target == 0)
-    return asked & (action >= LEAST_ACTION) & (validity >= LEAST_VALIDITY)
+    refuted = np.abs(error) > math.log(WORST_FACTOR)
+    return asked & (action >= LEAST_ACTION) & (validity >= LEAST_VALIDITY) & ~refuted
 
 
 def _log_quasi_stationary(model: Model, ok: jax.Array, n: jax.Array) -> tuple[Any, None]:

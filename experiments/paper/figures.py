@@ -179,9 +179,7 @@ def abundance() -> Drawn:
         ).count
         counts = np.asarray(counts[counts > 0], int)
         for ax in axes:
-            aj.plot.abundance(
-                log_pmf, counts=counts, label=f"μ = γ = {rate}: exact, and simulated", ax=ax
-            )
+            aj.plot.abundance(log_pmf, counts=counts, label=f"μ = γ = {rate}: exact", ax=ax)
         columns[f"exact_{rate}"] = np.exp(log_pmf)
         columns[f"simulated_{rate}"] = np.bincount(counts, minlength=81) / counts.size
     for ax in axes:

@@ -54,6 +54,13 @@ def test_mte_gives_the_papers_values_and_marks_wkb(command):
     assert "2 of 4 points have no result (BAD_PARAMETER)" in errors
 
 
+def test_wkb_is_not_trusted_where_the_exact_time_refutes_it(command):
+    [row] = strict(command("mte mate-limited r=0.6 K=200 sigma=0.45 theta=1 --format json")[1])
+    assert min(row["action"], row["validity"]) > 3
+    assert row["wkb_log_mte"] - row["log_mte"] > 1
+    assert not row["wkb_trusted"]
+
+
 def test_times_read_as_a_person_writes_them():
     logs = [
         np.log(1.05e19),
@@ -117,6 +124,13 @@ def test_a_fit_of_format_1_opens(command):
     )
     assert status == 0
     assert "0.632 (0.458 to 0.805)" in out  # 1 − exp(−d/2), at d = 2·exp(±1.96/4)
+
+
+def test_intervals_from_a_loose_fit_are_called_rough(command):
+    stored = json.loads(Path(__file__).with_name("fit_1.json").read_text())
+    for variance, rough in [(0.25, False), (9, True)]:
+        Path("fit.json").write_text(json.dumps(stored | {"covariance": [[variance]]}))
+        assert ("rough" in command("risk --fit fit.json --n0 1 --horizon 0.5")[2]) == rough
 
 
 def test_simulate_refuses_early_and_gives_no_estimate_out_of_budget(command):

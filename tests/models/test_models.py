@@ -1,3 +1,5 @@
+import math
+
 import jax
 import numpy as np
 import pytest
@@ -32,6 +34,24 @@ def test_scales_give_the_papers_rates():
     by_delta = aj.Cooperative.from_scales(N=50, R0=2, delta=np.sqrt(2), gamma=25)
     for model in (by_b, by_delta):
         assert_close(jax.tree.leaves(model), [50, 2, 25, 0.06], 1e-14)
+
+
+def test_a_model_prints_its_values():
+    assert repr(aj.Linear([1, 2], 1 / 3)) == "Linear(b=[1.0, 2.0], d=0.333333, immigration=0.0)"
+    assert "b=f64[99]" in repr(aj.Linear(np.ones(99), 1))
+
+
+@pytest.mark.parametrize("births", [np.exp, math.exp, lambda n: max(n, 1)])
+def test_rates_that_cannot_be_traced_get_a_remedy(births):
+    class Own(aj.Model):
+        d: jax.Array
+        jumps = (1, -1)
+
+        def rates(self, n):
+            return births(n), self.d * n
+
+    with pytest.raises(TypeError, match=r"Own\.rates\. Use jax\.numpy"):
+        aj.log_mte(Own(1), 3)
 
 
 @pytest.mark.parametrize(

@@ -28,6 +28,18 @@ def test_drawings_show_their_values_and_change_no_style():
     assert dict(matplotlib.rcParams) == style
 
 
+def test_the_dead_do_not_count_against_a_law_of_the_living():
+    ax = aj.plot.abundance([-np.inf, -1, -2], counts=[0, 0, 1, 1, 1, 2], ax=blank())
+    np.testing.assert_allclose(ax.lines[1].get_xydata(), [[1, 0.75], [2, 0.25]])
+
+
+def test_cells_are_centred_on_their_values_on_either_scale():
+    ax = aj.plot.heat_map([1, 100, 10_000], [2, 0], np.ones((3, 2)), ax=blank())
+    corners = ax.collections[0].get_coordinates()
+    np.testing.assert_allclose(corners[0, :, 0], [0.1, 10, 1e3, 1e5])
+    np.testing.assert_allclose(corners[:, 0, 1], [-1, 1, 3])
+
+
 def test_labels_stay_text():
     ax = aj.plot.curve([1, 2], [1, 2], xlabel=r"$\broken{$", label="_site $a$", ax=blank())
     ax.figure.draw_without_rendering()
