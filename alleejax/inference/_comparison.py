@@ -11,7 +11,6 @@ from .._numerics.threads import in_parallel
 from .._numerics.threefry import as_keys
 from ..models._status import static_count
 from ._fit import Fit
-from ._objective import Objective
 from ._optimum import root_of
 from ._replicates import replicates as draw_replicates
 from ._search import minimise
@@ -89,7 +88,7 @@ def _refitted(fit: Fit, samples: list[tuple[Any, ...]]) -> np.ndarray:
     each = [[prepare(fit.model, x, fit.free, merge=False) for x in sample] for sample in samples]
     terms = [tuple(term for term in sample if term is not None) for sample in each]
     largest = max(terms, key=lambda sample: max(np.max(x.arguments["n0"]) for x in sample))
-    objective: Objective = optimum.objective._replace(terms=largest).replanned(optimum.x)
+    objective = optimum.objective._replace(terms=largest, roaming=True).replanned(optimum.x)
 
     def search(starts: np.ndarray) -> Any:
         def evaluate(xs: np.ndarray, which: np.ndarray) -> list[Any]:
@@ -99,7 +98,8 @@ def _refitted(fit: Fit, samples: list[tuple[Any, ...]]) -> np.ndarray:
         return minimise(evaluate, starts, 200, root_of(optimum.hessian, 1), tolerance=1e-5)
 
     # From an estimate on a bound, no search would leave the bound.
-    origins = [np.clip(optimum.x, -3, 3), optimum.x] if fit.undetermined else [optimum.x]
+    inside = np.clip(optimum.x, -3, 3) if fit.undetermined else optimum.x
+    origins = np.unique([inside, optimum.x], axis=0)
     starts = np.repeat(origins, len(terms), axis=0)
     found = search(starts)
     for _ in range(3):

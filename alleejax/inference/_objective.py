@@ -55,7 +55,7 @@ def _compiled(derivative: Callable[..., Any]) -> Any:
     return eqx.filter_jit(derivative(_value), compiler_options=compiler_options())  # type: ignore[call-overload]
 
 
-def _solver(model: Model, term: Term, modest: bool) -> tuple[Solver | None, float]:
+def _solver(model: Model, term: Term, modest: bool, roaming: bool) -> tuple[Solver | None, float]:
     """The solver that suits this model and its neighbours, and the most work for a row.
 
     A `modest` window is what the data suggest, because a start may be far off.
@@ -72,9 +72,10 @@ def _solver(model: Model, term: Term, modest: bool) -> tuple[Solver | None, floa
             squaring=np.fmin(plan.squaring, 1.3 * highest + 64),
             stepping=np.fmin(plan.stepping, 3 * change + 12),
         )
-    # Derivatives cost squaring more than stepping, but fits to extinction times tend to wander to
-    # higher rates, which cost only stepping more.
-    weighted = plan._replace(steps=plan.steps * (0.25 if counts else 4), events=1 + plan.events)
+    # Squaring takes longer to compile, but higher rates cost only stepping more. Fits to extinction
+    # times tend to roam there.
+    weight = 0.25 if counts and not roaming else 4
+    weighted = plan._replace(steps=plan.steps * weight, events=1 + plan.events)
     found = first_solvers(model, asked, weighted, once=False)
     solver = found[-1][0] if found else Solver(True, 128)
     # If any row is squared, all are.
@@ -89,21 +90,29 @@ def _wider_of(old: Solver | None, new: Solver | None) -> Solver | None:
 
 
 class Objective(NamedTuple):
-    """Minus the log-likelihood. It is NaN, promptly, where a row would cost more than `work`."""
+    """Minus the log-likelihood. It is NaN, promptly, where a row would cost more than `work`.
+
+    A `roaming` one serves so many searches that some will go to far higher rates.
+    """
 
     coordinates: Coordinates
     terms: tuple[Term, ...]
     work: tuple[Any, ...]
     solvers: tuple[Solver | None, ...]
+    roaming: bool = False
 
     @staticmethod
     def near(
-        coordinates: Coordinates, terms: Sequence[Term], x: Any, modest: bool = False
+        coordinates: Coordinates,
+        terms: Sequence[Term],
+        x: Any,
+        modest: bool = False,
+        roaming: bool = False,
     ) -> "Objective":
         model = coordinates.model(np.asarray(x, float_type()))
-        solvers, work = zip(*(_solver(model, term, modest) for term in terms), strict=True)
+        solvers, work = zip(*(_solver(model, x, modest, roaming) for x in terms), strict=True)
         limits = tuple(np.array(x, float_type()) for x in work)
-        return Objective(coordinates, tuple(terms), limits, solvers)
+        return Objective(coordinates, tuple(terms), limits, solvers, roaming)
 
     def _call(self, derivative: Callable[..., Any], x: Any) -> Any:
         found = _compiled(derivative)(np.asarray(x, float_type()), self)
@@ -121,7 +130,7 @@ class Objective(NamedTuple):
 
     def replanned(self, x: Any) -> "Objective":
         """For the neighbourhood of x."""
-        fresh = Objective.near(self.coordinates, self.terms, x)
+        fresh = Objective.near(self.coordinates, self.terms, x, roaming=self.roaming)
         solvers = tuple(map(_wider_of, self.solvers, fresh.solvers))
         return fresh._replace(solvers=solvers, work=tuple(map(np.maximum, self.work, fresh.work)))
 

@@ -108,7 +108,7 @@ def minimise(
     here = _look(evaluate, starts.astype(float), np.ones(count, bool))
     going = moved = forget = np.isfinite(here.value)
     y, direction, quiet = np.zeros((count, size)), np.zeros((count, size)), np.zeros(count)
-    memory, line = _Memory(y), _Line(quiet, quiet, ~going, quiet)
+    memory, line, walled = _Memory(y), _Line(quiet, quiet, ~going, quiet), ~going
     for _ in range(most_steps):
         fresh = memory.directions(y, here.gradient @ root, moved, forget)
         direction = _where(moved, fresh, direction)
@@ -126,6 +126,10 @@ def minimise(
         moved = lower & ((new_slope >= 0.9 * slope) | (line.step >= longest) | line.overshot)
         forget = new_slope <= slope  # L-BFGS cannot learn from a curvature that is not positive
         y = _where(moved, y + line.step[:, None] * direction, y)
+        # Against a wall, the slope stays and the gains shrink.
+        walled |= going & np.isinf(there.value)
+        going = going & ~(walled & moved & (here.value - there.value < 100 * tolerance))
+        walled &= ~moved
         line = _next_try(line, lower, there.value - here.value, slope, longest)
         here = _where(moved, there, here)
     return here
