@@ -14,9 +14,9 @@ import time
 began = time.perf_counter()
 import jax, equinox
 between = time.perf_counter()
-import alleejax
+import alleejax as aj
 imported = time.perf_counter()
-alleejax.Cooperative, alleejax.log_mte
+aj.Cooperative, aj.log_mte
 print(between - began, imported - between, time.perf_counter() - between)
 """
 COMMANDS = (
