@@ -115,15 +115,35 @@ def _holds_rows(cell: str, delimiter: str, width: int) -> bool:
     return any(re.search(rf"(^|{re.escape(delimiter)})\s*\d", line) for line in rows)
 
 
-def _from_text(text: str, notes: list[str], judge: Judge) -> Sheet:
-    def merit(delimiter: str) -> tuple[int, int]:
-        try:
-            head = list(itertools.islice(filled(_split(text[: 2**18], delimiter)), HEAD))
-        except ValueError:
-            head = [(0, line.split(delimiter)) for line in text[: 2**18].splitlines()[:HEAD]]
-        return judge(head), delimiter != " " and sum(len(cells) > 1 for _, cells in head)
+class _Guess(NamedTuple):
+    """What a delimiter makes of a file's first rows.
 
-    delimiter = max("\t;,| ", key=merit)
+    `header` is the number of the best row. `body` has those of the rows of its width under it, if
+    they make a table. Spaces, which any text has, make none.
+    """
+
+    merit: tuple[int, int]
+    header: int
+    body: list[int]
+
+
+def _guess(text: str, delimiter: str, judge: Judge) -> _Guess:
+    try:
+        head = list(itertools.islice(filled(_split(text, delimiter)), HEAD))
+    except ValueError:
+        head = [(0, line.split(delimiter)) for line in text.splitlines()[:HEAD]]
+    number, header = max(head, key=lambda row: judge([row]), default=(0, []))
+    merit = judge(head), delimiter != " " and sum(len(cells) > 1 for _, cells in head)
+    below = [row for row in head if row[0] > number]
+    body = [n for n, cells in below if len(cells) == len(header) > 1]
+    return _Guess(merit, number, body if all(merit) and 2 * len(body) > len(below) else [])
+
+
+def _from_text(text: str, notes: list[str], judge: Judge) -> Sheet:
+    guesses = {x: _guess(text[: 2**18], x, judge) for x in "\t;,| "}
+    # Words in the data, such as "full population count", can look like a header to a rival.
+    data = {number for guess in guesses.values() for number in guess.body}
+    delimiter = max(guesses, key=lambda x: (guesses[x].header not in data, guesses[x].merit))
     return Sheet(list(filled(_split(text, delimiter))), delimiter, notes)
 
 

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import alleejax as aj
+from tests.support import public_data
 
 CLEAN = "n0,time,extinct,last_seen\n10,3.5,1,\n12,14,1,7.25\n1500,60,0,\n"
 WANT = [[10, 12, 1500], [3.5, 14, 60], [1, 1, 0], [np.nan, 7.25, np.nan]]
@@ -45,6 +46,35 @@ def columns(data):
 )
 def test_text_as_people_save_it(read, content):
     np.testing.assert_array_equal(columns(read(aj.Extinctions, content)), WANT)
+
+
+@pytest.mark.parametrize("delimiter", ",;\t|")
+@pytest.mark.parametrize("remark", ["Full population count in May", '"by year, count, site"'])
+@pytest.mark.parametrize("rows", [1, 3])
+def test_words_in_the_data_do_not_choose_the_delimiter(read, delimiter, remark, rows):
+    lines = [["ID", "kind", "1990", "1991"], *([f"p{i}", remark, "7", "5"] for i in range(rows))]
+    data = read(aj.Counts, "\n".join(map(delimiter.join, lines)))
+    np.testing.assert_array_equal([data.time, data.count], [[1990, 1991] * rows, [7, 5] * rows])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Owls, count\nyear;count;notes, if any\n1990;7;\n1991;5;\n",
+        "Counts, 1990, 1991\nyear count\n1990 7\n1991 5\n",
+        "Year count\nyear, count\n1990, 7\n1991, 5\n",
+        "year count mass area\n1990 7 1,5 2,5\n1991 5 1,5 2,5\n",
+    ],
+)
+def test_nor_do_titles_and_decimal_commas(read, content):
+    data = read(aj.Counts, content)
+    np.testing.assert_array_equal([data.time, data.count], [[1990, 1991], [7, 5]])
+
+
+def test_the_published_table_of_wild_populations():
+    data = aj.Counts.read(public_data("wild_populations.csv"), where={"ID": 14})
+    counts = dict(zip(data.time.tolist(), data.count.tolist(), strict=True))
+    assert [counts[year] for year in (1970, 1991, 1992)] == [77, 26, 0]
 
 
 def test_workbooks_and_frames(tmp_path):
