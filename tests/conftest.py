@@ -1,5 +1,6 @@
 """Float64, and one cache of compiled kernels for the whole run."""
 
+import gc
 import os
 import shlex
 import shutil
@@ -17,6 +18,8 @@ os.environ["MPLBACKEND"] = "agg"
 _QUICKLY = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 _QUICKLY += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ.setdefault("XLA_FLAGS", _QUICKLY)
+# Tracing makes many objects that stay, which the collector would look through again and again.
+gc.set_threshold(50_000, 20, 100)
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
