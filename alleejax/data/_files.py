@@ -133,7 +133,7 @@ def _guess(text: str, delimiter: str, judge: Judge) -> _Guess:
     except ValueError:
         head = [(0, line.split(delimiter)) for line in text.splitlines()[:HEAD]]
     number, header = max(head, key=lambda row: judge([row]), default=(0, []))
-    merit = judge(head), delimiter != " " and sum(len(cells) > 1 for _, cells in head)
+    merit = judge([(number, header)]), delimiter != " " and sum(len(cells) > 1 for _, cells in head)
     below = [row for row in head if row[0] > number]
     body = [n for n, cells in below if len(cells) == len(header) > 1]
     return _Guess(merit, number, body if all(merit) and 2 * len(body) > len(below) else [])
