@@ -37,7 +37,9 @@ def test_estimates_errors_and_intervals_match_the_binomial():
     np.testing.assert_allclose(fit.interval("b"), ends, rtol=1e-3)
     np.testing.assert_allclose(fit.interval(lambda model: 1 - 1 / model.b), 1 - 1 / ends, rtol=1e-3)
     assert "converged" in str(fit)
-    np.testing.assert_allclose(aj.plot.profile(fit, "b").lines[-1].get_xdata(), 4, rtol=1e-4)
+    profile = aj.plot.profile(fit, "b")
+    assert profile.get_xlabel() == "b"
+    np.testing.assert_allclose(profile.lines[-1].get_xdata(), 4, rtol=1e-4)
     assert aj.plot.fit(fit).get_xlabel() == "founders"
 
 
