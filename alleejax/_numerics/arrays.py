@@ -1,10 +1,13 @@
 """The working precision, and the difference between a plain call and a traced one."""
 
+import functools
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 
 def float_type() -> np.dtype:
@@ -42,11 +45,27 @@ def may_hold(condition: Any) -> bool:
     return (seen := concrete(condition)) is None or bool(seen.any())
 
 
+def unmasked(value: Any) -> Any:
+    """`value` with NaN wherever NumPy or pandas marks an entry as missing, also inside lists."""
+    if isinstance(value, list | tuple):
+        only_numbers = {*map(type, value)} <= {int, float}
+        return value if only_numbers else [unmasked(item) for item in value]
+    if isinstance(value, np.ma.MaskedArray):
+        if not np.ma.is_masked(value):
+            return value.data
+        return np.ma.filled(value.astype(float if value.dtype.kind in "biuf" else object), np.nan)
+    dtype = getattr(value, "dtype", None)
+    if dtype is not None and hasattr(dtype, "na_value") and dtype.kind in "biuf":
+        return value.to_numpy(float, na_value=np.nan) if np.any(value.isna()) else value
+    return value
+
+
 def as_floats(name: str, value: Any) -> jax.Array:
     """`value` as an array of the working precision, or a `TypeError` that names it."""
     if isinstance(value, jax.Array) and value.dtype == float_type() and not value.weak_type:
         return value
     try:
+        value = unmasked(value)
         on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
         array: Any = jnp.asarray(value) if on_device else np.asarray(value)
         if array.dtype == object and all(type(item) is int for item in array.flat):
@@ -60,6 +79,35 @@ def as_floats(name: str, value: Any) -> jax.Array:
         return jax.lax.convert_element_type(array, float_type())
     with np.errstate(over="ignore"):
         return jax.device_put(array.astype(float_type()))
+
+
+def nearest_whole(xp: ModuleType, x: Any, precision: DTypeLike) -> Any:
+    """x, or the whole number that it is but for the rounding of floats of this precision.
+
+    Three quarters of the digits leave room for a few operations, as in 0.29 * 100, or for a file
+    with 15 digits. The cap keeps a large float32 from being moved by a visible fraction.
+    """
+    whole = xp.round(x)
+    allowed = xp.minimum(float(jnp.finfo(precision).eps) ** 0.75 * xp.maximum(whole, 1), 0.01)
+    with np.errstate(invalid="ignore"):
+        return xp.where(abs(x - whole) <= allowed, whole + 0.0, x)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _nearest_whole(x: jax.Array, precision: np.dtype) -> jax.Array:
+    return nearest_whole(jnp, jax.lax.stop_gradient(x), precision)
+
+
+def as_counts(name: str, value: Any) -> jax.Array:
+    """`as_floats` for a count, which has no derivative, and is whole if it is so to rounding."""
+    floats = as_floats(name, value)
+    in_float32 = getattr(value, "dtype", None) == np.float32
+    precision = np.dtype(np.float32) if in_float32 else float_type()
+    if isinstance(floats, jax.core.Tracer):
+        return _nearest_whole(floats, precision)
+    given = np.asarray(floats)
+    whole = nearest_whole(np, given, precision)
+    return floats if np.array_equal(whole, given) else jax.device_put(whole, floats.sharding)
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .arrays import in_float64, select
+from .arrays import epsilon, in_float64, select
 from .roots import Function, slope
 
 _SUBSTEPS = (1, 2, 3, 4, 6, 8)
@@ -34,9 +34,15 @@ def _step(f: Function, y: jax.Array, h: jax.Array) -> tuple[jax.Array, jax.Array
         return jnp.where(i < counts, change + gain * jax.vmap(f)(y + change), change), None
 
     change, _ = lax.scan(substep, jnp.zeros_like(z), jnp.arange(counts[-1], dtype=y.dtype))
-    best = change @ np.array(_extrapolation(_SUBSTEPS[: len(counts)]), y.dtype)
-    rough = change[1:] @ np.array(_extrapolation(_SUBSTEPS[1 : len(counts)]), y.dtype)
-    return y + best, jnp.abs(best - rough)
+
+    def limit(first: int) -> jax.Array:
+        weights = np.array(_extrapolation(_SUBSTEPS[first : len(counts)]), y.dtype)
+        return jnp.dot(change[first:], weights, precision="highest")
+
+    best, rough = limit(0), limit(1)
+    # A step that takes nearly all of y away leaves only the rounding of y.
+    cancellation = 8 * epsilon() * jnp.abs(y)
+    return y + best, jnp.abs(best - rough) + cancellation
 
 
 def flow(f: Function, y0: jax.Array, t: jax.Array) -> jax.Array:

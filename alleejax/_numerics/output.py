@@ -1,27 +1,58 @@
 """Progress on a terminal, and files that appear whole or not at all."""
 
 import contextlib
+import contextvars
 import os
+import re
 import sys
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
+
+# Seconds between two lines of progress, where standard error is a file or a pipe.
+_QUIET = 5.0
+# A `Path` has lost one of the two slashes. A single letter before the colon is a Windows drive.
+_URL = re.compile(r"[A-Za-z][\w+.-]+:[/:]")
+_listener: contextvars.ContextVar[Callable[[str], None]] = contextvars.ContextVar("listener")
 
 
 def _on_a_terminal() -> bool:
     return sys.stderr is not None and sys.stderr.isatty()
 
 
-def waiting(text: str) -> contextlib.AbstractContextManager:
-    """A spinner on a terminal, for work of unknown length."""
-    if not _on_a_terminal():
-        return contextlib.nullcontext()
-    from rich import console, live, spinner
+def tell(step: str) -> None:
+    """Say how far the work has come, to the `waiting` that is around this call, if one is."""
+    _listener.get(lambda _: None)(step)
 
-    terminal = console.Console(stderr=True)
-    shown = spinner.Spinner("dots", text)
-    return live.Live(shown, console=terminal, transient=True, redirect_stdout=False)
+
+@contextlib.contextmanager
+def waiting(text: str) -> Iterator[None]:
+    """For work of unknown length: a spinner on a terminal, and elsewhere a line now and then."""
+    last_line = -_QUIET
+
+    def log(step: str) -> None:
+        nonlocal last_line
+        if time.monotonic() - last_line > _QUIET:
+            print(f"{text}: {step}", file=sys.stderr, flush=True)
+            last_line = time.monotonic()
+
+    with contextlib.ExitStack() as stack:
+        show: Callable[[str], None] = log
+        if _on_a_terminal():
+            from rich import console, live, markup, spinner
+
+            shown, terminal = spinner.Spinner("dots", text), console.Console(stderr=True)
+            stack.enter_context(
+                live.Live(shown, console=terminal, transient=True, redirect_stdout=False)
+            )
+
+            def show(step: str) -> None:
+                shown.update(text=markup.escape(f"{text}: {step}"))
+
+        stack.callback(_listener.reset, _listener.set(show))
+        yield
 
 
 @contextlib.contextmanager
@@ -41,6 +72,16 @@ def progress(
     ) as bar:
         task = bar.add_task(title, total=total, completed=done)
         yield lambda count: bar.advance(task, count)
+
+
+def local_path(name: str, path: str | os.PathLike) -> Path:
+    """`path`, unless it is a URL, which `Path` would take for a folder such as 's3:'."""
+    if _URL.match(text := os.fsdecode(path)):
+        raise ValueError(
+            f"{name} = {text!r} is a URL, and only local paths will do. Use a folder on a local "
+            "or a mounted file system, and copy to or from the remote place."
+        )
+    return Path(text)
 
 
 @contextlib.contextmanager

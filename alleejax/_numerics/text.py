@@ -1,7 +1,7 @@
 """Users' text inside messages, tables and spreadsheets."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 
@@ -16,12 +16,18 @@ def inert(text: str) -> str:
     return "'" + text if formula else text
 
 
+def shortened(items: Sequence[str], most: int, separator: str = ", ") -> str:
+    """A list in words, which says so if it is cut short."""
+    rest = [f"… and {len(items) - most:,} more"] if len(items) > most else []
+    return separator.join([*items[:most], *rest])
+
+
 def unknown(kind: str, name: Any, known: Iterable[str]) -> str:
     """A message for a name that is not among the known ones, with the nearest that is."""
     names = {x.casefold(): x for x in known}
     nearest = difflib.get_close_matches(str(name).casefold(), names, n=1, cutoff=0.5)
     hint = f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
-    listed = ", ".join(repr(x) for x in list(names.values())[:20]) + ", …" * (len(names) > 20)
+    listed = shortened([repr(x) for x in names.values()], 20)
     return f"There is no {kind} {name!r}.{hint} There are: {listed or 'none'}."
 
 

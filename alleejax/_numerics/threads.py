@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from .arrays import in_float64, power_of_two_above
+from .debugging import debugging_switches, switched
 from .program import Arrays, Program
 from .schedule import LONE_STEP, Schedule, filler, rank, run_tiles
 
@@ -35,10 +36,10 @@ def cores() -> int:
 
 def in_parallel(work: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
     """Each job's result, from a thread on each core. Compiled code runs outside Python's lock."""
-    x64 = in_float64()
+    x64, switches = in_float64(), debugging_switches()
 
     def run(job: Any) -> Any:
-        with jax.enable_x64(x64):  # the setting may be local to the caller's thread
+        with jax.enable_x64(x64), switched(switches):  # they may be local to the caller's thread
             return work(job)
 
     if len(jobs) < 2 or cores() == 1:

@@ -1,7 +1,6 @@
 """The commands and their options. JAX loads only once a command runs, so help is instant."""
 
 import importlib
-import os
 import sys
 import warnings
 from pathlib import Path
@@ -33,7 +32,11 @@ Start = Annotated[
     str | None, Option(metavar="VALUE", help="The starting size. [default: the capacity]")
 ]
 Target = Annotated[
-    str | None, Option(metavar="VALUE", help="The size that counts as extinct. [default: 0]")
+    str | None,
+    Option(
+        metavar="VALUE",
+        help="The quasi-extinction threshold: this size or less counts as extinct. [default: 0]",
+    ),
 ]
 Seed = Annotated[int, Option(min=0, max=2**63 - 1, help="Of the random numbers.")]
 
@@ -41,15 +44,19 @@ Seed = Annotated[int, Option(min=0, max=2**63 - 1, help="Of the random numbers."
 def _run(command: str, options: dict[str, Any]) -> None:
     import jax
 
+    from ._cache import caching, repair
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        if "compilation cache" in str(message):
+            repair(str(message))
+        else:
+            print(printable(message), file=sys.stderr)
+
     jax.config.update("jax_enable_x64", True)
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-        jax.config.update("jax_compilation_cache_dir", os.path.join(home, "alleejax"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    with warnings.catch_warnings():
-        # The commands report bad points themselves, and run as well without their cache.
-        warnings.filterwarnings("ignore", ".* points give NaN|.*compilation cache")
-        warnings.showwarning = lambda text, *_, **__: print(printable(text), file=sys.stderr)
+    with caching(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* points give NaN")  # the commands report them
+        warnings.filterwarnings("always", ".*compilation cache")
+        warnings.showwarning = show
         importlib.import_module(f"._{command}", __package__).run(**options)
 
 
@@ -199,7 +206,11 @@ def fit(
         ),
     ] = None,
     column: Annotated[
-        list[str] | None, Option(metavar="ROLE=HEADING", help="Name a column, as time=Day.")
+        list[str] | None,
+        Option(
+            metavar="ROLE=HEADING",
+            help="Name a column, as time=Day or weight=freq; or several, as count=North,South.",
+        ),
     ] = None,
     where: Annotated[
         list[str] | None, Option(metavar="HEADING=VALUE", help="Use only such rows.")
@@ -223,6 +234,19 @@ def fit(
     round_counts: Annotated[
         bool, Option("--round-counts", help="Round counts that are not whole.")
     ] = False,
+    log_base: Annotated[
+        str | None,
+        Option(metavar="BASE", help="The counts are logarithms to this base: e, 10 or 2."),
+    ] = None,
+    scale: Annotated[
+        float | None, Option(metavar="FACTOR", help="Multiply densities by this area or volume.")
+    ] = None,
+    drop_missing: Annotated[
+        bool, Option("--drop-missing", help="Leave out rows that lack a value they need.")
+    ] = False,
+    study_end: Annotated[
+        str | None, Option(metavar="TIME", help="Rows without a time were alive at this one.")
+    ] = None,
     intervals: Annotated[
         bool, Option("--intervals", help="Add 95 % profile-likelihood intervals.")
     ] = False,

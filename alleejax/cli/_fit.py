@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._numerics.output import waiting
+from .._numerics.output import tell, waiting
 from .._numerics.text import unknown
 from ..data._headings import USUAL
 from ..data._observations import Counts, Establishments, Extinctions
@@ -16,7 +16,7 @@ from ..inference._fit import Fit, fit
 from ..inference._summary import remarks
 from ..models._mean_field import Regime, fixed_points, regime
 from ._figures import check_plot, panels
-from ._printing import note, print_columns, print_json, short, working
+from ._printing import note, print_columns, print_json, short
 from ._request import Request, listed, pairs
 from ._stored_fit import stored
 
@@ -24,14 +24,33 @@ _FLAGS = {
     "round_counts": "--round-counts",
     "day_first": "--day-first or --month-first",
     "time_unit": "--time-unit",
+    "log_base": "--log-base",
+    "drop_missing": "--drop-missing",
+    "study_end": "--study-end",
 }
 
 
-def _conditions(where: list[str] | None) -> dict[str, list[str]]:
+def _conditions(where: list[str] | None, form: str = "heading=value") -> dict[str, list[str]]:
     found: dict[str, list[str]] = {}
-    for heading, value in pairs(where, "heading=value", str.partition):
+    for heading, value in pairs(where, form, str.partition):
         found.setdefault(heading, []).append(value)
     return found
+
+
+def _columns(column: list[str] | None) -> dict[str, Any]:
+    """A role that is named several times gets a list."""
+    found = _conditions(column, "role=heading")
+    return {role: x if len(x) > 1 else x[0] for role, x in found.items()}
+
+
+def _with_flags(text: str) -> str:
+    """A reader's remedy, as the command line spells it."""
+    text = re.sub(r"(Name (?:it|one)) as (\w+)", r"\1 with --column \2=HEADING", text)
+    text = re.sub(r"(Give|with|give an|give) (decimal|sheet|encoding|scale)", r"\1 --\2", text)
+    text = re.sub(r"(as|for) series\b", r"\1 series, with --column series=HEADING,HEADING", text)
+    text = text.replace("give weight=", "give --column weight=")
+    text = text.replace("or give its value", "or give its value with --n0 or --goal")
+    return re.sub("|".join(_FLAGS), lambda x: _FLAGS[x[0]], text)
 
 
 def _read(
@@ -43,17 +62,25 @@ def _read(
     known = [role for kind in kinds for role in USUAL[kind._kind]]
     for role in named.keys() - set(known):
         raise ValueError(unknown("role for a column", role, known))
+
+    def read(kind: Any, path: Path) -> Any:
+        own = {role: x for role, x in named.items() if role in USUAL[kind._kind]}
+        own |= {"study_end": None} if kind is not Extinctions and Extinctions in kinds else {}
+        return kind.read(path, **options | own)
+
     try:
-        return [
-            kind.read(path, **{k: x for k, x in named.items() if k in USUAL[kind._kind]}, **options)
-            for kind in kinds
-            for path in files[kind] or ()
-        ]
-    except ValueError as error:  # the remedy, as the command line spells it
-        text = re.sub(r"(Name (?:it|one)) as (\w+)", r"\1 with --column \2=HEADING", str(error))
-        text = re.sub(r"(Give|with|give an) (decimal|sheet|encoding)", r"\1 --\2", text)
-        text = text.replace("or give its value", "or give its value with --n0 or --goal")
-        raise ValueError(re.sub("|".join(_FLAGS), lambda x: _FLAGS[x[0]], text)) from None
+        return [read(kind, path) for kind in kinds for path in files[kind] or ()]
+    except ValueError as error:
+        raise ValueError(_with_flags(str(error))) from None
+
+
+def _what_was_read(data: Any) -> str:
+    rows = sorted({int(place.split(",")[0]) for place in data.origin.rows})
+    span = f", from row {rows[0]} to row {rows[-1]}" if rows else ""
+    series = (
+        f", in {len(data.names):,} series" if len(getattr(data, "names", None) or ()) > 1 else ""
+    )
+    return _with_flags(f"Read {len(rows):,} rows of {data._kind}{series}{span}, of {data.origin}")
 
 
 def _threshold(model: Any) -> jax.Array:
@@ -63,7 +90,10 @@ def _threshold(model: Any) -> jax.Array:
 
 
 def _intervals(result: Fit) -> dict[str, Any]:
-    found = {name: result.interval(name) for name in result.free}
+    found = {}
+    for name in result.free:
+        tell(f"the profile of {name}")
+        found[name] = result.interval(name)
     if np.isfinite(fixed_points(result.model).threshold):
         found["threshold"] = result.interval(_threshold)
     return found
@@ -124,7 +154,7 @@ def run(
     check_plot(plot)
     held = dict(pairs(null))
     without = Request(model, [f"{k}={x}" for k, x in (dict(pairs(values)) | held).items()])
-    named = dict(pairs(column, "role=heading", str.partition))
+    named = _columns(column)
     named |= {role: x for role, x in {"n0": n0, "goal": goal}.items() if x}
     files = {Extinctions: extinctions, Establishments: establishments, Counts: counts}
     data = _read(files, named, options | {"where": _conditions(where)})
@@ -134,7 +164,10 @@ def run(
             "--null must fix some of the free parameters, and leave at least one free."
         )
 
-    with working("Fitting"):
+    for each in data:
+        note(_what_was_read(each))
+    with waiting("Fitting"):
+        tell("the first run for a model compiles, which takes some seconds")
         result = fit(request.model(request.values), data, free=names, starts=starts)
     more: dict[str, Any] = {"regime": Regime(int(regime(result.model))).name}
     more |= {name: float(x) for name, x in fixed_points(result.model)._asdict().items()}
@@ -159,7 +192,7 @@ def run(
     else:
         _print_csv(result, more)
     if format != "table":
-        for text in [*(str(x.origin) for x in data), *said]:
+        for text in said:
             note(text)
     if "allee_test" in more:
         (print if format == "table" else note)(more["allee_test"]["summary"])

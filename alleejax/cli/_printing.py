@@ -5,12 +5,10 @@ import json
 import math
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager
 from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
-from .._numerics.output import waiting
 from .._numerics.text import inert, printable, table
 from ..models._status import Status, explain
 
@@ -135,10 +133,6 @@ def print_columns(columns: Mapping[str, Any], format: str) -> None:
         _print_records(columns)
     else:
         _print_table(columns)
-
-
-def working(title: str) -> AbstractContextManager:
-    return waiting(f"{title}. The first run for a model compiles, which can take a minute.")
 
 
 def note(text: str) -> None:

@@ -106,12 +106,18 @@ def _literal(text: str) -> Any:
         return text
 
 
+def _is_list(spec: dataclasses.Field, text: str) -> bool:
+    """Whether commas part several values of a setting, and not the entries of one."""
+    return "," in text and spec.type in (str, int, "str", "int")
+
+
 class Request:
     """A model's class and the values given, which include a command's own, such as n0.
 
     Attributes:
         values: numbers and lists, in the order given.
         settings: what all points share, such as a litter size.
+        choices: the settings that were given as lists, which only a sweep takes.
     """
 
     def __init__(self, model: str, items: list[str] | None, **own: str | None):
@@ -126,6 +132,7 @@ class Request:
             k for k, x in specs.items() if x.metadata.get("static") or x.metadata.get("shared")
         }
         self.settings = {k: _literal(x) for k, x in given if k in static}
+        self.choices = {k: x.split(",") for k, x in given if k in static and _is_list(specs[k], x)}
         self.values = {k: parse_value(k, x) for k, x in given if k not in static}
         self.axes = {k: x for k, x in self.values.items() if x.ndim}
 
@@ -168,9 +175,13 @@ class Request:
     def varying(self, mesh: Mapping[str, Any]) -> dict[str, Any]:
         return {name: mesh[name] for name in self.axes}
 
-    def model(self, values: Mapping[str, Any]) -> Any:
+    def model(self, values: Mapping[str, Any], **chosen: str) -> Any:
+        """`chosen` has one of each of the `choices`."""
+        for name in self.choices.keys() - chosen.keys():
+            raise ValueError(f"{name} takes one value here. `alleejax sweep` takes a list of them.")
+        settings = self.settings | {name: _literal(x.strip()) for name, x in chosen.items()}
         fields = {name: x for name, x in values.items() if name not in self.own}
         if self.cls is Reactions:
             return Reactions(fields)
         build: Any = Cooperative.from_scales if self.by_scales else self.cls
-        return build(**fields, **self.settings)
+        return build(**fields, **settings)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._numerics.output import waiting
 from .._numerics.text import table
 from ..exact._planning import MOST_STATES
 from ..inference._risk import VIABLE, assess, intervals
@@ -19,7 +20,6 @@ from ._printing import (
     print_columns,
     short,
     time_text,
-    working,
 )
 from ._request import Request, model_class, pairs, parse_value
 from ._stored_fit import StoredFit, load
@@ -94,14 +94,15 @@ class _Findings(NamedTuple):
         return columns
 
 
-def _print_statement(findings: _Findings, limit: float) -> None:
+def _print_statement(findings: _Findings, limit: float, target: float) -> None:
     model, start, horizons, found, ends = findings
     brackets = " In brackets: 95 % intervals from the fit." if ends else ""
     print(f"{type(model).__name__}, from a size of {short(start.item())}.{brackets}")
 
-    titles = {"log_cdf": "risk of extinction"}
-    if VIABLE in found:
-        titles[VIABLE] = f"minimum viable population, for a risk of {limit:g}"
+    titles = {
+        "log_cdf": f"risk of falling to {short(target)}" if target else "risk of extinction",
+        VIABLE: f"minimum viable population, for a risk of {limit:g}",
+    }
     rows = [[short(t), *(findings.text(x, i) for x in titles)] for i, t in enumerate(horizons)]
     print("", *table([["horizon", *titles.values()], *rows], names=0), "", sep="\n")
 
@@ -119,14 +120,15 @@ def _print_statement(findings: _Findings, limit: float) -> None:
 
 def _draw(path: Path, findings: _Findings, target: Any) -> None:
     from .. import plot
+    from ..plot._population import risk_heights
 
     model, start, horizons, found, ends = findings
     last = np.max(horizons, where=horizons < np.inf, initial=0) or 1
     with panels(path) as [ax]:
         plot.risk(model, start.item(), np.linspace(0, last, 128), target=target, ax=ax)
-        ax.plot(horizons, np.exp(found["log_cdf"]), "o", color="black")
+        ax.plot(horizons, risk_heights(ax, found["log_cdf"]), "o", color="black")
         if "log_cdf" in ends:
-            bars = np.exp(ends["log_cdf"])
+            bars = risk_heights(ax, np.array(ends["log_cdf"]))
             ax.vlines(horizons, *bars, color="black", linewidth=1, label="95 % interval")
             ax.legend(frameon=False, fontsize="small", loc="upper left")
 
@@ -164,7 +166,7 @@ def run(
     if stored is not None and (stored.doubt or request.axes):
         note(f"There are no intervals, because {stored.doubt or 'values vary'}.")
         stored = None
-    with working("Computing the risk"):
+    with waiting("Computing the risk. The first run for a model compiles."):
         found, ends = assess(grid, start, horizons, floor, risk), {}
         if stored is not None:
             ends = intervals(grid, stored.free, stored.covariance, start, horizons, floor, risk)
@@ -175,7 +177,7 @@ def run(
     elif request.axes:
         print_columns(request.varying(mesh) | findings.columns(format), format)
     else:
-        _print_statement(findings, risk)
+        _print_statement(findings, risk, float(floor))
     note_failures(np.bincount(status.ravel()))
     if ends and np.any(ends["log_mte"][1] > ends["log_mte"][0] + np.log(100)):
         note(

@@ -66,7 +66,9 @@ def _parsed(found: dict[str, Any]) -> StoredFit:
     loose = ", ".join(found["undetermined"])
     doubt = f"the data do not determine {loose}" * bool(loose)
     doubt = doubt if found["converged"] else "the fit did not converge"
-    units = sorted({x for data in found["data"] for x in data["notes"] if x.startswith("dates")})
+    units = sorted(
+        {x for data in found["data"] for x in data["notes"] if x.startswith(("dates", "durations"))}
+    )
     return StoredFit(
         str(found["model"]), values, free, covariance, found["last_count"], doubt, units
     )

@@ -122,19 +122,29 @@ def run(
     wanted = listed(quantity) or ["log_mte"]
     _check_wanted(wanted, request.values)
     check_plot(plot, request.axes)
-    mesh = request.mesh() if store is None or plot is not None else {}
+    if plot is not None and request.choices:
+        raise ValueError(f"--plot needs one value for {', '.join(request.choices)}.")
+    mesh = request.mesh(len(request.choices)) if store is None or plot is not None else {}
+    labels = dict(zip(request.choices, np.ix_(*request.choices.values()), strict=True))
     record: dict[str, Any] = {"model": request.cls.__name__}
-    record |= {name: str(x) for name, x in request.settings.items()}
+    record |= {name: str(x) for name, x in request.settings.items() if name not in labels}
     record |= {"runs": runs} if "simulate" in wanted else {}
 
     def fn(key: Any = None, **point: Any) -> dict[str, Any]:
+        chosen = {name: point[name] for name in request.choices}
         point = {name: point[name] for name in request.values}
         own = {name: x for name, x in point.items() if name in request.own}
-        return _quantities(request.model(point), wanted, own, runs, key)
+        return _quantities(request.model(point, **chosen), wanted, own, runs, key)
 
     key = jax.random.key(seed) if "simulate" in wanted else None
     try:
-        data = sweep(fn, record | request.values, store=store, key=key, chunk_size=chunk_size)
+        data = sweep(
+            fn,
+            record | request.values | request.choices,
+            store=store,
+            key=key,
+            chunk_size=chunk_size,
+        )
     except OSError as error:
         if store is None or not store.is_dir():
             raise
@@ -143,9 +153,9 @@ def run(
             "What is done is kept; the same command goes on from there."
         ) from None
     if store is None:
-        _print(request.varying(mesh) if format == "table" else mesh, data, format)
+        _print((request.varying(mesh) if format == "table" else mesh) | labels, data, format)
     else:
-        note(f"{store} holds {', '.join(map(str, data))} at {math.prod(request.shape):,} points.")
+        note(f"{store} holds {', '.join(map(str, data))} at {data['status'].size:,} points.")
     note_failures(_count_statuses(data["status"]), MOST_STATES if "log_cdf" in wanted else None)
     if "exhausted" in data and data["exhausted"].any():
         note("share_extinct is NaN where runs were out of budget, which `exhausted` counts.")

@@ -13,6 +13,11 @@ EXHAUSTED = (
     "this run was out of its budget of events, which is not fair censoring. "
     "Simulate again with a larger max_events or a smaller t_max"
 )
+_IF_LOGARITHMS = ". If these are logarithms, give log_base to undo them"
+_REMEDIES = (
+    f"{_IF_LOGARITHMS}. If they are densities, give scale, the area or volume to multiply them by. "
+    "Only if they are estimates of a count, ask for round_counts"
+)
 
 
 class Gaps(NamedTuple):
@@ -44,9 +49,9 @@ def _faults(data: Observations, xp: Any, rounding: bool) -> Iterator[tuple[Any, 
     """(where, what is wrong, the value to put into that text)"""
 
     def sizes(name: str, x: Any, optional: bool = False) -> Iterator[tuple[Any, str, Any]]:
-        remedy = ". If these are estimates of a count, ask for round_counts" * rounding
+        remedy = _REMEDIES * rounding
         yield xp.isnan(x) & (not optional), f"{name} is missing", x
-        yield x < 0, name + " = {:.12g} is negative", x
+        yield x < 0, name + " = {:.12g} is negative" + _IF_LOGARITHMS * rounding, x
         broken = (x == xp.inf) | (x > xp.floor(x))
         yield broken, name + " = {:.12g} is not a whole number" + remedy, x
 
@@ -113,6 +118,6 @@ def check_rows(
             first, second = (int(x[np.argmax(repeated)]) for x in pairs[:2])
             raise ValueError(
                 f"{name(second)}: a second count at the time of {name(first)}. "
-                "Keep one of them, or name the column that tells populations apart as series."
+                "Keep one of them, or name the columns that tell populations apart as series."
             )
     return np.True_

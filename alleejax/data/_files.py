@@ -1,67 +1,45 @@
 """From a file, as people save one, to rows of cells."""
 
+import bz2
 import codecs
 import csv
+import gzip
 import io
 import itertools
+import lzma
 import os
 import re
-import warnings
 import zipfile
+import zlib
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
-from .._numerics.text import unknown
+from .._numerics.output import local_path
+from ._sheet import HEAD, MOST_BYTES, Judge, Row, Sheet, filled, too_large
+from ._workbooks import from_workbook
 
-MOST_BYTES = 50 * 10**6
-# A title, and whatever else stands above the header, may take this many rows.
-HEAD = 50
-_MOST_CELLS = 10**7
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-
-# The number that the user sees beside a row, and its cells.
-Row = tuple[int, list[Any]]
-# How well the best of some rows would serve as the header.
-Judge = Callable[[list[Row]], int]
-
-
-class Sheet(NamedTuple):
-    """The rows that are not empty. `delimiter` is empty for cells that did not come as text.
-
-    The header is among the first `head` rows.
-    """
-
-    rows: list[Row]
-    delimiter: str
-    notes: list[str]
-    head: int = HEAD
-
-
-def filled(rows: Iterator[Row]) -> Iterator[Row]:
-    for number, cells in rows:
-        cells = ["" if x is None else _trimmed(x) if isinstance(x, str) else x for x in cells]
-        if any(x != "" for x in cells):
-            yield number, cells
-
-
-def _trimmed(text: str) -> str:
-    return text.strip().strip("\ufeff\u200b\x1a").strip()
+_ZIP = b"PK\x03\x04"
+_COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 
 
 def load(path: str | os.PathLike, judge: Judge, sheet: Any, encoding: str | None) -> Sheet:
     """The file's table. Its content tells its kind, whatever its name."""
-    with open(os.fspath(path), "rb") as file:
-        too_large = os.fstat(file.fileno()).st_size > MOST_BYTES
-        content = b"" if too_large else file.read(MOST_BYTES + 1)
-    if too_large or len(content) > MOST_BYTES:
-        raise _too_large()
-    if content.startswith(b"PK\x03\x04"):
-        return _from_workbook(content, judge, sheet)
+    with open(local_path("the path", path), "rb") as file:
+        if os.fstat(file.fileno()).st_size > MOST_BYTES:
+            raise too_large()
+        content = _unpacked(_bounded(file))
+    if content.startswith(_ZIP):
+        return from_workbook(content, judge, sheet)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("this is an old or a locked Excel file. Save it as xlsx or CSV.")
     if sheet is not None:
@@ -69,11 +47,33 @@ def load(path: str | os.PathLike, judge: Judge, sheet: Any, encoding: str | None
     return _from_text(*_decoded(content, encoding), judge)
 
 
-def _too_large() -> ValueError:
-    return ValueError(
-        f"this is over the limit of {MOST_BYTES // 10**6} MB for a file, or of {_MOST_CELLS:,} "
-        "cells for a sheet. Load it with pandas, and use from_frame."
-    )
+def _bounded(file: IO[bytes]) -> bytes:
+    if len(content := file.read(MOST_BYTES + 1)) > MOST_BYTES:
+        raise too_large()
+    return content
+
+
+def _unpacked(content: bytes) -> bytes:
+    """What a compressed file, or a zip archive of one file, holds."""
+    try:
+        for mark, open_compressed in _COMPRESSIONS.items():
+            if content.startswith(mark):
+                return _bounded(open_compressed(io.BytesIO(content)))
+        if content.startswith(_ZIP) and zipfile.is_zipfile(io.BytesIO(content)):
+            archive = zipfile.ZipFile(io.BytesIO(content))
+            names = [x for x in archive.namelist() if not re.search("/$|^__MACOSX", x)]
+            if len(names) == 1:
+                return _bounded(archive.open(names[0]))
+    except (
+        OSError,
+        EOFError,
+        RuntimeError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+    ) as error:
+        raise ValueError(f"this compressed file cannot be unpacked ({error}).") from None
+    return content
 
 
 def _decoded(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
@@ -145,54 +145,3 @@ def _from_text(text: str, notes: list[str], judge: Judge) -> Sheet:
     data = {number for guess in guesses.values() for number in guess.body}
     delimiter = max(guesses, key=lambda x: (guesses[x].header not in data, guesses[x].merit))
     return Sheet(list(filled(_split(text, delimiter))), delimiter, notes)
-
-
-def _from_workbook(content: bytes, judge: Judge, sheet: Any) -> Sheet:
-    try:
-        unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())
-    except zipfile.BadZipFile:
-        unpacked = 0
-    if unpacked > 2 * MOST_BYTES:
-        raise _too_large()
-    heads = _sheets(content, None, HEAD)
-    if sheet is None:
-        merits = {name: judge(rows) for name, rows in heads.items()}
-        best = [name for name in heads if merits[name] == max(merits.values())]
-        if len(best) > 1 and merits[best[0]]:
-            raise ValueError(f"the sheets {best} all hold such a table. Choose one with sheet.")
-        sheet = best[0]
-    matching = [name for name in heads if name.casefold() == str(sheet).strip().casefold()]
-    if not matching:
-        raise ValueError(unknown("sheet", sheet, heads))
-    [(name, rows)] = _sheets(content, matching[0], None).items()
-    # A formula that was saved without its value would pass for a missing number.
-    values = dict(rows)
-    for number, cells in _sheets(content, name, None, formulas=True)[name]:
-        for i, cell in enumerate(cells):
-            if str(cell).startswith("=") and values.setdefault(number, [""] * len(cells))[i] == "":
-                values[number][i] = "" if '""' in cell else cell
-    return Sheet(sorted(values.items()), "", [f"sheet {name!r}"] * (len(heads) > 1))
-
-
-def _sheets(
-    content: bytes, only: str | None, most: int | None, formulas: bool = False
-) -> dict[str, list[Row]]:
-    import openpyxl
-
-    def rows(sheet: Any) -> Iterator[Row]:
-        sheet.reset_dimensions()  # some programs state them wrongly
-        count = 0
-        for number, cells in enumerate(sheet.iter_rows(values_only=True), 1):
-            if (count := count + len(cells) + 1) > _MOST_CELLS:
-                raise OverflowError
-            yield number, list(cells)
-
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles that it does not keep
-            book = openpyxl.load_workbook(io.BytesIO(content), True, data_only=not formulas)
-            chosen = [sheet for sheet in book.worksheets if only in (None, sheet.title)]
-            return {x.title: list(itertools.islice(filled(rows(x)), most)) for x in chosen}
-    except OverflowError:
-        raise _too_large() from None
-    except Exception as error:  # a damaged workbook can fail in any of several parsers
-        raise ValueError(f"this is no readable xlsx file ({error}). Save it again.") from None

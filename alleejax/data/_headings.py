@@ -4,7 +4,7 @@ import numbers
 import re
 from typing import Any
 
-from . import _cells
+from . import _cells, _times
 
 _TIMES = "t year years yr day days date week weeks month months hour hours generation datetime"
 _FOUNDERS = [
@@ -14,17 +14,38 @@ _FOUNDERS = [
     "n size count abundance",
 ]
 DURATIONS = ("timetoextinction", "survivaltime", "lifetime", "duration")
+# Times that a survivor has none of.
+DEATH_TIMES = (
+    "diedat", "diedon", "deathtime", "timeofdeath", "deathday", "dayofdeath", "deathdate",
+    "dateofdeath", "extinctat", "extinctionday", "extinctiondate", "extinctiontime",
+    "timetoextinction",
+)  # fmt: skip
+# What may say how often a row occurred. Only the user's `weight` makes it so.
+FREQUENCIES = ("freq", "frequency", "weight", "weights", "wt", "count", "counts", "n", "number")
+# What holds one population each.
+UNITS = (
+    "series", "population", "populationid", "pop", "site", "location", "colony", "replicate",
+    "rep", "run", "species", "id", "jar", "flask", "tank", "vial", "bottle", "beaker", "tube",
+    "well", "cage", "culture", "microcosm", "mesocosm", "plot", "pond", "lake", "island", "patch",
+    "herd", "strain",
+)  # fmt: skip
 SUMMARIES = ("total", "totals", "sum", "mean", "average")
 # For each role, groups of headings as `key` writes them. An earlier group is preferred.
 USUAL = {
     "extinctions": {
         "n0": _FOUNDERS,
-        "time": ["time", " ".join(DURATIONS) + " extinctiontime end enddate", _TIMES],
+        "time": [
+            "time",
+            " ".join(DURATIONS) + " extinctiontime end enddate",
+            _TIMES,
+            " ".join(DEATH_TIMES),
+        ],
         "extinct": ["extinct", "event died dead extinction wentextinct", "status fate outcome"],
         "censored": ["censored", "alive survived extant persisted"],
         "last_seen": ["lastseen", "lastalive lastseenalive"],
         "start": ["start startdate starttime startday startyear founded"],
         "exhausted": ["exhausted"],
+        "weight": [],
     },
     "establishments": {
         "n0": _FOUNDERS,
@@ -34,6 +55,7 @@ USUAL = {
             "status fate outcome",
         ],
         "goal": ["goal"],
+        "weight": [],
     },
     "counts": {
         "time": ["time", _TIMES + " censusdate surveydate", "census"],
@@ -42,6 +64,7 @@ USUAL = {
             "counts n abundance populationsize popsize individuals",
             "size number total",
             "population pop",
+            "census",
         ],
         "series": [
             "series",
@@ -66,7 +89,7 @@ def key(heading: Any) -> str:
 
 def heading_time(heading: Any) -> Any:
     """The time that a heading such as 1950, X1950 or 2020-01-31 stands for, or None."""
-    if _cells.is_date(heading) or isinstance(heading, numbers.Real):
+    if _times.is_date(heading) or isinstance(heading, numbers.Real):
         return heading
     match = re.fullmatch(
         r"(?:x|y|t|year|day|week)?[ _]?(\d+(?:[.,]\d+)?) ?(\(.*\)|\*+)?", _cells.plain(heading)

@@ -1,5 +1,6 @@
 """The three kinds of data that a model can be fitted to."""
 
+import datetime as dt
 import os
 from typing import Any, ClassVar, Self
 
@@ -9,8 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._numerics.arrays import as_floats
+from .._numerics.arrays import as_counts, as_floats, concrete, unmasked
 from .._numerics.text import printable
+
+# Rows are repeated by their weights, and so have to fit in memory.
+_MOST_ROWS = 10**7
 
 
 class Origin:
@@ -48,14 +52,25 @@ class Observations(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         return jax.tree.leaves(self)[0].shape
 
-    def _store(self, **columns: Any) -> None:
+    def _store(self, weight: ArrayLike | None = None, **columns: Any) -> None:
+        """Broadcast the columns, and repeat each row `weight` times."""
+        if weight is not None:
+            columns["weight"] = as_counts("weight", weight)
         shapes = {name: x.shape for name, x in columns.items() if x is not None}
         try:
             shape = np.broadcast_shapes(*shapes.values())
         except ValueError:
             raise ValueError(f"The columns' shapes do not broadcast: {shapes}.") from None
+        columns = jax.tree.map(
+            lambda x: x if x.shape == shape else jnp.broadcast_to(x, shape), columns
+        )
+        if weight is not None:
+            rows = _repeated_rows(columns.pop("weight"))
+            columns = jax.tree.map(lambda x: x.ravel()[rows], columns)
+            if (old := self.origin) is not None:
+                self.origin = Origin(old.name, [old.rows[i] for i in rows], old.columns, old.notes)
         for name, x in columns.items():
-            setattr(self, name, x if x is None or x.shape == shape else jnp.broadcast_to(x, shape))
+            setattr(self, name, x)
 
     @classmethod
     def read(cls, path: str | os.PathLike, **options: Any) -> Self:
@@ -64,8 +79,9 @@ class Observations(eqx.Module):
         Args:
             path: the file.
             **options: the file's name for any column, such as `time="Day"`, where it is not a
-                usual one; and `where`, `sheet`, `encoding`, `round_counts`, `day_first`,
-                `decimal` and `time_unit`, as the manual describes them.
+                usual one; and `where`, `sheet`, `encoding`, `round_counts`, `log_base`, `scale`,
+                `drop_missing`, `study_end`, `day_first`, `decimal` and `time_unit`, as the
+                manual describes them.
         """
         from ._reading import read
 
@@ -79,10 +95,40 @@ class Observations(eqx.Module):
         return from_frame(cls, frame, options)
 
 
+def _repeated_rows(weight: jax.Array) -> np.ndarray:
+    if (known := concrete(weight)) is None:
+        raise TypeError("weight sets the number of rows, so it cannot be traced.")
+    if np.any(wrong := ~((known >= 0) & (known == np.floor(known)))):
+        raise ValueError(f"weight = {known[wrong][0]:g} must be a whole number of at least 0.")
+    if known.sum() > _MOST_ROWS:
+        raise ValueError(
+            f"The weights add up to {known.sum():,.0f}, over the limit of {_MOST_ROWS:,}."
+        )
+    return np.repeat(np.arange(known.size), known.ravel().astype(int))
+
+
+def _as_times(name: str, value: Any) -> jax.Array:
+    """Durations of Python, NumPy or pandas become days."""
+    is_duration = getattr(getattr(value, "dtype", None), "kind", "") == "m"
+    items = value if isinstance(value, list | tuple) else [value]
+    if is_duration or any(isinstance(x, dt.timedelta | np.timedelta64) for x in items):
+        known = np.ma.filled(value, np.timedelta64("NaT")) if np.ma.isMaskedArray(value) else value
+        value = np.asarray(known, "timedelta64[us]") / np.timedelta64(1, "D")
+    return as_floats(name, value)
+
+
+@jax.jit
+def _until_last_seen(time: jax.Array, extinct: jax.Array, last_seen: jax.Array) -> jax.Array:
+    """A survivor's time, where it has none but `last_seen`."""
+    return jnp.where(~extinct & ~(time < jnp.inf) & ~jnp.isnan(last_seen), last_seen, time)
+
+
 def _as_flags(name: str, value: Any) -> jax.Array:
     numbers = as_floats(name, value)
     if not isinstance(value, jax.core.Tracer) and not isinstance(numbers, jax.core.Tracer):
         wrong = np.setdiff1d(numbers, [0, 1])
+        if np.isnan(wrong).any():
+            raise ValueError(f"{name} is missing in some rows. Leave those rows out.")
         if wrong.size:
             raise ValueError(f"{name} must be true or false, or 1 or 0, not {wrong[0]:g}.")
     return numbers != 0
@@ -95,9 +141,12 @@ class Extinctions(Observations):
         n0: the size at time 0.
         time: when it was found extinct, or was last known alive.
         extinct: whether it died.
-        last_seen: where this is not NaN, it died between `last_seen` and `time`.
+        last_seen: where this is not NaN, it died between `last_seen` and `time`. A survivor whose
+            time is given as `inf` or NaN was alive at `last_seen`, which becomes its time.
         events: of a simulated run.
         exhausted: whether a simulated run used up its budget of events.
+
+    With `weight=`, each row is repeated that many times, along one axis.
 
     >>> aj.Extinctions(n0=10, time=[14, 60], extinct=[1, 0], last_seen=[7, jnp.nan]).shape
     (2,)
@@ -120,17 +169,21 @@ class Extinctions(Observations):
         *,
         events: ArrayLike | None = None,
         exhausted: ArrayLike | None = None,
+        weight: ArrayLike | None = None,
         origin: Origin | None = None,
     ):
         self.origin = origin
         self._store(
-            n0=as_floats("n0", n0),
-            time=as_floats("time", time),
+            weight,
+            n0=as_counts("n0", n0),
+            time=_as_times("time", time),
             extinct=_as_flags("extinct", extinct),
-            last_seen=None if last_seen is None else as_floats("last_seen", last_seen),
+            last_seen=None if last_seen is None else _as_times("last_seen", last_seen),
             events=None if events is None else jnp.asarray(events),
             exhausted=None if exhausted is None else _as_flags("exhausted", exhausted),
         )
+        if self.last_seen is not None:
+            self.time = _until_last_seen(self.time, self.extinct, self.last_seen)
 
 
 class Establishments(Observations):
@@ -140,6 +193,8 @@ class Establishments(Observations):
         n0: the founders.
         established: whether it reached the goal.
         goal: the size that counts as established.
+
+    With `weight=`, each row is repeated that many times, along one axis.
     """
 
     n0: jax.Array
@@ -153,14 +208,39 @@ class Establishments(Observations):
         established: ArrayLike,
         goal: ArrayLike,
         *,
+        weight: ArrayLike | None = None,
         origin: Origin | None = None,
     ):
         self.origin = origin
         self._store(
-            n0=as_floats("n0", n0),
+            weight,
+            n0=as_counts("n0", n0),
             established=_as_flags("established", established),
-            goal=as_floats("goal", goal),
+            goal=as_counts("goal", goal),
         )
+
+
+def _is_nameless(label: Any) -> bool:
+    """For None, NaN, and the NA and NaT of pandas."""
+    return label is None or (not isinstance(label, str) and str(label) in ("nan", "<NA>", "NaT"))
+
+
+def _numbered(series: Any) -> tuple[tuple[str, ...] | None, Any]:
+    """The distinct names, if these are names, and a number for each row. A missing one is NaN."""
+    try:
+        given = unmasked(series)
+        if np.asarray(given).dtype.kind not in "OSUT":
+            return None, given
+    except ValueError:
+        raise ValueError("series must have a name or a number for each row.") from None
+    labels = np.asarray(given, object)
+    texts = [
+        None if _is_nameless(x) else x.decode() if isinstance(x, bytes) else str(x)
+        for x in labels.flat
+    ]
+    names = tuple(x for x in dict.fromkeys(texts) if x is not None)
+    codes: dict[str | None, float] = {None: np.nan, **{name: i for i, name in enumerate(names)}}
+    return names, np.reshape([codes[x] for x in texts], labels.shape)
 
 
 class Counts(Observations):
@@ -168,7 +248,7 @@ class Counts(Observations):
 
     Attributes:
         time: of the census.
-        count: the size, or NaN for a census that was missed.
+        count: the size, or NaN or masked for a census that was missed.
         series: a number for the population. Names become the numbers of their places in `names`.
             Without it, each line along the last axis is one population.
         names: of the series, where they had names.
@@ -188,16 +268,9 @@ class Counts(Observations):
     ):
         self.origin, self.names = origin, None
         if series is not None and not isinstance(series, jax.Array):
-            try:
-                labels = np.asarray(series)
-            except ValueError:
-                raise ValueError("series must have a name or a number for each row.") from None
-            if labels.dtype.kind in "OSUT":
-                places = dict.fromkeys(labels.astype(str).ravel().tolist())
-                self.names, codes = tuple(places), {name: i for i, name in enumerate(places)}
-                series = np.reshape([codes[x] for x in labels.astype(str).flat], labels.shape)
+            self.names, series = _numbered(series)
         self._store(
-            time=as_floats("time", time),
-            count=as_floats("count", count),
+            time=_as_times("time", time),
+            count=as_counts("count", count),
             series=None if series is None else as_floats("series", series),
         )

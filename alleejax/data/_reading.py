@@ -8,13 +8,26 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from .._numerics.text import printable, unknown
-from . import _layouts
+from . import _censuses, _fates
 from ._checks import check_rows
 from ._columns import Columns
-from ._files import Row, Sheet, filled, load
+from ._files import load
 from ._headings import USUAL, merit
 from ._observations import Observations, Origin
+from ._sheet import Row, Sheet, filled
 from ._table import Options, Table
+
+_LAYOUTS = {
+    "extinctions": _fates.extinctions,
+    "establishments": _fates.establishments,
+    "counts": _censuses.counts,
+}
+
+
+def _headings_in(named: Mapping[str, Any]) -> list[Any]:
+    """All that may be a heading, of what the user has named."""
+    items = [y for x in named.values() for y in (x if isinstance(x, list | tuple) else [x])]
+    return items + [y for x in items if isinstance(x, str) and "," in x for y in x.split(",")]
 
 
 class _Reader:
@@ -27,18 +40,24 @@ class _Reader:
             raise TypeError(unknown("option", name, [*self.usual, *settings]))
         self.options = Options(**{k: x for k, x in given.items() if k in settings})
         self.named = {k: x for k, x in given.items() if k in self.usual and x is not None}
-        self.merit = functools.partial(merit, cls._kind, list(self.named.values()))
+        if self.options.study_end is not None and cls._kind != "extinctions":
+            raise TypeError("study_end is an option for extinction times only.")
+        self.merit = functools.partial(merit, cls._kind, _headings_in(self.named))
 
     def judge(self, rows: list[Row]) -> int:
         return max((self.merit(cells) for _, cells in rows), default=0)
 
     def build(self, name: str, sheet: Sheet) -> Any:
         table = Table(sheet, self.merit, self.options)
-        found = getattr(_layouts, self.cls._kind)(Columns(table, self.usual, self.named))
+        found = _LAYOUTS[self.cls._kind](Columns(table, self.usual, self.named))
+        weight = found.pop("weight", None)
         places = found.pop("places", None) or [str(number) for number, _ in table.rows]
         data = self.cls(**found, origin=Origin(name, places, table.used, table.notes))
         check_rows(data, lambda i: f"row {places[i]}", rounding=True)
-        return data
+        if weight is None:
+            return data
+        table.notes.append(f"these {len(weight):,} rows stand for {weight.sum():,.0f} populations")
+        return self.cls(**found | {"weight": weight}, origin=data.origin)
 
 
 @contextlib.contextmanager

@@ -2,16 +2,19 @@
 
 import dataclasses
 import functools
+import math
+import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from .._numerics.text import unknown
-from . import _cells
+from . import _cells, _times
 from ._cells import plain
-from ._files import Row, Sheet
-from ._headings import MERIT_OF_TIMES, key
+from ._header import header_among, is_header_of_times
+from ._headings import key
+from ._sheet import Row, Sheet
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,25 +28,27 @@ class Options:
     day_first: bool | None = None
     time_unit: str | None = None
     round_counts: bool = False
+    log_base: float | str | None = None
+    scale: float | None = None
+    drop_missing: bool = False
+    study_end: Any = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
             raise ValueError(f"decimal = {self.decimal!r} must be '.' or ','.")
-        if self.time_unit not in (None, *_cells.DAYS_IN):
-            raise ValueError(unknown("time_unit", self.time_unit, _cells.DAYS_IN))
+        if self.time_unit not in (None, *_times.DAYS_IN):
+            raise ValueError(unknown("time_unit", self.time_unit, _times.DAYS_IN))
         if not isinstance(self.where or {}, Mapping):
             raise TypeError("where must be a dict, such as {'treatment': 'control'}.")
+        if self.log_base is not None and not 1 < self.base < math.inf:
+            raise ValueError(f"log_base = {self.log_base!r} must be 'e', or a number above 1.")
+        usable = isinstance(self.scale, numbers.Real) and 0 < self.scale < math.inf
+        if self.scale is not None and not usable:
+            raise ValueError(f"scale = {self.scale!r} must be one number above 0.")
 
-
-def _header_among(head: list[list[Any]], merit: Callable[[list[Any]], int]) -> int:
-    widths = [sum(x != "" for x in cells) for cells in head]
-
-    def rank(i: int) -> tuple[int, bool]:
-        # Under a row as full as itself, a row of numbers is data, and not a header of times.
-        found, fullest = merit(head[i]), widths[i] > max(widths[:i], default=0)
-        return (0 if found == MERIT_OF_TIMES and not fullest else found), widths[i] > 1
-
-    return max(range(len(head)), key=rank)
+    @property
+    def base(self) -> float:
+        return math.e if self.log_base == "e" else _cells.readings(self.log_base).get(".", math.nan)
 
 
 class Table:
@@ -52,7 +57,9 @@ class Table:
     def __init__(self, sheet: Sheet, merit: Callable[[list[Any]], int], options: Options):
         if not sheet.rows:
             raise ValueError("there is nothing in it.")
-        first = _header_among([cells for _, cells in sheet.rows[: sheet.head]], merit)
+        head = [cells for _, cells in sheet.rows[: sheet.head]]
+        first = header_among(head, merit)
+        self.may_be_wide = sheet.head == 1 or is_header_of_times(head, first)
         self.options, self.delimiter, self.notes = options, sheet.delimiter, list(sheet.notes)
         self.header: list[Any] = sheet.rows[first][1]
         self.used: dict[str, str] = {}
@@ -157,34 +164,63 @@ class Table:
         usual = "" if whole else {";": ",", "\t": "."}.get(self.delimiter, "")
         return lambda x: _cells.number(x, mark or (usual if usual and usual in str(x) else None))
 
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def frequencies(self, column: int) -> np.ndarray:
+        def read(cell: Any) -> float:
+            if not (found := number(cell)) >= 0 or not found.is_integer():
+                raise ValueError("is no frequency, which is a whole number of at least 0")
+            return found
+
+        number = self._numbers(self.cells(column), whole=True)
+        return self.parse(column, read)
+
     def counts(self, column: int) -> np.ndarray:
-        values = self.parse(column, self._numbers(self.cells(column), whole=True))
-        if not self.options.round_counts:
+        """Sizes of populations. What was a logarithm or a density is rounded."""
+        options = self.options
+        derived = options.log_base is not None or options.scale is not None
+        values = self.parse(column, self._numbers(self.cells(column), whole=not derived))
+        if options.log_base is not None:
+            with np.errstate(over="ignore"):
+                values = options.base**values
+            self.note(f"sizes are logarithms to the base {options.log_base}, which were undone")
+        if options.scale is not None:
+            values = values * options.scale
+            self.note(f"sizes were multiplied by {options.scale:g}")
+        if not (options.round_counts or derived):
             return values
         rounded = np.where(values > 0, np.floor(values + 0.5), values)
-        if changed := np.count_nonzero(np.abs(rounded - values) > 0):
+        if changed := np.count_nonzero(
+            ~np.isclose(rounded, values, rtol=1e-12, atol=0, equal_nan=True)
+        ):
             self.notes.append(f"rounded {changed} under {self.header[column]!r}")
         return rounded
 
     def clock(self, cells: list[Any]) -> tuple[Callable[[Any], float], bool]:
         """A reader for these times, and whether they are dates."""
         distinct, unit = set(cells), self.options.time_unit
-        written = _cells.with_plain_dates(distinct)
-        if not any(map(_cells.is_date, written.values())):
+        if any(map(_times.is_duration, distinct)):
+            self.notes.append(f"durations are counted in {unit or 'days'}")
+            return lambda x: _times.duration_in_days(x) / _times.DAYS_IN[unit or "days"], False
+        written = _times.with_plain_dates(distinct)
+        if not any(map(_times.is_date, written.values())):
             if unit is not None:
                 self.notes.append("the times are numbers, so time_unit does not change them")
             return self._numbers(cells, whole=False), False
         given, unit = self.options.day_first, unit or "days"
-        day_first = _cells.day_comes_first(distinct) if given is None else given
+        day_first = _times.day_comes_first(distinct) if given is None else given
         self.notes.append(f"dates are counted in {unit}")
+        several_zones = _times.has_several_zones(written.values())
         short_years: list[float] = []
 
         def read(cell: Any) -> float:
-            days = _cells.days(written[cell], day_first)
-            if _cells.has_short_year(cell):
+            days = _times.days(written[cell], day_first, several_zones)
+            if _times.has_short_year(cell):
                 short_years[:] = min([days, *short_years]), max([days, *short_years])
                 if short_years[1] - short_years[0] > 50 * 365:
                     raise ValueError("leaves its century open. Write years with four digits")
-            return days / _cells.DAYS_IN[unit]
+            return days / _times.DAYS_IN[unit]
 
         return read, True

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
-from .._numerics.arrays import as_floats, quotient, select
+from .._numerics.arrays import as_counts, quotient, select
 from .._numerics.banded import log_weighted_sum
+from .._numerics.debugging import shielded
 from .._numerics.scaled import Scaled, vector_log
 from ..models._base import Model
 from ..models._chain import is_single_step, longest_jumps, rates_by_jump
@@ -111,6 +112,7 @@ def log_fates(model: Model, arguments: dict[str, jax.Array]) -> tuple[Any, jax.A
     return evaluate(Method(_fates, 512, on_tiles=True), model, arguments, cost=arguments["goal"])
 
 
+@shielded
 def log_establishment(model: Model, n0: ArrayLike, goal: ArrayLike) -> jax.Array:
     """log P(the size reaches `goal` or more before 0), from `n0`.
 
@@ -120,7 +122,7 @@ def log_establishment(model: Model, n0: ArrayLike, goal: ArrayLike) -> jax.Array
     >>> print(jnp.exp(aj.log_establishment(aj.Linear(b=1, d=1), [1, 5], goal=10)).round(6))
     [0.1 0.5]
     """
-    arguments = numbers(n0=as_floats("n0", n0), goal=goal)
+    arguments = numbers(n0=as_counts("n0", n0), goal=goal)
     (log_won, *_), status = log_fates(model, arguments)
     report(status, model, arguments)
     return log_won

@@ -10,6 +10,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics.arrays import concrete, frozen, is_traced, may_hold
+from .._numerics.debugging import shielded
 from .._numerics.threefry import as_keys, words_of
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import is_single_step
@@ -37,7 +38,7 @@ class ExtinctionTime(eqx.Module):
     Args:
         model: a model, or a grid of them.
         n0: the starting size. The default is the capacity, rounded down.
-        target: the size that counts as extinct.
+        target: the quasi-extinction threshold: this size, or a smaller one, counts as extinct.
         n_max: a bound on the states to look at. It is needed under `jit` and `vmap`.
 
     >>> law = aj.ExtinctionTime(aj.Linear(b=0, d=2), n0=1)
@@ -66,6 +67,7 @@ class ExtinctionTime(eqx.Module):
     def _arguments(self, **more: Any) -> dict[str, jax.Array]:
         return numbers(n0=self.n0, target=self.target, **more)
 
+    @shielded
     def _at(self, t: ArrayLike, column: Any) -> jax.Array:
         """Of log (density, survival, CDF), the one that `column` picks for each t."""
         arguments = self._arguments(t=t)
@@ -91,14 +93,17 @@ class ExtinctionTime(eqx.Module):
         """`log_mte`."""
         return log_mte(self.model, self.n0, target=self.target, n_max=self.n_max)
 
+    @shielded
     def log_std(self) -> jax.Array:
         """The logarithm of the standard deviation. It is `inf` where the mean is."""
         return log_std(self.model, self._arguments(), self.n_max)
 
+    @shielded
     def quantile(self, q: ArrayLike) -> jax.Array:
         """The t with P(T ≤ t) = q. It is `inf` where there is none, or it overflows."""
         return exp_of(self.log_quantile(q))
 
+    @shielded
     def log_quantile(self, q: ArrayLike) -> jax.Array:
         """The logarithm of `quantile`, which stays finite where that overflows."""
         arguments = self._arguments(q=q)
@@ -158,10 +163,12 @@ class ExtinctionTime(eqx.Module):
                 u -= jnp.where(wanted, log_hazard(logs) - level, 0) / jnp.where(wanted, slope, 1)
         return u, status
 
+    @shielded
     def sample(self, key: jax.Array, shape: int | tuple[int, ...] = ()) -> jax.Array:
         """Exact draws of T, of shape `(*shape, *grid)`. No events are simulated."""
         return jnp.exp(self.sample_log(key, shape))
 
+    @shielded
     def sample_log(self, key: jax.Array, shape: int | tuple[int, ...] = ()) -> jax.Array:
         """The logarithms of the draws of `sample`, which stay finite where those overflow."""
         sizes = shape if isinstance(shape, tuple | list) else (shape,)

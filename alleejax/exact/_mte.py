@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics.arrays import concrete, frozen
+from .._numerics.debugging import shielded
 from ..models._base import Model
 from ..models._chain import is_single_step, longest_jumps, rates_by_jump
 from ..models._grid import Method, Tile, evaluate, numbers
@@ -107,6 +108,7 @@ def solve_mte(model: Model, arguments: dict[str, jax.Array]) -> MeanTime:
     return MeanTime(value, status, start)
 
 
+@shielded
 def log_mte(
     model: Model,
     n0: ArrayLike | None = None,
@@ -123,7 +125,7 @@ def log_mte(
     Args:
         model: a model, or a grid of them.
         n0: the starting size. The default is the capacity, rounded down.
-        target: the size that counts as extinct.
+        target: the quasi-extinction threshold: this size, or a smaller one, counts as extinct.
         n_max: a bound on the states to look at. The result is NaN where higher ones matter.
 
     Returns:
@@ -139,6 +141,7 @@ def log_mte(
     return value
 
 
+@shielded
 def mte(
     model: Model,
     n0: ArrayLike | None = None,
@@ -161,6 +164,7 @@ def exp_of(log_time: jax.Array) -> jax.Array:
     return jnp.where(finite, jnp.exp(jnp.where(finite, log_time, 0)), log_time + jnp.inf)
 
 
+@shielded
 def diagnose(
     model: Model,
     n0: ArrayLike | None = None,

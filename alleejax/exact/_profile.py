@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._numerics.banded import log_substitute
+from .._numerics.debugging import shielded
 from ..models._base import Model
 from ..models._grid import Method, evaluate, numbers
 from ..models._start import survey
@@ -33,6 +34,7 @@ def _profile(
     return jnp.append(-jnp.inf, log_time), jnp.max(status, initial=0)
 
 
+@shielded
 def log_mte_profile(model: Model, up_to: int) -> jax.Array:
     """`log_mte` for every start 0, 1, …, `up_to`, on a last axis. Higher states still count.
 

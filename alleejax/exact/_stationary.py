@@ -9,6 +9,7 @@ from jax import lax
 
 from .._numerics.arrays import epsilon, frozen, in_float64
 from .._numerics.banded import log_substitute, log_weighted_sum
+from .._numerics.debugging import shielded
 from ..models._base import Model
 from ..models._chain import longest_jumps, rates_by_jump
 from ..models._grid import Method, evaluate, numbers
@@ -139,6 +140,7 @@ def _law(function: Any, model: Model, n_max: int | None) -> Any:
     return law
 
 
+@shielded
 def stationary(model: Model, n_max: int | None = None) -> Stationary:
     """The law π with πQ = 0 on the highest closed class of states.
 
@@ -156,6 +158,7 @@ def stationary(model: Model, n_max: int | None = None) -> Stationary:
     return _law(_stationary, model, n_max)
 
 
+@shielded
 def quasi_stationary(model: Model, n_max: int | None = None) -> QuasiStationary:
     """The law of the size, long after the start, given that the population is alive.
 

@@ -3,7 +3,8 @@
 import jax
 from jax.typing import ArrayLike
 
-from .._numerics.arrays import as_floats
+from .._numerics.arrays import as_counts
+from .._numerics.debugging import shielded
 from ..models._base import Model
 from ..models._grid import numbers
 from ..models._status import report
@@ -11,6 +12,7 @@ from ._evolve import evolve
 from ._planning import MOST_STATES
 
 
+@shielded
 def log_transition(
     model: Model, n0: ArrayLike, n1: ArrayLike, dt: ArrayLike, *, n_max: int | None = None
 ) -> jax.Array:
@@ -26,7 +28,7 @@ def log_transition(
     >>> round(float(aj.log_transition(aj.Linear(b=0, d=1), 5, 5, dt=1000)), 6)
     -5000.0
     """
-    arguments = numbers(n0=as_floats("n0", n0), n1=n1, dt=dt)
+    arguments = numbers(n0=as_counts("n0", n0), n1=n1, dt=dt)
     solution = evolve(model, arguments, n_max)
     report(solution.status[..., 0], model, arguments, MOST_STATES)
     return solution.logs[..., 0]

@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics.arrays import as_floats, concrete, frozen
+from .._numerics.debugging import shielded
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import flows, is_single_step, longest_jumps
 from ..models._grid import Method, evaluate, numbers
@@ -67,7 +68,7 @@ def _among(
         [jnp.broadcast_to(horizon, (len(starts), *shape)), jnp.fmax(horizon - delay, 0)]
     )
     n0 = np.concatenate([starts, lower, lower])
-    asked = numbers(n0=n0, t=jnp.where(n0 > 0, t, 0), target=0)
+    asked = numbers(n0=n0, t=jnp.where(n0 > 0, t, 0), target=arguments["target"])
     value, found = _least(evolve(model, asked, n_max, needed=np.arange(3) == 2), asked["n0"], risk)
     return value, first_failure(status[0], found)
 
@@ -79,7 +80,9 @@ def _by_halving(
     (value, status), most = concrete(first), n_max or MOST_VIABLE
     unsafe, going = np.full(value.shape, float(tried)), status == Status.TRUNCATED
     while np.any(going := going & (unsafe < most) & ~(value <= unsafe + 1)):
-        middle = np.where(np.isnan(value), np.minimum(2 * unsafe, most), (unsafe + value) // 2)
+        middle = np.minimum(2 * unsafe, most)
+        found = np.isfinite(value)
+        middle = np.where(found, (unsafe + np.where(found, value, 0)) // 2, middle)
         middle = np.where(going, middle, 0)
         found, code = concrete(_among(model, arguments, middle[None], n_max))
         unsafe = np.where(going & (code == Status.TRUNCATED), middle, unsafe)
@@ -89,8 +92,14 @@ def _by_halving(
     return jnp.asarray(value), jnp.asarray(status)
 
 
+@shielded
 def minimum_viable_population(
-    model: Model, horizon: ArrayLike, risk: ArrayLike = 0.05, *, n_max: int | None = None
+    model: Model,
+    horizon: ArrayLike,
+    risk: ArrayLike = 0.05,
+    *,
+    target: ArrayLike = 0,
+    n_max: int | None = None,
 ) -> jax.Array:
     """The least n0 with P(extinct by `horizon`) ≤ `risk`, as a float.
 
@@ -100,12 +109,13 @@ def minimum_viable_population(
     Args:
         model: a model, or a grid of them.
         horizon, risk: they broadcast with the model.
+        target: the quasi-extinction threshold: this size, or a smaller one, counts as extinct.
         n_max: a bound on the states to look at. It is needed under `jit` and `vmap`.
 
     >>> float(aj.minimum_viable_population(aj.Linear(b=2, d=1), horizon=100, risk=0.01))
     7.0
     """
-    model, arguments = frozen(model), frozen(numbers(horizon=horizon, risk=risk))
+    model, arguments = frozen(model), frozen(numbers(horizon=horizon, risk=risk, target=target))
     axes = len(broadcast_shape({**parameters(model), **arguments}))
     n_max = None if n_max is None else static_count("n_max", n_max, least=1)
 

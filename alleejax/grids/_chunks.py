@@ -6,9 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._numerics.arrays import unmasked
+
 
 class Grid(NamedTuple):
-    """`axes` vary, and `fixed` values go to the function as they are."""
+    """`axes` vary, and `fixed` values go to the function as they are.
+
+    An axis of text goes to the function one label at a time, as a fixed value does.
+    """
 
     axes: dict[str, np.ndarray]
     fixed: dict[str, Any]
@@ -23,14 +28,18 @@ class Grid(NamedTuple):
         for name, values in given.items():
             check_name(name)
             try:
-                array = np.asarray(values)
+                array = np.asarray(unmasked(values))
             except ValueError:  # lists of unequal lengths
                 array = np.asarray(values, object)
+            if array.dtype.kind in "OUT" and array.ndim == 1:
+                is_text = all(isinstance(x, str) for x in values)
+                array = np.array(list(values), str if is_text else object)
             if array.ndim == 0 and array.dtype.kind in "biufU":
                 grid.fixed[name] = array.item()
-            elif array.ndim != 1 or not array.size or array.dtype.kind not in "iuf":
+            elif array.ndim != 1 or not array.size or array.dtype.kind not in "iufU":
                 raise ValueError(
-                    f"The axis {name!r} must be one value, or a list of at least one number."
+                    f"The axis {name!r} must be one value, or a list of at least one number "
+                    "or text."
                 )
             else:
                 grid.axes[name] = array
@@ -42,12 +51,23 @@ class Grid(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return tuple(len(x) for x in self.axes.values())
 
+    @property
+    def texts(self) -> list[int]:
+        """The places of the axes of text."""
+        return [i for i, x in enumerate(self.axes.values()) if x.dtype.kind == "U"]
+
+    def labels(self, choice: tuple[int, ...]) -> dict[str, str]:
+        """From an index along each axis of text."""
+        axes = [list(self.axes.items())[i] for i in self.texts]
+        return {name: str(x[i]) for (name, x), i in zip(axes, choice, strict=True)}
+
     def points(
         self, indices: tuple[np.ndarray, ...], shape: tuple[int, ...]
     ) -> dict[str, np.ndarray]:
-        """The values at these indices, which broadcast to `shape`, as flat arrays."""
+        """The numbers at these indices, which broadcast to `shape`, as flat arrays."""
         pairs = zip(self.axes.items(), indices, strict=True)
-        return {name: np.broadcast_to(x[i], shape).ravel() for (name, x), i in pairs}
+        numbers = {name: x[i] for (name, x), i in pairs if x.dtype.kind != "U"}
+        return {name: np.broadcast_to(x, shape).ravel() for name, x in numbers.items()}
 
 
 def check_name(name: Any) -> None:
@@ -66,13 +86,13 @@ class Chunks(NamedTuple):
     box: tuple[int, ...]
 
     @staticmethod
-    def of(shape: tuple[int, ...], most: int) -> "Chunks":
+    def of(grid: Grid, most: int) -> "Chunks":
         """Last axes are taken whole. One that must be cut is cut evenly, to pad little."""
         box: list[int] = []
-        for length in reversed(shape):
-            pieces = math.ceil(length / max(most // math.prod(box), 1))
-            box.insert(0, math.ceil(length / pieces))
-        return Chunks(shape, tuple(box))
+        for i, length in reversed(list(enumerate(grid.shape))):
+            room = 1 if i in grid.texts else max(most // math.prod(box), 1)
+            box.insert(0, math.ceil(length / math.ceil(length / room)))
+        return Chunks(grid.shape, tuple(box))
 
     @property
     def counts(self) -> tuple[int, ...]:

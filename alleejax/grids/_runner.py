@@ -11,10 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._numerics.arrays import unmasked
 from .._numerics.threads import compiler_options
 from ._chunks import Grid, check_name
 
 Results = dict[str, np.ndarray]
+# An index along each axis of text. The function is compiled once for each.
+Choice = tuple[int, ...]
 _LAST: dict[Any, Any] = {}
 
 
@@ -26,12 +29,13 @@ def _keys(key: jax.Array, high: jax.Array, low: jax.Array) -> jax.Array:
 def _compile(lowered: Any) -> Any:
     """A function is traced anew for each sweep, since what it closes over may have changed.
 
-    The last program is kept, and serves again if its text is the same and holds all that it needs.
+    The last program is kept, and serves again if its text and the names of its inputs are the same.
+    It takes all inputs, used or not, or two functions of different axes could have one text.
     """
     text = lowered.as_text()
-    if "callback" in text or "jax.const" in text:
+    if "callback" in text or "jax.const" in text:  # the text then lacks part of the program
         return lowered.compile()
-    identity = text, lowered.out_tree
+    identity = text, lowered.in_tree, lowered.out_tree
     if (compiled := _LAST.get(identity)) is None:
         _LAST.clear()
         compiled = _LAST[identity] = lowered.compile()
@@ -47,27 +51,35 @@ class Runner:
 
     def __init__(self, fn: Callable[..., Any], grid: Grid, key: Any, box: tuple[int, ...]):
         self.fn, self.grid, self.key, self.box = fn, grid, key, box
+        self.layout: dict[str, tuple[np.dtype, tuple[int, ...]]] = {}
         devices, spec = jax.local_devices(), PartitionSpec("chunk")
-        mesh = Mesh(np.array(devices), ("chunk",))
-        self.sharding, self.batch = NamedSharding(mesh, spec), len(devices)
-        function: Any = self._call
-        if self.batch > 1:
-            function = jax.shard_map(
-                function, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
-            )
-        first = self._inputs([tuple(np.zeros(1, int) for _ in box)])
+        self.mesh = Mesh(np.array(devices), ("chunk",))
+        self.sharding, self.batch = NamedSharding(self.mesh, spec), len(devices)
+        self.choices = list(np.ndindex(*(grid.shape[i] for i in grid.texts)))
         try:
-            self.traced: Any = jax.jit(function, compiler_options=compiler_options()).trace(first)
+            self.traced: Any = {choice: self._trace(choice) for choice in self.choices}
         except Exception:  # a real mistake shows again in the plain call, with a plain traceback
             self.traced, self.batch = None, 1
 
+    def _trace(self, choice: Choice) -> Any:
+        function: Any = functools.partial(self._call, choice)
+        if self.batch > 1:
+            spec = self.sharding.spec
+            function = jax.shard_map(
+                function, mesh=self.mesh, in_specs=spec, out_specs=spec, check_vma=False
+            )
+        first = self._inputs([tuple(np.zeros(1, int) for _ in self.box)])
+        return jax.jit(function, keep_unused=True, compiler_options=compiler_options()).trace(first)
+
     def bytes_a_point(self) -> float:
-        outputs = [] if self.traced is None else jax.tree.leaves(self.traced.out_info)
+        outputs = jax.tree.leaves(self.traced[self.choices[0]].out_info) if self.traced else []
         return sum(math.prod(x.shape[1:]) * x.dtype.itemsize for x in outputs)
 
     @functools.cached_property
-    def compiled(self) -> Callable[[Any], Any]:
-        return self._plainly if self.traced is None else _compile(self.traced.lower())
+    def compiled(self) -> dict[Choice, Callable[[Any], Any]]:
+        if self.traced is None:
+            return {choice: functools.partial(self._plainly, choice) for choice in self.choices}
+        return {choice: _compile(traced.lower()) for choice, traced in self.traced.items()}
 
     def _inputs(self, meshes: Sequence[tuple[np.ndarray, ...]]) -> Any:
         def inputs(indices: tuple[np.ndarray, ...]) -> Any:
@@ -84,10 +96,10 @@ class Runner:
             jax.tree.map(lambda *x: np.concatenate(x), *map(inputs, padded)), self.sharding
         )
 
-    def _call(self, inputs: Any) -> dict[str, Any]:
+    def _call(self, choice: Choice, inputs: Any) -> dict[str, Any]:
         (points, index), size = inputs, math.prod(self.box)
         extra = {} if self.key is None else {"key": _keys(self.key, *index)}
-        found = self.fn(**self.grid.fixed, **points, **extra)
+        found = self.fn(**self.grid.fixed, **self.grid.labels(choice), **points, **extra)
         if not isinstance(found, Mapping) or not found:
             raise TypeError(
                 f"fn must return a dict of arrays, such as {{'log_mte': …}}, not {found!r:.80}."
@@ -97,23 +109,42 @@ class Runner:
             check_name(name)
             if name in self.grid.axes:
                 raise ValueError(f"fn returns {name!r}, which is also an axis. Rename the result.")
-            x = x if isinstance(x, jax.Array) else np.asarray(x)
+            x = x if isinstance(x, jax.Array) else np.asarray(unmasked(x))
             if x.dtype.kind not in "biuf" or x.shape[:1] not in ((), (size,)):
                 raise ValueError(
                     f"fn's {name!r} must be real numbers, with one entry for each of the {size} "
                     f"points on a first axis. It is {x.dtype}, of the shape {x.shape}."
                 )
             results[name] = x if x.ndim else jnp.broadcast_to(x, (size,))
-        self.names = list(results)
+        layout = {name: (x.dtype, x.shape[1:]) for name, x in results.items()}
+        self.layout = self.layout or layout
+        self._require_layout(layout)
         return results
 
-    def _plainly(self, inputs: Any) -> Any:
+    def _require_layout(self, layout: dict[str, tuple[np.dtype, tuple[int, ...]]]) -> None:
+        """The first results set the arrays that hold all, into which the others must fit."""
+        fits = layout.keys() == self.layout.keys() and all(
+            shape == self.layout[name][1] and np.can_cast(dtype, self.layout[name][0])
+            for name, (dtype, shape) in layout.items()
+        )
+        if not fits:
+            raise ValueError(
+                "fn must return the same names, shapes and types at every point, "
+                f"not {self.layout} at some and {layout} at others."
+            )
+
+    def _plainly(self, choice: Choice, inputs: Any) -> Any:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* points give NaN", RuntimeWarning)
-            return self._call(inputs)
+            return self._call(choice, inputs)
 
     def __call__(self, meshes: Sequence[tuple[np.ndarray, ...]]) -> list[Results]:
-        """The flat results of up to `batch` boxes, from their indices."""
-        found = self.compiled(self._inputs(meshes))
-        parts = {name: np.split(np.asarray(found[name]), self.batch) for name in self.names}
-        return [{name: x[i] for name, x in parts.items()} for i in range(len(meshes))]
+        """The flat results of up to `batch` boxes, from their indices. A box has one choice."""
+        inputs = self._inputs(meshes)
+        choices = [tuple(int(mesh[i].flat[0]) for i in self.grid.texts) for mesh in meshes]
+        found = {choice: self.compiled[choice](inputs) for choice in dict.fromkeys(choices)}
+
+        def share(i: int, name: str) -> np.ndarray:
+            return np.split(np.asarray(found[choices[i]][name]), self.batch)[i]
+
+        return [{name: share(i, name) for name in self.layout} for i in range(len(meshes))]

@@ -48,6 +48,11 @@ def _fingerprint(sample: Results) -> dict[str, Any]:
     }
 
 
+def _equal(a: np.ndarray, b: np.ndarray) -> bool:
+    numeric = a.dtype.kind in "iuf" and b.dtype.kind in "iuf"
+    return np.array_equal(a, b, equal_nan=True) if numeric else a.tolist() == b.tolist()
+
+
 def _consolidate(path: Path) -> None:
     with warnings.catch_warnings(action="ignore"):  # that this is an extension of Zarr 3
         zarr.consolidate_metadata(str(path))
@@ -57,7 +62,7 @@ class Store:
     """An existing store."""
 
     def __init__(self, path: Path):
-        self.path = path
+        self.path, self.progress = path, path / _PROGRESS
         try:
             self.attributes = json.loads((path / "zarr.json").read_bytes())["attributes"]
             ours = self.attributes["format"] == FORMAT
@@ -94,7 +99,8 @@ class Store:
             group = zarr.create_group(str(draft), attributes=attributes | own, zarr_format=3)
             group.create_group(_PROGRESS)
             for name, x in grid.axes.items():
-                group.create_array(name, data=x, dimension_names=[name])
+                dtype: Any = str if x.dtype.kind == "U" else x.dtype
+                group.create_array(name, shape=x.shape, dtype=dtype, dimension_names=[name])[:] = x
             for name, x in sample.items():
                 # A flag has no spare value, so it is a small integer until the sweep is complete.
                 dtype = np.dtype(np.int8) if x.dtype == bool else x.dtype
@@ -124,7 +130,7 @@ class Store:
 
     def require_grid(self, grid: Grid, attributes: dict[str, Any]) -> None:
         old = self.attributes
-        same = (np.array_equal(self.group[k][...], x, equal_nan=True) for k, x in grid.axes.items())
+        same = (_equal(self.group[name][...], x) for name, x in grid.axes.items())
         if old["axes"] != attributes["axes"] or not all(same):
             raise self._refuse("other axes")
         if json.loads(old["fixed"]) != json.loads(attributes["fixed"]):
@@ -155,7 +161,7 @@ class Store:
         return f"{total:08x}"
 
     def is_done(self, number: int) -> bool:
-        mark = self.path / _PROGRESS / str(number)
+        mark = self.progress / str(number)
         try:
             return mark.read_bytes() == self._checksum(number).encode()
         except FileNotFoundError:
@@ -164,7 +170,7 @@ class Store:
     def write(self, number: int, results: Results) -> None:
         for name, array in self.arrays.items():
             array[self.chunks.region(number)] = self.chunks.trimmed(number, results[name])
-        with replacing(self.path / _PROGRESS / str(number)) as mark:
+        with replacing(self.progress / str(number)) as mark:
             mark.write_text(self._checksum(number))
 
     def mark(self, complete: bool) -> None:

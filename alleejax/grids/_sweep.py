@@ -4,7 +4,6 @@ import functools
 import json
 import math
 import os
-import time
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -16,11 +15,14 @@ import xarray
 from .. import __version__
 from .._numerics import output
 from .._numerics.arrays import float_type
-from .._numerics.text import inert
+from .._numerics.debugging import shielded
+from .._numerics.output import local_path
 from .._numerics.threads import in_parallel
 from .._numerics.threefry import as_keys
 from ..models._status import static_count
 from ._chunks import Chunks, Grid
+from ._export import export, is_single_file, rehearse
+from ._processes import require_shared, wait_for
 from ._runner import Results, Runner
 from ._store import Store, dimensions
 
@@ -44,7 +46,7 @@ def _attributes(fn: Any, grid: Grid, key: Any) -> dict[str, Any]:
 
 def _plan(fn: Any, grid: Grid, key: Any, chunk_size: int | None) -> tuple[Chunks, Runner]:
     most = min(max(math.prod(grid.shape) // _LEAST_CHUNKS, 1), _MOST_POINTS)
-    chunks = Chunks.of(grid.shape, most if chunk_size is None else chunk_size)
+    chunks = Chunks.of(grid, most if chunk_size is None else chunk_size)
     runner = Runner(fn, grid, key, chunks.box)
     if chunk_size is None and runner.bytes_a_point() * most > _MOST_BYTES:
         return _plan(fn, grid, key, max(int(_MOST_BYTES // runner.bytes_a_point()), 1))
@@ -63,6 +65,10 @@ def _sample(runner: Runner) -> Results:
     indices = [
         (x * length).astype(int) for x, length in zip(shares, runner.grid.shape, strict=True)
     ]
+    if runner.grid.texts:  # a box has one label of each, so each point takes a box
+        boxes = ([tuple(np.full(runner.box, x[i]) for x in indices)] for i in range(count))
+        found = [runner(box)[0] for box in boxes]
+        return {name: np.concatenate([x[name][:1] for x in found]) for name in found[0]}
     found = []
     for first in range(0, count, size):
         found += runner([tuple(np.resize(i[first:], runner.box) for i in indices)])
@@ -91,7 +97,7 @@ def _run(
 
 
 def _in_memory(
-    runner: Runner, chunks: Chunks, attributes: dict[str, Any], show: bool
+    runner: Runner, chunks: Chunks, attributes: dict[str, Any], show: bool, path: Path | None
 ) -> xarray.Dataset:
     grid, count = runner.grid, math.prod(chunks.counts)
     if math.prod(grid.shape) * max(runner.bytes_a_point(), 8) > _MOST_IN_MEMORY:
@@ -105,9 +111,16 @@ def _in_memory(
             blank = dimensions(grid, name, x), np.empty(grid.shape + x.shape[1:], x.dtype)
             arrays.setdefault(name, blank)[1][chunks.region(number)] = chunks.trimmed(number, x)
 
+    def dataset() -> xarray.Dataset:
+        return xarray.Dataset(arrays, grid.axes, attributes)
+
     with output.progress("sweep", count, show=show) as advance:
-        _run(runner, chunks, list(range(count)), keep, advance)
-    return xarray.Dataset(arrays, grid.axes, attributes)
+        # What the axes make impossible shows before the first chunk, and the rest right after it.
+        for numbers in (range(1), range(1, count)):
+            if path is not None:
+                rehearse(dataset(), path)
+            _run(runner, chunks, list(numbers), keep, advance)
+    return dataset()
 
 
 def _open(
@@ -136,28 +149,18 @@ def _into_store(store: Store, runner: Runner, show: bool) -> xarray.Dataset:
     numbers = range(math.prod(store.chunks.counts))
     missing = [number for number in numbers if not store.is_done(number)]
     mine, share = [x for x in missing if x % processes == me], len(numbers[me::processes])
+    if missing:
+        require_shared(store.path, store.progress)
     if mine:
         store.mark(complete=False)
     with output.progress("sweep", share, share - len(mine), show) as advance:
         _run(runner, store.chunks, mine, store.write, advance)
-    # The store is all that processes share, so they wait for one another through it.
-    for number in missing:
-        while number % processes != me and not store.is_done(number):
-            time.sleep(0.05)
+    wait_for(store.path, [x for x in missing if x % processes != me], store.is_done)
     store.mark(complete=True)
     return xarray.open_zarr(store.path, chunks=None)
 
 
-def _export(data: xarray.Dataset, path: Path) -> None:
-    """Write a small result as CSV or as NetCDF, by the path's ending."""
-    with output.replacing(path) as draft:
-        if path.suffix.lower() == ".nc":
-            data.to_netcdf(draft, engine="scipy")
-        else:
-            table = data.to_dataframe().reset_index()
-            table.rename(columns=inert).to_csv(draft, index=False)
-
-
+@shielded
 def sweep(
     fn: Callable[..., Mapping[str, Any]],
     axes: Mapping[str, Any],
@@ -172,7 +175,8 @@ def sweep(
     Args:
         fn: gets an array for each axis, with one entry a point, and returns a dict of arrays with
             the points on their first axis. It is compiled if it can be traced.
-        axes: a list of numbers for each name. A single value is passed to `fn` as it is.
+        axes: a list of numbers for each name. A single value is passed to `fn` as it is, and so
+            is each entry of a list of texts.
         store: a Zarr folder. The same call then finishes what an earlier one left, and processes
             joined by `jax.distributed` share the work. A path that ends in `.csv` or `.nc` gets
             the result at the end, in that format.
@@ -191,14 +195,12 @@ def sweep(
     if key is not None and key.shape:
         raise ValueError("sweep takes one key, and derives a key for each point from it.")
     chunk_size = None if chunk_size is None else static_count("chunk_size", chunk_size, least=1)
-    path = None if store is None else Path(store).expanduser()
-    if path is None or path.suffix.lower() in (".csv", ".nc"):
-        if path is not None and not path.parent.is_dir():
-            raise FileNotFoundError(f"There is no folder {path.parent} to write {path.name} into.")
+    path = None if store is None else local_path("store", store).expanduser()
+    if path is None or is_single_file(path):
         chunks, runner = _plan(fn, grid, key, chunk_size)
-        data = _in_memory(runner, chunks, _attributes(fn, grid, key), progress)
+        data = _in_memory(runner, chunks, _attributes(fn, grid, key), progress, path)
         if path is not None:
-            _export(data, path)
+            export(data, path)
         return data
 
     return _into_store(*_open(path.resolve(), fn, grid, key, chunk_size), progress)

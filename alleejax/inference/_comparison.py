@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._numerics.debugging import shielded
 from .._numerics.text import printable, table
 from .._numerics.threads import in_parallel
 from .._numerics.threefry import as_keys
@@ -115,6 +116,7 @@ def _refitted(fit: Fit, samples: list[tuple[Any, ...]]) -> np.ndarray:
     return np.where(np.isfinite(best), -best, np.nan)
 
 
+@shielded
 def allee_test(key: jax.Array, fit: Fit, null: Fit, *, replicates: int = 199) -> AlleeTest:
     """Test a fit with an Allee effect against a fit without one, by a parametric bootstrap.
 

@@ -9,18 +9,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from .._numerics.text import unknown
 from ..models._base import (
     Model,
-    at_rows,
     bounds,
     parameter_fields,
     parameters,
     with_parameters,
     within_bounds,
 )
-from ..models._status import check, report
+from ..models._status import report_first
 
 
 class Coordinates(eqx.Module):
@@ -28,11 +28,17 @@ class Coordinates(eqx.Module):
 
     A parameter between two bounds is lower + 1/(1/E + 1/(upper − lower)), with E = scale · exp(x).
     One without bounds is start + scale · x. A constraint among parameters bounds one of them.
+
+    Attributes:
+        mixing: if given, `mixing @ x` takes the place of x.
+        offsets: if given, `offsets @` the moves of the bounded parameters is added to that.
     """
 
     start: Model
     scales: dict[str, jax.Array]
     free: tuple[str, ...] = eqx.field(static=True)
+    mixing: Float[Array, "coordinates coordinates"] | None = None
+    offsets: Float[Array, "coordinates coordinates"] | None = None
 
     @staticmethod
     def of(model: Model, free: Any) -> "Coordinates":
@@ -59,11 +65,7 @@ class Coordinates(eqx.Module):
         """A free parameter may break a constraint, but not its own bounds."""
         values, specs = parameters(self.start), parameter_fields(self.start)
         bad = {k: values[k] for k in self.free if not np.all(_is_usable(specs[k], values[k]))}
-        model = with_parameters(self.model(np.zeros(self.size)), bad)
-        status = np.asarray(check(model, {}))
-        if status.any():
-            model = at_rows(model, status.shape, np.argmax(status != 0))
-            report(check(model, {}), model, {})
+        report_first(with_parameters(self.model(np.zeros(self.size)), bad))
 
     def _own_bounds(self, name: str) -> tuple[float, float]:
         return bounds(parameter_fields(self.start)[name])
@@ -109,6 +111,13 @@ class Coordinates(eqx.Module):
 
     @jax.jit
     def model(self, x: Any) -> Any:
+        if self.mixing is not None and self.offsets is not None:
+            x = jnp.dot(self.mixing, x, precision="highest")
+            here, start = (self.vector(parameters(self._unmixed(y))) for y in (x, 0 * x))
+            x += jnp.dot(self.offsets, here - start, precision="highest")
+        return self._unmixed(x)
+
+    def _unmixed(self, x: Any) -> Any:
         model, parts = self.start, self.split(x)
         for name in self._order():
             (lower, upper), scale = self._bounds(name, model), self.scales[name]

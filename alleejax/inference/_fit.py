@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import float_type, in_float64, is_traced
+from .._numerics.debugging import shielded
 from .._numerics.text import unknown
 from ..models._base import Model
 from ..models._status import static_count, warn
+from ._conditioning import conditioned
 from ._coordinates import Coordinates
 from ._intervals import Profile
 from ._objective import Objective
@@ -55,6 +57,7 @@ class Fit:
     def __repr__(self) -> str:
         return summary(self, self._errors, self._optimum.trouble)
 
+    @shielded
     def interval(
         self, name_or_function: str | Callable[[Any], Any], level: float = 0.95
     ) -> tuple[Any, Any]:
@@ -77,6 +80,7 @@ class Fit:
         low, high = (x.reshape(index.shape) if index.ndim else float(x[0]) for x in ends)
         return low, high
 
+    @shielded
     def profile(self, name: str, level: float = 0.99) -> tuple[np.ndarray, np.ndarray]:
         """Values of one parameter across its interval, and the greatest log-likelihood at each."""
         index = self._index(name)
@@ -100,6 +104,7 @@ class Fit:
         return self._profiles[i, depth]
 
 
+@shielded
 def fit(
     model: Model, data: Any, *, free: str | Sequence[str], starts: int = 4, max_steps: int = 300
 ) -> Fit:
@@ -129,5 +134,6 @@ def fit(
     terms = [x for x in (prepare(model, x, coordinates.free) for x in sets) if x is not None]
     if not terms:
         raise ValueError("There is nothing to fit: no rows, or no series with two counts.")
+    coordinates = conditioned(coordinates, terms)
     objective = Objective.near(coordinates, terms, np.zeros(coordinates.size), modest=True)
     return Fit(find_optimum(objective, starts, max_steps), sets)

@@ -8,6 +8,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 
 from .._numerics.arrays import concrete, epsilon, frozen, is_traced
+from .._numerics.debugging import shielded
 from ..data._checks import place
 from ..data._observations import Counts, Establishments, Extinctions
 from ..exact._establishment import log_fates
@@ -129,6 +130,7 @@ def refuse_failures(model: Model, term: Term, status: jax.Array) -> None:
         raise ValueError(f"{place(term.data, term.row[i])}: {explain(Status(codes[i]), limit)}.")
 
 
+@shielded
 def log_likelihood(model: Model, data: Any, *, n_max: int | None = None) -> jax.Array:
     """The exact log-likelihood of the data, a scalar. It is `-inf` where they are impossible.
 

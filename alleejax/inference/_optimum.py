@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from .._numerics.arrays import float_type, in_float64
+from .._numerics.output import tell
 from ..data._checks import place
 from ..data._observations import Counts
 from ..models._base import Model
@@ -126,6 +127,7 @@ def _polished(
 ) -> tuple[Minima, np.ndarray, bool]:
     """Search again in the metric of the exact Hessian, until Newton's step promises nothing."""
     for _ in range(_ROUNDS):
+        tell(f"checking the optimum, at a log-likelihood of {-best.value:.4f}")
         hessian = objective.hessian(best.x)
         root, finite = root_of(hessian, 100), bool(np.all(np.isfinite(hessian)))
         promise = np.sum((best.gradient @ root) ** 2) / 2

@@ -1,5 +1,6 @@
 """The profiles of a fit's parameters, and of functions of its model."""
 
+import functools
 from collections.abc import Callable, Iterable
 from statistics import NormalDist
 from typing import Any
@@ -26,21 +27,23 @@ def _parameter(optimum: Optimum, i: int, x: np.ndarray) -> tuple[float, np.ndarr
     return float(np.asarray(values)[i]), np.asarray(slopes, float)[i]
 
 
+def _above_bound(optimum: Optimum, i: int, lower: float, x: np.ndarray) -> tuple[float, np.ndarray]:
+    value, slope = _parameter(optimum, i, x)
+    if lower == -np.inf:
+        return value, slope
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.log(value - lower), slope / (value - lower)
+
+
 def walk_parameter(optimum: Optimum, i: int, depth: float) -> tuple[Profile, Ends]:
     """The profile of the i-th parameter, taken in ln(value − lower bound) where there is one."""
     lower, upper = optimum.objective.coordinates.ranges()[i]
-
-    def quantity(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = _parameter(optimum, i, x)
-        if lower == -np.inf:
-            return value, slope
-        return np.log(value - lower), slope / (value - lower)
 
     def end(side: int, bound: float) -> float:
         g, closed = walk.end(side, depth)
         return (g if lower == -np.inf else lower + np.exp(g)) if closed else bound
 
-    walk = Profile(optimum, quantity)
+    walk = Profile(optimum, functools.partial(_above_bound, optimum, i, lower))
     return walk, (end(-1, lower), end(1, upper))
 
 

@@ -33,8 +33,7 @@ def _measures(model: Model, n0: Any, horizon: np.ndarray, target: Any) -> dict[s
 def assess(model: Model, n0: Any, horizon: np.ndarray, target: Any, risk: float) -> dict[str, Any]:
     """The risk by each horizon, times, the least viable population, and elasticities."""
     found: dict[str, Any] = _measures(model, n0, horizon, target)
-    if not np.any(target):
-        found[VIABLE] = np.asarray(minimum_viable_population(model, horizon, risk))
+    found[VIABLE] = np.asarray(minimum_viable_population(model, horizon, risk, target=target))
     quantities = {
         "elasticity": lambda m: log_mte(m, n0, target=target),
         "risk_elasticity": lambda m: ExtinctionTime(m, n0, target=target).log_cdf(horizon),
@@ -79,8 +78,9 @@ def intervals(
         low, high = (np.where(y < -30, y, np.log(-np.expm1(-np.exp(y)))) for y in ends["log_cdf"])
         ends["log_cdf"] = low, high
         worst = np.nan_to_num(z * z * (root @ slopes["log_cdf"] / margins["log_cdf"]).T)
-    if not np.any(target):
-        extremes = moved(np.stack([-worst, worst]))
-        least, most = np.asarray(minimum_viable_population(extremes, horizon[None], risk))
-        ends[VIABLE] = least, most
+    extremes = moved(np.stack([-worst, worst]))
+    least, most = np.asarray(
+        minimum_viable_population(extremes, horizon[None], risk, target=target)
+    )
+    ends[VIABLE] = least, most
     return ends

@@ -13,6 +13,7 @@ import numpy as np
 import optax
 
 from .._numerics.arrays import epsilon, float_type, power_of_two_above
+from .._numerics.output import tell
 
 # From points, and the index of the search that each is of, to a value and a gradient for each.
 Evaluate = Callable[[np.ndarray, np.ndarray], Sequence[tuple[Any, Any]]]
@@ -109,7 +110,8 @@ def minimise(
     going = moved = forget = np.isfinite(here.value)
     y, direction, quiet = np.zeros((count, size)), np.zeros((count, size)), np.zeros(count)
     memory, line, walled = _Memory(y), _Line(quiet, quiet, ~going, quiet), ~going
-    for _ in range(most_steps):
+    for step in range(most_steps):
+        tell(f"step {step + 1}, with {going.sum()} of {count} searches going")
         fresh = memory.directions(y, here.gradient @ root, moved, forget)
         direction = _where(moved, fresh, direction)
         heading = direction @ root.T

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._numerics.arrays import float_type
-from .._numerics.text import printable, table
+from .._numerics.text import printable, shortened, table
 from ..data._observations import Establishments, Extinctions
 from ..models._base import parameters
 from ._optimum import FLAT, Optimum, root_of
@@ -34,13 +34,19 @@ def errors_of(optimum: Optimum) -> Errors:
     covariance = (slopes @ root) @ (slopes @ root).T
     stderr, (lower, upper) = np.linalg.norm(slopes @ root, axis=1), coordinates.ranges().T
     # A parameter without a lower bound has no natural size, so only a flat likelihood counts.
-    bounded, unit = lower > -np.inf, np.maximum(np.abs(values), np.abs(np.diag(slopes)))
-    size = np.where(bounded, values - lower, FLAT * unit)
-    flat = np.linalg.norm(root, axis=1) > FLAT * np.where(bounded, 1, np.maximum(abs(optimum.x), 1))
+    bounded = lower > -np.inf
+    # How each parameter's own coordinate moves with those of the search.
+    own = np.eye(len(values)) if coordinates.mixing is None else np.array(coordinates.mixing, float)
+    own /= np.linalg.norm(own, axis=1, keepdims=True)
+    moved = own @ optimum.x
+    flat = np.linalg.norm(own @ root, axis=1) > FLAT * np.where(
+        bounded, 1, np.maximum(abs(moved), 1)
+    )
+    size = np.where(bounded, values - lower, np.where(flat, 0, np.inf))
     free = flat & ~(stderr < FLAT * size)
 
     def reason(i: int) -> str:
-        x, loose = optimum.x[i], not stderr[i] < _LOOSE * size[i]
+        x, loose = moved[i], not stderr[i] < _LOOSE * size[i]
         if flat[i] and not loose and bounded[i]:
             return "runs to a limit of the model"
         if flat[i] and abs(x) > 4:
@@ -65,7 +71,8 @@ def remarks(fit: Any, errors: Errors, trouble: str) -> list[str]:
     if fit.undetermined:
         causes = [f"{k} {why}" for k, why in zip(errors.labels, errors.reasons, strict=True) if why]
         said.append(
-            f"The data cannot determine {', '.join(fit.undetermined)}: {'; '.join(causes[:8])}. "
+            f"The data cannot determine {', '.join(fit.undetermined)}: "
+            f"{shortened(causes, 8, '; ')}. "
             "Other values fit about as well, so such an estimate and its standard error mean "
             "little. Use a profile interval, hold a parameter fixed, or add other data."
         )

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import as_floats
+from .._numerics.arrays import as_floats, unmasked
 from ._landscape import Landscape
 
 Rates = Sequence[Any]
@@ -137,6 +137,7 @@ def _readable(x: Any) -> Any:
 
 def _converted(spec: dataclasses.Field, value: Any) -> Any:
     if spec.metadata.get("shared"):
+        value = jax.tree.map(lambda x: unmasked(x) if np.ma.isMaskedArray(x) else x, value)
         numbers = jax.tree.leaves(value) if isinstance(value, list) else [value]
         plain = all(isinstance(x, int | float) for x in numbers)
         floats = isinstance(value, np.ndarray) and value.dtype.kind == "f"

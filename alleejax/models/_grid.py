@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import align, as_floats, frozen
+from .._numerics.arrays import align, as_counts, as_floats
 from .._numerics.program import is_float
 from .._numerics.tiling import each_point, over_grid
 from ._base import Model, broadcast_shape, parameters, with_parameters
@@ -49,8 +49,10 @@ class Method(NamedTuple):
 def numbers(**arguments: Any) -> dict[str, jax.Array]:
     """A function's numeric arguments as floats. An `n0` or `n_max` of None is left out."""
     given = {k: x for k, x in arguments.items() if x is not None or k not in ("n0", "n_max")}
-    floats = {name: as_floats(name.split()[-1], x) for name, x in given.items()}
-    return {name: frozen(x) if is_count(name) else x for name, x in floats.items()}
+    return {
+        name: (as_counts if is_count(name) else as_floats)(name.split()[-1], x)
+        for name, x in given.items()
+    }
 
 
 def _kernel(shared: Any, points: Any) -> tuple[Any, jax.Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics.arrays import frozen
+from .._numerics.debugging import shielded
 from .._numerics.ode import flow
 from ._base import Model, parameters, with_parameters
 from ._chain import net_flow
@@ -51,6 +52,7 @@ def _drift(model: Model, ok: jax.Array, n: jax.Array) -> tuple[jax.Array, jax.Ar
     return growth, flag(jnp.isnan(growth), Status.BAD_RATE)
 
 
+@shielded
 def drift(model: Model, n: ArrayLike) -> jax.Array:
     """The deterministic growth rate dn/dt = Σ r · w_r(n), over jumps r with leading rates w_r.
 
@@ -65,6 +67,7 @@ def _trajectory(model: Model, ok: jax.Array, n0: jax.Array, ts: jax.Array) -> tu
     return n, flag(jnp.isnan(n), Status.BAD_RATE)
 
 
+@shielded
 def mean_field(model: Model, n0: ArrayLike, ts: ArrayLike) -> jax.Array:
     """The solution of dn/dt = `drift(model, n)` from n(0) = `n0`, of shape `(*grid, *ts.shape)`.
 
@@ -85,6 +88,7 @@ def _fixed_points(model: Model, ok: jax.Array) -> tuple[FixedPoints, None]:
     return FixedPoints(found.threshold, found.capacity), None
 
 
+@shielded
 def fixed_points(model: Model) -> FixedPoints:
     """The Allee threshold and the carrying capacity: the zeros of `drift`.
 
@@ -108,6 +112,7 @@ def _regime(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
     return jnp.select([*tests.values()], [*map(np.int32, tests)], np.int32(Regime.NO_ALLEE)), None
 
 
+@shielded
 def regime(model: Model) -> jax.Array:
     """The `Regime` code of each point, as integers.
 

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from .._numerics.arrays import as_floats, is_traced
 from ._base import Limit, Model, Rates, broadcast_shape, field, positive
 from ._landscape import Landscape, net, quadratic
+from ._status import static_count
 
 
 class Cooperative(Model):
@@ -40,9 +41,7 @@ class Cooperative(Model):
             size = getattr(self, name)
             if not isinstance(size, numbers.Real) or isinstance(size, bool):
                 raise TypeError(f"{name} must be one whole number, not {size!r:.80}.")
-            if not (float(size) >= 1 and float(size).is_integer()):
-                raise ValueError(f"{name} = {size} must be a whole number of at least 1.")
-            object.__setattr__(self, name, int(float(size)))
+            object.__setattr__(self, name, static_count(name, size, least=1))
 
     @classmethod
     def from_scales(

@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import as_floats, epsilon, in_float64, is_traced
-from ._base import Model, bounds, parameter_fields, parameters, within_bounds
+from .._numerics.arrays import as_floats, epsilon, in_float64, is_traced, nearest_whole, unmasked
+from ._base import Model, at_rows, bounds, parameter_fields, parameters, within_bounds
+from ._replay import replay_rates
 
 
 class Status(enum.IntEnum):
@@ -89,9 +90,12 @@ def is_count(name: str) -> bool:
 
 def static_count(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
     """An argument that sets the shape of an array, and so is one plain whole number."""
-    array = None if isinstance(value, jax.core.Tracer | list | tuple) else np.asarray(value)
+    plain = not isinstance(value, jax.core.Tracer | list | tuple)
+    array = np.asarray(unmasked(value)) if plain else None
     if array is None or array.ndim or array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must be one whole number, and static under jit: {value!r:.80}.")
+    if array.dtype.kind == "f":
+        array = nearest_whole(np, array, array.dtype)
     if not (least <= array <= most and float(array).is_integer()):
         within = f"of at least {least}" if most == math.inf else f"from {least} to {most:,}"
         raise ValueError(f"{name} = {value} must be a whole number {within}.")
@@ -152,7 +156,11 @@ def report(
 
     A single point that the caller's own `n_max` cuts short is no mistake, and is plainly NaN.
     """
-    if is_traced((status, model, arguments)) or not np.any(codes := np.asarray(status)):
+    if is_traced((status, model, arguments)):
+        return
+    codes = np.asarray(status)
+    replay_rates(model, codes == Status.BAD_RATE, arguments.get("n0"))
+    if not codes.any():
         return
     if codes.ndim == 0 and codes == Status.TRUNCATED:
         return
@@ -168,6 +176,13 @@ def report(
         f"{np.count_nonzero(codes):,} of {codes.size:,} points give NaN. At the first, {index}, "
         f"{reason}. `diagnose` gives the reason for each."
     )
+
+
+def report_first(model: Model) -> None:
+    """Raise at the first point of a grid whose parameters are invalid."""
+    if (status := np.asarray(check(model, {}))).any():
+        model = at_rows(model, status.shape, np.argmax(status != 0))
+        report(check(model, {}), model, {})
 
 
 def warn(message: str) -> None:

@@ -105,7 +105,7 @@ def fit(result: Any, *, data_set: int = 0, ax: Axes | None = None) -> Axes:
     _require_fit(result)
     count = len(result.data)
     data = concrete(result.data[static_count("data_set", data_set, -count, count - 1)])
-    kinds = {Counts: _counts, Establishments: _establishments}
+    kinds: dict[type, Any] = {Counts: _counts, Establishments: _establishments}
     return legend(kinds.get(type(data), _extinctions)(result.model, data, ax))
 
 

@@ -25,6 +25,10 @@ from ._style import (
 )
 
 _RISK = "probability of extinction by then"
+_LOG_RISK = f"log₁₀ {_RISK}"
+# A linear axis shows nothing of a smaller risk, and floats soon end below the second.
+_TINY_RISK, _LOG_LEAST_RISK = 0.01, -600.0
+_DECADES_SHOWN = 6
 
 
 def growth(
@@ -127,7 +131,10 @@ def risk(
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The probability of extinction against time. By default, over the times where it rises."""
+    """The probability of extinction against time. By default, over the times where it rises.
+
+    A risk that stays under 1 % gets a logarithmic axis.
+    """
     require_one(model, n0=n0, target=target)
     law = ExtinctionTime(model, n0, target=target)
     if ts is None:
@@ -135,8 +142,42 @@ def risk(
         ends = np.clip(ends[np.isfinite(ends)], -700, 700)
         low, high = (ends[0], ends[-1] + 3 * (len(ends) < 3)) if len(ends) else (0, 7)
         ts = np.exp(np.linspace(low - 0.1, min(high + 0.1, 700), 128))
-    chance = np.exp(np.ravel(law.log_cdf(along("ts", ts))))
-    return curve(ts, chance, xlabel="time", ylabel=_RISK, label=label, ax=ax)
+    log_risk = np.ravel(law.log_cdf(along("ts", ts)))
+    highest = np.max(log_risk, where=np.isfinite(log_risk), initial=-np.inf)
+    is_first = ax is None or (isinstance(ax, Axes) and not series_drawn(ax))
+    beyond_floats = -np.inf < highest < _LOG_LEAST_RISK if is_first else _is_in_decades(ax)
+    ax = axes(ax, "time", ylabel := _LOG_RISK if beyond_floats else _RISK)
+    curve(ts, risk_heights(ax, log_risk), xlabel="time", ylabel=ylabel, label=label, ax=ax)
+    if not beyond_floats and -np.inf < highest < np.log(_TINY_RISK):
+        rescale(ax, y="log")
+    if ax.get_yscale() == "log" or beyond_floats:
+        _fit_left_tails(ax)
+    return ax
+
+
+def _is_in_decades(ax: Axes | None) -> bool:
+    return isinstance(ax, Axes) and ax.get_ylabel() == _LOG_RISK
+
+
+def risk_heights(ax: Axes, log_risk: np.ndarray) -> np.ndarray:
+    """Where risks lie on the axes of `risk`."""
+    return in_decades(log_risk) if _is_in_decades(ax) else np.exp(log_risk)
+
+
+def _fit_left_tails(ax: Axes) -> None:
+    """A risk falls without limit towards t = 0, which would flatten the rest of each curve."""
+    ends = np.array(
+        [
+            np.nanmax(np.asarray(x.get_ydata()), initial=-np.inf)
+            for x in ax.lines
+            if x.get_gid() == "series"
+        ]
+    )
+    if _is_in_decades(ax):
+        ends = ends[np.isfinite(ends)]
+        ax.set_ylim(ends.min() - _DECADES_SHOWN, ends.max() + 1)
+    elif np.any(ends > 0):
+        ax.set_ylim(ends[ends > 0].min() * 10.0**-_DECADES_SHOWN, min(ends.max() * 10, 1.5))
 
 
 def abundance(

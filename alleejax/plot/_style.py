@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatterSciNotation
 
+from .._numerics.arrays import unmasked
 from .._numerics.text import printable
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._grid import numbers
@@ -50,7 +51,7 @@ def series_drawn(ax: Axes) -> int:
 def floats(name: str, value: Any) -> np.ndarray:
     """In float64, whatever JAX's precision."""
     try:
-        return np.asarray(value, float)
+        return np.asarray(unmasked(value), float)
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be an array of real numbers, not {value!r:.80}.") from None
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics.arrays import align, as_floats, frozen
+from .._numerics.debugging import shielded
 from .._numerics.threads import cores
 from .._numerics.threefry import as_keys, words_of
 from ..data._observations import Extinctions
@@ -76,6 +77,7 @@ def _by_point(outcome: Outcome, status: jax.Array) -> tuple[Outcome, jax.Array]:
     return jax.tree.map(arrange, outcome), worst
 
 
+@shielded
 def simulate(
     key: jax.Array,
     model: Model,
@@ -117,6 +119,7 @@ def simulate(
     return Paths(outcome.counts[..., jnp.argsort(order)], outcome.exhausted, outcome.events)
 
 
+@shielded
 def advance(key: jax.Array, model: Model, n0: ArrayLike, dt: ArrayLike) -> jax.Array:
     """The size of one run at each point after its own time `dt`, or NaN if it is out of budget."""
     given = numbers(n0=n0, t_max=dt, max_events=MAX_EVENTS)
@@ -131,6 +134,7 @@ def _with_start(model: Model, given: dict[str, jax.Array]) -> tuple[dict[str, ja
     return given | {"n0": start.n0}, status
 
 
+@shielded
 def simulate_extinction(
     key: jax.Array,
     model: Model,

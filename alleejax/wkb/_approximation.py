@@ -9,6 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics.arrays import epsilon
+from .._numerics.debugging import shielded
 from .._numerics.quadrature import integrate
 from ..models._base import Model, each_rate
 from ..models._chain import flows
@@ -72,6 +73,7 @@ def _log_mte(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
     return _escape(model).log_time, None
 
 
+@shielded
 def log_mte(model: Model) -> jax.Array:
     """WKB's log mean time to extinction from the capacity n_s, weak or strong point by point.
 
@@ -94,6 +96,7 @@ def _action(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
     return _escape(model).action, None
 
 
+@shielded
 def action(model: Model) -> jax.Array:
     """The barrier N·ΔS = −∫ p(n) dn, from the threshold or from 0 up to the capacity.
 
@@ -111,6 +114,7 @@ def _validity(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
     return jnp.abs(1 - ratio) * jnp.sqrt(jnp.where((size > 0) & (size < jnp.inf), size, half)), None
 
 
+@shielded
 def validity(model: Model) -> jax.Array:
     """The paper's criterion |1 − R0|√N. WKB needs it to be large, and the `action` as well.
 
@@ -145,6 +149,7 @@ def _log_quasi_stationary(model: Model, ok: jax.Array, n: jax.Array) -> tuple[An
     return jnp.where((n == 0) & ~jnp.isnan(log_time), -jnp.inf, log_pmf), None
 
 
+@shielded
 def log_quasi_stationary(model: Model, n: ArrayLike) -> jax.Array:
     """WKB's metastable law at size n: log of √(S''(n_s)/2π) · exp(−[S + S₁] from n_s to n).
 

@@ -5,16 +5,21 @@ import os
 import re
 import subprocess
 import sys
+import warnings
+import zlib
 from pathlib import Path
 
+import mpmath as mp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 from alleejax.cli._printing import time_text
 from alleejax.cli._request import parse_value
-from tests.support import assert_close
+from tests import oracle
+from tests.support import assert_close, public_data
 
 PAPER = "lam=2 gamma=25 beta=0.06"
 OWN = """
@@ -201,7 +206,85 @@ def test_help_has_examples_and_loads_no_jax(command):
     assert not re.search(r"\| +(jax|numpy)$", printed.stderr, re.MULTILINE)
 
 
-def test_a_repeated_command_compiles_nothing(tmp_path):
+@pytest.mark.parametrize(
+    "line",
+    [
+        "risk mate-limited r=1 K=30 sigma=1.2 theta=5 --n0 20",
+        "risk linear b=2 d=1 --n0 2 --horizon 0,1,inf --format csv",
+        "mte mate-limited r=0,1 K=30 sigma=0,9 theta=5 --n0 0,20",
+        "simulate linear b=0 d=0,2 n0=1 --runs 16 --t-max 1",
+        "sweep linear b=0,2 d=1 --n0 2 --quantity log_mte,elasticity",
+    ],
+)
+def test_commands_print_no_stray_warning(command, line):
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        status, _, errors = command(line)
+    assert status == 0
+    assert not re.search("encountered|[Ww]arning|[Dd]eprecat|overflow|empty slice", errors)
+
+
+def test_risk_gives_the_viable_size_for_its_target(command):
+    [row] = strict(command("risk linear b=0 d=0.1 --n0 9 --horizon 10 --target 5 --format json")[1])
+    safe = stats.binom.cdf(5, np.arange(99), np.exp(-1)) <= 0.05
+    assert row["minimum_viable_population"] == np.argmax(safe) == 26
+
+
+def test_a_sweep_over_a_setting(command):
+    line = "sweep mate-limited r=2 K=9 sigma=1 theta=1 acts_on=death,birth --n0 3 --format json"
+    rows = strict(command(line)[1])
+    chains = {
+        "death": oracle.single_step(lambda n: 2 * n, lambda n: 2 * n * n / 9 + n / (1 + n)),
+        "birth": oracle.single_step(lambda n: 2 * n - n / (1 + n), lambda n: 2 * n * n / 9),
+    }
+    assert [row["acts_on"] for row in rows] == list(chains)
+    want = [oracle.log_mte(chain, 3, 90) for chain in chains.values()]
+    assert_close([row["log_mte"] for row in rows], want, 1e-12)
+
+
+def test_fit_says_what_it_read_before_it_starts(command, monkeypatch):
+    from alleejax.cli import _fit
+
+    def stop(*_, **__):
+        raise ValueError("started")
+
+    monkeypatch.setattr(_fit, "fit", stop)
+    Path("a.csv").write_text("Year,North,South\n2001,4,5\n2002,3,NA\n2003,2,6\n")
+    errors = command("fit linear b=1 d=1 --counts a.csv --column count=North,South")[2]
+    read, progress, _ = errors.splitlines()
+    assert "3 rows of counts, in 2 series, from row 2 to row 4" in read
+    assert "time = 'Year', count = 'North, South'" in read
+    assert progress.startswith("Fitting")
+
+
+def test_the_grizzly_as_r_saves_it(command):
+    rows = np.loadtxt(public_data("grizzly.csv"), int, delimiter=",", skiprows=1)
+    lines = [f'"{i + 1}",{year},{count}' for i, (year, count) in enumerate(rows)]
+    Path("bears.csv").write_text("\n".join(['"","year","count"', *lines]))
+    out = command("fit linear b=0.3 d=0.2 --counts bears.csv --format json")[1]
+    Path("fit.json").write_text(out)
+    # For yearly counts, the estimate of e^(b − d) is the ratio of the two totals.
+    estimates = strict(out)["estimates"]
+    assert_close(
+        estimates["b"] - estimates["d"], np.log(rows[1:, 1].sum() / rows[:-1, 1].sum()), 1e-5
+    )
+    [row] = strict(command("risk --fit fit.json --horizon 50 --format json")[1])
+    want = oracle.linear_transition(estimates["b"], estimates["d"], 99, 0, 50)
+    assert_close(row["log_cdf"], mp.log(want), 1e-8)
+
+
+def test_the_cache_is_trimmed_from_its_oldest_entries(tmp_path, monkeypatch):
+    from alleejax.cli import _cache
+
+    monkeypatch.setattr(_cache, "MOST_BYTES", 25)
+    for age in range(4):
+        (entry := tmp_path / f"jit_f-{age}-cache").write_bytes(bytes(10))
+        os.utime(entry, (1e9 - age, 1e9 - age))
+    _cache._trim(tmp_path)
+    assert sorted(os.listdir(tmp_path)) == ["jit_f-0-cache", "jit_f-1-cache"]
+
+
+def test_a_repeated_command_compiles_nothing_but_a_damaged_entry(tmp_path):
     environment = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
     line = [sys.executable, "-m", "alleejax", "sweep", "linear", "d=1", "--quantity", "regime"]
     stored = []
@@ -212,3 +295,7 @@ def test_a_repeated_command_compiles_nothing(tmp_path):
         stored.append(set((tmp_path / "alleejax").iterdir()))
     assert stored[0]
     assert stored[0] == stored[1]
+    damaged = max(stored[0], key=lambda entry: entry.stat().st_size)
+    damaged.write_bytes(damaged.read_bytes()[:99])
+    subprocess.run([*line, values], env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, check=True)
+    assert zlib.decompress(damaged.read_bytes())

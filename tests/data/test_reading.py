@@ -14,16 +14,6 @@ CLEAN = "n0,time,extinct,last_seen\n10,3.5,1,\n12,14,1,7.25\n1500,60,0,\n"
 WANT = [[10, 12, 1500], [3.5, 14, 60], [1, 1, 0], [np.nan, 7.25, np.nan]]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(kind, content, **options):
-        path = tmp_path / "field.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return kind.read(path, **options)
-
-    return read
-
-
 def columns(data):
     return [data.n0, data.time, data.extinct, data.last_seen]
 

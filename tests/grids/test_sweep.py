@@ -74,7 +74,58 @@ def test_small_results_go_to_csv_and_netcdf(whole, tmp_path):
     aj.sweep(cheap, AXES, store=tmp_path / "a.csv", **OPTIONS)
     np.testing.assert_allclose(pd.read_csv(tmp_path / "a.csv").root, whole.root.values.ravel())
     aj.sweep(cheap, AXES, store=tmp_path / "a.nc", **OPTIONS)
-    xarray.testing.assert_allclose(xarray.load_dataset(tmp_path / "a.nc", engine="scipy"), whole)
+    xarray.testing.assert_allclose(xarray.load_dataset(tmp_path / "a.nc"), whole)
+
+
+def test_netcdf_holds_any_name_and_wide_integers(tmp_path):
+    axes = {"μ": [0.5, 1], "X -> 2X": [2**40, 2**41], "kind": ["a", "ü"]}
+    aj.sweep(lambda **x: {"y": x["μ"] * x["X -> 2X"]}, axes, store=tmp_path / "a.nc")
+    data = xarray.load_dataset(tmp_path / "a.nc")
+    assert {name: data[name].values.tolist() for name in axes} == axes
+    assert data.y.sel(kind="ü").values.tolist() == [[2**39, 2**40], [2**40, 2**41]]
+
+
+def test_what_cannot_be_written_is_refused_before_the_work(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    chunks = []
+
+    def fn(x):
+        chunks.append(np.asarray(x))
+        return {"y": x}
+
+    Path("folder.nc").mkdir()
+    for store in ("s3://bucket/a.zarr", Path("gs://bucket/a.nc"), "https://host/a.csv"):
+        with pytest.raises(ValueError, match="is a URL"):
+            aj.sweep(fn, {"x": np.arange(99)}, store=store)
+    for store in ("folder.nc", "nowhere/a.nc", "x" * 300 + ".csv"):
+        with pytest.raises((ValueError, OSError)):
+            aj.sweep(fn, {"x": np.arange(99)}, store=store)
+    assert not chunks
+    assert os.listdir() == ["folder.nc"]
+
+
+def test_functions_that_differ_only_in_the_axis_that_they_use():
+    axes = {"b": [0.1, 0.2], "d": [1.0, 2.0]}
+    assert aj.sweep(lambda b, d: {"y": 2 * b}, axes).y.values.tolist() == [[0.2, 0.2], [0.4, 0.4]]
+    assert aj.sweep(lambda b, d: {"y": 2 * d}, axes).y.values.tolist() == [[2, 4], [2, 4]]
+    renamed = {"b": [0.1, 0.2], "e": [1.0, 2.0]}
+    assert aj.sweep(lambda b, e: {"y": 2 * e}, renamed).y.values.tolist() == [[2, 4], [2, 4]]
+
+
+def test_an_axis_of_text_and_a_masked_one(tmp_path):
+    def fn(x, how):
+        return {"y": x + 1 if how == "plus" else x * 10}
+
+    axes = {"x": np.ma.array([1.0, 2, 3], mask=[0, 1, 0]), "how": ["plus", "=times"]}
+    for store in (None, tmp_path / "a.zarr", tmp_path / "a.zarr", tmp_path / "a.csv"):
+        data = aj.sweep(fn, axes, store=store, chunk_size=4)
+        np.testing.assert_array_equal(data.y, [[2, 10], [np.nan, np.nan], [4, 30]])
+        assert data.how.values.tolist() == axes["how"]
+    assert set(pd.read_csv(tmp_path / "a.csv").how) == {"plus", "'=times"}
+    with pytest.raises(ValueError, match="other axes"):
+        aj.sweep(fn, axes | {"how": ["plus", "minus"]}, store=tmp_path / "a.zarr")
+    with pytest.raises(ValueError, match="same names"):
+        aj.sweep(lambda x, how: {how: x}, axes)
 
 
 def test_several_devices_give_the_results_of_one(tmp_path):
@@ -92,6 +143,29 @@ def test_two_processes_share_the_chunks(whole, tmp_path):
     # Each computes half of the 46 chunks, and the sample that identifies the function.
     assert [finish(job)[:2] for job in jobs] == [(0, 24), (0, 24)]
     xarray.testing.assert_allclose(opened(tmp_path / "a.zarr"), whole, rtol=1e-15)
+
+
+def test_processes_that_share_no_store_say_so(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as vacant:
+        port = vacant.getsockname()[1]
+    jobs = [launch(tmp_path / f"{rank}.zarr", "rank", rank, port) for rank in range(2)]
+    for status, chunks, errors in map(finish, jobs):
+        assert (status, chunks) == (1, 1)
+        assert "is not shared" in errors
+
+
+def test_a_long_wait_is_explained(monkeypatch, capsys):
+    from alleejax.grids import _processes
+
+    monkeypatch.setattr(_processes, "_PATIENCE", 0)
+    said = []
+
+    def is_done(_):
+        said.append(capsys.readouterr().err)
+        return "waiting" in "".join(said)
+
+    _processes.wait_for(Path("a.zarr"), [1, 3], is_done)
+    assert "waiting for process 0 to write 2 more chunks into a.zarr" in "".join(said)
 
 
 def test_kills_interrupts_and_a_full_disk_lose_nothing(whole, tmp_path):

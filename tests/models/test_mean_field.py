@@ -84,3 +84,10 @@ def test_regimes(model, want):
 )
 def test_capacities(model, capacity):
     assert_close(aj.fixed_points(model), [np.nan, capacity], 1e-12)
+
+
+@pytest.mark.parametrize(("x64", "ts", "error"), [(False, [20, 60], 1e-3), (True, [50, 600], 1e-8)])
+def test_a_decline_keeps_its_relative_accuracy(x64, ts, error):
+    with jax.enable_x64(x64):
+        got = aj.mean_field(aj.Linear(1, 2), 10, ts)
+    np.testing.assert_allclose(got, 10 * np.exp(-np.array(ts, float)), rtol=error)

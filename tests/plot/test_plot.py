@@ -44,3 +44,14 @@ def test_labels_stay_text():
     ax = aj.plot.curve([1, 2], [1, 2], xlabel=r"$\broken{$", label="_site $a$", ax=blank())
     ax.figure.draw_without_rendering()
     assert [x.get_text() for x in ax.get_legend().texts] == [r" _site \$a\$"]
+
+
+def test_a_tiny_risk_gets_a_logarithmic_axis():
+    model, ts = aj.Linear(0, 1), np.array([0, 1e-30, 1e-20])
+    assert aj.plot.risk(model, 1, [0, 1, 2], ax=Figure().subplots()).get_yscale() == "linear"
+    ax = aj.plot.risk(model, 2, ts, ax=Figure().subplots())
+    assert ax.get_yscale() == "log"
+    assert ax.get_ylim()[0] < 1e-40 < ax.get_ylim()[1] < 1e-30
+    ax = aj.plot.risk(model, 20, ts, ax=Figure().subplots())
+    assert ax.get_ylabel().startswith("log₁₀")
+    np.testing.assert_allclose(ax.lines[0].get_ydata()[1:], [-600, -400])

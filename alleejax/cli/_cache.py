@@ -1,0 +1,65 @@
+"""The commands' cache of compiled programs: where it is, how large it gets, and its repair."""
+
+import contextlib
+import os
+import re
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+
+# A first `risk` or `fit` of a model leaves a few megabytes.
+MOST_BYTES = 250 * 10**6
+_UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'")
+_ZSTANDARD_MARK = b"\x28\xb5\x2f\xfd"
+
+
+def _folder() -> Path:
+    return Path(jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
+
+
+def _is_whole(entry: Path) -> bool:
+    """JAX prefers Zstandard where that is installed. Such an entry is not vouched for."""
+    content = entry.read_bytes()
+    try:
+        return not content.startswith(_ZSTANDARD_MARK) and bool(zlib.decompress(content))
+    except zlib.error:
+        return False
+
+
+def repair(warning: str) -> None:
+    """Delete what JAX has warned that it cannot read. It never writes over an entry."""
+    if found := _UNREADABLE.match(warning):
+        with contextlib.suppress(OSError):
+            entries = list(_folder().glob(f"{found[1]}-*-cache"))
+            # If all are whole, one of them is unreadable for another reason.
+            for entry in [x for x in entries if not _is_whole(x)] or entries:
+                entry.unlink()
+
+
+def _trim(folder: Path) -> None:
+    """Delete the entries that were used longest ago, down to the limit."""
+    entries = [(x.stat(), x) for x in folder.iterdir() if x.is_file()]
+    entries.sort(key=lambda entry: max(entry[0].st_atime, entry[0].st_mtime), reverse=True)
+    total = 0
+    for status, entry in entries:
+        total += status.st_size
+        if total > MOST_BYTES:
+            entry.unlink()
+
+
+@contextlib.contextmanager
+def caching() -> Iterator[None]:
+    """A folder that the user chose for JAX is theirs to limit."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    own = Path(home, "alleejax")
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        jax.config.update("jax_compilation_cache_dir", str(own))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    try:
+        yield
+    finally:
+        if _folder() == own:
+            with contextlib.suppress(OSError):  # the commands run as well without their cache
+                _trim(own)

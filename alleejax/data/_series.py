@@ -1,0 +1,59 @@
+"""Which rows of a table of counts are of one population."""
+
+import collections
+import itertools
+
+import numpy as np
+from jaxtyping import Float, Shaped
+
+from . import _cells
+from ._columns import Columns
+from ._headings import UNITS, key
+
+Names = Shaped[np.ndarray, " rows"]
+
+
+def joined(parts: list[Names]) -> Names:
+    """One name for each combination."""
+    names = [
+        " / ".join(repr(x) if "/" in x else x for x in row) if len(parts) > 1 else row[0]
+        for row in zip(*parts, strict=True)
+    ]
+    return np.array(names, object)
+
+
+def _stretches(
+    series: Names, labels: list[str], time: Float[np.ndarray, " rows"]
+) -> list[tuple[str, str]]:
+    """The runs of one label within one series, in the order of time."""
+    order = sorted(range(len(time)), key=lambda i: (series[i], time[i]))
+    return [run for run, _ in itertools.groupby((series[i], labels[i]) for i in order)]
+
+
+def series_of(columns: Columns, time: Float[np.ndarray, " rows"]) -> Names | None:
+    """The name of each row's series, from the columns that the user named or else the usual ones.
+
+    A further column may cut those series into parts of several counts each. If it is headed like
+    'Jar', the parts are series of their own. If not, and they follow one another, that is noted.
+    """
+    table, chosen = columns.table, list(columns.taken.get("series", []))
+    series = (
+        joined([columns.names(i) for i in chosen]) if chosen else np.full(len(time), "", object)
+    )
+    unused = [] if "series" in columns.named else columns.unused()
+    for column in unused:
+        labels = [_cells.label(cell) for cell in table.cells(column)]
+        parts = collections.Counter(zip(series, labels, strict=True))
+        cuts = len(set(series)) < len(parts) <= len(time) / 2
+        if not cuts or any(map(_cells.is_missing, labels)):
+            continue
+        if key(table.header[column]) in UNITS:
+            chosen.append(column)
+            series = joined([columns.names(i) for i in chosen])
+            columns.take("series", chosen)
+        elif min(parts.values()) > 1 and len(_stretches(series, labels, time)) == len(parts):
+            table.notes.append(
+                f"{table.header[column]!r} changes within a series. If it tells populations "
+                "apart, name it among the columns for series"
+            )
+    return series if chosen else None

@@ -1,0 +1,99 @@
+"""Coordinates for parameters without bounds that do not depend on their units or their origin.
+
+In births of n·exp(a + slope·year), a step in `slope` alone moves the rates 2,000 times as much as
+one in `a`, and in almost the same way. So each such parameter gets a direction that changes the
+logarithms of the rates, over the rows and sizes of the data, by at most 1, and in a way that the
+directions before it cannot. That is Gram–Schmidt on the slopes of those logarithms.
+"""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._numerics.arrays import float_type, in_float64
+from ..models._base import Model, at_rows, each_rate, parameters, with_parameters
+from ._coordinates import Coordinates
+from ._terms import Term
+
+Slopes = Float[np.ndarray, "rates coordinates"]
+# Rows and sizes at which the rates are probed.
+_ROWS, _SIZES = 512, 8
+
+
+@eqx.filter_jit
+def _slopes(
+    coordinates: Coordinates,
+    values: Float[Array, " coordinates"],
+    shape: tuple[int, ...],
+    rows: Int[Array, " rows"],
+    sizes: Float[np.ndarray, " sizes"],
+) -> Float[Array, "rates coordinates"]:
+    def log_rates(values: Float[Array, " coordinates"]) -> Float[Array, " rates"]:
+        model: Model = with_parameters(coordinates.start, coordinates.split(values))
+        by_row = parameters(at_rows(model, shape, rows))
+        by_row = {name: jnp.broadcast_to(x, rows.shape) for name, x in by_row.items()}
+
+        def at(row: dict[str, jax.Array]) -> Float[Array, "sizes jumps"]:
+            return jax.vmap(lambda n: jnp.stack(each_rate(with_parameters(model, row), n)))(sizes)
+
+        return jnp.log(jax.vmap(at)(by_row)).ravel()
+
+    return jax.jacfwd(log_rates)(values)
+
+
+def _slopes_at(
+    coordinates: Coordinates, terms: Sequence[Term], x: np.ndarray
+) -> tuple[Slopes, np.ndarray]:
+    """d log rate / d parameter, and d parameter / d coordinate."""
+    values, steps = coordinates.values_and_slopes(x.astype(float_type()))
+    parts = []
+    for term in terms:
+        rows = term.source[np.unique(np.linspace(0, len(term.source) - 1, _ROWS).astype(int))]
+        largest = max(
+            np.max(x) for name, x in term.arguments.items() if name in ("n0", "n1", "goal")
+        )
+        sizes = np.round(np.geomspace(1, max(largest, 2), _SIZES)).astype(float_type())
+        parts.append(_slopes(coordinates, values, term.data.shape, rows, sizes))
+    return np.nan_to_num(np.concatenate(parts, dtype=float), posinf=0, neginf=0), np.diag(steps)
+
+
+def conditioned(coordinates: Coordinates, terms: Sequence[Term]) -> Coordinates:
+    """The same start, with such directions for the parameters that have no bounds.
+
+    A bounded parameter keeps its own coordinate. Where the log rates are linear in that coordinate,
+    as for r in r·exp(slope·year), the new directions move it too. Where they are linear in the
+    parameter, as for a slope that must be positive, the unbounded ones make up for its moves.
+    """
+    unbounded = np.all(np.isinf(coordinates.ranges()), axis=1)
+    if not unbounded.any():
+        return coordinates
+    size, noise = coordinates.size, 1e-11 if in_float64() else 1e-5
+    slopes, steps = _slopes_at(coordinates, terms, np.zeros(size))
+    moved_slopes, moved_steps = _slopes_at(coordinates, terms, np.where(unbounded, 0, 0.1))
+
+    def is_constant(here: Slopes, there: Slopes) -> np.ndarray:
+        return ~unbounded & np.all(np.isclose(here, there, rtol=noise**0.5, atol=0), axis=0)
+
+    effects, mixing = slopes * steps, np.eye(size)
+    earlier = list(np.flatnonzero(is_constant(effects, moved_slopes * moved_steps)))
+    for i in np.flatnonzero(unbounded):
+        others = mixing[:, earlier]
+        direction = mixing[:, i] - others @ np.linalg.lstsq(effects @ others, effects[:, i])[0]
+        own, new = (np.abs(effects @ x).max() for x in (mixing[:, i], direction))
+        if new > noise * own:
+            mixing[:, i] = direction / new
+            earlier.append(i)
+        elif own > 0:  # it does only what the others do, and so cannot be determined
+            mixing[:, i] /= own
+
+    linear, others = (
+        is_constant(slopes, moved_slopes),
+        mixing[:, [i for i in earlier if unbounded[i]]],
+    )
+    offsets = -others @ np.linalg.lstsq(effects @ others, slopes * linear)[0] * unbounded[:, None]
+    found = (jnp.asarray(x, float_type()) for x in (mixing, offsets))
+    return Coordinates(coordinates.start, coordinates.scales, coordinates.free, *found)
