@@ -43,11 +43,19 @@ def series_of(columns: Columns, time: Float[np.ndarray, " rows"]) -> Names | Non
     unused = [] if "series" in columns.named else columns.unused()
     for column in unused:
         labels = [_cells.label(cell) for cell in table.cells(column)]
-        parts = collections.Counter(zip(series, labels, strict=True))
-        cuts = len(set(series)) < len(parts) <= len(time) / 2
-        if not cuts or any(map(_cells.is_missing, labels)):
+        known = [
+            pair for pair in zip(series, labels, strict=True) if not _cells.is_missing(pair[1])
+        ]
+        parts = collections.Counter(known)
+        if not len({name for name, _ in known}) < len(parts) < len(known):
             continue
         if key(table.header[column]) in UNITS:
+            if len(known) < len(time):
+                number = table.rows[[*map(_cells.is_missing, labels)].index(True)][0]
+                raise ValueError(
+                    f"row {number}: {table.header[column]!r} may tell populations apart, but has "
+                    "no value here. Fill it in, or name the columns for series."
+                )
             chosen.append(column)
             series = joined([columns.names(i) for i in chosen])
             columns.take("series", chosen)

@@ -86,6 +86,8 @@ def test_every_column_that_tells_populations_apart(read):
     assert "'Becher' changes within a series" in str(
         read(aj.Counts, text.replace("Jar", "Becher")).origin
     )
+    with pytest.raises(ValueError, match="row 3: 'Jar' may tell populations apart"):
+        read(aj.Counts, text.replace("1,1,7", ",1,7"))
     tricky = "a,b,t,n\nx / y,z,0,1\nx,y / z,0,2\n"
     assert len(read(aj.Counts, tricky, series=("a", "b")).names) == 2
 
