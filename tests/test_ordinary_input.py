@@ -34,6 +34,8 @@ SEEN = []
         np.ma.array([9, 7, 6, 2], mask=[0, 0, 1, 0]),
         [np.ma.array([9, 7, 6, 2], mask=[0, 0, 1, 0])],
         [9, 7, np.ma.masked, 2],
+        [9, 7, pd.NA, 2],
+        pd.DataFrame([[9, 7, None, 2]], dtype="Int64"),
         pd.Series([9, 7, None, 2], dtype="Int64"),
     ],
 )

@@ -54,9 +54,12 @@ def unmasked(value: Any) -> Any:
         if not np.ma.is_masked(value):
             return value.data
         return np.ma.filled(value.astype(float if value.dtype.kind in "biuf" else object), np.nan)
-    dtype = getattr(value, "dtype", None)
-    if dtype is not None and hasattr(dtype, "na_value") and dtype.kind in "biuf":
-        return value.to_numpy(float, na_value=np.nan) if np.any(value.isna()) else value
+    if type(value).__name__ in ("NAType", "NaTType"):
+        return np.nan
+    if hasattr(value, "isna") and np.any(np.asarray(value.isna())):
+        return unmasked(value.to_numpy(object).tolist())
+    if hasattr(value, "isna") and hasattr(value, "columns"):  # nullable columns make objects
+        return value.to_numpy().tolist() if value.to_numpy().dtype == object else value
     return value
 
 

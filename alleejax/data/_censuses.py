@@ -29,7 +29,7 @@ def _long(columns: Columns) -> dict[str, Any]:
     columns.require("time", "series")
     read, dates = table.clock(table.cells(time))
     times = _since_first(table.parse(time, read), dates)
-    series = series_of(columns, times)
+    series = series_of(columns)
     if len(counts) == 1:
         return {"time": times, "count": table.counts(counts[0]), "series": series}
     titles = np.repeat(np.array([str(table.header[i]) for i in counts], object), len(times))

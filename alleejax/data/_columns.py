@@ -14,10 +14,6 @@ from ._table import Table
 _PLURAL = ("series", "count")
 
 
-def _is_text(cells: list[Any]) -> bool:
-    return not any(map(_cells.readings, cells))
-
-
 class Columns:
     """`usual` has the groups of headings for each role, and `named` what the user said."""
 
@@ -49,14 +45,23 @@ class Columns:
             return list(dict.fromkeys(map(table.column, self._headings(role))))
         free = self.unused()
         groups = [[i for i in free if key(table.header[i]) in x.split()] for x in self.usual[role]]
-        if role == "count":  # a column of names, as 'Population' may be, yields to one of numbers
-            groups.sort(key=lambda group: all(_is_text(table.cells(i)) for i in group))
+        if role == "count":
+            groups = [[i for i in group if self._may_be_counts(i)] for group in groups]
         found = next(filter(None, groups), [])
         if role == "series" and len(found) > 1:  # a constant column tells no series apart
             return [i for i in found if len(set(table.cells(i))) > 1] or found[:1]
         if role == "time" and found and key(table.header[found[0]]) == "time":  # perhaps of the day
             return found + [i for i in free if key(table.header[i]) == "date"]
         return found
+
+    def _may_be_counts(self, column: int) -> bool:
+        """'Population' may hold names instead, and 'Census' may number the censuses."""
+        heading, cells = key(self.table.header[column]), self.table.cells(column)
+        if heading in ("population", "pop"):
+            return any(map(_cells.readings, cells))
+        labels = list(dict.fromkeys(map(_cells.plain, cells)))
+        numberings = ([str(first + i) for i in range(len(labels))] for first in (0, 1))
+        return heading != "census" or labels not in numberings
 
     def take(self, role: str, found: list[int]) -> None:
         self.taken[role] = found

@@ -83,6 +83,15 @@ def _deaths(columns: Columns, time: np.ndarray) -> np.ndarray:
     return alive == 0 if dead is None else dead == 1
 
 
+def _drop_undated_deaths(columns: Columns) -> None:
+    table = columns.table
+    missing = np.array([*map(_cells.is_missing, table.cells(columns.taken["time"][0]))])
+    undated = missing & _deaths(columns, np.where(missing, np.nan, 0))
+    numbers = [number for (number, _), x in zip(table.rows, undated, strict=True) if x]
+    table.note_rows(numbers, f"a death has no time, in {len(numbers):,} of {len(missing):,} rows")
+    table.rows = [row for row, x in zip(table.rows, undated, strict=True) if not x]
+
+
 def _with_survivors(columns: Columns, times: dict[str, Any], dead: np.ndarray) -> np.ndarray:
     """The times, with the study's end for a survivor that has none and was not last seen.
 
@@ -122,6 +131,8 @@ def extinctions(columns: Columns) -> dict[str, Any]:
     _find_deaths(columns)
     columns.find("exhausted", needed=False)
     columns.require("n0", "start", "extinct", "censored", "weight")
+    if table.options.drop_missing and {"extinct", "censored"} & columns.taken.keys():
+        _drop_undated_deaths(columns)
 
     times = _lifetimes(columns, start)
     dead = _deaths(columns, times["time"])

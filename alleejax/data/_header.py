@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from . import _cells, _times
-from ._headings import MERIT_OF_TIMES, heading_time
+from ._headings import MERIT_OF_TIMES, heading_time, is_unit
 
 Cells = list[Any]
 # A number in this range may be a calendar year.
@@ -63,6 +63,8 @@ def is_header_of_times(head: list[Cells], i: int) -> bool:
     times = [x for x in row if heading_time(x) is not None]
     if len(times) < 2 or any(_filled(cells) >= _filled(row) for cells in above):
         return False
+    if is_unit(row[0]) and all(cells[0] != row[0] or cells == row for cells in head[i + 1 :]):
+        return True
     headings = [x for x in above if _filled(x) > 1 and all(_is_word(y) for y in x if y != "")]
     # R and pandas leave the heading of their row names blank.
     if any(_filled(cells[1:]) >= _filled(row[1:]) and cells[0] == "" for cells in headings):

@@ -23,7 +23,7 @@ DEATH_TIMES = (
 # What may say how often a row occurred. Only the user's `weight` makes it so.
 FREQUENCIES = ("freq", "frequency", "weight", "weights", "wt", "count", "counts", "n", "number")
 # What holds one population each.
-UNITS = (
+_UNITS = (
     "series", "population", "populationid", "pop", "site", "location", "colony", "replicate",
     "rep", "run", "species", "id", "jar", "flask", "tank", "vial", "bottle", "beaker", "tube",
     "well", "cage", "culture", "microcosm", "mesocosm", "plot", "pond", "lake", "island", "patch",
@@ -85,6 +85,13 @@ ESTABLISHED |= dict.fromkeys(["failed", "failure", "extinct"], False)
 def key(heading: Any) -> str:
     """A heading without its case, punctuation and unit: 'Last seen (days)' is 'lastseen'."""
     return re.sub(r"[\W_]", "", re.sub(r"(?<=.)[(\[].*[)\]]", "", _cells.plain(heading)))
+
+
+def is_unit(heading: Any) -> bool:
+    """Whether a column so headed tells populations apart, as 'Jar' or 'Jar no.' does."""
+    return (
+        key(heading) in _UNITS or re.sub("(id|no|nr|number|name|code)$", "", key(heading)) in _UNITS
+    )
 
 
 def heading_time(heading: Any) -> Any:

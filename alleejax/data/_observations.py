@@ -107,14 +107,18 @@ def _repeated_rows(weight: jax.Array) -> np.ndarray:
     return np.repeat(np.arange(known.size), known.ravel().astype(int))
 
 
+def _in_days(value: Any) -> Any:
+    """Durations of Python, NumPy or pandas as days. Anything else stays as it is."""
+    kind, day = getattr(getattr(value, "dtype", None), "kind", ""), np.timedelta64(1, "D")
+    if kind == "m":
+        return np.ma.filled(np.ma.asarray(value) / day, np.nan)
+    if isinstance(value, list | tuple) or (kind == "O" and np.ndim(value)):
+        return value if {*map(type, value)} <= {int, float} else [_in_days(x) for x in value]
+    return value / dt.timedelta(days=1) if isinstance(value, dt.timedelta) else value
+
+
 def _as_times(name: str, value: Any) -> jax.Array:
-    """Durations of Python, NumPy or pandas become days."""
-    is_duration = getattr(getattr(value, "dtype", None), "kind", "") == "m"
-    items = value if isinstance(value, list | tuple) else [value]
-    if is_duration or any(isinstance(x, dt.timedelta | np.timedelta64) for x in items):
-        known = np.ma.filled(value, np.timedelta64("NaT")) if np.ma.isMaskedArray(value) else value
-        value = np.asarray(known, "timedelta64[us]") / np.timedelta64(1, "D")
-    return as_floats(name, value)
+    return as_floats(name, _in_days(value))
 
 
 @jax.jit

@@ -1,14 +1,13 @@
 """Which rows of a table of counts are of one population."""
 
 import collections
-import itertools
 
 import numpy as np
-from jaxtyping import Float, Shaped
+from jaxtyping import Shaped
 
 from . import _cells
 from ._columns import Columns
-from ._headings import UNITS, key
+from ._headings import is_unit
 
 Names = Shaped[np.ndarray, " rows"]
 
@@ -22,23 +21,17 @@ def joined(parts: list[Names]) -> Names:
     return np.array(names, object)
 
 
-def _stretches(
-    series: Names, labels: list[str], time: Float[np.ndarray, " rows"]
-) -> list[tuple[str, str]]:
-    """The runs of one label within one series, in the order of time."""
-    order = sorted(range(len(time)), key=lambda i: (series[i], time[i]))
-    return [run for run, _ in itertools.groupby((series[i], labels[i]) for i in order)]
-
-
-def series_of(columns: Columns, time: Float[np.ndarray, " rows"]) -> Names | None:
+def series_of(columns: Columns) -> Names | None:
     """The name of each row's series, from the columns that the user named or else the usual ones.
 
     A further column may cut those series into parts of several counts each. If it is headed like
-    'Jar', the parts are series of their own. If not, and they follow one another, that is noted.
+    'Jar', the parts are series of their own. If not, that is noted.
     """
     table, chosen = columns.table, list(columns.taken.get("series", []))
     series = (
-        joined([columns.names(i) for i in chosen]) if chosen else np.full(len(time), "", object)
+        joined([columns.names(i) for i in chosen])
+        if chosen
+        else np.full(len(table.rows), "", object)
     )
     unused = [] if "series" in columns.named else columns.unused()
     for column in unused:
@@ -47,19 +40,18 @@ def series_of(columns: Columns, time: Float[np.ndarray, " rows"]) -> Names | Non
             pair for pair in zip(series, labels, strict=True) if not _cells.is_missing(pair[1])
         ]
         parts = collections.Counter(known)
-        if not len({name for name, _ in known}) < len(parts) < len(known):
-            continue
-        if key(table.header[column]) in UNITS:
-            if len(known) < len(time):
+        heading, cuts = table.header[column], len({name for name, _ in known}) < len(parts)
+        if cuts and is_unit(heading) and len(parts) < len(known):
+            if len(known) < len(table.rows):
                 number = table.rows[[*map(_cells.is_missing, labels)].index(True)][0]
                 raise ValueError(
-                    f"row {number}: {table.header[column]!r} may tell populations apart, but has "
-                    "no value here. Fill it in, or name the columns for series."
+                    f"row {number}: {heading!r} may tell populations apart, but has no value "
+                    "here. Fill it in, or name the columns for series."
                 )
             chosen.append(column)
             series = joined([columns.names(i) for i in chosen])
             columns.take("series", chosen)
-        elif min(parts.values()) > 1 and len(_stretches(series, labels, time)) == len(parts):
+        elif cuts and (is_unit(heading) or min(parts.values()) > 1):
             table.notes.append(
                 f"{table.header[column]!r} changes within a series. If it tells populations "
                 "apart, name it among the columns for series"

@@ -19,8 +19,9 @@ _MONTH = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec
 _DURATION = re.compile(r"(-?\d+(?:\.\d+)?) days?(?:,? \+?(\d+):(\d\d):(\d\d(?:\.\d+)?))?")
 # What follows the time of day: a zone's name, its distance from UTC, or both, and then a remark.
 _ZONE = re.compile(
-    r"(?P<clock>\d:\d\d(:\d\d([.,]\d+)?)?( ?[ap]\.?m\b\.?)?+) ?(?P<name>[a-z][a-z_/]*)? ?"
-    r"((?P<sign>[-+−])(?P<hours>\d\d?)(:?(?P<minutes>\d\d))?)?( ?[(\[].*[)\]])?(?P<year> \d{4})?$",
+    r"(?P<clock>\d:\d\d(:\d\d([.,]\d+)?)?( ?[ap]\.?m\b\.?)?+) ?[(\[]?(?P<name>[a-z][a-z_/]*)? ?"
+    r"((?P<sign>[-+−])(?P<hours>\d\d?)(:?(?P<minutes>\d\d))?)?[)\]]?"
+    r"( ?[(\[].*[)\]])?(?P<year> \d{4})?$",
     re.IGNORECASE,
 )
 # Hours ahead of UTC, for zones that change their names with the season.
@@ -43,7 +44,8 @@ def duration_in_days(cell: Any) -> float:
         return cell / _DAY
     if isinstance(cell, dt.time):  # so a spreadsheet holds less than a day
         return (dt.datetime.combine(dt.date.min, cell) - dt.datetime.min) / _DAY
-    if not (match := _DURATION.fullmatch(plain(cell))):
+    # Python prints less than a day without its days.
+    if not (match := _DURATION.fullmatch(plain(cell)) or _DURATION.fullmatch(f"0 days {cell}")):
         raise ValueError("is not a duration such as '3 days', as the other times are")
     whole, hours, minutes, seconds = (float(x or 0) for x in match.groups())
     return whole + (hours + (minutes + seconds / 60) / 60) / 24

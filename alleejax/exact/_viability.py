@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._numerics.arrays import as_floats, concrete, frozen
+from .._numerics.arrays import concrete, frozen
 from .._numerics.debugging import shielded
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import flows, is_single_step, longest_jumps
@@ -52,7 +52,7 @@ def _least(solution: Solution, starts: jax.Array, risk: jax.Array) -> tuple[jax.
 def _among(
     model: Model, arguments: dict[str, Any], starts: np.ndarray, n_max: int | None
 ) -> tuple[Any, Any]:
-    """The least safe one of `starts`, which lie on a first axis before the grid's.
+    """The least safe one of `starts`, counted from the target, on an axis before the grid's.
 
     If there is none, it is inf where no larger population is safe either, and TRUNCATED where one
     may be. A larger population passes through a lower size first, so that size's risk over the
@@ -61,16 +61,17 @@ def _among(
     shape = broadcast_shape({**parameters(model), **arguments})
     lower = np.where(starts[-1:] == n_max, np.maximum(starts[-1:] // 2, 1), starts[-1:])
     stops = np.reshape([_LARGEST, MOST_STATES], (2, *[1] * len(shape)))
-    known = {"start": as_floats("n0", np.maximum(lower, 1)), "stop": as_floats("n0", stops)}
+    target = arguments["target"]
+    known = {"start": np.maximum(lower, 1) + target, "stop": stops + target}
     delay, status = evaluate(Method(_delay, 256), model, arguments, known=known)
     horizon, risk = (jnp.broadcast_to(arguments[k], shape)[None] for k in ("horizon", "risk"))
     t = jnp.concatenate(
         [jnp.broadcast_to(horizon, (len(starts), *shape)), jnp.fmax(horizon - delay, 0)]
     )
     n0 = np.concatenate([starts, lower, lower])
-    asked = numbers(n0=n0, t=jnp.where(n0 > 0, t, 0), target=arguments["target"])
+    asked = numbers(n0=n0 + target, t=jnp.where(n0 > 0, t, 0), target=arguments["target"])
     value, found = _least(evolve(model, asked, n_max, needed=np.arange(3) == 2), asked["n0"], risk)
-    return value, first_failure(status[0], found)
+    return value - target, first_failure(status[0], found)
 
 
 def _by_halving(
@@ -133,4 +134,4 @@ def minimum_viable_population(
     if n_max is None:
         status = jnp.where(status == Status.TRUNCATED.value, Status.TOO_MANY_STATES.value, status)
     report(status, model, arguments, MOST_STATES)
-    return jnp.where(status == 0, value, jnp.nan)
+    return jnp.where(status == 0, value + arguments["target"], jnp.nan)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._numerics.arrays import unmasked
@@ -36,7 +37,7 @@ class Grid(NamedTuple):
                 array = np.array(list(values), str if is_text else object)
             if array.ndim == 0 and array.dtype.kind in "biufU":
                 grid.fixed[name] = array.item()
-            elif array.ndim != 1 or not array.size or array.dtype.kind not in "iufU":
+            elif array.ndim != 1 or not array.size or array.dtype.kind not in "biufU":
                 raise ValueError(
                     f"The axis {name!r} must be one value, or a list of at least one number "
                     "or text."
@@ -67,7 +68,19 @@ class Grid(NamedTuple):
         """The numbers at these indices, which broadcast to `shape`, as flat arrays."""
         pairs = zip(self.axes.items(), indices, strict=True)
         numbers = {name: x[i] for (name, x), i in pairs if x.dtype.kind != "U"}
+        wrapping = [name for name in numbers if _would_wrap(self.axes[name])]
+        numbers |= {name: numbers[name].astype(float) for name in wrapping}
         return {name: np.broadcast_to(x, shape).ravel() for name, x in numbers.items()}
+
+
+def _would_wrap(axis: np.ndarray) -> bool:
+    """Whether JAX, without its 64-bit mode, would turn these integers into others."""
+    narrow = jax.dtypes.canonicalize_dtype(axis.dtype)
+    return (
+        axis.dtype.kind in "iu"
+        and narrow != axis.dtype
+        and bool(np.any(axis.astype(narrow) != axis))
+    )
 
 
 def check_name(name: Any) -> None:

@@ -49,7 +49,7 @@ def _fingerprint(sample: Results) -> dict[str, Any]:
 
 
 def _equal(a: np.ndarray, b: np.ndarray) -> bool:
-    numeric = a.dtype.kind in "iuf" and b.dtype.kind in "iuf"
+    numeric = a.dtype.kind in "biuf" and b.dtype.kind in "biuf"
     return np.array_equal(a, b, equal_nan=True) if numeric else a.tolist() == b.tolist()
 
 

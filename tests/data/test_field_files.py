@@ -66,6 +66,7 @@ def test_rows_without_known_headings_are_not_taken_for_a_wide_table(read, text):
     [
         '"","site","X1990","X1991"\n"1","a",5,6\n"2","b",7,8\n',
         '"","1990","1991"\n"a",5,6\n"b",7,8\n',
+        ",spring,autumn\nSite,1990,1991\na,5,6\nb,7,8\n",
         "About,Counts\nsite,1991,1990\na,6,5\nb,8,7\n",
     ],
 )
@@ -88,6 +89,7 @@ def test_every_column_that_tells_populations_apart(read):
     )
     with pytest.raises(ValueError, match="row 3: 'Jar' may tell populations apart"):
         read(aj.Counts, text.replace("1,1,7", ",1,7"))
+    assert read(aj.Counts, text.replace("Jar", "Jar_ID")).series.tolist() == [0, 0, 1, 1]
     tricky = "a,b,t,n\nx / y,z,0,1\nx,y / z,0,2\n"
     assert len(read(aj.Counts, tricky, series=("a", "b")).names) == 2
 
@@ -102,6 +104,9 @@ def test_one_column_a_site_and_a_census_as_the_count(read):
     ]
     assert rows(read(aj.Counts, "Year,Census\n2001,4\n")) == [("", 2001, 4)]
     assert rows(read(aj.Counts, "Population,Year,Census\na,2001,4\n")) == [("a", 2001, 4)]
+    for text in ("Census,Year,Birds\n1,2001,40\n2,2002,35\n", "Year,Count,Total\n2001,<5,40\n"):
+        with pytest.raises(ValueError, match=r"no column for count|is not a number"):
+            read(aj.Counts, text)
     assert rows(read(aj.Counts, "Census,Population\n1,4\n")) == [("", 1, 4)]
 
 
@@ -144,6 +149,8 @@ def test_rows_with_missing_values_are_left_out_only_if_asked(read):
         read(aj.Establishments, text, goal=9)
     data = read(aj.Establishments, text, goal=9, drop_missing=True)
     assert (data.n0.tolist(), data.established.tolist()) == ([2, 4], [1, 0])
+    undated = read(aj.Extinctions, "n0,time,extinct\n3,NA,1\n3,9,0\n", drop_missing=True)
+    assert fates(undated) == [[3], [9], [0]]
     assert "left out row 3: n0 is missing, in 1 of 3 rows" in str(data.origin)
 
 
@@ -163,6 +170,8 @@ def test_logarithms_and_densities(read):
         ("2020-03-28 12:00 GMT+1", "2020-03-29 13:00 GMT+2"),
         ("2020-03-28 12:00:00-05", "2020-03-29 13:00:00-04"),
         ("2020-03-28T12:00:00Z", "2020-03-29T17:30:00+05:30"),
+        ("2020-03-28 12:00 (UTC+01:00)", "2020-03-29 13:00 (UTC+02:00)"),
+        ("2020-03-28 12:00 (CET)", "2020-03-29 13:00 (CEST)"),
         ("2020-03-28 12:00 CET", "2020-03-29 13:00 CEST"),
         ("Mar 7 2020 1:00 PM EST", "Mar 8 2020 2:00 PM EDT"),
         ("Sat Mar 28 2020 12:00:00 GMT+0100 (CET)", "Sun Mar 29 2020 13:00:00 GMT+0200 (CEST)"),
@@ -182,9 +191,13 @@ def test_durations(read):
         aj.Counts.from_frame(frame),
         read(aj.Counts, frame.to_csv()),
         aj.Counts(frame.time, [3, 4]),
+        aj.Counts(days.to_pytimedelta(), [3, 4]),
+        read(aj.Counts, 'time,count\n0:00:00,3\n"1 day, 12:00:00",4\n'),
         aj.Counts([dt.timedelta(0), dt.timedelta(hours=36)], [3, 4]),
     ):
         assert data.time.tolist() == [0, 1.5]
+    data = aj.Extinctions(3, [days[1], pd.NaT], [1, 0], last_seen=[NAN, days[1]])
+    assert data.time.tolist() == [1.5, 1.5]
     frame = pd.DataFrame({"n0": 2, "lifetime": [days[1], pd.NaT]})
     data = aj.Extinctions.from_frame(frame, time_unit="hours", study_end=dt.timedelta(2))
     assert data.time.tolist() == [36, 48]

@@ -136,3 +136,9 @@ def test_minimum_viable_population():
     assert max(want) > 50
     assert_close(aj.minimum_viable_population(aj.Linear(0, 1), horizons), want, 0)
     assert aj.minimum_viable_population(aj.Cooperative(1.5, 1, 1, 0.3), 200) == np.inf
+
+
+def test_the_viable_size_above_a_target():
+    targets, sizes = np.array([5, 20, 300]), np.arange(999)[:, None]
+    want = np.argmax(stats.binom.cdf(targets, sizes, np.exp(-0.01)) <= 0.05, axis=0)
+    assert_close(aj.minimum_viable_population(aj.Linear(0, 0.01), 1, target=targets), want, 0)

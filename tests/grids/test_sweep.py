@@ -112,6 +112,11 @@ def test_functions_that_differ_only_in_the_axis_that_they_use():
     assert aj.sweep(lambda b, e: {"y": 2 * e}, renamed).y.values.tolist() == [[2, 4], [2, 4]]
 
 
+def test_wide_integers_do_not_wrap_in_float32(float32):
+    sizes = [1000, 3 * 10**9, 10**10]
+    np.testing.assert_allclose(aj.sweep(lambda n: {"y": n * 1.0}, {"n": sizes}).y, sizes, rtol=1e-7)
+
+
 def test_an_axis_of_text_and_a_masked_one(tmp_path):
     def fn(x, how):
         return {"y": x + 1 if how == "plus" else x * 10}
