@@ -11,7 +11,6 @@ import pytest
 from matplotlib.figure import Figure
 
 import alleejax as aj
-from alleejax.exact import _evolve
 
 KEY = jax.random.key(0)
 
@@ -136,21 +135,12 @@ def test_diagnose_tells_and_never_raises():
     assert codes.tolist() == [bad, bad, 0, many, aj.Status.BAD_ARGUMENT, 0, many]
 
 
-def test_a_window_is_not_widened_where_no_window_will_do(monkeypatch):
-    sizes, solve = [], _evolve.solve_rows
-
-    def solve_small(solver, *arguments, **options):
-        sizes.append(solver.size)
-        assert solver.size <= 128
-        return solve(solver, *arguments, **options)
-
-    monkeypatch.setattr(_evolve, "solve_rows", solve_small)
-    # The capacity is 141,000, and a rare decline from there outweighs never having grown.
-    with pytest.raises(ValueError, match="limit of 4,096"):
-        aj.log_transition(model(1e9), 3, 4, 1)
-    assert sizes
-    with pytest.raises(ValueError, match="limit of 4,096"):
-        law(model(1e9)).log_survival(np.inf)
+def test_what_no_window_will_hold_is_refused():
+    # The capacity is 141 million, and a rare decline from there outweighs never having grown.
+    with pytest.raises(ValueError, match="limit of 4,194,304"):
+        aj.log_transition(model(1e15), 3, 4, 1)
+    with pytest.raises(ValueError, match="limit of 4,194,304"):
+        law(model(1e15)).log_survival(np.inf)
 
 
 def test_odd_data():

@@ -25,10 +25,28 @@ def in_float64() -> bool:
     return float_type() == np.float64
 
 
+def is_float(x: jax.Array) -> bool:
+    return bool(jnp.issubdtype(x.dtype, jnp.floating))
+
+
+def float_leaves(tree: Any) -> list[jax.Array]:
+    return [x for x in jax.tree.leaves(tree) if is_float(x)]
+
+
 def is_traced(tree: Any) -> bool:
     """Whether `tree` is being transformed, or the caller is being compiled."""
     leaves = [*jax.tree.leaves(tree), jax.device_put(np.int8(0))]
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+def is_plain(tree: Any) -> bool:
+    """Whether `tree` has values now, as it has in a plain call and under a plain `grad`."""
+    tracers = (
+        x
+        for x in [*jax.tree.leaves(tree), jax.device_put(np.int8(0))]
+        if isinstance(x, jax.core.Tracer)
+    )
+    return all(x.to_concrete_value() is not None for x in tracers)
 
 
 def concrete(tree: Any) -> Any:
@@ -127,6 +145,8 @@ def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 
 def frozen(tree: Any) -> Any:
     """`tree` without derivatives. Leaves that are not traced pass through untouched."""
+    if isinstance(tree, np.ndarray):
+        return tree
     return jax.tree.map(
         lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree
     )

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
-from .program import float_leaves, is_float
+from .arrays import float_leaves, is_float
 
 
 def paired_while(going: Callable[[Any], jax.Array], step: Callable[[Any], Any], start: Any) -> Any:

@@ -4,7 +4,6 @@ They have the range of logarithms at the price of a few integer operations. Unli
 they can be exactly zero and still carry a derivative.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,10 +14,9 @@ import numpy as np
 from jax import lax
 
 from .arrays import float_type
-from .plain import shifted
 
 
-def _layout() -> tuple[np.dtype, int, int]:
+def float_layout() -> tuple[np.dtype, int, int]:
     """The integer type as wide as the floats, their mantissa's bits and their exponent's bias."""
     info = np.finfo(float_type())
     return np.dtype(f"int{info.bits}"), info.nmant, info.maxexp - 1
@@ -26,20 +24,31 @@ def _layout() -> tuple[np.dtype, int, int]:
 
 def exponent_of(x: jax.Array) -> jax.Array:
     """⌊log₂ x⌋ for x > 0, and 0 for x = 0."""
-    integer, bits, bias = _layout()
+    integer, bits, bias = float_layout()
     exponent = (lax.bitcast_convert_type(lax.stop_gradient(x), integer) >> bits) - bias
     return jnp.where(x > 0, jnp.minimum(exponent, bias - 1), 0)
 
 
 def power_of_two(exponent: jax.Array) -> jax.Array:
     """2^exponent, flushed to 0 below the floats' range and held at its top above it."""
-    _, bits, bias = _layout()
+    _, bits, bias = float_layout()
     return lax.bitcast_convert_type((jnp.clip(exponent, -bias, bias) + bias) << bits, float_type())
 
 
 def least_exponent() -> int:
     """The exponent of an untouched zero. A few of them can be added without overflow."""
     return -(2 ** (np.finfo(float_type()).bits - 4))
+
+
+def most_gain() -> int:
+    """The most that a zero's derivative is scaled up by in a sum, which leaves room to multiply it."""
+    return np.finfo(float_type()).maxexp // 2
+
+
+def least_plain() -> float:
+    """What is smaller counts as 0. The margin keeps the derivatives of its inverse finite."""
+    info = np.finfo(float_type())
+    return float(info.tiny / info.eps)
 
 
 class Scaled(NamedTuple):
@@ -61,7 +70,7 @@ class Scaled(NamedTuple):
         log = jnp.clip(log, -bound, bound)
         exponent = lax.stop_gradient(jnp.floor(log / math.log(2)))
         rest = jnp.clip(log - exponent * math.log(2), -8, 8)
-        return Scaled(jnp.exp(rest), exponent.astype(_layout()[0]))
+        return Scaled(jnp.exp(rest), exponent.astype(float_layout()[0]))
 
     def times(self, factor: "jax.Array | Scaled") -> "Scaled":
         if isinstance(factor, Scaled):
@@ -75,47 +84,20 @@ class Scaled(NamedTuple):
             1 / jnp.where(positive, self.mantissa, 1), jnp.where(positive, -self.exponent, 0)
         )
 
-    def only(self, where: jax.Array) -> "Scaled":
-        """0 except `where`."""
-        return Scaled(
-            jnp.where(where, self.mantissa, 0), jnp.where(where, self.exponent, least_exponent())
-        )
-
     def map(self, function: Callable[[jax.Array], jax.Array]) -> "Scaled":
         """Index or reshape."""
         return Scaled(function(self.mantissa), function(self.exponent))
-
-    def rank(self) -> jax.Array:
-        """The exponent, lowered for a zero so that it leads only among zeros."""
-        return jnp.where(self.mantissa > 0, self.exponent, self.exponent + 2 * least_exponent())
-
-    @staticmethod
-    def leading(rank: jax.Array) -> jax.Array:
-        """The exponent that has this rank."""
-        least = least_exponent()
-        return jnp.maximum(jnp.where(rank < 3 * least // 2, rank - 2 * least, rank), least)
-
-    def sum(self) -> "Scaled":
-        """Over the last axis, which is kept."""
-        exponent = Scaled.leading(self.rank().max(axis=-1, keepdims=True))
-        return Scaled.of(self.over(exponent).sum(axis=-1, keepdims=True), exponent)
 
     def plus(self, other: "Scaled") -> "Scaled":
         """The sum. It takes the larger exponent, and a zero has no say in that."""
         larger = jnp.maximum(self.exponent, other.exponent)
         exponent = jnp.where(self.mantissa == 0, other.exponent, larger)
         exponent = jnp.where(other.mantissa == 0, self.exponent, exponent)
-        return Scaled(self.over(exponent) + other.over(exponent), exponent)
-
-    def moved(self, by: int) -> "Scaled":
-        """Along the last axis, towards its end, with zeros coming in."""
-        return Scaled(shifted(self.mantissa, by, 0), shifted(self.exponent, by, least_exponent()))
-
-    @staticmethod
-    def total(terms: "list[Scaled]") -> "Scaled":
-        """The sum, with its mantissa brought into [1, 2)."""
-        exponent = Scaled.leading(functools.reduce(jnp.maximum, [x.rank() for x in terms]))
-        return Scaled.of(functools.reduce(jnp.add, [x.over(exponent) for x in terms]), exponent)
+        a, b = (
+            x.mantissa * power_of_two(jnp.minimum(x.exponent - exponent, most_gain()))
+            for x in (self, other)
+        )
+        return Scaled(a + b, exponent)
 
     def over(self, exponent: Any) -> jax.Array:
         """The plain float self / 2^exponent."""

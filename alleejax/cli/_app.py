@@ -10,7 +10,7 @@ import typer
 from typer import Argument, Option
 
 from .. import __version__
-from .._numerics.text import printable
+from .._output.text import printable
 
 app = typer.Typer(
     add_completion=False,

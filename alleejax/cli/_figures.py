@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.output import replacing
+from .._output.files import replacing
 
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
 

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._numerics.output import tell, waiting
-from .._numerics.text import unknown
+from .._output.progress import tell, waiting
+from .._output.text import unknown
 from ..data._headings import USUAL
 from ..data._observations import Counts, Establishments, Extinctions
 from ..inference._comparison import allee_test

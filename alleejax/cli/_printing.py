@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TextIO
 
 import numpy as np
 
-from .._numerics.text import inert, printable, table
+from .._output.text import inert, printable, table
 from ..models._status import Status, explain
 
 _MOST_SHOWN, _BLOCK = 1000, 2**14

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.text import unknown
+from .._output.text import unknown
 from ..models._base import Model
 from ..models._classic import SIS, Hassell, Linear, Logistic, Ricker
 from ..models._paper import Cooperative, MateLimited

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics.output import waiting
-from .._numerics.text import table
-from ..exact._planning import MOST_STATES
-from ..inference._risk import VIABLE, assess, intervals
+from .._output.progress import waiting
+from .._output.text import table
+from ..assessment._risk import VIABLE, assess, intervals
+from ..exact.tables._reach import MOST_HELD
 from ..models._base import parameters
 from ._figures import check_plot, panels
 from ._mte import exact
@@ -186,7 +186,7 @@ def run(
         )
     if np.any(np.isnan(found["log_cdf"]) & (status == 0)):
         note(
-            f"The risk is left out where more than {MOST_STATES:,} states matter. "
+            f"The risk is left out where more than {MOST_HELD:,} states matter. "
             "`alleejax mte` reaches further."
         )
     if plot is not None:

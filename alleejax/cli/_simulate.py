@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._numerics.output import progress, replacing
+from .._output.files import replacing
+from .._output.progress import progress
 from ..simulation._cost import log_expected_events
 from ..simulation._simulate import MAX_EVENTS, Paths, simulate, simulate_extinction
 from ..simulation._summary import summarise

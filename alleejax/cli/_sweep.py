@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import wkb
-from .._numerics.text import unknown
+from .._output.text import unknown
 from ..exact._elasticity import elasticity
-from ..exact._establishment import log_fates
-from ..exact._evolve import evolve
+from ..exact._establishment import solve_fate
+from ..exact._law import Request as LawRequest
+from ..exact._law import solve_law
 from ..exact._mte import log_mte, solve_mte
-from ..exact._planning import MOST_STATES
+from ..exact.tables._reach import MOST_HELD
+from ..exact.tables._window import Kind
 from ..grids._sweep import sweep
 from ..models._base import parameters
 from ..models._grid import numbers
@@ -63,12 +65,11 @@ def _quantities(
         slopes = elasticity(model, lambda model: log_mte(model, n0, target=target))
         found |= {f"elasticity_{name}": x for name, x in parameters(slopes).items()}
     if "log_establishment" in wanted:
-        fates, solved = log_fates(model, numbers(n0=n0, goal=own["goal"]))
-        found["log_establishment"], status = fates[0], first_failure(status, solved)
+        fate = solve_fate(model, numbers(n0=n0, goal=own["goal"]))
+        found["log_establishment"], status = fate.log, first_failure(status, fate.status)
     if "log_cdf" in wanted:
-        solution = evolve(model, start | numbers(t=own["horizon"]), None, needed=np.arange(3) == 2)
-        found["log_cdf"] = solution.logs[..., 2]
-        status = first_failure(status, solution.status[..., 2])
+        risk = solve_law(model, start | numbers(t=own["horizon"]), Kind.CDF, LawRequest(None))
+        found["log_cdf"], status = risk.log, first_failure(status, risk.status)
     if "simulate" in wanted:
         data = simulate_extinction(key, model, n0, runs=runs, t_max=own["t_max"])
         found["exhausted"] = data.exhausted.sum(axis=-1)  # type: ignore[union-attr]
@@ -156,7 +157,7 @@ def run(
         _print((request.varying(mesh) if format == "table" else mesh) | labels, data, format)
     else:
         note(f"{store} holds {', '.join(map(str, data))} at {data['status'].size:,} points.")
-    note_failures(_count_statuses(data["status"]), MOST_STATES if "log_cdf" in wanted else None)
+    note_failures(_count_statuses(data["status"]), MOST_HELD if "log_cdf" in wanted else None)
     if "exhausted" in data and data["exhausted"].any():
         note("share_extinct is NaN where runs were out of budget, which `exhausted` counts.")
     if plot is not None:

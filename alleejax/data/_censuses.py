@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.text import shortened
+from .._output.text import shortened
 from . import _cells
 from ._checks import EXHAUSTED
 from ._columns import Columns

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.arrays import concrete
-from ._observations import Counts, Establishments, Extinctions, Observations
+
+# `Extinctions`, `Establishments` or `Counts`. They call these checks, so their `_kind` tells which.
+Data = Any
 
 EXHAUSTED = (
     "this run was out of its budget of events, which is not fair censoring. "
@@ -28,7 +30,7 @@ class Gaps(NamedTuple):
     real: Any
 
 
-def gaps(data: Counts, xp: Any) -> Gaps:
+def gaps(data: Data, xp: Any) -> Gaps:
     """Missed censuses are passed over. `xp` is NumPy, or `jax.numpy` for traced data."""
     time, missed = data.time.ravel(), xp.isnan(data.count).ravel()
     series: Any = np.arange(time.size) // max((1, *data.shape)[-1], 1)
@@ -39,13 +41,13 @@ def gaps(data: Counts, xp: Any) -> Gaps:
     return Gaps(first, second, (series[first] == series[second]) & ~missed[second])
 
 
-def real_gaps(data: Counts) -> tuple[np.ndarray, np.ndarray]:
+def real_gaps(data: Data) -> tuple[np.ndarray, np.ndarray]:
     """`first` and `second` of the gaps that are real, for data in NumPy."""
     first, second, real = gaps(data, np)
     return first[real], second[real]
 
 
-def _faults(data: Observations, xp: Any, rounding: bool) -> Iterator[tuple[Any, str, Any]]:
+def _faults(data: Data, xp: Any, rounding: bool) -> Iterator[tuple[Any, str, Any]]:
     """(where, what is wrong, the value to put into that text)"""
 
     def sizes(name: str, x: Any, optional: bool = False) -> Iterator[tuple[Any, str, Any]]:
@@ -55,7 +57,7 @@ def _faults(data: Observations, xp: Any, rounding: bool) -> Iterator[tuple[Any, 
         broken = (x == xp.inf) | (x > xp.floor(x))
         yield broken, name + " = {:.12g} is not a whole number" + remedy, x
 
-    if isinstance(data, Extinctions):
+    if data._kind == "extinctions":
         time, dead = data.time, data.extinct
         if data.exhausted is not None and not rounding:
             yield data.exhausted, EXHAUSTED, time
@@ -67,13 +69,13 @@ def _faults(data: Observations, xp: Any, rounding: bool) -> Iterator[tuple[Any, 
         if data.last_seen is not None:
             yield data.last_seen < 0, "last_seen = {:.12g} is negative", data.last_seen
             yield data.last_seen > time, "last_seen = {:.12g} is later than time", data.last_seen
-    elif isinstance(data, Establishments):
+    elif data._kind == "establishments":
         yield from sizes("n0", data.n0)
         yield from sizes("goal", data.goal)
         reached = data.n0 >= data.goal
         yield reached & ~data.established, "it failed, but n0 = {:.12g} meets the goal", data.n0
         yield (data.n0 == 0) & ~reached & data.established, "it established from n0 = 0", data.n0
-    elif isinstance(data, Counts):
+    elif data._kind == "counts":
         yield from sizes("count", data.count, optional=True)
         counted = ~xp.isnan(data.count)
         yield counted & ~xp.isfinite(data.time), "time is missing or infinite", data.time
@@ -81,12 +83,12 @@ def _faults(data: Observations, xp: Any, rounding: bool) -> Iterator[tuple[Any, 
             yield counted & xp.isnan(data.series), "series is missing", data.time
 
 
-def _repeats(data: Counts, xp: Any) -> tuple[Gaps, Any]:
+def _repeats(data: Data, xp: Any) -> tuple[Gaps, Any]:
     pairs, time = gaps(data, xp), data.time.ravel()
     return pairs, pairs.real & (time[pairs.first] == time[pairs.second])
 
 
-def place(data: Observations, i: int) -> str:
+def place(data: Data, i: int) -> str:
     """How a message names the row at a flat position."""
     if data.origin is not None and len(data.origin.rows) == data.shape[0] and len(data.shape) == 1:
         return f"{data.origin.name}, row {data.origin.rows[i]}"
@@ -95,9 +97,7 @@ def place(data: Observations, i: int) -> str:
     return f"{type(data).__name__}, row {index[0] if len(index) == 1 else tuple(index)}"
 
 
-def check_rows(
-    data: Observations, name: Callable[[int], str] | None = None, rounding: bool = False
-) -> Any:
+def check_rows(data: Data, name: Callable[[int], str] | None = None, rounding: bool = False) -> Any:
     """Raise at the first impossible row. For traced data, return whether all are possible.
 
     `rounding` is for a reader, which can round counts, and which keeps exhausted runs.
@@ -105,14 +105,14 @@ def check_rows(
     known, name = concrete(data), name or (lambda i: place(data, i))
     if known is None:
         faults = [jnp.any(where) for where, *_ in _faults(data, jnp, rounding)]
-        faults += [jnp.any(_repeats(data, jnp)[1])] if isinstance(data, Counts) else []
+        faults += [jnp.any(_repeats(data, jnp)[1])] if data._kind == "counts" else []
         return ~jnp.any(jnp.stack(faults))
     for where, text, values in _faults(known, np, rounding):
         if np.any(where):
             i, more = int(np.argmax(where)), np.count_nonzero(where) - 1
             also = f" The same holds for {more} more." if more else ""
             raise ValueError(f"{name(i)}: {text.format(values.flat[i])}.{also}")
-    if isinstance(known, Counts):
+    if known._kind == "counts":
         pairs, repeated = _repeats(known, np)
         if np.any(repeated):
             first, second = (int(x[np.argmax(repeated)]) for x in pairs[:2])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.text import shortened
+from .._output.text import shortened
 from . import _cells, _times
 from ._headings import key
 from ._table import Table

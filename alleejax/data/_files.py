@@ -14,7 +14,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from typing import IO, Any, NamedTuple
 
-from .._numerics.output import local_path
+from .._output.files import local_path
 from ._sheet import HEAD, MOST_BYTES, Judge, Row, Sheet, filled, too_large
 from ._workbooks import from_workbook
 

@@ -11,35 +11,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics.arrays import as_counts, as_floats, concrete, unmasked
-from .._numerics.text import printable
+from ._checks import check_rows
+from ._origin import Origin
 
 # Rows are repeated by their weights, and so have to fit in memory.
 _MOST_ROWS = 10**7
-
-
-class Origin:
-    """Where data were read from.
-
-    Attributes:
-        name: of the file.
-        rows: the file's row for each row of the data.
-        columns: the file's column for each of the data's.
-        notes: what else the reader decided, such as the unit of time.
-    """
-
-    def __init__(self, name: str, rows: list[str], columns: dict[str, str], notes: list[str]):
-        self.name, self.rows, self.columns, self.notes = name, rows, columns, notes
-
-    def __eq__(self, other: object) -> bool:
-        """Where data came from does not tell them apart, so another file does not recompile."""
-        return isinstance(other, Origin)
-
-    def __hash__(self) -> int:
-        return 0
-
-    def __repr__(self) -> str:
-        used = ", ".join(f"{role} = {column!r}" for role, column in self.columns.items())
-        return printable("; ".join([f"{self.name}: {used}", *self.notes]))
 
 
 class Observations(eqx.Module):
@@ -85,14 +61,25 @@ class Observations(eqx.Module):
         """
         from ._reading import read
 
-        return read(cls, path, options)
+        with read(cls._kind, path, options) as found:
+            return cls._checked(**found)
 
     @classmethod
     def from_frame(cls, frame: Any, **options: Any) -> Self:
         """`read`, from a pandas DataFrame."""
         from ._reading import from_frame
 
-        return from_frame(cls, frame, options)
+        with from_frame(cls._kind, frame, options) as found:
+            return cls._checked(**found)
+
+    @classmethod
+    def _checked(cls, origin: Origin, weight: np.ndarray | None = None, **columns: Any) -> Self:
+        data = cls(**columns, origin=origin)
+        check_rows(data, lambda i: f"row {origin.rows[i]}", rounding=True)
+        if weight is None:
+            return data
+        origin.notes.append(f"these {len(weight):,} rows stand for {weight.sum():,.0f} populations")
+        return cls(**columns | {"weight": weight}, origin=origin)
 
 
 def _repeated_rows(weight: jax.Array) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""From a file or a frame to checked observations."""
+"""From a file or a frame to the arguments of a class of observations.
+
+They come in a context, which puts the file's name before any complaint about them.
+"""
 
 import contextlib
 import dataclasses
@@ -7,13 +10,12 @@ import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from .._numerics.text import printable, unknown
+from .._output.text import printable, unknown
 from . import _censuses, _fates
-from ._checks import check_rows
 from ._columns import Columns
 from ._files import load
 from ._headings import USUAL, merit
-from ._observations import Observations, Origin
+from ._origin import Origin
 from ._sheet import Row, Sheet, filled
 from ._table import Options, Table
 
@@ -33,31 +35,25 @@ def _headings_in(named: Mapping[str, Any]) -> list[Any]:
 class _Reader:
     """One kind of observations, with what the user has said about the table."""
 
-    def __init__(self, cls: type[Observations], given: Mapping[str, Any]):
-        self.cls, self.usual = cls, USUAL[cls._kind]
+    def __init__(self, kind: str, given: Mapping[str, Any]):
+        self.kind, self.usual = kind, USUAL[kind]
         settings = [field.name for field in dataclasses.fields(Options)]
         for name in given.keys() - {*settings, *self.usual}:
             raise TypeError(unknown("option", name, [*self.usual, *settings]))
         self.options = Options(**{k: x for k, x in given.items() if k in settings})
         self.named = {k: x for k, x in given.items() if k in self.usual and x is not None}
-        if self.options.study_end is not None and cls._kind != "extinctions":
+        if self.options.study_end is not None and kind != "extinctions":
             raise TypeError("study_end is an option for extinction times only.")
-        self.merit = functools.partial(merit, cls._kind, _headings_in(self.named))
+        self.merit = functools.partial(merit, kind, _headings_in(self.named))
 
     def judge(self, rows: list[Row]) -> int:
         return max((self.merit(cells) for _, cells in rows), default=0)
 
-    def build(self, name: str, sheet: Sheet) -> Any:
+    def build(self, name: str, sheet: Sheet) -> dict[str, Any]:
         table = Table(sheet, self.merit, self.options)
-        found = _LAYOUTS[self.cls._kind](Columns(table, self.usual, self.named))
-        weight = found.pop("weight", None)
+        found = _LAYOUTS[self.kind](Columns(table, self.usual, self.named))
         places = found.pop("places", None) or [str(number) for number, _ in table.rows]
-        data = self.cls(**found, origin=Origin(name, places, table.used, table.notes))
-        check_rows(data, lambda i: f"row {places[i]}", rounding=True)
-        if weight is None:
-            return data
-        table.notes.append(f"these {len(weight):,} rows stand for {weight.sum():,.0f} populations")
-        return self.cls(**found | {"weight": weight}, origin=data.origin)
+        return found | {"origin": Origin(name, places, table.used, table.notes)}
 
 
 @contextlib.contextmanager
@@ -69,21 +65,23 @@ def _naming(name: str) -> Iterator[None]:
         raise ValueError(printable(f"{name}{separator} {error}")) from None
 
 
-def read(cls: type[Observations], path: str | os.PathLike, given: Mapping[str, Any]) -> Any:
-    reader, name = _Reader(cls, given), os.fsdecode(path)
+@contextlib.contextmanager
+def read(kind: str, path: str | os.PathLike, given: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    reader, name = _Reader(kind, given), os.fsdecode(path)
     with _naming(name):
         options = reader.options
-        return reader.build(name, load(path, reader.judge, options.sheet, options.encoding))
+        yield reader.build(name, load(path, reader.judge, options.sheet, options.encoding))
 
 
-def from_frame(cls: type[Observations], frame: Any, given: Mapping[str, Any]) -> Any:
+@contextlib.contextmanager
+def from_frame(kind: str, frame: Any, given: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     if not hasattr(frame, "itertuples"):
         raise TypeError(f"frame must be a pandas DataFrame, not a {type(frame).__name__}.")
-    reader = _Reader(cls, given)
+    reader = _Reader(kind, given)
     labels = list(frame.index)
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index()
     cells = frame.astype(object).where(frame.notna(), "").itertuples(index=False)
     rows = [(-1, list(frame.columns)), *zip(labels, map(list, cells), strict=True)]
     with _naming("the frame"):
-        return reader.build("the frame", Sheet(list(filled(iter(rows))), "", [], head=1))
+        yield reader.build("the frame", Sheet(list(filled(iter(rows))), "", [], head=1))

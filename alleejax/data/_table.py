@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.text import unknown
+from .._output.text import unknown
 from . import _cells, _times
 from ._cells import plain
 from ._header import header_among, is_header_of_times

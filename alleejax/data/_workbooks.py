@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from .._numerics.text import unknown
+from .._output.text import unknown
 from ._sheet import HEAD, MOST_BYTES, MOST_CELLS, Judge, Row, Sheet, filled, too_large
 
 # Strict Open XML differs from the usual kind in the names of its namespaces.

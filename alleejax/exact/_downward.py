@@ -1,6 +1,6 @@
 """The mean time to extinction for short jumps of any kind, in one lean pass down the states.
 
-This is the removal of `_elimination`, for points where nothing can go wrong. It tracks no hazards,
+This is the removal of `_elimination`, for points where nothing can go wrong. It tracks no mishaps,
 keeps each rate in an array of its own, and gives all rewards of a front one exponent, which makes
 it faster. A point that it cannot serve is NaN, and is left to `_elimination`.
 """
@@ -11,8 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from .._numerics.loops import paired_while
-from .._numerics.plain import least_plain
-from .._numerics.scaled import Scaled, exponent_of, power_of_two
+from .._numerics.scaled import Scaled, exponent_of, least_plain, power_of_two
 from ..models._base import Model
 from ..models._chain import longest_jumps, rates_by_jump
 from ..models._grid import Tile

@@ -1,9 +1,12 @@
 """The chance of reaching a goal before extinction."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
@@ -11,17 +14,17 @@ from .._numerics.arrays import as_counts, quotient, select
 from .._numerics.banded import log_weighted_sum
 from .._numerics.debugging import shielded
 from .._numerics.scaled import Scaled, vector_log
-from ..models._base import Model
+from ..models._adjoint import Moved, evaluate_with_adjoint, has_many_weights, with_slopes
+from ..models._base import Model, parameters, with_parameters
 from ..models._chain import is_single_step, longest_jumps, rates_by_jump
 from ..models._grid import Method, Tile, evaluate, numbers
 from ..models._status import Status, first_failure, flag, most_states, report
-from ._elimination import SAFE, UNSOUND, Front, follow, moves, remove
-from ._window import log_share
+from ._law import Law
+from .solvers._elimination import SAFE, UNSOUND, Moves, Race
+from .tables._moves import descend, descend_reversibly
 
 
-def _by_ratios(
-    tile: Tile, n0: jax.Array, floor: jax.Array, top: jax.Array
-) -> tuple[jax.Array, ...]:
+def _log_odds(tile: Tile, n0: jax.Array, top: jax.Array) -> jax.Array:
     """The formula for single steps, a block of states at a time. It is NaN if a rate is not > 0."""
     size = min(max(8192 // len(n0), 8), 1024)
 
@@ -42,74 +45,106 @@ def _by_ratios(
         return state[0] + size, *tile.map(block, n0, top, *state)
 
     zero = jnp.zeros_like(n0)
-    start = (floor + 1, zero, [zero, zero - jnp.inf])
+    start = (zero + 1, zero, [zero, zero - jnp.inf])
     _, log_rho, (below, above) = lax.while_loop(lambda s: jnp.any(s[0] <= top), step, start)
-    odds = jnp.where(jnp.isnan(log_rho), jnp.nan, below - above)
-    return -jax.nn.softplus(-odds), *[-jax.nn.softplus(odds)] * 2
+    return jnp.where(jnp.isnan(log_rho), jnp.nan, below - above)
+
+
+def _log_share(part: Scaled, rest: Scaled) -> jax.Array:
+    """log(part / (part + rest)), accurate also where that is close to 0."""
+    odds = rest.times(part.inverse()).over(0)
+    is_most = (odds < 1) & (part.mantissa > 0)
+    some = part._replace(mantissa=jnp.where(part.mantissa > 0, part.mantissa, 1))
+    rest_is_most = jnp.where(part.mantissa > 0, some.log(), -jnp.inf)
+    return jnp.where(is_most, -jnp.log1p(jnp.where(is_most, odds, 0)), rest_is_most)
 
 
 def _by_elimination(
-    tile: Tile, n0: jax.Array, floor: jax.Array, top: jax.Array
-) -> tuple[jax.Array, ...]:
-    """Remove the states below the goal, with passing it as a reward that ends the process."""
-    rises, falls = longest_jumps(tile.template)
+    descend: Callable[..., Race], model: Model, n0: jax.Array, top: jax.Array, wins: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Remove the states below the goal, in the way that `descend` does."""
 
-    def lower(state: Any) -> Any:
-        n, front, walker, weight, won = state
-        at = floor + n
-        move = moves(lambda n: tile.map(rates_by_jump, n), tile.template, at, top)
-        hazard = jnp.where(move.sound, SAFE, UNSOUND)
-        front, descent = remove(front, move.down, move.up, move.beyond, hazard, lethal=True)
-        walker = follow(walker, (at == n0) & (at <= top), descent)
-        # The chance of getting this far down is moved into `weight`, so that it cannot underflow.
-        won = won.plus(weight.times(walker.reward.map(lambda x: x[0])))
-        left = lax.stop_gradient(walker.rates[0].sum(axis=0))
-        left = jnp.where(left > 0, left, 1)
-        walker = Front(walker.rates / left[None, None], empty.reward, walker.hazard)
-        return n - 1, front, walker, weight.times(left), won
+    def step(race: Race, n: jax.Array, move: Moves) -> Race:
+        return race.after(move, (n == n0) & (n <= top))
 
-    empty, one = Front.empty(1, falls, n0.shape), jnp.ones_like(n0)
-    start = (
-        jnp.max(jnp.where(top > floor, top - floor, 0)),
-        Front.empty(rises, falls, n0.shape),
-        empty,
-        Scaled.of(one),
-        Scaled.of(0 * one),
+    (_, walker), weight, won = descend(
+        jnp.zeros_like(n0), top, step, Race.at_top(longest_jumps(model), n0.shape)
     )
-    _, _, walker, weight, won = lax.while_loop(lambda state: state[0] > 0, lower, start)
-    won, died, hazard = Scaled.of(*won), weight.times(walker.rates[0].sum(axis=0)), walker.hazard[0]
+    won, died = Scaled.of(*won), weight.times(walker.rates[0].sum(axis=0))
     # A population that is stuck between 0 and the goal has not established either.
-    log_won = jnp.where(hazard == SAFE, log_share(won, died), won.log())
-    log_lost = jnp.where(hazard == SAFE, log_share(died, won), jnp.log1p(-won.over(0)))
-    return log_won, log_lost, jnp.where(hazard == SAFE, log_lost, died.log()), hazard == UNSOUND
+    lost = select(walker.mishap[0] == SAFE, died, Scaled.of(1 - jnp.minimum(won.over(0), 1)))
+    log = _log_share(*select(wins, (won, lost), (lost, won)))
+    return log, flag(walker.mishap[0] == UNSOUND, Status.BAD_RATE)
+
+
+def _settled(
+    ok: jax.Array, n0: jax.Array, goal: jax.Array, wins: jax.Array
+) -> tuple[jax.Array, ...]:
+    """The top state to remove, or 0 where none need be; and there, the answer and the status."""
+    undecided = ok & (n0 < goal) & (n0 > 0)
+    too_far = undecided & (goal > most_states())
+    log = jnp.where((n0 >= goal) == wins, 0, -jnp.inf).astype(n0.dtype)
+    return jnp.where(undecided & ~too_far, goal - 1, 0), log, flag(too_far, Status.TOO_MANY_STATES)
 
 
 def _fates(
-    tile: Tile, ok: jax.Array, n0: jax.Array, goal: jax.Array, target: Any = None
-) -> tuple[Any, jax.Array]:
-    floor = jnp.where(ok, 0 * n0 if target is None else target, 0)
-    undecided = ok & (n0 < goal) & (n0 > floor)
-    too_far = undecided & (goal > most_states())
-    top = jnp.where(undecided & ~too_far, goal - 1, 0)
-    unknown = (n0 * jnp.nan,) * 3
-    quick = _by_ratios(tile, n0, floor, top) if is_single_step(tile.template) else unknown
-    left = (top > 0) & jnp.isnan(quick[0])
-    *slow, unsound = lax.cond(
+    tile: Tile, ok: jax.Array, n0: jax.Array, goal: jax.Array, wins: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    top, log, status = _settled(ok, n0, goal, wins)
+    log_odds = _log_odds(tile, n0, top) if is_single_step(tile.template) else n0 * jnp.nan
+    quick = -jax.nn.softplus(jnp.where(wins, -log_odds, log_odds))
+    left = (top > 0) & jnp.isnan(log_odds)
+    slow, failure = lax.cond(
         jnp.any(left),
-        lambda: _by_elimination(tile, n0, floor, jnp.where(left, top, 0)),
-        lambda: (*quick, left),
+        lambda: _by_elimination(
+            functools.partial(descend, tile), tile.template, n0, jnp.where(left, top, 0), wins
+        ),
+        lambda: (quick, status),
     )
-    won = jnp.where(n0 >= goal, 0, -jnp.inf).astype(n0.dtype)
-    lost = jnp.where(n0 >= goal, -jnp.inf, 0).astype(n0.dtype)
-    status = first_failure(
-        flag(too_far, Status.TOO_MANY_STATES), flag(left & unsound, Status.BAD_RATE)
+    return jnp.where(top > 0, jnp.where(left, slow, quick), log), first_failure(
+        status, flag(left, failure)
     )
-    return select(undecided, select(left, tuple(slow), quick), (won, lost, lost)), status
 
 
-def log_fates(model: Model, arguments: dict[str, jax.Array]) -> tuple[Any, jax.Array]:
-    """The log chances of establishing, of failing to, and of dying first; and the status."""
-    return evaluate(Method(_fates, 512, on_tiles=True), model, arguments, cost=arguments["goal"])
+def _with_adjoint(
+    model: Model, ok: jax.Array, n0: jax.Array, goal: jax.Array, wins: jax.Array, moved: Moved
+) -> tuple[Any, jax.Array]:
+    top, log, status = _settled(ok, n0, goal, wins)
+
+    def log_chance(*moving: Any) -> tuple[jax.Array, jax.Array]:
+        found, failure = _by_elimination(
+            functools.partial(descend_reversibly, *moving), model, n0, top, wins
+        )
+        return jnp.where(top > 0, found, log), first_failure(status, failure)
+
+    return with_slopes(log_chance, model, moved)
+
+
+def solve_fate(
+    model: Model,
+    arguments: dict[str, jax.Array],
+    wins: Any = np.True_,
+    slopes_in: tuple[str, ...] = (),
+) -> Law:
+    """The log chance of establishing where `wins`, and elsewhere of failing to."""
+    method = Method(_fates, 512, on_tiles=True)
+    given: dict[str, Any] = {"known": {"wins": wins}, "cost": arguments["goal"]}
+
+    def solve(values: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return evaluate(method, with_parameters(model, values), arguments, **given)
+
+    slopes = []
+    if slopes_in:
+        values = {name: parameters(model)[name] for name in slopes_in}
+        log, pull_back, status = jax.vjp(solve, values, has_aux=True)
+        slopes = [pull_back(np.ones(log.shape, log.dtype))[0][name] for name in slopes_in]
+    elif has_many_weights(model):
+        (log, *_), status = evaluate_with_adjoint(
+            Method(_with_adjoint, 1), model, arguments, plainly=method, **given
+        )
+    else:
+        log, status = solve({})
+    return Law.of(log, np.zeros(log.shape, log.dtype), slopes, status)
 
 
 @shielded
@@ -123,6 +158,6 @@ def log_establishment(model: Model, n0: ArrayLike, goal: ArrayLike) -> jax.Array
     [0.1 0.5]
     """
     arguments = numbers(n0=as_counts("n0", n0), goal=goal)
-    (log_won, *_), status = log_fates(model, arguments)
-    report(status, model, arguments)
-    return log_won
+    found = solve_fate(model, arguments)
+    report(found.status, model, arguments)
+    return found.log

@@ -1,6 +1,7 @@
 """The whole law of the time to extinction."""
 
 import math
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -9,24 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._numerics.arrays import concrete, frozen, is_traced, may_hold
+from .._batching.stages import array_module, choose, has_tracers, lightly, on_host
+from .._numerics.arrays import float_type, frozen
 from .._numerics.debugging import shielded
 from .._numerics.threefry import as_keys, words_of
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import is_single_step
 from ..models._grid import Method, evaluate, numbers
 from ..models._start import survey
-from ..models._status import check, first_failure, report, static_count
-from ._establishment import log_fates
-from ._evolve import Solution, evolve
-from ._moments import Tail, log_moments, log_std, tail_quantile
-from ._mte import MeanTime, exp_of, log_mte, solve_mte
-from ._planning import MOST_STATES, plan_rows
-from ._quantile import by_inversion, log_hazard, solve
+from ..models._status import Status, report, static_count
+from ._interpolation import solve_on_grid
+from ._law import Law, Request
+from ._moments import log_std
+from ._mte import exp_of, log_mte, solve_mte
+from ._quantile import Bracket, by_inversion, solve, tied
 from ._sampling import MOST_LEVELS, log_sample
-
-_COLUMNS = np.arange(3)
-_MANY_STATES = 200
+from .solvers._problem import Mask, Rows
+from .tables._reach import MOST_HELD
+from .tables._window import Kind
 
 
 class ExtinctionTime(eqx.Module):
@@ -68,26 +69,24 @@ class ExtinctionTime(eqx.Module):
         return numbers(n0=self.n0, target=self.target, **more)
 
     @shielded
-    def _at(self, t: ArrayLike, column: Any) -> jax.Array:
-        """Of log (density, survival, CDF), the one that `column` picks for each t."""
+    def _at(self, t: ArrayLike, kind: Kind | jax.Array) -> jax.Array:
+        """An array of kinds asks for the density at some times, and the survival at the others."""
         arguments = self._arguments(t=t)
-        column = np.asarray(column) if isinstance(column, int) else column
-        solution = evolve(self.model, arguments, self.n_max, needed=column[..., None] == _COLUMNS)
-        value, status = _column(solution.logs, solution.status, arguments["t"], column)
-        report(status, self.model, arguments, MOST_STATES)
-        return value
+        found = solve_on_grid(self.model, arguments, kind, Request(self.n_max))
+        report(found.status, self.model, arguments, MOST_HELD)
+        return jax.device_put(found.log)
 
     def log_prob(self, t: ArrayLike) -> jax.Array:
         """The log density at t, which broadcasts with the grid."""
-        return self._at(t, 0)
+        return self._at(t, Kind.DENSITY)
 
     def log_survival(self, t: ArrayLike) -> jax.Array:
         """log P(T > t)."""
-        return self._at(t, 1)
+        return self._at(t, Kind.SURVIVAL)
 
     def log_cdf(self, t: ArrayLike) -> jax.Array:
         """log P(T ≤ t), the risk of extinction by t."""
-        return self._at(t, 2)
+        return self._at(t, Kind.CDF)
 
     def log_mean(self) -> jax.Array:
         """`log_mte`."""
@@ -108,59 +107,30 @@ class ExtinctionTime(eqx.Module):
         """The logarithm of `quantile`, which stays finite where that overflows."""
         arguments = self._arguments(q=q)
         log_time, status = self._log_quantile(arguments["q"])
-        report(status, self.model, arguments, MOST_STATES)
+        report(status, self.model, arguments, MOST_HELD)
         return log_time
 
-    def _law(self, log_t: jax.Array) -> Solution:
-        arguments = self._arguments(t=jnp.where(log_t > -jnp.inf, exp_of(log_t), 0))
-        return evolve(self.model, arguments, self.n_max, log_t=log_t, needed=_COLUMNS > 0)
+    def _log_cdf_at(self, u: Rows, wanted: Mask) -> Law:
+        arguments = self._arguments() | {"t": np.ones((), float_type())}
+        return solve_on_grid(self.model, arguments, Kind.CDF, Request(self.n_max), u, wanted)
 
-    def _log_chance(self, doubtful: jax.Array) -> Any:
-        """log P(T < inf). It is 0 for certain, except where `doubtful`."""
-        log_chance: Any = 0.0
-        if not may_hold(doubtful):
-            return log_chance
-        plan = plan_rows(self.model, self._arguments(t=math.inf), np.False_)[0]
-        growing = doubtful & (plan.escape < jnp.inf)
-        trapped = doubtful & (plan.enough < jnp.inf)
-        if may_hold(trapped):
-            limit = self._law(jnp.where(trapped, jnp.inf, -jnp.inf)).logs[..., 2]
-            log_chance = jnp.where(trapped, jnp.nan_to_num(limit, neginf=-jnp.inf), 0)
-        asked = {"n0": plan.n0, "goal": jnp.where(growing, plan.escape, 0), "target": self.target}
-        return jnp.where(growing, log_fates(self.model, asked)[0][2], log_chance)
-
-    def _tail(self, mean: MeanTime, q: jax.Array) -> Tail:
-        """It is sought only by a plain call, and only where squaring would be slow."""
-        span = concrete(mean.start.span)
-        if self.n_max is not None or span is None or not np.any(span > _MANY_STATES):
-            return Tail(mean.log, np.False_, np.False_)
-        return tail_quantile(log_moments(self.model, mean, self.target)[0], q)
-
-    def _log_quantile(self, q: jax.Array, start: Any = None) -> tuple[jax.Array, jax.Array]:
+    @np.errstate(all="ignore")
+    def _log_quantile(self, q: jax.Array, start: Bracket | None = None) -> tuple[Rows, jax.Array]:
         fixed = frozen(self)
-        log_mean, status, _ = mean = solve_mte(fixed.model, fixed._arguments())
-        status = first_failure(check(None, {"q": frozen(q)}), status)
-        inside = (status == 0) & (q > 0) & (q < 1) & (log_mean > -jnp.inf)
-        inside &= fixed._log_chance(log_mean == jnp.inf) > jnp.log(frozen(q))
-        edge = jnp.where((q == 0) | (log_mean == -jnp.inf), -jnp.inf, jnp.inf)
-        q = jnp.where(inside, q, 0.5)
-        tail = self._tail(mean, q)
-        guess = jnp.where(jnp.isfinite(log_mean) & ~tail.early, log_mean, 0)
-        u, found = self._invert(q, inside & ~tail.exact, start or (guess, -jnp.inf, jnp.inf))
-        u = jnp.where(inside, jnp.where(tail.exact, tail.log_time, u), edge)
-        status = first_failure(status, found)
-        return jnp.where(status == 0, u, jnp.nan), status
-
-    def _invert(self, q: jax.Array, wanted: jax.Array, start: Any) -> tuple[jax.Array, jax.Array]:
-        """The u = log t where the log cumulative hazard y(u) is that of q, and the status."""
-        level = jnp.log(-jnp.log1p(-q))
-        u, slope, status = solve(
-            frozen(self)._law, jnp.where(wanted, frozen(level), jnp.nan), *start
-        )
-        if is_traced((self, q)) and may_hold(wanted):
-            for _ in range(2):  # y(u) = level gives u its derivatives, one order a step
-                logs = self._law(jnp.where(wanted, u, -jnp.inf)).logs
-                u -= jnp.where(wanted, log_hazard(logs) - level, 0) / jnp.where(wanted, slope, 1)
+        log_mean, status, begins = solve_mte(fixed.model, fixed._arguments())
+        fixed = eqx.tree_at(lambda law: law.n0, fixed, begins.n0, is_leaf=lambda x: x is None)
+        log_mean, status, share = on_host((log_mean, status, frozen(q)))
+        xp, level = array_module(log_mean, share), _level(q)
+        status = xp.where((share >= 0) & (share <= 1), status, Status.BAD_ARGUMENT.value)
+        inside = (status == 0) & (share > 0) & (share < 1) & (log_mean > -np.inf)
+        # The guess is right for an exponential law. An infinite one asks whether T is ever finite.
+        start = on_host(start or Bracket(log_mean + frozen(level), -np.inf, np.inf))
+        u, found = solve(ExtinctionTime._log_cdf_at, fixed, frozen(level), inside, start)
+        edge = xp.where((share == 0) | (log_mean == -np.inf), -np.inf, np.inf).astype(u.dtype)
+        status = xp.where(status == 0, found, status).astype(np.int32)
+        u = jax.device_put(choose(status == 0, choose(inside, u, edge), u * np.nan))
+        if has_tracers(self, q):
+            u = tied((self, level), u, log_cdf=ExtinctionTime._log_cdf_at)
         return u, status
 
     @shielded
@@ -185,7 +155,7 @@ class ExtinctionTime(eqx.Module):
         else:
             draws, status = by_inversion(self._log_quantile, key, full, len(grid))
         status = status.reshape(math.prod(full[: len(sizes)]), *grid).max(axis=0, initial=0)
-        report(status, self.model, arguments, MOST_LEVELS if single_step else MOST_STATES)
+        report(status, self.model, arguments, MOST_LEVELS if single_step else MOST_HELD)
         return draws
 
     def _by_levels(self, key: jax.Array, shape: tuple[int, ...]) -> tuple[Any, Any]:
@@ -197,9 +167,7 @@ class ExtinctionTime(eqx.Module):
         return evaluate(Method(log_sample, 256), self.model, given, known=known, status=status)
 
 
-@jax.jit
-def _column(logs: jax.Array, status: jax.Array, t: jax.Array, column: Any) -> tuple[Any, Any]:
-    t, column = (jnp.broadcast_to(x, logs.shape[:-1]) for x in (t, column))
-    value, status = (jnp.take_along_axis(x, column[..., None], -1)[..., 0] for x in (logs, status))
-    value = jnp.where(t < 0, jnp.where(column == 1, 0, -jnp.inf), value)
-    return jnp.where(status == 0, value, jnp.nan), status
+@lightly
+def _level(xp: ModuleType, q: Rows) -> Rows:
+    """The logarithm of the cumulative hazard at the quantile q."""
+    return xp.log(-xp.log1p(-xp.where((q > 0) & (q < 1), q, 0.5)))

@@ -1,6 +1,7 @@
 """The exact mean time to extinction."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,15 +11,17 @@ from jax.typing import ArrayLike
 
 from .._numerics.arrays import concrete, frozen
 from .._numerics.debugging import shielded
+from ..models._adjoint import Moved, evaluate_with_adjoint, has_many_weights, with_slopes
 from ..models._base import Model
 from ..models._chain import is_single_step, longest_jumps, rates_by_jump
 from ..models._grid import Method, Tile, evaluate, numbers
 from ..models._start import Start, survey
 from ..models._status import Status, first_failure, flag, most_states, report
 from ._downward import log_time_down, suits
-from ._elimination import LEAVES, SAFE, UNSOUND, descend, moves, remove_for_time
-from ._reach import Reach, reach
 from ._upward import log_total_time
+from .solvers._elimination import LEAVES, SAFE, UNSOUND, Fall, Moves
+from .tables._moves import descend, descend_reversibly
+from .tables._reach import Reach, reach
 
 
 class MeanTime(NamedTuple):
@@ -27,11 +30,11 @@ class MeanTime(NamedTuple):
     start: Start
 
 
-def judge(log_time: jax.Array, hazard: jax.Array, status: jax.Array) -> tuple[Any, Any]:
+def judge(log_time: jax.Array, mishap: jax.Array, status: jax.Array) -> tuple[Any, Any]:
     """The log mean time and the status, given the worst that can befall the population."""
-    unsound = (hazard == UNSOUND) | ((hazard == SAFE) & ~(log_time < jnp.inf))
-    status = first_failure(flag(unsound, Status.BAD_RATE), flag(hazard == LEAVES, status))
-    return jnp.where(hazard == SAFE, log_time, jnp.inf), status
+    unsound = (mishap == UNSOUND) | ((mishap == SAFE) & ~(log_time < jnp.inf))
+    status = first_failure(flag(unsound, Status.BAD_RATE), flag(mishap == LEAVES, status))
+    return jnp.where(mishap == SAFE, log_time, jnp.inf), status
 
 
 def _plan(model: Model, n0: jax.Array, target: jax.Array, *far: Any) -> tuple[Reach, jax.Array]:
@@ -42,19 +45,53 @@ def _plan(model: Model, n0: jax.Array, target: jax.Array, *far: Any) -> tuple[Re
     return reach(model, n0, *far), jnp.all(jnp.stack([sound, *closed]))
 
 
+def _fall(
+    descend: Callable[..., Fall],
+    model: Model,
+    ok: jax.Array,
+    n0: jax.Array,
+    target: jax.Array,
+    plan: Reach,
+    cut_off: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """The log mean time and the status, by removing states in the way that `descend` does."""
+    top = jnp.where(ok & ~cut_off, plan.top, 0)
+
+    def step(fall: Fall, n: jax.Array, move: Moves) -> Fall:
+        return fall.for_time(move, (n == n0) & (n0 <= top), plan.complete)
+
+    walker = descend(target, top, step, Fall.at_top(longest_jumps(model), n0.shape)).walker
+    mishap = jnp.where(n0 > top, LEAVES, walker.mishap[0])
+    return judge(walker.reward.log()[0], mishap, flag(~cut_off, plan.status))
+
+
 def _by_elimination(
     tile: Tile, ok: jax.Array, n0: jax.Array, target: jax.Array, *far: Any
 ) -> tuple[jax.Array, jax.Array]:
-    plan, cut_off = frozen(tile).map(_plan, jnp.where(ok, n0, jnp.nan), target, *far)
-    top = jnp.where(ok & ~cut_off, plan.top, 0)
+    plan = frozen(tile).map(_plan, jnp.where(ok, n0, jnp.nan), target, *far)
+    return _fall(functools.partial(descend, tile), tile.template, ok, n0, target, *plan)
 
-    def step(front: Any, n: jax.Array) -> Any:
-        move = moves(lambda n: tile.map(rates_by_jump, n), tile.template, n, top)
-        return remove_for_time(front, move, plan.complete)
 
-    _, walker = descend(step, tile.template, n0, target, top)
-    hazard = jnp.where(n0 > top, LEAVES, walker.hazard[0])
-    return judge(walker.reward.log()[0], hazard, flag(~cut_off, plan.status))
+def _with_adjoint(
+    model: Model,
+    ok: jax.Array,
+    n0: jax.Array,
+    target: jax.Array,
+    horizon: jax.Array,
+    fate: jax.Array,
+    moved: Moved,
+    n_max: Any = None,
+) -> tuple[Any, jax.Array]:
+    ok &= n0 > target
+    plan = _plan(frozen(model), jnp.where(ok, n0, jnp.nan), target, horizon, fate, n_max)
+
+    def log_time(*moving: Any) -> tuple[jax.Array, jax.Array]:
+        value, status = _fall(
+            functools.partial(descend_reversibly, *moving), model, ok, n0, target, *plan
+        )
+        return jnp.where(ok, value, -jnp.inf), flag(ok, status)
+
+    return with_slopes(log_time, model, moved)
 
 
 def _log_mte(
@@ -95,9 +132,13 @@ def solve_mte(model: Model, arguments: dict[str, jax.Array]) -> MeanTime:
     known = {"n0": start.n0, "horizon": start.horizon, "fate": start.fate}
     method = Method(_log_mte, 4096 if is_single_step(model) else 1024, on_tiles=True)
     rest = {name: x for name, x in arguments.items() if name != "n0"}
-    solve = functools.partial(
-        evaluate, method, model, rest, known=known, status=status, cost=start.span
-    )
+    given: dict[str, Any] = {"known": known, "status": status, "cost": start.span}
+    if has_many_weights(model):
+        (value, *_), status = evaluate_with_adjoint(
+            Method(_with_adjoint, 1), model, rest, plainly=method, **given
+        )
+        return MeanTime(value, status, start)
+    solve = functools.partial(evaluate, method, model, rest, **given)
     # Where the values are known, elimination is compiled only if a point turns out to need it.
     fate = concrete(start.fate)
     if suits(model) and fate is not None and not np.any(fate >= 0):

@@ -1,6 +1,5 @@
 """The mean time to extinction from every start at once."""
 
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +8,14 @@ from jax import lax
 from .._numerics.banded import log_substitute
 from .._numerics.debugging import shielded
 from ..models._base import Model
+from ..models._chain import longest_jumps
 from ..models._grid import Method, evaluate, numbers
 from ..models._start import survey
 from ..models._status import most_states, report, static_count
-from ._elimination import descend, moves, point_rates, remove_for_time
 from ._mte import judge
-from ._reach import reach
+from .solvers._elimination import Descent, Front, Moves, remove_for_time
+from .tables._moves import descend, moves_at
+from .tables._reach import reach
 
 
 def _profile(
@@ -24,12 +25,15 @@ def _profile(
     plan = reach(model, jnp.where(ok, states[-1], jnp.nan), horizon, fate)
     top = jnp.where(ok, jnp.maximum(plan.top, up_to), 0)
 
-    def step(front: Any, n: jax.Array) -> Any:
-        return remove_for_time(front, moves(point_rates(model), model, n, top), plan.complete)
+    def step(front: Front, move: Moves) -> tuple[Front, Descent]:
+        return remove_for_time(front, move, plan.complete)
 
-    front, _ = descend(step, model, states[0], states[-1], top)
-    _, descents = lax.scan(step, front, states[1:], reverse=True)
-    log_descent, status = judge(descents.reward.log(), descents.hazard, plan.status)
+    front = Front.empty(*longest_jumps(model))
+    front = descend(model, states[-1], top, lambda front, _, move: step(front, move)[0], front)
+    _, descents = lax.scan(
+        lambda front, n: step(front, moves_at(model, n, top)), front, states[1:], reverse=True
+    )
+    log_descent, status = judge(descents.reward.log(), descents.mishap, plan.status)
     log_time = log_substitute(jnp.where(status == 0, log_descent, jnp.nan), descents.landing)
     return jnp.append(-jnp.inf, log_time), jnp.max(status, initial=0)
 

@@ -6,91 +6,129 @@ is used on y(u), inside a bracket that it falls back on halving.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PyTree
 
-from .._numerics.arrays import concrete, epsilon, in_float64
-from ..models._status import Status, first_failure, flag
-from ._evolve import Solution
+from .._batching.stages import array_module, choose, lightly, on_host, repeat
+from .._numerics.arrays import epsilon, in_float64
+from ..models._status import Status
+from ._law import Law
+from .solvers._problem import Mask, Rows
 
-Law = Callable[[jax.Array], Solution]  # of log t
-_MOST_STEPS = 80
+# From a distribution, u, and which rows are wanted, to the log CDF.
+LogCdf = Callable[[PyTree, Rows, Mask], Law]
+_MOST_STEPS = 100
+
+
+class Bracket(NamedTuple):
+    """A guess at u, between bounds. A guess of inf first asks whether there is a solution."""
+
+    u: Rows
+    below: Rows
+    above: Rows
 
 
 class _Search(NamedTuple):
-    u: jax.Array
-    below: jax.Array
-    above: jax.Array
-    reach: jax.Array  # the longest step to take
-    slope: jax.Array
-    done: jax.Array
-    status: jax.Array
-    turn: Any
+    turn: Int[Array, ""]
+    going: Mask
+    bracket: Bracket
+    status: Int[Array, "*rows"]
 
 
-@jax.jit
-def log_hazard(logs: jax.Array) -> jax.Array:
-    """y, the logarithm of the cumulative hazard."""
-    tiny = logs[..., 2] < -40
-    return jnp.where(tiny, logs[..., 2], jnp.log(-jnp.where(tiny, -1, logs[..., 1])))
+@lightly
+def log_cumulative_hazard(xp: ModuleType, log_cdf: Rows) -> Rows:
+    """y. Below e⁻⁴⁰ the cumulative hazard is the CDF, to rounding."""
+    is_tiny, is_small = log_cdf < -40, log_cdf < -1
+    small, large = xp.where(is_small & ~is_tiny, log_cdf, -2), xp.where(is_small, -0.5, log_cdf)
+    log_survival = xp.where(is_small, xp.log1p(-xp.exp(small)), xp.log(-xp.expm1(large)))
+    return xp.where(is_tiny, log_cdf, xp.log(-log_survival))
 
 
-@jax.jit
-def _improve(search: _Search, level: jax.Array, logs: jax.Array, status: jax.Array) -> _Search:
-    u, y = search.u, log_hazard(logs)
-    slope, miss = jnp.exp(u + logs[..., 0] - logs[..., 1] - y), y - level
-    below, above = jnp.where(miss < 0, u, search.below), jnp.where(miss > 0, u, search.above)
-    step = jnp.where(slope > 0, -miss / slope, -jnp.sign(miss) * search.reach)
-    step = jnp.where(jnp.isnan(step), -miss, step)
-    new = u + jnp.clip(step, -search.reach, search.reach)
-    wide = ~jnp.isfinite(below + above)
-    # Every third step halves, so that a bracket shrinks whatever Newton's steps do.
-    trusted = (new > below) & (new < above) & ((search.turn % 3 < 2) | (jnp.abs(miss) < 1e-2))
+def _improved(search: _Search, level: Rows, found: Law) -> _Search:
+    xp, (u, below, above) = array_module(search, found), search.bracket
+    y = log_cumulative_hazard(found.log)
+    slope, miss = found.slope * xp.exp(found.log + xp.exp(y) - y), y - level
+    below, above = xp.where(miss < 0, u, below), xp.where(miss > 0, u, above)
+    reach = 2.0 ** (search.turn + 1).astype(u.dtype)
+    step = xp.where(slope > 0, xp.clip(-miss / slope, -reach, reach), -xp.sign(miss) * reach)
+    # A long plateau lies between early deaths and late ones, so the scale of u is halved, not u.
+    middle = xp.sinh((xp.arcsinh(below) + xp.arcsinh(above)) / 2)
+    new = xp.where(
+        (miss > 0) & (slope < 1e-3) & (below == -np.inf), xp.minimum(u + step, 0), u + step
+    )
     tolerance = 1e-7 if in_float64() else 1e-3
-    close = (jnp.abs(step) < tolerance) & (jnp.abs(miss) < tolerance)
-    found = close | (above - below < tolerance**2)
-    new = jnp.where(wide | trusted | found, new, (below + above) / 2)
-    moved = _Search(
-        jnp.where(jnp.isnan(miss), jnp.nan, new),
-        below,
-        above,
-        2 * search.reach,
-        slope,
-        found | jnp.isnan(miss),
-        status[..., 1:].max(axis=-1),
-        search.turn,
-    )
-    kept = jax.tree.map(lambda a, b: jnp.where(search.done, a, b), search[:-1], moved[:-1])
-    return _Search._make([*kept, search.turn + 1])
-
-
-def solve(law: Law, level: Any, guess: Any, below: Any, above: Any) -> tuple[Any, Any, Any]:
-    """The u where y = `level`, the slope there, and the status. A level not finite is skipped."""
-    level, *start = jnp.broadcast_arrays(level, guess, below, above)
-    one, skipped = jnp.ones_like(level), ~jnp.isfinite(level)
-    search = _Search._make(
-        [*start, one, one, skipped, jnp.zeros(level.shape, "int32"), jnp.int32(0)]
+    is_close = (abs(step) < tolerance) & (abs(miss) < tolerance + 8 * epsilon() * abs(u))
+    is_found = is_close | (miss == 0) | (above - below < 8 * epsilon() * (1 + abs(u)))
+    # Every third step halves, so that a bracket shrinks whatever Newton's steps do.
+    is_trusted = (new > below) & (new < above) & ((search.turn % 3 < 2) | (abs(miss) < 1e-2))
+    new = xp.where(
+        ~xp.isfinite(below + above) | is_trusted | is_close, new, xp.where(is_found, u, middle)
     )
 
-    def going(search: _Search) -> jax.Array:
-        return ~jnp.all(search.done) & (search.turn < _MOST_STEPS)
+    # If even the chance of ever dying is out of reach, the population is taken to die for certain.
+    is_probe, never_dies = u == np.inf, (u == np.inf) & (miss <= 0)
+    new = xp.where(is_probe, xp.where(never_dies, np.inf, 0), new).astype(u.dtype)
+    status = xp.where(is_probe, 0, found.status).astype(np.int32)
+    going = xp.where(is_probe, ~never_dies, ~is_found & (status == 0))
+    moved = going, Bracket(new, below, above), status
+    return _Search(search.turn + 1, *choose(search.going, moved, search[1:]))
+
+
+@np.errstate(all="ignore")
+def solve(
+    log_cdf: LogCdf, law: PyTree, level: Rows, wanted: Mask, start: Bracket
+) -> tuple[Rows, Int[Array, "*rows"]]:
+    """The u where y = `level`, without derivatives; and the status."""
+    xp = array_module(law, level, wanted, start)
+    wanted, level, *ends = xp.broadcast_arrays(
+        wanted, level, *(xp.asarray(x, level.dtype) for x in start)
+    )
 
     def step(search: _Search) -> _Search:
-        found = law(jnp.where(search.done, -jnp.inf, search.u))
-        return _improve(search, level, found.logs, found.status)
+        return _improved(search, level, on_host(log_cdf(law, search.bracket.u, search.going)))
 
-    if concrete(search) is None:
-        search = jax.lax.while_loop(going, step, search)
-    else:  # each step of a plain call then chooses its own method and states
-        while going(search):
-            search = step(search)
-    unfinished = flag(~search.done, Status.TOO_MANY_STATES)
-    return search.u, search.slope, first_failure(search.status, unfinished)
+    first = _Search(np.int32(0), wanted, Bracket(*ends), np.zeros(level.shape, np.int32))
+    end = repeat(lambda search: search.going.any() & (search.turn < _MOST_STEPS), step, first)
+    return end.bracket.u, xp.where(end.going, Status.UNRESOLVED.value, end.status).astype(np.int32)
 
 
-def by_inversion(log_quantile: Any, key: jax.Array, shape: tuple[int, ...], axes: int) -> Any:
+@eqx.filter_custom_jvp
+def tied(given: tuple[PyTree, Rows], u: Rows, *, log_cdf: LogCdf) -> Rows:
+    """u, with the derivatives in the distribution and the level that y(u) = level gives it."""
+    return u
+
+
+@tied.def_jvp
+def _(primals: PyTree, tangents: PyTree, *, log_cdf: LogCdf) -> tuple[Rows, Rows]:
+    law, (law_change, level_change) = primals[0][0], tangents[0]
+    u = tied(*primals, log_cdf=log_cdf)
+    is_moved = jax.tree.map(
+        lambda _, x: x is not None, law, law_change, is_leaf=lambda x: x is None
+    )
+    (moved, fixed), wanted = (
+        eqx.partition(law, is_moved, is_leaf=lambda x: x is None),
+        jnp.isfinite(u),
+    )
+
+    def y(moved: PyTree, u: Rows) -> Rows:
+        found = log_cdf(eqx.combine(moved, fixed), u, wanted).log
+        return log_cumulative_hazard(jnp.where(wanted, found, -1))
+
+    _, linear = jax.linearize(y, moved, jnp.where(wanted, u, 0))
+    slope = linear(jax.tree.map(jnp.zeros_like, moved), jnp.ones_like(u))
+    change = (0 if level_change is None else level_change) - linear(law_change, jnp.zeros_like(u))
+    return u, change / jnp.where(wanted, slope, jnp.inf)
+
+
+def by_inversion(
+    log_quantile: Callable[..., tuple[Rows, Array]], key: Array, shape: tuple[int, ...], axes: int
+) -> tuple[Rows, Array]:
     """Log draws and their statuses. The last `axes` of the shape are the grid's.
 
     For many draws, a table of quantiles at even steps of log odds gives each a bracket and a guess.
@@ -105,7 +143,6 @@ def by_inversion(log_quantile: Any, key: jax.Array, shape: tuple[int, ...], axes
     i = jnp.floor(place).astype("int32")
     sides = jnp.clip(jnp.stack([i, i + 1], axis=-1), 0, 48)
     left, right = jnp.moveaxis(jnp.take_along_axis(table, sides, axis=-1), -1, 0)
-    between = left + (place - i) * (right - left)
-    guess = jnp.where(right < jnp.inf, between, jnp.nan_to_num(left, posinf=0))
+    guess = jnp.where(right < jnp.inf, left + (place - i) * (right - left), jnp.inf)
     below, above = jnp.where(i < 0, -jnp.inf, left), jnp.where(i == 48, jnp.inf, right)
-    return log_quantile(q, (guess, below, above))
+    return log_quantile(q, Bracket(guess, below, above))

@@ -15,9 +15,10 @@ from ..models._chain import longest_jumps, rates_by_jump
 from ..models._grid import Method, evaluate, numbers
 from ..models._start import survey
 from ..models._status import Status, first_failure, flag, report, static_count
-from ._elimination import SAFE, UNSOUND
-from ._factor import Factor
-from ._reach import MOST_HELD, states_to_hold, tail_end
+from .solvers._elimination import SAFE, UNSOUND
+from .solvers._factor import Factor
+from .tables._moves import table_of_moves
+from .tables._reach import MOST_HELD, states_to_hold, tail_end
 
 _MOST_ITERATIONS = 5000
 
@@ -57,7 +58,7 @@ def _states(model: Model, horizon: Any, fate: Any, crest: Any, n_max: int) -> _S
     # Rates may overflow above the states that matter.
     sound = jax.vmap(lambda n: rates_by_jump(frozen(model), n)[1])(n)
     top = jnp.min(jnp.where(~sound & (n > matter), n - 1, size))
-    return _States(n, Factor.of(model, size, 0, top), top, matter, complete)
+    return _States(n, Factor.of(table_of_moves(model, n, top)), top, matter, complete)
 
 
 def _cut(states: _States, log_pmf: jax.Array, fate: Any, n_max: int) -> tuple[Any, jax.Array]:
@@ -65,7 +66,7 @@ def _cut(states: _States, log_pmf: jax.Array, fate: Any, n_max: int) -> tuple[An
     above = _log_total(log_pmf[n_max + 1 :])
     negligible = jnp.where(states.complete, math.log(1e-12 if in_float64() else 1e-6), -jnp.inf)
     short = above > negligible
-    bad = jnp.any((states.factor.descents.hazard == UNSOUND) & ~(log_pmf[1:] == -jnp.inf))
+    bad = jnp.any((states.factor.descents.mishap == UNSOUND) & ~(log_pmf[1:] == -jnp.inf))
     status = first_failure(
         flag(bad, Status.BAD_RATE),
         flag(short & (fate >= 0), Status.NO_LAW),
@@ -78,7 +79,7 @@ def _stationary(model: Model, ok: Any, fate: Any, n_max: int, **far: Any) -> tup
     states = _states(model, fate=fate, n_max=n_max, **far)
     descents = states.factor.descents
     # The lowest state of a closed class is one that the population cannot get below.
-    closed = (descents.pivot == 0) & (descents.hazard != UNSOUND) & (states.n <= states.top)
+    closed = (descents.pivot == 0) & (descents.mishap != UNSOUND) & (states.n <= states.top)
     lowest = jnp.max(jnp.where(closed, states.n, 0))
     source = jnp.where(jnp.append(0, states.n) == lowest, 0, -jnp.inf).astype(states.n.dtype)
     weights = jnp.pad(states.factor.ascents, [(1, 0), (0, 0)])
@@ -90,9 +91,9 @@ def _stationary(model: Model, ok: Any, fate: Any, n_max: int, **far: Any) -> tup
 def _quasi_stationary(model: Model, ok: Any, fate: Any, n_max: int, **far: Any) -> tuple[Any, Any]:
     states = _states(model, fate=fate, n_max=n_max, **far)
     descents = states.factor.descents
-    doubt = log_substitute(jnp.where(descents.hazard == SAFE, 0, jnp.inf), frozen(descents.landing))
+    doubt = log_substitute(jnp.where(descents.mishap == SAFE, 0, jnp.inf), frozen(descents.landing))
     usual = jnp.maximum(jnp.maximum(far["horizon"], far["crest"]), 1 + longest_jumps(model)[1])
-    starts = (states.n <= usual) & ((doubt < jnp.inf) | (descents.hazard == UNSOUND))
+    starts = (states.n <= usual) & ((doubt < jnp.inf) | (descents.mishap == UNSOUND))
     usable = ok & jnp.any(starts) & states.complete
 
     def iterate(state: Any) -> Any:
@@ -114,7 +115,7 @@ def _quasi_stationary(model: Model, ok: Any, fate: Any, n_max: int, **far: Any) 
     )
     log_pmf, status = _cut(states, jnp.append(-jnp.inf, law - _log_total(law)), fate, n_max)
     status = first_failure(
-        flag(jnp.any(starts & (descents.hazard == UNSOUND)), Status.BAD_RATE),
+        flag(jnp.any(starts & (descents.mishap == UNSOUND)), Status.BAD_RATE),
         flag((fate >= 0) | ~jnp.any(starts) | ~settled, Status.NO_LAW),
         flag(~states.complete, Status.TRUNCATED),
         status,

@@ -8,8 +8,9 @@ from .._numerics.debugging import shielded
 from ..models._base import Model
 from ..models._grid import numbers
 from ..models._status import report
-from ._evolve import evolve
-from ._planning import MOST_STATES
+from ._law import Request, solve_law
+from .tables._reach import MOST_HELD
+from .tables._window import Kind
 
 
 @shielded
@@ -29,6 +30,6 @@ def log_transition(
     -5000.0
     """
     arguments = numbers(n0=as_counts("n0", n0), n1=n1, dt=dt)
-    solution = evolve(model, arguments, n_max)
-    report(solution.status[..., 0], model, arguments, MOST_STATES)
-    return solution.logs[..., 0]
+    found = solve_law(model, arguments, Kind.TRANSITION, Request(n_max))
+    report(found.status, model, arguments, MOST_HELD)
+    return jax.device_put(found.log)

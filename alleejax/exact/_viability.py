@@ -1,28 +1,36 @@
 """The least population that keeps the risk of extinction within a limit."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Array, Int
 
-from .._numerics.arrays import concrete, frozen
+from .._batching.stages import array_module, choose, on_host, repeat
+from .._numerics.arrays import float_type, frozen
 from .._numerics.debugging import shielded
-from ..models._base import Model, broadcast_shape, parameters
+from ..models._base import Model
 from ..models._chain import flows, is_single_step, longest_jumps
 from ..models._grid import Method, evaluate, numbers
-from ..models._status import Status, check, first_failure, flag, report, static_count
-from ._evolve import Solution, evolve
-from ._planning import MOST_STATES
-from ._reach import require_bound
+from ..models._status import Status, report, static_count
+from ._law import Request, solve_law
+from .solvers._problem import Mask, Rows
+from .tables._reach import MOST_HELD
+from .tables._window import Kind
 
 # Floats cannot count further, so no larger population is considered.
 _LARGEST = 2.0**53
-MOST_VIABLE = 3000
+# Sizes tried at once. With the two bounds on larger sizes, they fill a small tile.
+_TRIED = 13
+# With longer jumps a small population can be safer than the next, so this many are all tried.
+_UNORDERED = 5 * _TRIED
+# Above this size a risk costs more than its call does, so one size is tried at a time.
+_DEAR = 2**11
 
 
-def _delay(model: Model, ok: Any, start: Any, stop: Any, **_: Any) -> tuple[jax.Array, None]:
+def _delay(model: Model, ok: Mask, start: Rows, stop: Rows, **_: Rows) -> tuple[Rows, None]:
     """A time that the fall from `stop` to `start` hardly ever takes: its mean and eight spreads."""
     edges = start * (stop / start) ** jnp.linspace(0, 1, 513, dtype=start.dtype)
     gains, losses = jax.vmap(lambda n: flows(model, n))(edges[:-1])
@@ -32,65 +40,94 @@ def _delay(model: Model, ok: Any, start: Any, stop: Any, **_: Any) -> tuple[jax.
     return time.sum() + 8 * jnp.sqrt(jnp.nansum(variance)), None
 
 
-@jax.jit
-def _least(solution: Solution, starts: jax.Array, risk: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The first safe start, and its status. The last two rows are bounds on larger starts."""
-    logs, status, starts, risk = jnp.broadcast_arrays(
-        solution.logs[..., 2], solution.status[..., 2], starts, risk
+class _Search(NamedTuple):
+    """`high` is the least size that is safe, or has no result for the reason `status`; or is inf."""
+
+    going: Mask
+    unsafe: Rows
+    high: Rows
+    status: Int[Array, "*rows"]
+
+
+def _candidates(search: _Search, target: Rows, unordered: int) -> tuple[Rows, Mask]:
+    """Sizes on a first axis, and which to try: in turn at first, and then spread over the bracket."""
+    xp, (going, unsafe, high, _) = array_module(search, target), search
+    steps = np.arange(1, _TRIED + 1, dtype=unsafe.dtype).reshape(-1, *[1] * unsafe.ndim)
+    end = xp.where(
+        high < np.inf, high, target + (unsafe - target) * xp.where(unsafe > _DEAR, 3, 12)
     )
-    safe = logs <= jnp.log(risk)
-    first = jnp.argmax(safe[:-2] | (status[:-2] != 0), axis=0)[None]
-    found, failure, size = (
-        jnp.take_along_axis(x, first, axis=0)[0] for x in (safe, status, starts)
-    )
-    hopeless, too_far = logs[-2:] > jnp.log(risk[-2:])
-    value = jnp.where(found, size, jnp.where(hopeless, jnp.inf, jnp.nan))
-    missing = jnp.where(too_far, Status.TOO_MANY_STATES.value, Status.TRUNCATED.value)
-    return value, flag(jnp.isnan(value), first_failure(failure, missing))
+    spread = xp.floor((end - unsafe) * steps / (_TRIED + 1))
+    sizes = unsafe + xp.where(unsafe - target < unordered, steps, xp.maximum(spread, steps))
+    is_middle = (steps == (_TRIED + 1) // 2) | (end - unsafe <= _TRIED + 1)
+    return sizes, going & (sizes < high) & (is_middle | (unsafe <= _DEAR))
 
 
-def _among(
-    model: Model, arguments: dict[str, Any], starts: np.ndarray, n_max: int | None
-) -> tuple[Any, Any]:
-    """The least safe one of `starts`, counted from the target, on an axis before the grid's.
-
-    If there is none, it is inf where no larger population is safe either, and TRUNCATED where one
-    may be. A larger population passes through a lower size first, so that size's risk over the
-    rest of the time is a lower bound on its own.
+@np.errstate(all="ignore")
+def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> tuple[Rows, Array]:
+    """A larger population passes through a lower size first. So that size's risk over the rest of
+    the time is a lower bound on its own, which can show that none is safe, or none within reach.
     """
-    shape = broadcast_shape({**parameters(model), **arguments})
-    lower = np.where(starts[-1:] == n_max, np.maximum(starts[-1:] // 2, 1), starts[-1:])
-    stops = np.reshape([_LARGEST, MOST_STATES], (2, *[1] * len(shape)))
-    target = arguments["target"]
-    known = {"start": np.maximum(lower, 1) + target, "stop": stops + target}
-    delay, status = evaluate(Method(_delay, 256), model, arguments, known=known)
-    horizon, risk = (jnp.broadcast_to(arguments[k], shape)[None] for k in ("horizon", "risk"))
-    t = jnp.concatenate(
-        [jnp.broadcast_to(horizon, (len(starts), *shape)), jnp.fmax(horizon - delay, 0)]
+    horizon, risk, target = (on_host(arguments[k]) for k in ("horizon", "risk", "target"))
+
+    def delays(start: Rows, stop: np.ndarray) -> tuple[Rows, Array]:
+        return on_host(
+            evaluate(Method(_delay, 256), model, arguments, known={"start": start, "stop": stop})
+        )
+
+    def step(search: _Search) -> _Search:
+        xp = array_module(search, horizon, risk)
+        sizes, tried = _candidates(search, target, _TRIED if is_single_step(model) else _UNORDERED)
+        passed = xp.minimum(
+            xp.max(sizes, axis=0, where=tried, initial=1),
+            np.inf if n_max is None else max(n_max // 2, 1),
+        )
+        rest = xp.fmax(horizon - delays(passed, stops)[0], 0)
+        asked = {
+            "n0": xp.concatenate([sizes, xp.stack([passed, passed])]),
+            "t": xp.concatenate([xp.broadcast_to(horizon, sizes.shape), rest]),
+            "target": target,
+        }
+        wanted = xp.concatenate([tried, search.going & (search.high == np.inf) & (rest > 0)])
+        found = on_host(solve_law(model, asked, Kind.CDF, Request(n_max), wanted=wanted))
+        is_unsafe = wanted & (found.log > xp.log(risk))
+
+        ends = tried & ~is_unsafe[:-2]
+        high = xp.minimum(search.high, xp.min(sizes, axis=0, where=ends, initial=np.inf))
+        unsafe = xp.maximum(
+            search.unsafe, xp.max(sizes, axis=0, where=tried & (sizes < high), initial=0)
+        )
+        status = xp.where(
+            high < search.high,
+            xp.max(found.status[:-2], axis=0, where=sizes == high, initial=0),
+            search.status,
+        )
+        none_is_safe, none_within_reach = is_unsafe[-2:] & ((high == np.inf) | (status != 0))
+        status = xp.where(
+            none_is_safe, 0, xp.where(none_within_reach, Status.TOO_MANY_STATES.value, status)
+        )
+        going = (
+            (high > unsafe + 1)
+            & ~none_is_safe
+            & ~none_within_reach
+            & (status != Status.TOO_MANY_STATES.value)
+        )
+        new = _Search(going, unsafe, xp.where(none_is_safe, np.inf, high), status.astype(np.int32))
+        return choose(search.going, new, search)
+
+    _, status = delays(np.ones((), float_type()), np.ones((), float_type()))
+    stops = np.array([_LARGEST, MOST_HELD], float_type()).reshape(2, *[1] * status.ndim)
+    xp = array_module(status, risk, target)
+    # A risk of 1 is met by any population.
+    unsafe, high = (
+        xp.broadcast_to(x, status.shape).astype(float_type())
+        for x in (target, xp.where(risk == 1, 0, np.inf))
     )
-    n0 = np.concatenate([starts, lower, lower])
-    asked = numbers(n0=n0 + target, t=jnp.where(n0 > 0, t, 0), target=arguments["target"])
-    value, found = _least(evolve(model, asked, n_max, needed=np.arange(3) == 2), asked["n0"], risk)
-    return value - target, first_failure(status[0], found)
-
-
-def _by_halving(
-    model: Model, arguments: dict[str, Any], tried: int, first: Any, n_max: int | None
-) -> tuple[Any, Any]:
-    """Go on above the sizes `tried` where the status is TRUNCATED, by halving a bracket."""
-    (value, status), most = concrete(first), n_max or MOST_VIABLE
-    unsafe, going = np.full(value.shape, float(tried)), status == Status.TRUNCATED
-    while np.any(going := going & (unsafe < most) & ~(value <= unsafe + 1)):
-        middle = np.minimum(2 * unsafe, most)
-        found = np.isfinite(value)
-        middle = np.where(found, (unsafe + np.where(found, value, 0)) // 2, middle)
-        middle = np.where(going, middle, 0)
-        found, code = concrete(_among(model, arguments, middle[None], n_max))
-        unsafe = np.where(going & (code == Status.TRUNCATED), middle, unsafe)
-        decided = going & (code != Status.TRUNCATED)
-        value, status = np.where(decided, found, value), np.where(decided, code, status)
-        going &= ~decided | np.isfinite(found)
-    return jnp.asarray(value), jnp.asarray(status)
+    end = repeat(
+        lambda search: search.going.any(),
+        step,
+        _Search((status == 0) & (high > 0), unsafe, high, status),
+    )
+    return xp.where(end.status == 0, end.high, np.nan), end.status
 
 
 @shielded
@@ -117,21 +154,7 @@ def minimum_viable_population(
     7.0
     """
     model, arguments = frozen(model), frozen(numbers(horizon=horizon, risk=risk, target=target))
-    axes = len(broadcast_shape({**parameters(model), **arguments}))
     n_max = None if n_max is None else static_count("n_max", n_max, least=1)
-
-    def up_to(highest: int) -> tuple[Any, Any]:
-        starts = np.arange(min(highest, n_max or highest) + 1.0)
-        return _among(model, arguments, starts.reshape(-1, *[1] * axes), n_max)
-
-    if concrete(check(model, arguments)) is None:
-        require_bound(n_max)
-        value, status = up_to(MOST_VIABLE)
-    else:
-        # With longer jumps, a small population can be safer than the next larger one.
-        tried = 13 if is_single_step(model) else 61
-        value, status = _by_halving(model, arguments, tried, up_to(tried), n_max)
-    if n_max is None:
-        status = jnp.where(status == Status.TRUNCATED.value, Status.TOO_MANY_STATES.value, status)
-    report(status, model, arguments, MOST_STATES)
-    return jnp.where(status == 0, value + arguments["target"], jnp.nan)
+    value, status = _least_safe(model, arguments, n_max)
+    report(status, model, arguments, MOST_HELD)
+    return jnp.asarray(value)

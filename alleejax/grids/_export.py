@@ -7,8 +7,8 @@ from pathlib import Path
 
 import xarray
 
-from .._numerics.output import replacing
-from .._numerics.text import inert
+from .._output.files import replacing
+from .._output.text import inert
 
 
 def is_single_file(path: Path) -> bool:

@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 from jax.experimental import multihost_utils
 
-from .._numerics.text import printable
+from .._output.text import printable
 
 # Seconds of waiting before the first word about it, and between later ones.
 _PATIENCE, _REMINDER = 3.0, 60.0

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .._batching.threads import compiler_options
 from .._numerics.arrays import unmasked
-from .._numerics.threads import compiler_options
 from ._chunks import Grid, check_name
 
 Results = dict[str, np.ndarray]

@@ -17,7 +17,7 @@ import numpy as np
 import zarr
 from zarr.codecs import BloscCodec
 
-from .._numerics.output import replacing
+from .._output.files import replacing
 from ._chunks import Chunks, Grid
 from ._runner import Results
 

@@ -13,12 +13,12 @@ import numpy as np
 import xarray
 
 from .. import __version__
-from .._numerics import output
+from .._batching.threads import in_parallel
 from .._numerics.arrays import float_type
 from .._numerics.debugging import shielded
-from .._numerics.output import local_path
-from .._numerics.threads import in_parallel
 from .._numerics.threefry import as_keys
+from .._output.files import local_path
+from .._output.progress import progress as progress_bar
 from ..models._status import static_count
 from ._chunks import Chunks, Grid
 from ._export import export, is_single_file, rehearse
@@ -114,7 +114,7 @@ def _in_memory(
     def dataset() -> xarray.Dataset:
         return xarray.Dataset(arrays, grid.axes, attributes)
 
-    with output.progress("sweep", count, show=show) as advance:
+    with progress_bar("sweep", count, show=show) as advance:
         # What the axes make impossible shows before the first chunk, and the rest right after it.
         for numbers in (range(1), range(1, count)):
             if path is not None:
@@ -153,7 +153,7 @@ def _into_store(store: Store, runner: Runner, show: bool) -> xarray.Dataset:
         require_shared(store.path, store.progress)
     if mine:
         store.mark(complete=False)
-    with output.progress("sweep", share, share - len(mine), show) as advance:
+    with progress_bar("sweep", share, share - len(mine), show) as advance:
         _run(runner, store.chunks, mine, store.write, advance)
     wait_for(store.path, [x for x in missing if x % processes != me], store.is_done)
     store.mark(complete=True)

@@ -7,9 +7,8 @@ import jax
 import numpy as np
 
 from .._numerics.debugging import shielded
-from .._numerics.text import printable, table
-from .._numerics.threads import in_parallel
 from .._numerics.threefry import as_keys
+from .._output.text import printable, table
 from ..models._status import static_count
 from ._fit import Fit
 from ._optimum import root_of
@@ -85,34 +84,19 @@ class AlleeTest(NamedTuple):
 
 def _refitted(fit: Fit, samples: list[tuple[Any, ...]]) -> np.ndarray:
     """The greatest log-likelihood of each sample, from the estimate and from the user's start."""
-    optimum = fit._optimum
-    each = [[prepare(fit.model, x, fit.free, merge=False) for x in sample] for sample in samples]
-    terms = [tuple(term for term in sample if term is not None) for sample in each]
-    largest = max(terms, key=lambda sample: max(np.max(x.arguments["n0"]) for x in sample))
-    objective = optimum.objective._replace(terms=largest, roaming=True).replanned(optimum.x)
-
-    def search(starts: np.ndarray) -> Any:
-        def evaluate(xs: np.ndarray, which: np.ndarray) -> list[Any]:
-            own = [objective._replace(terms=terms[i % len(terms)]) for i in which]
-            return in_parallel(lambda i: own[i](xs[i]), range(len(xs)))
-
-        return minimise(evaluate, starts, 200, root_of(optimum.hessian, 1), tolerance=1e-5)
-
+    optimum, count = fit._optimum, len(samples)
+    terms = [[*filter(None, (prepare(fit.model, x, fit.free) for x in each))] for each in samples]
+    objective = optimum.objective._replace(samples=terms)
     # From an estimate on a bound, no search would leave the bound.
     inside = np.clip(optimum.x, -3, 3) if fit.undetermined else optimum.x
-    origins = np.unique([inside, optimum.x], axis=0)
-    starts = np.repeat(origins, len(terms), axis=0)
-    found = search(starts)
-    for _ in range(3):
-        # What the windows miss shows in a search that failed, or else in that which went furthest.
-        strayed = np.abs(found.x - optimum.x).clip(0, 5).sum(axis=1)
-        i = np.argmax(np.where(np.isfinite(found.value), strayed, np.inf))
-        exact, better = objective._replace(terms=terms[i % len(terms)]).confirmed(found.x[i])
-        if better is None or not np.isfinite(exact) or abs(exact - found.value[i]) < 1e-2:
-            break
-        objective = better
-        found = search(found.x)
-    best = found.value.reshape(len(origins), -1).min(axis=0)
+    starts = np.repeat(np.unique([inside, optimum.x], axis=0), count, axis=0)
+    found = minimise(objective.at_each, starts, 200, root_of(optimum.hessian, 1), tolerance=1e-5)
+    # A sample may need more room than the data did, even at the start.
+    if not np.isfinite(found.value).all() and (roomier := objective.roomier()) is not None:
+        again = np.where(np.isfinite(found.value)[:, None], np.inf, starts)
+        more = minimise(roomier.at_each, again, 200, root_of(optimum.hessian, 1), tolerance=1e-5)
+        found = found._replace(value=np.minimum(found.value, more.value))
+    best = found.value.reshape(-1, count).min(axis=0)
     return np.where(np.isfinite(best), -best, np.nan)
 
 

@@ -52,10 +52,9 @@ def _slopes_at(
     values, steps = coordinates.values_and_slopes(x.astype(float_type()))
     parts = []
     for term in terms:
-        rows = term.source[np.unique(np.linspace(0, len(term.source) - 1, _ROWS).astype(int))]
-        largest = max(
-            np.max(x) for name, x in term.arguments.items() if name in ("n0", "n1", "goal")
-        )
+        rows = np.unique(term.outcomes.source)
+        rows = rows[np.unique(np.linspace(0, len(rows) - 1, _ROWS).astype(int))]
+        largest = max(term.outcomes.n0.max(), term.outcomes.end.max())
         sizes = np.round(np.geomspace(1, max(largest, 2), _SIZES)).astype(float_type())
         parts.append(_slopes(coordinates, values, term.data.shape, rows, sizes))
     return np.nan_to_num(np.concatenate(parts, dtype=float), posinf=0, neginf=0), np.diag(steps)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.text import unknown
+from .._output.text import unknown
 from ..models._base import (
     Model,
     bounds,

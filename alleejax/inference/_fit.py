@@ -7,7 +7,7 @@ import numpy as np
 
 from .._numerics.arrays import float_type, in_float64, is_traced
 from .._numerics.debugging import shielded
-from .._numerics.text import unknown
+from .._output.text import unknown
 from ..models._base import Model
 from ..models._status import static_count, warn
 from ._conditioning import conditioned
@@ -29,7 +29,7 @@ class Fit:
         free: the names of the parameters that were estimated.
         estimates: their values, by name.
         log_likelihood: the exact one, at the estimates.
-        stderr: standard errors from the exact Hessian, by name; `inf` where it is flat.
+        stderr: standard errors from the Hessian, by name; `inf` where it is flat.
         covariance: of the estimates, in the order of `free`, with arrays flattened.
         aic: Akaike's criterion. Lower is better.
         converged: whether the search ended where the likelihood rises no further.
@@ -135,5 +135,5 @@ def fit(
     if not terms:
         raise ValueError("There is nothing to fit: no rows, or no series with two counts.")
     coordinates = conditioned(coordinates, terms)
-    objective = Objective.near(coordinates, terms, np.zeros(coordinates.size), modest=True)
+    objective = Objective.frugal(coordinates, terms)
     return Fit(find_optimum(objective, starts, max_steps), sets)

@@ -5,13 +5,13 @@ there. So parameters and derived quantities need the same search, and no constra
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..models._status import warn
-from ._optimum import Optimum, root_of
-from ._search import REACH, Minima, minimise
+from ._optimum import MOST_WIDENINGS, Optimum, root_of
+from ._search import REACH, Evaluation, minimise
 
 # From coordinates to g and its gradient.
 Quantity = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -48,38 +48,40 @@ class Profile:
         """The point of the profile where g is about `aim`."""
         give, objective = _GIVE * self.scale(near), self.objective
 
-        def penalised(x: np.ndarray) -> tuple[Any, Any]:
-            value, gradient = objective(x)
+        def penalised(x: np.ndarray, found: Evaluation) -> Evaluation:
+            value, gradient, curvature = found
             g, slope = self.quantity(x) if np.isfinite(value) else (np.nan, 0)
             with np.errstate(all="ignore"):
                 miss = (g - aim) / give
-                return value + miss**2 / 2, gradient + miss * slope / give
+                return Evaluation(value + miss**2 / 2, gradient + miss * slope / give, curvature)
 
-        def search(x: np.ndarray) -> Minima:
-            return minimise(lambda xs, _: [*map(penalised, xs)], x[None], 150, root, tolerance=1e-6)
+        def evaluate(xs: np.ndarray, _: np.ndarray) -> list[Evaluation]:
+            return list(map(penalised, xs, objective.at_each(xs)))
 
         pull = np.outer(near.slope / give, near.slope / give)
         root = root_of(np.linalg.inv(self.root @ self.root.T) + pull)
         # A search cannot leave a bound that it starts on, so it is also started further in.
         inward = np.clip(near.x, self.top.x - _FAR, self.top.x + _FAR)
-        found = map(search, np.unique([near.x, inward], axis=0))
-        x = min(found, key=lambda minimum: minimum.value[0]).x[0]
-        fall = float(objective(x)[0]) - self.optimum.value
+        found = minimise(evaluate, np.unique([near.x, inward], axis=0), 150, root, tolerance=1e-5)
+        x, value = found.x[np.argmin(found.value)], found.value.min()
+        g, slope = self.quantity(x)
+        fall = value - ((g - aim) / give) ** 2 / 2 - self.optimum.value
         if fall < -0.05 and not self.outdone:
             self.outdone = True
             warn("The profile found a higher likelihood than the fit. Fit again with more starts.")
-        self.visited.append(Point(x, *self.quantity(x), np.sqrt(2 * max(fall, 0))))
+        self.visited.append(Point(x, g, slope, np.sqrt(2 * max(fall, 0))))
         return self.visited[-1]
 
     def end(self, side: int, depth: float, inside: Point | None = None) -> tuple[float, bool]:
         """The furthest g on one side within `depth`, and whether the profile closes there."""
         inside = inside or self.top
-        for _ in range(4):
+        for _ in range(MOST_WIDENINGS + 1):
             g, closed, last = self._end(side, depth, inside)
-            exact, better = self.objective.confirmed(last.x)
-            if better is None or not abs(exact - self.objective(last.x)[0]) > 1e-3:
+            # A walk that ends short of the depth may have met the objective's limit of work.
+            is_short = last.depth < depth - 0.01 and self.objective.has_wall_near(last.x)
+            if not is_short or (roomier := self.objective.roomier()) is None:
                 break
-            self.objective = better
+            self.objective = roomier
         return g, closed
 
     def _end(self, side: int, depth: float, inside: Point) -> tuple[float, bool, Point]:

@@ -1,152 +1,150 @@
-"""The likelihood as a compiled function of the coordinates, on windows of fixed size.
+"""Minus the log-likelihood as a function of the coordinates, at many points in one call.
 
-A search cannot afford to choose and check its windows at every step. It runs on unchecked ones,
-and `Objective.confirmed` holds its result against the exact likelihood.
+The solvers give each outcome's slopes in its own parameters. Their sum is the gradient, and their
+scatter estimates the Hessian (Berndt, Hall, Hall and Hausman, 1974), which starts a search well.
 """
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
-from .._numerics.arrays import concrete, epsilon, float_type, in_float64, power_of_two_above
-from .._numerics.plain import least_plain
-from .._numerics.threads import compiler_options, in_parallel
-from ..data._observations import Counts, Establishments
-from ..exact._evolve import first_solvers, rows_of
-from ..exact._planning import plan_rows
-from ..exact._solvers import Solver, solve_rows
-from ..models._base import Model
+from .._numerics.arrays import float_type, in_float64
+from ..data._observations import Counts
+from ..exact._attempt import TABLES
+from ..exact._law import Request
+from ..models._base import parameters, with_parameters
 from ._coordinates import Coordinates
-from ._likelihood import establishment_answers, exact_outcomes, outcomes
-from ._terms import Term
+from ._likelihood import log_chances
+from ._search import Evaluation
+from ._terms import Outcomes, Term, joined
 
-
-def _answers(model: Model, term: Term, solver: Solver | None, most_work: Any) -> tuple[Any, Any]:
-    if solver is None:
-        return establishment_answers(model, term)
-    rows = rows_of(term.arguments)
-    return solve_rows(
-        solver,
-        term.model_of(model),
-        rows,
-        np.ones(rows.n0.shape, bool),
-        absorbing="target" in term.arguments,
-        checked=False,
-        most_work=most_work,
-        cost=(rows.n0 + rows.end) * rows.t,
-    )
-
-
-def _value(x: jax.Array, objective: "Objective") -> jax.Array:
-    """−Σ log P(outcome), over the outcomes of every term."""
-    model = objective.coordinates.model(x)
-    parts = zip(objective.terms, objective.solvers, objective.work, strict=True)
-    logs = [outcomes(term, *_answers(model, term, *how)).logs for term, *how in parts]
-    return -jnp.concatenate(logs).sum()
-
-
-@functools.cache
-def _compiled(derivative: Callable[..., Any]) -> Any:
-    return eqx.filter_jit(derivative(_value), compiler_options=compiler_options())  # type: ignore[call-overload]
-
-
-def _solver(model: Model, term: Term, modest: bool, roaming: bool) -> tuple[Solver | None, float]:
-    """The solver that suits this model and its neighbours, and the most work for a row.
-
-    A `modest` window is what the data suggest, because a start may be far off.
-    """
-    if isinstance(term.data, Establishments):
-        return None, 0.0
-    model, asked = term.model_of(model), term.arguments
-    plan = concrete(plan_rows(model, asked)[0])
-    highest = max(asked["n0"].max(), np.max(asked.get("n1", 0)))
-    counts = isinstance(term.data, Counts)
-    change = np.abs(asked["n1"] - asked["n0"]).max() if counts else highest
-    if modest:
-        plan = plan._replace(
-            squaring=np.fmin(plan.squaring, 1.3 * highest + 64),
-            stepping=np.fmin(plan.stepping, 3 * change + 12),
-        )
-    # Squaring takes longer to compile, but higher rates cost only stepping more. Fits to extinction
-    # times tend to roam there.
-    weight = 0.25 if counts and not roaming else 4
-    weighted = plan._replace(steps=plan.steps * weight, events=1 + plan.events)
-    found = first_solvers(model, asked, weighted, once=False)
-    solver = found[-1][0] if found else Solver(True, 128)
-    # If any row is squared, all are.
-    needs = np.nanmax(plan.squaring if solver.squaring else plan.stepping, initial=solver.size)
-    solver = solver.resized(power_of_two_above(needs))
-    return solver, solver.size * (16 * np.nanmax(plan.steps, initial=0) + 2000)
-
-
-def _wider_of(old: Solver | None, new: Solver | None) -> Solver | None:
-    """Windows do not shrink, as that costs a compilation."""
-    return old if old and new and old.squaring == new.squaring and old.size >= new.size else new
+Points = Float[np.ndarray, "points coordinates"]
+# Outcomes to a call, which bounds the memory of its slopes.
+_BATCH = 2**15
 
 
 class Objective(NamedTuple):
-    """Minus the log-likelihood. It is NaN, promptly, where a row would cost more than `work`.
-
-    A `roaming` one serves so many searches that some will go to far higher rates.
+    """Attributes:
+    samples: the terms of one data set, or of each of several that share a design.
+    request: what an outcome may cost. Where one would cost more, the value is NaN, promptly.
     """
 
     coordinates: Coordinates
-    terms: tuple[Term, ...]
-    work: tuple[Any, ...]
-    solvers: tuple[Solver | None, ...]
-    roaming: bool = False
+    samples: Sequence[Sequence[Term]]
+    request: Request
 
     @staticmethod
-    def near(
-        coordinates: Coordinates,
-        terms: Sequence[Term],
-        x: Any,
-        modest: bool = False,
-        roaming: bool = False,
-    ) -> "Objective":
-        model = coordinates.model(np.asarray(x, float_type()))
-        solvers, work = zip(*(_solver(model, x, modest, roaming) for x in terms), strict=True)
-        limits = tuple(np.array(x, float_type()) for x in work)
-        return Objective(coordinates, tuple(terms), limits, solvers, roaming)
+    def frugal(coordinates: Coordinates, terms: Sequence[Term]) -> "Objective":
+        """With the states that the data suggest and no fallback, as a search may try wild points."""
+        largest = max(
+            np.max(x.outcomes.end if isinstance(x.data, Counts) else x.outcomes.n0) for x in terms
+        )
+        most = next((size for size in TABLES if size > 2 * largest + 64), max(TABLES))
+        return Objective(
+            coordinates, [terms], Request(None, coordinates.free, most, falls_back=False)
+        )
 
-    def _call(self, derivative: Callable[..., Any], x: Any) -> Any:
-        found = _compiled(derivative)(np.asarray(x, float_type()), self)
-        return jax.tree.map(lambda y: np.asarray(y, float), found)
+    def roomier(self) -> "Objective | None":
+        """With the fallback and the next larger table, unless the limits are the solvers' own."""
+        larger = [size for size in TABLES if size > self.request.most_states]
+        if self.request.falls_back and not larger:
+            return None
+        most = larger[0] if larger else self.request.most_states
+        return self._replace(request=self.request._replace(most_states=most, falls_back=True))
 
-    def __call__(self, x: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The value and the gradient."""
-        return self._call(jax.value_and_grad, x)
+    def thinned(self, most: int) -> "Objective":
+        """On evenly spread outcomes, which is enough to tell a promising point from a poor one."""
 
-    def hessian(self, x: Any) -> np.ndarray:
-        return self._call(jax.hessian, x)
+        def thin(term: Term) -> Term:
+            passed = np.cumsum(term.outcomes.weight)
+            kept, weight = np.unique(
+                np.searchsorted(passed, (np.arange(most) + 0.5) / most * passed[-1]),
+                return_counts=True,
+            )
+            outcomes = Outcomes(*(x[kept] for x in term.outcomes))
+            question = np.unique(outcomes.question, return_inverse=True)[1]
+            return term._replace(
+                outcomes=outcomes._replace(weight=weight * passed[-1] / most, question=question)
+            )
 
-    def at_each(self, xs: np.ndarray, _: Any = None) -> list[tuple[np.ndarray, np.ndarray]]:
-        return in_parallel(self.__call__, list(xs))
+        return self._replace(
+            samples=[[thin(x) if len(x.outcomes.row) > most else x for x in self.samples[0]]]
+        )
 
-    def replanned(self, x: Any) -> "Objective":
-        """For the neighbourhood of x."""
-        fresh = Objective.near(self.coordinates, self.terms, x, roaming=self.roaming)
-        solvers = tuple(map(_wider_of, self.solvers, fresh.solvers))
-        return fresh._replace(solvers=solvers, work=tuple(map(np.maximum, self.work, fresh.work)))
+    def _scores(self, values: Points, terms: Sequence[Term]) -> list[tuple[np.ndarray, ...]]:
+        """For each point and its term: the outcomes' weights, logs, and slopes in the values."""
+        outcomes, shape = joined([x.outcomes for x in terms]), terms[0].data.shape
+        lengths = [len(x.outcomes.row) for x in terms]
+        point = np.repeat(np.arange(len(terms)), lengths)
 
-    def confirmed(self, x: Any) -> tuple[float, "Objective | None"]:
-        """The exact value at x, and None if this objective has it; or else a better objective."""
-        model = self.coordinates.model(np.asarray(x, float_type()))
-        logs = np.concatenate([exact_outcomes(model, term).logs for term in self.terms])
-        exact, own = -float(logs.sum(dtype=float)), self(x)[0]
-        if abs(exact - own) <= (1e-7 if in_float64() else 1e-3) + 1e3 * epsilon() * abs(exact):
-            return exact, None
-        fresh = self.replanned(x)
-        faint = np.any(logs < np.log(least_plain()) + (115 if in_float64() else 15))
-        extended = tuple(s and s._replace(extended=True) for s in fresh.solvers)
-        if faint and extended != fresh.solvers:
-            return exact, fresh._replace(solvers=extended)
-        if fresh.solvers == self.solvers and np.isfinite(own):
-            wider = tuple(s and s.resized(2 * s.size) for s in self.solvers)
-            return exact, fresh._replace(solvers=wider)
-        return exact, fresh
+        def by_outcome(x: np.ndarray) -> np.ndarray:
+            return (
+                np.broadcast_to(x, shape).ravel()[outcomes.source] if x.size > 1 else x.reshape(())
+            )
+
+        places = {
+            k: by_outcome(x) for k, x in self.coordinates.split(np.arange(values.shape[1])).items()
+        }
+        fields = {
+            k: by_outcome(np.asarray(x)) for k, x in parameters(self.coordinates.start).items()
+        }
+        fields |= {name: values[point, place] for name, place in places.items()}
+        found = log_chances(
+            with_parameters(self.coordinates.start, fields), terms[0].data, outcomes, self.request
+        )
+        scores = np.zeros((len(point), values.shape[1]))
+        for place, slopes in zip(places.values(), np.transpose(found.slopes), strict=True):
+            scores[np.arange(len(point)), place] = slopes
+        columns = (
+            np.split(np.asarray(x, float), np.cumsum(lengths[:-1]))
+            for x in (outcomes.weight, found.log, scores)
+        )
+        return list(zip(*columns, strict=True))
+
+    @np.errstate(all="ignore")
+    def at_each(
+        self, xs: Points, which: Int[np.ndarray, " points"] | None = None
+    ) -> list[Evaluation]:
+        """The i-th point is of the sample `which[i]`, counted round."""
+        which = np.zeros(len(xs), int) if which is None else which
+        most = max(_BATCH // sum(len(x.outcomes.row) for x in self.samples[0]), 1)
+        if len(xs) > most or not len(xs):
+            return [
+                y
+                for i in range(0, len(xs), most)
+                for y in self.at_each(xs[i : i + most], which[i : i + most])
+            ]
+        values, jacobians = map(
+            np.array,
+            zip(*map(self.coordinates.values_and_slopes, xs.astype(float_type())), strict=True),
+        )
+        by_set = zip(*(self.samples[i % len(self.samples)] for i in which), strict=True)
+        by_point = zip(*(self._scores(values, terms) for terms in by_set), strict=True)
+
+        def summed(parts: Sequence[tuple[np.ndarray, ...]], jacobian: np.ndarray) -> Evaluation:
+            weight, logs, scores = map(np.concatenate, zip(*parts, strict=True))
+            scores = scores @ jacobian
+            spread = scores - weight @ scores / weight.sum()
+            return Evaluation(-weight @ logs, -weight @ scores, spread.T * weight @ spread)
+
+        return list(map(summed, by_point, jacobians))
+
+    def __call__(self, x: np.ndarray) -> Evaluation:
+        return self.at_each(x[None])[0]
+
+    def has_wall_near(self, x: np.ndarray) -> bool:
+        around = x + 0.1 * np.concatenate([np.eye(len(x)), -np.eye(len(x))])
+        return bool(np.isnan([y.value for y in self.at_each(around)]).any())
+
+    def hessian(self, x: np.ndarray, scatter: np.ndarray) -> np.ndarray:
+        """By central differences of the exact gradient, which compile nothing new."""
+        # A step is a small part of a standard error, and never more than of a coordinate's unit.
+        steps = (3e-4 if in_float64() else 3e-2) / np.sqrt(
+            1 + np.nan_to_num(np.diag(scatter)) / 100
+        )
+        found = self.at_each(x + np.concatenate([np.diag(steps), -np.diag(steps)]))
+        above, below = np.split(np.array([y.gradient for y in found]), 2)
+        hessian = (above - below) / (2 * steps[:, None])
+        return (hessian + hessian.T) / 2

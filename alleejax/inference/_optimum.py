@@ -6,13 +6,13 @@ import jax
 import numpy as np
 
 from .._numerics.arrays import float_type, in_float64
-from .._numerics.output import tell
+from .._output.progress import tell
 from ..data._checks import place
 from ..data._observations import Counts
-from ..models._base import Model
+from ..models._base import Model, at_rows
 from ..models._chain import flows
 from ..models._grid import Method, compute
-from ._likelihood import exact_outcomes, refuse_failures
+from ._likelihood import first_row, log_chances_of
 from ._objective import Objective
 from ._search import Minima, minimise
 
@@ -21,11 +21,15 @@ FLAT = 30.0
 # Other starts are drawn from within this many units of the user's.
 _SPREAD = 3.0
 _ROUNDS = 6
+# Each makes a step up to eight times dearer.
+MOST_WIDENINGS = 2
+# Outcomes of each data set by which other starts are chosen.
+_SAMPLED = 16
 
 
 class Optimum(NamedTuple):
     """Attributes:
-    objective: one that is accurate here.
+    objective: one that has a value here.
     x: the coordinates.
     value: minus the exact log-likelihood.
     hessian: of that.
@@ -50,7 +54,7 @@ def _best(found: Minima) -> Minima:
 
 
 def _promising(objective: Objective, points: np.ndarray, count: int) -> np.ndarray:
-    values = np.array([value for value, _ in objective.at_each(points)])
+    values = np.array([x.value for x in objective.at_each(points)])
     order = np.argsort(values)[:count]
     return points[order[np.isfinite(values[order])]]
 
@@ -58,17 +62,17 @@ def _promising(objective: Objective, points: np.ndarray, count: int) -> np.ndarr
 def _refuse_returns(objective: Objective) -> None:
     """Raise where a population comes back from 0, and the model has no way for it to."""
     model = objective.coordinates.model(np.zeros(objective.coordinates.size, float_type()))
-    for term in objective.terms:
-        if isinstance(term.data, Counts):
-            back = (term.arguments["n0"] == 0) & (term.arguments["n1"] > 0)
-            if back.any():
-                back &= np.asarray(compute(Method(_arrivals, 1024), term.model_of(model), n=0)) == 0
-            if np.any(back := back.ravel()[term.slot[0]]):
-                raise ValueError(
-                    f"{place(term.data, term.row[np.argmax(back)])}: the population is back from "
-                    f"zero, which this {type(model).__name__} cannot do without immigration. Leave "
-                    "out the zero if animals were missed, or begin a new series there."
-                )
+    for term in (x for x in objective.samples[0] if isinstance(x.data, Counts)):
+        outcomes = term.outcomes
+        if np.any(back := (outcomes.n0 == 0) & (outcomes.end > 0)):
+            by_outcome = at_rows(model, term.data.shape, outcomes.source)
+            back &= np.asarray(compute(Method(_arrivals, 1024), by_outcome, n=0)) == 0
+        if back.any():
+            raise ValueError(
+                f"{place(term.data, outcomes.row[first_row(outcomes, back)])}: the population is back "
+                f"from zero, which this {type(model).__name__} cannot do without immigration. Leave "
+                "out the zero if animals were missed, or begin a new series there."
+            )
 
 
 def _arrivals(model: Model, ok: jax.Array, n: jax.Array) -> tuple[jax.Array, None]:
@@ -77,33 +81,28 @@ def _arrivals(model: Model, ok: jax.Array, n: jax.Array) -> tuple[jax.Array, Non
 
 def _refuse_impossible(objective: Objective, x: np.ndarray) -> None:
     model = objective.coordinates.model(x.astype(float_type()))
-    for term in objective.terms:
-        found = exact_outcomes(model, term)
-        refuse_failures(model, term, found.status)
-        if np.any(impossible := np.asarray(found.logs) == -np.inf):
+    for term in objective.samples[0]:
+        if np.any(impossible := np.asarray(log_chances_of(model, term).log) == -np.inf):
+            row = term.outcomes.row[first_row(term.outcomes, impossible)]
             raise ValueError(
-                f"{place(term.data, term.row[np.argmax(impossible)])}: this has probability 0 "
+                f"{place(term.data, row)}: this has probability 0 "
                 f"under {type(model).__name__}, at the start and all around it. Check the row, "
                 "the model's jumps, and the parameters that are held fixed."
             )
 
 
-def _first_points(objective: Objective, starts: int) -> tuple[Objective, np.ndarray]:
+def _first_points(objective: Objective, starts: int) -> np.ndarray:
     """The user's start, and the best of a fixed Latin hypercube around it."""
     size, rng = objective.coordinates.size, np.random.default_rng(0)
     count = 4 * max(starts, 4) + 4 * min(size, 8)
     levels = np.linspace(-_SPREAD, _SPREAD, count)
     around, own = rng.permuted(np.tile(levels, (size, 1)), axis=1).T, np.zeros((1, size))
-    for attempt in range(3):
-        points = _promising(objective, own, 1)
-        if len(points) < starts:
-            points = np.concatenate([points, _promising(objective, around, starts - len(points))])
-        if len(points):
-            return objective, points
-        if attempt == 0:
-            _refuse_impossible(objective, own[0])
-        objective = objective.confirmed(own[0])[1] or objective
-    raise ValueError("The likelihood cannot be computed near the start. Begin closer to the data.")
+    points = own if np.isfinite(objective(own[0]).value) else own[:0]
+    if len(points) == starts:
+        return points
+    # Without the user's start, each point has to be held against all the data.
+    judge = objective.thinned(_SAMPLED) if len(points) else objective
+    return np.concatenate([points, _promising(judge, around, starts - len(points))])
 
 
 def _revived(objective: Objective, best: Minima, flat: np.ndarray) -> np.ndarray | None:
@@ -114,7 +113,7 @@ def _revived(objective: Objective, best: Minima, flat: np.ndarray) -> np.ndarray
         for level in np.arange(-12.0, 7.0, 1.5)
     ]
     found: Any = _promising(objective, np.array(points), 1) if points else []
-    return found if len(found) and objective(found[0])[0] < best.value - _slack() else None
+    return found if len(found) and objective(found[0]).value < best.value - _slack() else None
 
 
 def _slack() -> float:
@@ -128,7 +127,7 @@ def _polished(
     """Search again in the metric of the exact Hessian, until Newton's step promises nothing."""
     for _ in range(_ROUNDS):
         tell(f"checking the optimum, at a log-likelihood of {-best.value:.4f}")
-        hessian = objective.hessian(best.x)
+        hessian = objective.hessian(best.x, best.curvature)
         root, finite = root_of(hessian, 100), bool(np.all(np.isfinite(hessian)))
         promise = np.sum((best.gradient @ root) ** 2) / 2
         saddle = finite and np.linalg.eigvalsh(hessian)[0] < -0.01
@@ -143,35 +142,32 @@ def _polished(
             break
         best = found
     else:
-        hessian = objective.hessian(best.x)
+        hessian = objective.hessian(best.x, best.curvature)
     return best, hessian, settled
 
 
-def _roomier(objective: Objective, x: np.ndarray) -> Objective | None:
-    """The objective planned anew at x, if that differs enough to be worth another search."""
-    fresh = objective.replanned(x)
-    more_work = any(new > 2 * old for new, old in zip(fresh.work, objective.work, strict=True))
-    return fresh if more_work or fresh.solvers != objective.solvers else None
-
-
 def find_optimum(objective: Objective, starts: int, most_steps: int) -> Optimum:
-    """Search, confirm and polish; and begin again wherever the objective proves inaccurate."""
+    """Search and polish; and go on with more room if the search ended at its limit of work."""
     _refuse_returns(objective)
-    objective, points = _first_points(objective, starts)
-    for _ in range(_ROUNDS):
-        best = _best(minimise(objective.at_each, points, most_steps))
-        value, better = objective.confirmed(best.x)
-        if better is None:
-            polished, hessian, settled = _polished(objective, best, most_steps)
-            if polished is not best:
-                best, (value, better) = polished, objective.confirmed(polished.x)
-            if better is None and not settled:  # the search may have met its limit of work
-                better = _roomier(objective, best.x)
-            if better is None:
-                trouble = "" if settled else "the likelihood was still rising when the search ended"
-                return Optimum(objective, best.x, value, hessian, trouble)
-        if not np.isfinite(value):
+    size = objective.coordinates.size
+    while not len(points := _first_points(objective, starts)):
+        _refuse_impossible(objective, np.zeros(size))
+        if (roomier := objective.roomier()) is None:
+            raise ValueError(
+                "The likelihood cannot be computed near the start. Begin closer to the data."
+            )
+        objective = roomier
+    for widenings in range(MOST_WIDENINGS + 1):
+        best = _best(
+            minimise(objective.at_each, points, most_steps, tolerance=_slack() / 100, may_meet=True)
+        )
+        best, hessian, settled = _polished(objective, best, most_steps)
+        is_walled = not settled and objective.has_wall_near(best.x)
+        if not is_walled or widenings == MOST_WIDENINGS or (roomier := objective.roomier()) is None:
             break
-        objective, points = better, best.x[None]
-    trouble = "the search went where more states matter than the exact methods can hold"
-    return Optimum(objective, best.x, value, np.zeros((len(best.x),) * 2), trouble)
+        objective, points = roomier, best.x[None]
+    trouble = "the likelihood was still rising when the search ended"
+    trouble = (
+        "the search went where the exact methods need too many states" if is_walled else trouble
+    )
+    return Optimum(objective, best.x, float(best.value), hessian, "" if settled else trouble)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._numerics.arrays import float_type
-from .._numerics.text import printable, shortened, table
+from .._output.text import printable, shortened, table
 from ..data._observations import Establishments, Extinctions
 from ..models._base import parameters
 from ._optimum import FLAT, Optimum, root_of

@@ -1,43 +1,52 @@
-"""A data set as questions to the exact methods, each asked once, and packed by the model it is of.
-
-The questions of one model lie along the last axis, where they share the work of solving it.
-"""
+"""A data set as a flat list of outcomes, each distinct one once."""
 
 import math
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Sequence
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
-from .._numerics.arrays import concrete, float_type, power_of_two_above
+from .._batching.stages import array_module, has_tracers
+from .._numerics.arrays import concrete, float_type
 from ..data._checks import check_rows, gaps
-from ..data._observations import Counts, Establishments, Extinctions, Observations
-from ..models._base import AnyModel, Model, at_rows, parameters
+from ..data._observations import Counts, Establishments, Observations
+from ..exact.tables._window import Kind
+from ..models._base import Model, parameters
+
+Column = Float[Array, " outcomes"]
+Indices = Int[Array, " outcomes"]
 
 
-class Term(eqx.Module):
+class Outcomes(NamedTuple):
     """Attributes:
-    data: the observations.
-    arguments: of shape (pieces, length), as the exact method takes them.
-    source: for each piece, a flat row of the data that has its model.
-    slot: [i, j] is the flat place in `arguments` of the i-th question of outcome j.
-    row: the flat row of each outcome, or −1 for one that does not count.
-    possible: whether the rows passed their checks, which only traced data can fail silently.
+    kind: a `Kind`; or, for an establishment, whether it succeeded.
+    end: the later count, or the goal.
+    since: where this is positive, the population died between then and `t`.
+    weight: how often the outcome occurred.
+    row, source: the flat row of the data that it is named by, and that whose model it has.
+    question: a number that is shared by the outcomes that differ only in their times.
     """
 
-    data: Observations
-    arguments: dict[str, Any]
-    source: Any
-    slot: Any
-    row: Any
-    possible: Any
+    kind: Indices
+    n0: Column
+    end: Column
+    t: Column
+    since: Column
+    weight: Column
+    row: Indices
+    source: Indices
+    question: Int[np.ndarray, " outcomes"]
 
-    def model_of(self, model: AnyModel) -> AnyModel:
-        """The model with one row for each piece."""
-        return at_rows(model, self.data.shape, self.source[:, None])
+
+class Term(NamedTuple):
+    """`possible` is whether the rows passed their checks, which only traced data can fail silently."""
+
+    data: Observations
+    outcomes: Outcomes
+    possible: Bool[Array, ""]
 
 
 def data_sets(data: Any) -> tuple[Observations, ...]:
@@ -50,24 +59,29 @@ def data_sets(data: Any) -> tuple[Observations, ...]:
     return sets
 
 
-def _questions(data: Any, xp: Any) -> tuple[dict[str, Any], Any, Any]:
-    """Arguments that broadcast to (questions, outcomes); the rows of their models and outcomes."""
-    every = np.arange(math.prod(data.shape))
+def _outcomes(data: Any) -> Outcomes:
+    """One for each row, or for each gap between counts."""
+    xp, every = array_module(data), np.arange(math.prod(data.shape))
+    row, source, weight = every, every, 1
     if isinstance(data, Counts):
-        first, second, real = gaps(data, xp)
-        if xp is np:
-            first, second, real = first[real], second[real], real[real]
+        source, row, weight = gaps(data, xp)
         count, time = data.count.ravel(), data.time.ravel()
-        asked = {"n0": count[first], "n1": count[second], "dt": time[second] - time[first]}
-        asked = {name: xp.where(real, x, 0) for name, x in asked.items()}
-        return asked, first, xp.where(real, second, -1)
-    if isinstance(data, Establishments):
-        return {"n0": data.n0.ravel(), "goal": data.goal.ravel()}, every, every
-    times = [data.time.ravel()]
-    if data.last_seen is not None:
-        between = (data.extinct & ~xp.isnan(data.last_seen)).ravel()
-        times.append(xp.where(between, data.last_seen.ravel(), times[0]))
-    return {"n0": data.n0.ravel(), "t": xp.stack(times)}, every, every
+        asked = (
+            xp.where(weight, x, 0) for x in (count[source], count[row], time[row] - time[source])
+        )
+        columns = Kind.TRANSITION.value, *asked, 0
+    elif isinstance(data, Establishments):
+        columns = data.established.ravel(), data.n0.ravel(), data.goal.ravel(), 0, 0
+    else:
+        time, dead = data.time.ravel(), data.extinct.ravel()
+        last_seen = time if data.last_seen is None else data.last_seen.ravel()
+        is_between = dead & (last_seen < time)
+        kind = xp.where(dead & ~is_between, Kind.DENSITY.value, Kind.SURVIVAL.value)
+        kind = xp.where(is_between & (last_seen == 0), Kind.CDF.value, kind)
+        columns = kind, data.n0.ravel(), 0, time, xp.where(is_between, last_seen, 0)
+    kind, *floats = (xp.broadcast_to(x, row.shape) for x in (*columns, weight))
+    floats = [x.astype(float_type()) for x in floats]
+    return Outcomes(kind.astype(np.int32), *floats, row, source, np.arange(len(row)))  # type: ignore[arg-type, call-arg]
 
 
 def _identities(model: Model, shape: tuple[int, ...], free: Collection[str]) -> list[np.ndarray]:
@@ -89,57 +103,38 @@ def _identities(model: Model, shape: tuple[int, ...], free: Collection[str]) -> 
     return columns
 
 
-def _runs(columns: list[np.ndarray], count: int) -> np.ndarray:
-    """Which of the sorted rows differ from the row before."""
-    changes = [x != np.roll(x, 1) for x in columns]
-    return np.any([np.arange(count) == 0, *changes], axis=0)
+def _merged(outcomes: Outcomes, identities: list[np.ndarray]) -> Outcomes:
+    """Equal outcomes as one, in the order of their questions."""
+    outcomes = Outcomes(*(x[outcomes.weight > 0] for x in outcomes))
+    question = [*(x[outcomes.source] for x in identities), outcomes.kind, outcomes.n0, outcomes.end]
+    order = np.lexsort([outcomes.since, outcomes.t, *question])
+
+    def changes(columns: Sequence[np.ndarray]) -> np.ndarray:
+        return np.any([np.diff(x[order], prepend=np.nan) != 0 for x in columns], axis=0)
+
+    with np.errstate(invalid="ignore"):
+        first = np.flatnonzero(changes([*question, outcomes.t, outcomes.since]))
+    weight = np.diff(first, append=len(order)).astype(float_type())
+    numbers = np.cumsum(changes(question))[first] - 1
+    return Outcomes(*(x[order[first]] for x in outcomes))._replace(weight=weight, question=numbers)
 
 
-def _pack(models: list[np.ndarray], asked: list[np.ndarray], count: int) -> tuple[Any, Any]:
-    """The question in each place of (pieces, length), and the flat place of each question."""
-    order = np.lexsort([*asked[::-1], *models]) if models or asked else np.arange(count)
-    models, asked = ([x[order] for x in columns] for columns in (models, asked))
-    distinct = _runs(models + asked, count)
-    begins = _runs(models, count)[distinct]
-    index = np.arange(len(begins))
-    # Lengths are rounded up, so that data sets of about one size share a compilation.
-    length = math.ceil(len(begins) / begins.sum())
-    length = min(power_of_two_above(length), math.ceil(length / 1024) * 1024)
-    # A model with more questions than the mean takes several pieces.
-    within = (index - np.maximum.accumulate(np.where(begins, index, 0))) % length
-    piece = np.cumsum(within == 0) - 1
-    chosen = np.repeat(order[distinct][within == 0, None], length, axis=1)
-    chosen[piece, within] = order[distinct]
-    slot = np.empty(count, np.int32)
-    slot[order] = (piece * length + within)[np.cumsum(distinct) - 1]
-    return chosen, slot
+def prepare(model: Model, data: Observations, free: Collection[str] = ()) -> Term | None:
+    """Check the data and list its outcomes. It is None where there are none.
 
-
-def prepare(
-    model: Model, data: Observations, free: Collection[str] = (), merge: bool = True
-) -> Term | None:
-    """Check the data and pack its questions. It is None where there are none.
-
-    Entries of a `free` field count as different even where they are equal. Without `merge`, the
-    shapes do not depend on the outcomes.
+    Entries of a `free` field count as different even where they are equal.
     """
     possible, identities = check_rows(data), _identities(model, data.shape, free)
     # Data under `grad` have values, and still have to carry their derivatives.
-    plain = not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(data))
-    xp: Any = np if plain else jnp
-    asked, source, row = _questions(concrete(data) if plain else data, xp)
-    shape = (len(asked["t"]) if "t" in asked else 1, len(row))
-    if not len(row):
-        return None
-    asked = {name: xp.broadcast_to(x, shape).ravel() for name, x in asked.items()}
-    count, source = math.prod(shape), source[np.tile(np.arange(len(row)), shape[0])]
-    models = [x[source] if isinstance(source, np.ndarray) else np.arange(count) for x in identities]
-    merge = plain and (merge or isinstance(data, Establishments))
-    chosen, slot = _pack(models, list(asked.values()) if merge else [np.arange(count)], count)
-    arguments = {name: x[chosen].astype(float_type()) for name, x in asked.items()}
-    padding = np.bincount(slot, minlength=chosen.size).reshape(chosen.shape) == 0
-    for name in {"t", "dt"} & arguments.keys():
-        arguments[name] = xp.where(padding, 0, arguments[name])
-    if isinstance(data, Extinctions):
-        arguments["target"] = np.zeros((), float_type())
-    return Term(data, arguments, source[chosen[:, 0]], slot.reshape(shape), row, possible)
+    if has_tracers(data):
+        outcomes = _outcomes(jax.tree.map(jnp.asarray, data))
+    else:
+        outcomes = _merged(_outcomes(concrete(data)), identities)
+    return Term(data, outcomes, possible) if len(outcomes.row) else None
+
+
+def joined(parts: Sequence[Outcomes]) -> Outcomes:
+    """The outcomes of several data sets, each under a model of its own."""
+    offsets = np.cumsum([0, *(x.question[-1] + 1 for x in parts[:-1])])
+    parts = [x._replace(question=x.question + k) for x, k in zip(parts, offsets, strict=True)]
+    return Outcomes(*map(np.concatenate, zip(*parts, strict=True)))

@@ -15,6 +15,7 @@ from numpyro.distributions import Distribution, constraints
 from .._numerics.arrays import as_counts, as_floats, concrete, is_traced
 from ..exact._extinction_time import ExtinctionTime
 from ..exact._restricted import restricted_moments
+from ..exact.tables._window import Kind
 from ..models._base import Model, broadcast_shape, parameters, with_parameters
 from ..models._status import report_first, static_count
 
@@ -116,7 +117,10 @@ class ExtinctionTimeDistribution(Distribution):
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Values:
         def score(law: ExtinctionTime, t_max: Values, t: Values) -> Values:
-            return law._at(jnp.minimum(t, t_max), jnp.where(t >= t_max, 1, 0))
+            return law._at(
+                jnp.minimum(t, t_max),
+                jnp.where(t >= t_max, Kind.SURVIVAL.value, Kind.DENSITY.value),
+            )
 
         if self._validate_args:  # it warns; a negative time scores −inf in any case
             self._validate_sample(jnp.minimum(as_floats("value", value), self.t_max))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._batching.stages import array_module, on_host
 from .._numerics.arrays import as_floats, unmasked
 from ._landscape import Landscape
 
@@ -210,8 +211,9 @@ def at_rows(model: AnyModel, shape: tuple[int, ...], rows: Any) -> AnyModel:
 
     def gather(x: Any) -> Any:
         if np.size(x) == 1:
-            return x.reshape(()) if np.ndim(x) else x
-        return jnp.broadcast_to(x, shape).ravel()[rows]
+            return array_module(x).reshape(on_host(x), ()) if np.ndim(x) else x
+        xp = array_module(x, rows)
+        return xp.broadcast_to(x, shape).ravel()[rows]
 
     return with_parameters(model, {name: gather(x) for name, x in parameters(model).items()})
 

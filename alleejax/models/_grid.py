@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import align, as_counts, as_floats
-from .._numerics.program import is_float
-from .._numerics.tiling import each_point, over_grid
+from .._batching.stages import array_module, choose, on_host, stage
+from .._batching.tiling import each_point, over_grid
+from .._numerics.arrays import align, as_counts, as_floats, float_type, frozen, is_float
 from ._base import Model, broadcast_shape, parameters, with_parameters
 from ._status import Status, check, first_failure, is_count, report
 
@@ -39,11 +38,13 @@ class Method(NamedTuple):
             returns the result and a status, or None for OK, and is prompt at invalid points.
         width: the most points to a tile.
         on_tiles: whether `function` takes a whole `Tile` in place of one point's model.
+        staged: whether it does, and is Python that calls compiled stages.
     """
 
     function: Callable[..., tuple[Any, Any]]
     width: int
     on_tiles: bool = False
+    staged: bool = False
 
 
 def numbers(**arguments: Any) -> dict[str, jax.Array]:
@@ -55,12 +56,17 @@ def numbers(**arguments: Any) -> dict[str, jax.Array]:
     }
 
 
+@stage
+def _validated(tile: Tile, arguments: dict[str, jax.Array], status: jax.Array) -> jax.Array:
+    return first_failure(status, tile.map(lambda m, a, _: check(m, a), arguments, status))
+
+
 def _kernel(shared: Any, points: Any) -> tuple[Any, jax.Array]:
     (method, template, options), (values, arguments, known, status) = shared, points
     tile = Tile(template, values)
-    status = first_failure(status, tile.map(lambda m, a, _: check(m, a), arguments, status))
+    status = on_host(_validated(frozen(tile), frozen(arguments), status))
     inputs = {name.split()[-1]: x for name, x in {**arguments, **known}.items()}
-    if method.on_tiles:
+    if method.on_tiles or method.staged:
         result, found = method.function(tile, status == Status.OK.value, **inputs, **options)
     else:
         result, found = tile.map(
@@ -69,12 +75,18 @@ def _kernel(shared: Any, points: Any) -> tuple[Any, jax.Array]:
             inputs,
         )
     if found is not None:
-        status = first_failure(align(status, found), found)
+        status = choose(status == Status.OK.value, found, align(status, found))
 
     def blank(x: jax.Array) -> jax.Array:
-        return jnp.where(align(status, x) == Status.OK.value, x, jnp.nan) if is_float(x) else x
+        is_ok = align(status, x) == Status.OK.value
+        return array_module(is_ok, x).where(is_ok, x, np.nan) if is_float(x) else x
 
     return jax.tree.map(blank, result), status
+
+
+def _is_ready(x: Any) -> bool:
+    """A NumPy array that the library made can stay on the host."""
+    return type(x) is np.ndarray and x.dtype == float_type()
 
 
 def evaluate(
@@ -83,7 +95,6 @@ def evaluate(
     arguments: Mapping[str, jax.Array],
     *,
     known: Mapping[str, Any] | None = None,
-    vectors: Mapping[str, Any] | None = None,
     options: Mapping[str, Any] | None = None,
     status: Any = None,
     cost: Any = None,
@@ -95,24 +106,25 @@ def evaluate(
         model: the grid of models.
         arguments: inputs that broadcast with the model, and are validated by their names.
         known: inputs that broadcast with it and need no validation.
-        vectors: inputs that have the grid's axes, and then one that each point gets whole.
         options: inputs that all points share. They are static, unless they are arrays.
         status: failures that are known already.
         cost: the loop steps that each point will take, roughly.
     """
-    values = {name: as_floats(name, x) for name, x in parameters(model).items()}
+    values = {
+        name: x if _is_ready(x) else as_floats(name, x) for name, x in parameters(model).items()
+    }
     status = np.zeros((), np.int32) if status is None else status
-    known, vectors = dict(known or {}), dict(vectors or {})
+    known = dict(known or {})
     shape = broadcast_shape({**values, **arguments, **known, "": status})
-    shape = jnp.broadcast_shapes(shape, *(x.shape[:-1] for x in vectors.values()))
     template = with_parameters(model, dict.fromkeys(values))
     return over_grid(
         _kernel,
         (method, template, dict(options or {})),
-        (values, dict(arguments), known | vectors, status),
+        (values, dict(arguments), known, status),
         shape,
         width=method.width,
         cost=cost,
+        staged=method.staged,
     )
 
 

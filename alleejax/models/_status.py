@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
         BAD_RATE: a rate is negative or not finite at a size that the population can reach.
         TOO_MANY_STATES: more states matter than the method's limit.
         TRUNCATED: states above `n_max` matter.
+        UNRESOLVED: no method could vouch for the result within its limit of work.
         NO_LAW: the model has no stationary, or no quasi-stationary, law.
     """
 
@@ -40,6 +41,7 @@ class Status(enum.IntEnum):
     TOO_MANY_STATES = 5
     TRUNCATED = 6
     NO_LAW = 7
+    UNRESOLVED = 8
 
 
 def most_states() -> int:
@@ -77,6 +79,10 @@ _REASONS = {
         "so use a smaller population, or wkb.log_mte for the mean time"
     ),
     Status.TRUNCATED: "states above n_max matter, so raise n_max or leave it out",
+    Status.UNRESOLVED: (
+        "no method reached its accuracy within its limit of work, as the probability is far "
+        "smaller than at earlier times; use float64, an earlier time, or a smaller population"
+    ),
     Status.NO_LAW: (
         "there is no such law, because the population grows without limit or, for a "
         "quasi-stationary law, is not sure to die out; see `regime` and `stationary`"

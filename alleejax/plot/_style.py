@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogFormatterSciNotation
 
 from .._numerics.arrays import unmasked
-from .._numerics.text import printable
+from .._output.text import printable
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._grid import numbers
 from ..models._status import check, report

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._batching.threads import cores
 from .._numerics.arrays import align, as_floats, frozen
 from .._numerics.debugging import shielded
-from .._numerics.threads import cores
 from .._numerics.threefry import as_keys, words_of
 from ..data._observations import Extinctions
 from ..models._base import Model, broadcast_shape, parameters

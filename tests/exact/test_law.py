@@ -8,7 +8,6 @@ import pytest
 from scipy import linalg, stats
 
 import alleejax as aj
-from alleejax.exact._moments import tail_quantile
 from tests import oracle
 from tests.support import assert_close, column, families
 
@@ -70,15 +69,6 @@ def test_quantiles_beyond_the_limit_of_states_and_among_the_early_deaths():
     assert_close(law.log_quantile(q), want, 1e-12)
     early = linalg.expm(0.2 * np.array(oracle.generator(chain, 30).tolist(), float))[1, 0]
     assert_close(law.quantile(early), 0.2, 1e-8)
-
-
-def test_a_second_slow_decay_is_not_taken_for_an_exponential_tail():
-    k, q = np.arange(1, 5), np.array([0.1, 0.9])
-    pure = tail_quantile(np.log(0.5) + 100.0 * k, q)
-    assert (pure.exact.tolist(), pure.early.tolist()) == ([False, True], [True, False])
-    assert_close(pure.log_time[1], 100 + np.log(np.log(5)), 1e-14)
-    mixed = tail_quantile(np.log(0.5 + 0.5 * 1e-4**k) + 100.0 * k, q)
-    assert not np.any(mixed.exact | mixed.early)
 
 
 def test_a_growing_population_may_never_die():

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import alleejax as aj
-from alleejax._numerics.threads import CPU_OPTIONS
+from alleejax._batching.threads import CPU_OPTIONS
 from alleejax.simulation._events import _pick
 from tests import oracle
 from tests.support import Signed, public_data

@@ -8,7 +8,6 @@ anything passed on, and only towards the C states below n.
 Arrays have those offsets on their leading axes. Any further axes are independent points.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,10 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics.arrays import float_type, quotient
-from .._numerics.scaled import Scaled
-from ..models._base import Model
-from ..models._chain import longest_jumps, rates_by_jump
+from ..._numerics.arrays import float_type, quotient
+from ..._numerics.scaled import Scaled
 
 # What may befall a population, each overruling those before it.
 SAFE, LEAVES, STUCK, UNSOUND = map(np.int32, range(4))
@@ -31,12 +28,12 @@ class Front(NamedTuple):
     Attributes:
         rates: [a, c] is the rate from n − a to n − c by way of removed states.
         reward: [a] is the rate at which n − a earns reward in removed states.
-        hazard: [a] is the worst that can befall it there.
+        mishap: [a] is the worst that can befall it there.
     """
 
     rates: jax.Array
     reward: Scaled
-    hazard: jax.Array
+    mishap: jax.Array
 
     @staticmethod
     def empty(rows: int, columns: int, lanes: tuple[int, ...] = ()) -> "Front":
@@ -50,14 +47,14 @@ class Descent(NamedTuple):
     Attributes:
         landing: [c] is the probability that it lands on n − 1 − c.
         reward: the mean reward earned meanwhile.
-        hazard: the worst that can befall it meanwhile.
+        mishap: the worst that can befall it meanwhile.
         pivot: the total rate of leaving n for good.
         arrivals: [a] is the rate from n − 1 − a into n.
     """
 
     landing: jax.Array
     reward: Scaled
-    hazard: jax.Array
+    mishap: jax.Array
     pivot: jax.Array
     arrivals: jax.Array
 
@@ -75,12 +72,12 @@ def _passed_on(front: Front, weights: jax.Array, descent: Descent) -> Front:
     return Front(
         _shift(front.rates, axis=1) + weights[:, None] * descent.landing[None],
         front.reward.plus(Scaled.of(*reward)),
-        jnp.maximum(front.hazard, jnp.where(weights > 0, descent.hazard[None], SAFE)),
+        jnp.maximum(front.mishap, jnp.where(weights > 0, descent.mishap[None], SAFE)),
     )
 
 
 def remove(
-    front: Front, down: jax.Array, up: jax.Array, reward: Any, hazard: Any, lethal: bool
+    front: Front, down: jax.Array, up: jax.Array, reward: Any, mishap: Any, lethal: bool
 ) -> tuple[Front, Descent]:
     """Remove the highest state, n.
 
@@ -89,7 +86,7 @@ def remove(
         down: [c] is the model's rate from n to n − 1 − c.
         up: [a] is the model's rate from n − 1 − a to n.
         reward: the rate at which n earns reward.
-        hazard: what befalls a population at n itself.
+        mishap: what befalls a population at n itself.
         lethal: whether earning the reward ends the process, which makes it a probability.
     """
     down = down + _shift(front.rates[0])
@@ -97,11 +94,11 @@ def remove(
     pivot = sum(down[1:], down[0]) if len(down) < 8 else down.sum(axis=0)
     pivot = pivot + earned.over(0) if lethal else pivot
     divisor = jnp.where(pivot > 0, pivot, 1)
-    hazard = jnp.maximum(jnp.maximum(hazard, front.hazard[0]), jnp.where(pivot > 0, SAFE, STUCK))
+    mishap = jnp.maximum(jnp.maximum(mishap, front.mishap[0]), jnp.where(pivot > 0, SAFE, STUCK))
     below = jax.tree.map(_shift, front)
     arrivals = up + below.rates[:, 0]
     mean = earned.times(Scaled.of(divisor).inverse())
-    descent = Descent(quotient(down, divisor[None]), mean, hazard, pivot, arrivals)
+    descent = Descent(quotient(down, divisor[None]), mean, mishap, pivot, arrivals)
     return _passed_on(below, arrivals, descent), descent
 
 
@@ -119,48 +116,50 @@ class Moves(NamedTuple):
     sound: jax.Array
 
 
-def moves(rates: Callable[[jax.Array], Any], model: Model, n: jax.Array, top: Any) -> Moves:
-    """The moves at n, from `rates(n)` as `rates_by_jump` gives them. Nothing arrives above top."""
-    (rises, falls), zero = longest_jumps(model), jnp.zeros_like(n)
-    at = jnp.minimum(n, top)
-    here, sound = rates(at)
-    down = [here.get(-c, zero) for c in range(1, falls + 1)]
-    up = [
-        jnp.where((n <= top) & (n >= a), rates(at - a)[0][a], 0) if a in here else zero
-        for a in range(1, rises + 1)
-    ]
-    beyond = sum((jnp.where(at + a > top, w, 0) for a, w in here.items() if a > 0), zero)
-    return Moves(jnp.stack(down), jnp.stack(up), beyond, sound)
-
-
-def point_rates(model: Model) -> Callable[[jax.Array], Any]:
-    return lambda n: rates_by_jump(model, n)
-
-
 def remove_for_time(front: Front, move: Moves, complete: jax.Array) -> tuple[Front, Descent]:
-    """`remove`, where the reward is time. Unless the top is `complete`, passing it is a hazard."""
-    hazard = jnp.where(move.sound, jnp.where(~complete & (move.beyond > 0), LEAVES, SAFE), UNSOUND)
-    return remove(front, move.down, move.up, jnp.ones_like(move.beyond), hazard, lethal=False)
+    """`remove`, where the reward is time. Unless the top is `complete`, passing it is a mishap."""
+    mishap = jnp.where(move.sound, jnp.where(~complete & (move.beyond > 0), LEAVES, SAFE), UNSOUND)
+    return remove(front, move.down, move.up, jnp.ones_like(move.beyond), mishap, lethal=False)
 
 
-def descend(
-    step: Callable[[Front, jax.Array], tuple[Front, Descent]],
-    model: Model,
-    n0: jax.Array,
-    bottom: jax.Array,
-    top: jax.Array,
-) -> tuple[Front, Front]:
-    """Remove the states from `top` down to `bottom` + 1. Returns the front, and n0's walker.
+class Fall(NamedTuple):
+    """The front, and one population that is followed down."""
 
-    Lanes finish together, and so need no masking: a short one idles above its top at first.
+    front: Front
+    walker: Front
+
+    @staticmethod
+    def at_top(jumps: tuple[int, int], lanes: tuple[int, ...]) -> "Fall":
+        return Fall(Front.empty(*jumps, lanes), Front.empty(1, jumps[1], lanes))
+
+    def for_time(self, move: Moves, starts_here: jax.Array, complete: jax.Array) -> "Fall":
+        front, descent = remove_for_time(self.front, move, complete)
+        return Fall(front, follow(self.walker, starts_here, descent))
+
+
+class Race(NamedTuple):
+    """A `Fall` in which passing the top is a reward that ends the process.
+
+    The chance of getting this far down is kept in `weight`, so that it cannot underflow.
     """
-    rises, falls = longest_jumps(model)
 
-    def lower(state: Any) -> Any:
-        left, front, walker = state
-        front, descent = step(front, bottom + left)
-        return left - 1, front, follow(walker, (bottom + left == n0) & (n0 <= top), descent)
+    fall: Fall
+    weight: Scaled
+    won: Scaled
 
-    steps = jnp.max(jnp.where(top > bottom, top - bottom, 0))
-    start = (steps, Front.empty(rises, falls, n0.shape), Front.empty(1, falls, n0.shape))
-    return lax.while_loop(lambda state: state[0] > 0, lower, start)[1:]
+    @staticmethod
+    def at_top(jumps: tuple[int, int], lanes: tuple[int, ...]) -> "Race":
+        one = jnp.ones(lanes, float_type())
+        return Race(Fall.at_top(jumps, lanes), Scaled.of(one), Scaled.of(0 * one))
+
+    def after(self, move: Moves, starts_here: jax.Array) -> "Race":
+        mishap = jnp.where(move.sound, SAFE, UNSOUND)
+        front, descent = remove(
+            self.fall.front, move.down, move.up, move.beyond, mishap, lethal=True
+        )
+        walker = follow(self.fall.walker, starts_here, descent)
+        won = self.won.plus(self.weight.times(walker.reward.map(lambda x: x[0])))
+        left = lax.stop_gradient(walker.rates[0].sum(axis=0))
+        left = jnp.where(left > 0, left, 1)
+        walker = Front(walker.rates / left[None, None], self.fall.walker.reward, walker.mishap)
+        return Race(Fall(front, walker), self.weight.times(left), won)

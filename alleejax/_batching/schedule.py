@@ -7,18 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import power_of_two_above
-from .program import Arrays, Program, is_float
+from .._numerics.arrays import is_float, power_of_two_above
+from .program import Arrays, Program
 
 # A step costs a lone point about as much as it costs this many points of a tile.
 LONE_STEP = 8
 
 
 class Schedule(NamedTuple):
-    """The shape of a grid, and the most points that a tile may hold."""
+    """The shape of a grid, and the most points that a tile may hold.
+
+    A `staged` kernel compiles its own parts, so a plain call runs it as it is.
+    """
 
     shape: tuple[int, ...]
     width: int
+    staged: bool = False
 
     def tile_width(self, uneven: bool) -> int:
         """A tile takes as long as its slowest point, so uneven grids get at least 16 tiles."""
@@ -28,8 +32,7 @@ class Schedule(NamedTuple):
         return min(self.width, size)
 
     def flatten(self, xp: Any, x: Any) -> Any:
-        vector = x.shape[len(self.shape) :]
-        return xp.broadcast_to(x, self.shape + vector).reshape(math.prod(self.shape), *vector)
+        return xp.broadcast_to(x, self.shape).reshape(math.prod(self.shape))
 
     def unflatten(self, x: Any) -> Any:
         return x.reshape(self.shape + x.shape[1:])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .arrays import align, float_type
+from .._numerics.arrays import align, float_leaves, float_type
 
 Arrays = Sequence[jax.Array]
 
@@ -77,14 +77,6 @@ def _with_jacobians(
             ]
         )
     return result, jacobians
-
-
-def is_float(x: jax.Array) -> bool:
-    return bool(jnp.issubdtype(x.dtype, jnp.floating))
-
-
-def float_leaves(tree: Any) -> list[jax.Array]:
-    return [x for x in jax.tree.leaves(tree) if is_float(x)]
 
 
 def push_forward(jacobians: Arrays, tangents: Arrays, shared: int, ndim: int) -> jax.Array:

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics.arrays import concrete, frozen, in_float64, power_of_two_above, select
-from ..models._base import Model, each_rate
-from ..models._chain import flows, longest_jumps, total_rate
-from ..models._grid import Method, evaluate
-from ..models._start import Start
-from ..models._status import Status, first_failure, flag, most_states
+from ..._numerics.arrays import concrete, frozen, in_float64, power_of_two_above
+from ...models._base import Model, each_rate
+from ...models._chain import flows, longest_jumps
+from ...models._grid import Method, evaluate
+from ...models._start import Start
+from ...models._status import Status, first_failure, flag, most_states
 
 # Where not all that matters can be visited, this many states are searched for a ceiling or a trap.
 _SEARCHED = 2**16
@@ -38,23 +38,23 @@ def depths() -> tuple[float, float]:
     return (45.0, 30.0) if in_float64() else (24.0, 14.0)
 
 
-def tail_end(
-    model: Model, n: jax.Array, limit: Any, rising: Any = False
-) -> tuple[jax.Array, jax.Array]:
+def jump_scale(against: int, along: int) -> float:
+    """L, from the longest jumps against the drift and along it."""
+    return max(against, (against + along) / 2)
+
+
+def tail_end(model: Model, n: jax.Array, limit: jax.Array | float) -> tuple[jax.Array, jax.Array]:
     """The state, `limit` at most, where occupancy is negligible beside that at n; and if it is.
 
     Above the last stable state, log occupancy falls by at least ln(losses/gains)/L a state, where
     L = max(A, (A + C)/2) for longest jumps +A and −C. The sum is taken in growing strides, each
     at the slower of its two ends. A bad rate ends it, for the caller to judge.
-
-    For a population that is `rising`, it is the state from which a return to n is negligible.
     """
     model, (up, down) = frozen(model), longest_jumps(model)
-    sought, accepted = (jnp.where(rising, 0.6 * depths()[0], x) for x in depths())
-    jump = jnp.where(rising, max(down, (up + down) / 2), max(up, (up + down) / 2))
+    (sought, accepted), jump = depths(), jump_scale(up, down)
 
     def fall(n: jax.Array) -> jax.Array:
-        gains, losses = select(rising, flows(model, n)[::-1], flows(model, n))
+        gains, losses = flows(model, n)
         rate, only_gains = jnp.log(losses / gains) / jump, (losses <= 0) & (gains > 0)
         return jnp.where(jnp.isnan(rate) & ~only_gains, jnp.inf, jnp.fmax(rate, 0))
 
@@ -94,39 +94,6 @@ def reach(
     search = jnp.where(truncated, bound, jnp.minimum(search, bound))
     search = jnp.where(n0 > jnp.where(truncated, bound, _SEARCHED), 0, search)
     return Reach(jnp.where(complete, end, search), complete, status)
-
-
-def excursion(
-    model: Model, n: jax.Array, low: jax.Array, t: jax.Array, limit: Any, bounded: Any
-) -> tuple[jax.Array, jax.Array]:
-    """A guess at how high a population can go on a trip between n and `low` that takes t.
-
-    The trip costs Σ |ln(gains/losses)| in log probability at any pace, and 2L(L + L₀)/t for its
-    haste, where L = Σ 1/√(Σ r² W_r) is its length above n for a diffusion, and L₀ that below n.
-    Returns that size, and the total rate there.
-    """
-    up, down = longest_jumps(model)
-
-    def stride(state: Any) -> Any:
-        n, length, depth, distance = state
-        ahead = jnp.minimum(n + jnp.ceil(length), limit)
-        gains, losses = flows(model, (n + ahead) / 2)
-        fall = jnp.nan_to_num(jnp.abs(jnp.log(losses / gains)), nan=jnp.inf) / max(up, down)
-        distance += (ahead - n) / jnp.sqrt(total_rate(model, ahead, 2))
-        return ahead, length * 1.1, depth + (ahead - n) * fall, distance
-
-    def going(state: Any) -> jax.Array:
-        n, _, depth, distance = state
-        # Given time enough, a bounded population makes every trip.
-        attempts = jnp.log1p(jnp.minimum(t * total_rate(model, n), jnp.where(bounded, t, 0) + 1e30))
-        haste = 2 * distance * (distance + below) / t
-        return (depth + haste < 0.85 * depths()[1] + attempts / 2) & (n < limit)
-
-    zero = jnp.zeros_like(n)
-    below = jnp.nan_to_num((n - low) / jnp.sqrt(total_rate(model, n, 2)), posinf=0)
-    high = jnp.minimum(lax.while_loop(going, stride, (n, zero + 2, zero, zero))[0] + 8 * up, limit)
-    rate = jnp.fmax(total_rate(model, high), total_rate(model, n))
-    return high, jnp.where(rate < jnp.inf, rate, 0)
 
 
 def require_bound(n_max: Any) -> None:

@@ -8,8 +8,8 @@ from ..exact._elasticity import elasticity
 from ..exact._extinction_time import ExtinctionTime
 from ..exact._mte import log_mte
 from ..exact._viability import minimum_viable_population
+from ..inference._profiles import depth_of
 from ..models._base import Model, parameters, with_parameters
-from ._profiles import depth_of
 
 QUANTILES = {"log_time_5": 0.05, "log_median": 0.5, "log_time_95": 0.95}
 VIABLE = "minimum_viable_population"

@@ -15,10 +15,10 @@ import jax
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from .arrays import frozen, is_traced
-from .program import Arrays, Program, is_float, push_forward
+from .._numerics.arrays import frozen, is_float, is_traced
+from .program import Arrays, Program, push_forward
 from .schedule import Schedule, run_traced
-from .threads import run_on_threads
+from .threads import run_in_stages, run_on_threads
 
 
 def over_grid(
@@ -29,24 +29,25 @@ def over_grid(
     *,
     width: int,
     cost: Any = None,
+    staged: bool = False,
 ) -> Any:
     """`kernel(shared, tile)` at every point of a grid.
 
     Args:
         kernel: works on tiles, and must return promptly from points that are NaN, which pad them.
         shared: a tree that every point gets whole. Leaves that are not arrays are static.
-        points: a tree of arrays that broadcast to `shape`. An array with one axis more than
-            `shape` gives each point a vector, whose entries the kernel must treat independently.
+        points: a tree of arrays that broadcast to `shape`.
         shape: of the grid, which leads the shape of every result.
         width: the most points in a tile.
         cost: the loop steps that each point is expected to take. Like points then share a tile.
+        staged: whether the kernel is Python that calls compiled stages.
     """
     leaves, shared_structure = jax.tree.flatten(shared)
     arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
     static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
     tile, tile_structure = jax.tree.flatten(points)
     program = Program(kernel, shared_structure, static, tile_structure)
-    return _dispatch(program, Schedule(shape, width), arrays, tile, frozen(cost))
+    return _dispatch(program, Schedule(shape, width, staged), arrays, tile, frozen(cost))
 
 
 def each_point(function: Callable[..., Any], tile: Any, width: int) -> Any:
@@ -63,7 +64,10 @@ def _dispatch(program: Program, schedule: Schedule, *arrays: Any) -> Any:
 
 def _run(program: Program, schedule: Schedule, shared: Arrays, points: Arrays, cost: Any) -> Any:
     arrays = (shared, points, cost)
-    if is_traced(arrays) or not math.prod(schedule.shape) or not _on_one_cpu(arrays):
+    is_plain = not is_traced(arrays)
+    if is_plain and schedule.staged:
+        return run_in_stages(program, schedule, *arrays)
+    if not (is_plain and math.prod(schedule.shape) and _on_one_cpu(arrays)):
         return _compiled(program, schedule, *arrays)
     return run_on_threads(program, schedule, *arrays)
 
@@ -71,6 +75,7 @@ def _run(program: Program, schedule: Schedule, shared: Arrays, points: Arrays, c
 def _on_one_cpu(arrays: Any) -> bool:
     placed = (x for x in jax.tree.leaves(arrays) if isinstance(x, jax.Array))
     devices = {device for x in placed for device in x.devices()}
+    devices = devices or {jax.devices()[0]}
     return len(devices) == 1 and devices.pop().platform == "cpu"
 
 
@@ -114,7 +119,9 @@ def _jacobian_rule(program: Program, schedule: Schedule, primals: Any, tangents:
     }
     if moved:
         # Tangents multiply a tile's memory, which should stay in the cache.
-        narrower = schedule._replace(width=max(schedule.width // 2, 1))
+        narrower = (
+            schedule if schedule.staged else schedule._replace(width=max(schedule.width // 2, 1))
+        )
         result, jacobians = _dispatch(program.differentiated(tuple(moved)), narrower, *primals)
     else:
         result, jacobians = _dispatch(program, schedule, *primals), []

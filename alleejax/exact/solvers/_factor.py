@@ -1,16 +1,14 @@
 """Solving with −Q on all states at once, from what their removal left behind."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from .._numerics.arrays import quotient
-from .._numerics.banded import log_substitute
-from ..models._base import Model
-from ..models._chain import longest_jumps
-from ._elimination import Descent, Front, moves, point_rates, remove_for_time
+from ..._numerics.arrays import quotient
+from ..._numerics.banded import log_substitute
+from ._elimination import Descent, Front, Moves, remove_for_time
 
 
 def _from_above(weights: jax.Array) -> jax.Array:
@@ -25,14 +23,14 @@ class Factor(NamedTuple):
     descents: Descent
 
     @staticmethod
-    def of(model: Model, size: int, floor: Any, top: Any) -> "Factor":
-        """With jumps past `top` left out. States above it have no arrivals."""
+    def of(moves: Moves) -> "Factor":
+        """From the moves of those states. Jumps past the top are left out."""
 
-        def step(front: Front, n: jax.Array) -> tuple[Front, Descent]:
-            return remove_for_time(front, moves(point_rates(model), model, n, top), jnp.array(True))
+        def step(front: Front, move: Moves) -> tuple[Front, Descent]:
+            return remove_for_time(front, move, jnp.array(True))
 
-        states = floor + jnp.arange(1, size + 1, dtype=top.dtype)
-        return Factor(lax.scan(step, Front.empty(*longest_jumps(model)), states, reverse=True)[1])
+        front = Front.empty(moves.up.shape[1], moves.down.shape[1])
+        return Factor(lax.scan(step, front, moves, reverse=True)[1])
 
     @property
     def pivots(self) -> jax.Array:

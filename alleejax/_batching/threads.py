@@ -9,9 +9,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import take_current_trace
 
-from .arrays import in_float64, power_of_two_above
-from .debugging import debugging_switches, switched
+from .._numerics.arrays import in_float64, power_of_two_above
+from .._numerics.debugging import debugging_switches, switched
 from .program import Arrays, Program
 from .schedule import LONE_STEP, Schedule, filler, rank, run_tiles
 
@@ -62,7 +63,9 @@ def _chunk(x: np.ndarray, rows: slice | np.ndarray, size: int) -> np.ndarray:
     """Some rows of x, and then padding."""
     chunk = _empty((size, *x.shape[1:]), x.dtype)
     count = len(x[rows]) if isinstance(rows, slice) else len(rows)
-    if isinstance(rows, slice) or not x.strides[0]:
+    if not count:
+        pass
+    elif isinstance(rows, slice) or not x.strides[0]:
         chunk[:count] = x[rows] if x.strides[0] else x[0]
     else:
         np.take(x, rows, axis=0, out=chunk[:count], mode="clip")
@@ -123,3 +126,28 @@ def run_on_threads(
     return jax.tree.unflatten(
         structure, jax.device_put([*map(schedule.unflatten, results)], may_alias=True)
     )
+
+
+def run_in_stages(
+    program: Program, schedule: Schedule, shared: Arrays, points: Arrays, cost: Any
+) -> Any:
+    """A plain call of a staged kernel. All tiles have one width, so that its stages compile once.
+
+    The results stay in NumPy.
+    """
+    size, width = math.prod(schedule.shape), schedule.width
+    flat = [schedule.flatten(np, np.asarray(x)) for x in points]
+    order = np.arange(size)
+    if cost is not None:
+        order = np.argsort(rank(np, schedule.flatten(np, np.asarray(cost))), kind="stable")
+
+    def work(first: int) -> Any:
+        return program(shared, [_chunk(x, order[first : first + width], width) for x in flat])
+
+    def gathered(*tiles: np.ndarray) -> np.ndarray:
+        result = _empty((size, *tiles[0].shape[1:]), tiles[0].dtype)
+        result[order] = np.concatenate(tiles)[:size]
+        return schedule.unflatten(result)
+
+    with take_current_trace():  # under a plain `grad`, each stage would compile again
+        return jax.tree.map(gathered, *in_parallel(work, range(0, max(size, 1), width)))

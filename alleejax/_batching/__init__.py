@@ -1,0 +1,1 @@
+"""Grids, tiles, threads and derivative rules."""

@@ -1,0 +1,1 @@
+"""Text on a terminal, and files that are written safely."""

@@ -1,0 +1,37 @@
+"""Paths that are local, and files that appear whole or not at all."""
+
+import contextlib
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+# A `Path` has lost one of the two slashes. A single letter before the colon is a Windows drive.
+_URL = re.compile(r"[A-Za-z][\w+.-]+:[/:]")
+
+
+def local_path(name: str, path: str | os.PathLike) -> Path:
+    """`path`, unless it is a URL, which `Path` would take for a folder such as 's3:'."""
+    if _URL.match(text := os.fsdecode(path)):
+        raise ValueError(
+            f"{name} = {text!r} is a URL, and only local paths will do. Use a folder on a local "
+            "or a mounted file system, and copy to or from the remote place."
+        )
+    return Path(text)
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike) -> Iterator[Path]:
+    """Gives a path to write to, which takes the place of `path` only if all goes well."""
+    target = Path(path)
+    if target.exists() and not target.is_file():  # such as a pipe
+        yield target
+        return
+    target = target.resolve()
+    draft = target.with_name(f".{uuid.uuid4().hex[:8]}-{target.name}")
+    try:
+        yield draft
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

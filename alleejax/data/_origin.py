@@ -1,0 +1,28 @@
+"""Where data came from."""
+
+from .._output.text import printable
+
+
+class Origin:
+    """Where data were read from.
+
+    Attributes:
+        name: of the file.
+        rows: the file's row for each row of the data.
+        columns: the file's column for each of the data's.
+        notes: what else the reader decided, such as the unit of time.
+    """
+
+    def __init__(self, name: str, rows: list[str], columns: dict[str, str], notes: list[str]):
+        self.name, self.rows, self.columns, self.notes = name, rows, columns, notes
+
+    def __eq__(self, other: object) -> bool:
+        """Where data came from does not tell them apart, so another file does not recompile."""
+        return isinstance(other, Origin)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __repr__(self) -> str:
+        used = ", ".join(f"{role} = {column!r}" for role, column in self.columns.items())
+        return printable("; ".join([f"{self.name}: {used}", *self.notes]))

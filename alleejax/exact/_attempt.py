@@ -1,0 +1,163 @@
+"""One attempt at some rows of the law in time: windows → tables → solvers → answers."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from .._batching.stages import array_module, choose, on_host, when
+from .._numerics.arrays import concrete, frozen
+from ..models._adjoint import Moved, Slopes
+from ..models._base import Model
+from ..models._chain import longest_jumps
+from ..models._grid import Tile
+from .solvers._contour import LONGEST_CYCLE, integrate
+from .solvers._instant import at_time_zero
+from .solvers._leakage import Edges, log_leakage
+from .solvers._pade import find_steps, gradient_by_steps
+from .solvers._problem import Answer, Chain, Gradient, Mask, Rows, Time, tolerance
+from .solvers._saddle import find_saddles
+from .tables._table import make_tables, pull_back, state_count
+from .tables._window import Kind, Question, Window
+
+# A table's states, and the rows that share a call. Each compiles once, and padding costs little.
+TABLES = {2**9: 128, 2**12: 16, 2**15: 2, 2**18: 1, 2**21: 1, 2**22 + 2**17: 1}
+_compiled: set[tuple[tuple[int, ...], int]] = set()
+
+
+class Outcome(NamedTuple):
+    """Attributes:
+    deficit: by how much the logarithm of what the window may miss exceeds what is tolerated.
+    slopes: of the answer's logarithm, in the model and in the time, if any are wanted.
+    """
+
+    answer: Answer
+    deficit: Rows
+    meets_bad_rate: Mask
+    slopes: tuple[Slopes, Time] | None
+
+
+class Settings(NamedTuple):
+    """Attributes:
+    size: of the tables, under a trace. A plain call takes the least that will do.
+    is_small: whether the call has so few rows that it prefers a table that is compiled already.
+    falls_back: whether rows that the contour cannot vouch for go to the fallback.
+    moved: what the slopes are in, or None.
+    """
+
+    size: int | None
+    is_small: bool
+    falls_back: bool
+    moved: Moved | None
+
+
+def _deficit(log_leak: Rows, log_answer: Rows) -> Rows:
+    xp = array_module(log_leak, log_answer)
+    tolerated = log_answer + xp.log(tolerance() * xp.clip(abs(log_answer), 1, 1e6))
+    return xp.where(log_leak > tolerated, log_leak - tolerated, 0)
+
+
+def _answers(
+    active: Mask, chains: Chain, times: Time, edges: Edges, is_guessed: Mask, settings: Settings
+) -> tuple[Answer, Gradient | None, Rows]:
+    """By the contour, and by the fallback where that cannot vouch for a row; and the deficits."""
+    xp, wants_gradient = array_module(active, edges), settings.moved is not None
+    fixed, nothing = frozen((chains, times)), xp.full(active.shape, -np.inf, times.t.dtype)
+    saddles = find_saddles(active, *fixed)
+    is_zero = active & (saddles.log_bound == -np.inf)
+    # What is impossible within the window's margins is so without them, unless it has decayed.
+    checked = active & is_guessed & ~(is_zero & (saddles.shrink < np.inf))
+    log_leak = when(checked.any(), lambda: log_leakage(checked, *fixed, saddles, edges), nothing)
+    log_leak = xp.where(checked, log_leak, nothing)
+    # A window that is too narrow even for the bound on the answer is worth no more work.
+    active = active & ~is_zero & (_deficit(log_leak, saddles.log_bound) == 0)
+
+    answer = Answer(nothing, xp.zeros_like(nothing), xp.where(is_zero, 0, -nothing))
+    gradient = None
+    if sum(chains.longest_jumps) <= LONGEST_CYCLE:
+        found, gradient = integrate(active, chains, times, saddles, wants_gradient)
+        answer = choose(active, found, answer)
+    elif wants_gradient:
+        gradient = Gradient(*jax.tree.map(xp.zeros_like, (fixed[0].table, fixed[1])))
+    doubtful = active & ~frozen(answer).is_accurate
+
+    def fall_back() -> tuple[Answer, Gradient | None]:
+        stepped, steps = find_steps(doubtful, chains, times, saddles)
+        slopes = (
+            gradient_by_steps(doubtful, chains, times, saddles, steps) if wants_gradient else None
+        )
+        return choose(doubtful, on_host((stepped, slopes)), (answer, gradient))
+
+    if settings.falls_back:
+        answer, gradient = when(doubtful.any(), fall_back, (answer, gradient))
+    known = frozen(answer)
+    return (
+        answer,
+        gradient,
+        _deficit(log_leak, choose(known.is_accurate, known.log, saddles.log_bound)),
+    )
+
+
+def _solve(
+    tile: Tile,
+    active: Mask,
+    questions: Question,
+    windows: Window,
+    times: Time,
+    size: int,
+    settings: Settings,
+) -> Outcome:
+    tables = make_tables(tile, active, questions, windows, size, settings.moved)
+    active, is_instant = active & ~tables.meets_bad_rate, active & frozen(times).is_zero
+    top = tables.chains.count - 1 - longest_jumps(tile.template)[0]
+    edges = Edges(top, windows.loses_floor, questions.asks(Kind.SURVIVAL))
+    *found, deficit = _answers(
+        active & ~is_instant, tables.chains, times.finite(), edges, windows.is_guessed, settings
+    )
+
+    def with_instants() -> list[Answer | Gradient | None]:
+        at_zero = at_time_zero(tables.chains, times, settings.moved is not None)
+        return choose(is_instant, list(on_host(at_zero)), found)
+
+    answer, gradient = when(is_instant.any(), with_instants, found)
+    slopes = None
+    if settings.moved is not None:
+        slopes = pull_back(tile, tables, gradient.table, settings.moved), gradient.time
+    return Outcome(answer, deficit, tables.meets_bad_rate, slopes)
+
+
+def _table_size(model: Model, needed: float, rows: int, settings: Settings) -> int:
+    """A call of a few rows starts at the second size, which then serves most first questions."""
+    fitting, jumps = [size for size in TABLES if size >= needed], tuple(sorted(set(model.jumps)))
+    ready = [size for size in fitting[:2] if settings.is_small and (jumps, size) in _compiled]
+    size = (ready or [size for size in fitting if TABLES[size] <= rows])[0]
+    _compiled.add((jumps, size))
+    return size
+
+
+def attempt(
+    tile: Tile,
+    active: Mask,
+    questions: Question,
+    windows: Window,
+    times: Time,
+    settings: Settings,
+    blank: Outcome,
+) -> Outcome:
+    """The outcome of the `active` rows. A plain call takes as many at a time as their tables allow."""
+    if settings.size is not None:
+        return _solve(tile, active, questions, windows, times, settings.size, settings)
+    counts, chosen = concrete((state_count(tile.template, windows), active))
+    if not len(chosen := np.flatnonzero(chosen)):
+        return blank
+    size = _table_size(tile.template, counts[chosen].max(), len(active), settings)
+
+    def piece(first: int) -> Outcome:
+        places = first + np.arange(TABLES[size])
+        rows = chosen[np.minimum(places, len(chosen) - 1)]
+        values, *given = jax.tree.map(lambda x: x[rows], (tile.values, questions, windows, times))
+        return _solve(Tile(tile.template, values), places < len(chosen), *given, size, settings)
+
+    pieces = [piece(first) for first in range(0, len(chosen), TABLES[size])]
+    place = np.minimum(np.searchsorted(chosen, np.arange(len(active))), len(chosen) - 1)
+    return jax.tree.map(lambda *x: array_module(x).concatenate(x)[place], *pieces)

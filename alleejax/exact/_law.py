@@ -1,0 +1,256 @@
+"""The one path to the law in time, for plain calls, traced calls and fits.
+
+Each row is one question. It is solved on a window of states, and again on a wider one while what
+the window misses may matter. Of the CDF and the survival, the smaller is solved for, and the other
+follows from it, so that both keep their relative accuracy.
+"""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+from .._batching.stages import array_module, choose, repeat
+from .._numerics.arrays import (
+    concrete,
+    float_type,
+    frozen,
+    in_float64,
+    is_plain,
+    power_of_two_above,
+)
+from ..models._adjoint import Moved, Slopes, evaluate_with_adjoint
+from ..models._base import Model, broadcast_shape, parameters
+from ..models._chain import longest_jumps
+from ..models._grid import Method, Tile
+from ..models._start import survey
+from ..models._status import Status, static_count
+from ._attempt import TABLES, Outcome, Settings, attempt
+from .solvers._problem import Answer, Mask, Rows, Time
+from .tables._reach import require_bound
+from .tables._table import state_count
+from .tables._window import Kind, Question, Window, find_windows
+
+Grid = Float[Array, "*grid"]
+# Above this risk the survival is solved for. Below it, 1 − risk loses a digit at most.
+_LOG_HIGH_RISK = math.log(0.9)
+# Past this many states, a window goes at once to the width that it seems to need, or is refused.
+_MANY_STATES = 2**15
+# Up to this many rows, padding costs less than compiling for a smaller table.
+_FEW_ROWS = 512
+
+
+class Request(NamedTuple):
+    """Attributes:
+    n_max: the user's bound on the sizes, which a trace needs.
+    slopes_in: the parameters whose slopes a plain call is to return.
+    most_states, falls_back: what a row may cost. One that needs more has a status, promptly.
+    """
+
+    n_max: int | None
+    slopes_in: tuple[str, ...] = ()
+    most_states: int = max(TABLES)
+    falls_back: bool = True
+
+
+class Law(NamedTuple):
+    """Only `log` has derivatives. Its slope in the logarithm of the time may be NaN."""
+
+    log: Grid
+    slope: Grid
+    slopes: Float[Array, "*grid parameters"]
+    status: Int[Array, "*grid"]
+
+    @staticmethod
+    def of(log: Grid, slope: Grid, slopes: list[Grid], status: Int[Array, "*grid"]) -> "Law":
+        stacked = np.stack(slopes, axis=-1) if slopes else np.zeros((*log.shape, 0), log.dtype)
+        return Law(log, slope, stacked, status)
+
+
+class _Progress(NamedTuple):
+    """Attributes:
+    kind: what is being solved for.
+    depth: the window is sized for a trip to its edge to have the chance e^−depth.
+    window: the last that proved too narrow, or NaN.
+    """
+
+    pending: Mask
+    kind: Int[Array, " rows"]
+    depth: Rows
+    window: Window
+    outcome: Outcome
+    status: Int[Array, " rows"]
+
+
+def _as_asked(outcome: Outcome, is_complement: Mask, is_density: Mask) -> Outcome:
+    """From log p to log(1 − p), where the other of the CDF and the survival was solved for."""
+    xp, (log, slope, error) = array_module(outcome), outcome.answer
+    log = log - frozen(xp.where(is_density, 0, xp.maximum(log, 0)))  # rounding may pass 1
+    inside = xp.where(is_complement, log, -1)
+    is_small = inside < -math.log(2)
+    small, large = xp.where(is_small, inside, -1), xp.where(is_small, -0.5, inside)
+    rest = xp.where(is_small, xp.log1p(-xp.exp(small)), xp.log(-xp.expm1(large)))
+    factor = xp.where(is_complement, -xp.exp(inside - rest), 1)
+
+    def scaled(x: Array) -> Array:
+        aligned = factor.reshape(-1, *[1] * (x.ndim - 1))
+        return xp.where(inside.reshape(aligned.shape) > -np.inf, aligned * x, 0)
+
+    answer = Answer(xp.where(is_complement, rest, log), scaled(slope), error)
+    return outcome._replace(answer=answer, slopes=jax.tree.map(scaled, outcome.slopes))
+
+
+def _refusals(
+    model: Model, questions: Question, window: Window, before: Window, bound: float, limit: int
+) -> Int[Array, " rows"]:
+    """The status of a row whose window will not do, and OK for the others."""
+    xp = array_module(window)
+    is_cut = xp.maximum(questions.n0, questions.end) > bound
+    is_cut |= (window.top == before.top) & (window.floor == before.floor)
+    can_count = window.top < 2.0 ** np.finfo(float_type()).nmant
+    fits = (state_count(model, window) <= limit) & can_count
+    too_many = xp.where(fits, Status.OK.value, Status.TOO_MANY_STATES.value)
+    return xp.where(is_cut & (bound < np.inf), Status.TRUNCATED.value, too_many).astype(np.int32)
+
+
+@np.errstate(all="ignore")
+def _solve_tile(
+    tile: Tile,
+    ok: Mask,
+    *,
+    n0: Rows,
+    kind: Int[Array, " rows"],
+    log_scale: Rows,
+    width: Rows,
+    wanted: Mask,
+    bound: float,
+    size: int | None,
+    request: Request,
+    is_small: bool,
+    moved: Moved | None,
+    **named: Rows,
+) -> tuple[tuple[Rows, Rows, Slopes | None], Int[Array, " rows"]]:
+    end, t = (named["target"], named["t"]) if "target" in named else (named["n1"], named["dt"])
+    xp = array_module(ok, n0, frozen(t))
+    times = Time(array_module(t).where(t < 0, 0, t), log_scale, width)
+    log_time = xp.log(frozen(times.t)) + frozen(log_scale)
+    is_density, is_cumulative = kind == Kind.DENSITY.value, kind >= Kind.SURVIVAL.value
+    settings, zero = Settings(size, is_small, request.falls_back, moved), xp.zeros_like(n0)
+    slopes = None if moved is None else (moved.zeros(tile, len(ok), xp), Time(zero, zero, zero))
+    blank = Outcome(Answer(zero, zero, zero), zero, ok & False, slopes)
+    no_window = Window(zero + np.nan, zero + np.nan, *[ok & False] * 3)
+    first_depth = zero + (31 if in_float64() else 14)
+
+    def advance(state: _Progress) -> _Progress:
+        questions = Question(state.kind, xp.where(state.pending, n0, np.nan), end, log_time)
+        window = find_windows(frozen(tile), questions, state.depth, state.window, bound)
+        refusal = _refusals(
+            tile.template, questions, window, state.window, bound, request.most_states
+        )
+        active = state.pending & (refusal == 0)
+        found = attempt(tile, active, questions, window, times, settings, blank)
+        answer = frozen(found.answer)
+
+        is_narrow = active & ~found.meets_bad_rate & (found.deficit > 0)
+        status = xp.where(answer.is_accurate, 0, Status.UNRESOLVED.value)
+        status = xp.where(found.meets_bad_rate, Status.BAD_RATE.value, status)
+        status = xp.where(active, status, refusal).astype(np.int32)
+        is_solved = state.pending & ~is_narrow & (status == 0)
+        # A risk near 1 stands, if its complement cannot be had.
+        is_optional = (kind == Kind.CDF.value) & (state.kind != kind)
+        needs_survival = is_solved & (state.kind == Kind.CDF.value) & (answer.log > _LOG_HIGH_RISK)
+
+        # A narrow window can make an answer far too small, and so its deficit far too large.
+        is_large = state_count(tile.template, window) > _MANY_STATES
+        more = xp.where(is_large, found.deficit, xp.minimum(found.deficit, 4 * state.depth))
+        return _Progress(
+            pending=is_narrow | needs_survival,
+            kind=xp.where(needs_survival, Kind.SURVIVAL.value, state.kind).astype(np.int32),
+            depth=xp.where(is_narrow, state.depth + more + 6, first_depth),
+            window=choose(is_narrow, window, no_window),
+            outcome=choose(
+                is_solved, _as_asked(found, state.kind != kind, is_density), state.outcome
+            ),
+            status=xp.where(state.pending & ~is_optional, status, state.status),
+        )
+
+    # At time 0 the survival is 1, and only its own table has its slope.
+    first = xp.where(is_cumulative & (log_time > -np.inf), Kind.CDF.value, kind).astype(np.int32)
+    has_no_density = is_density & ((t < 0) | (log_time == np.inf))
+    is_early = is_cumulative & (t < 0)
+    start = _Progress(
+        ok & wanted & ~has_no_density & ~is_early, first, first_depth, no_window, blank, 0 * first
+    )
+    *_, outcome, status = repeat(lambda state: state.pending.any(), advance, start)
+
+    is_zero = has_no_density | (is_early & (kind == Kind.CDF.value))
+    log = choose(is_zero, zero - np.inf, outcome.answer.log)
+    if outcome.slopes is None:
+        return (log, outcome.answer.slope, None), status
+    slopes, in_time = outcome.slopes
+    inputs = {
+        "t": in_time.t,
+        "dt": in_time.t,
+        "log_scale": in_time.log_scale,
+        "width": in_time.width,
+    }
+    return (log, outcome.answer.slope, slopes._replace(inputs=inputs)), status
+
+
+def solve_law(
+    model: Model,
+    arguments: dict[str, Grid],
+    kind: Kind | Int[ArrayLike, "*#grid"],
+    request: Request,
+    *,
+    log_scale: Grid | float = 0.0,
+    width: Grid | float = 0.0,
+    wanted: Mask | bool = True,
+) -> Law:
+    """The logarithm of a probability or a density, at each point of a grid.
+
+    Args:
+        model: a grid of models.
+        arguments: n0, t and target; or n0, dt and n1. Without n0, it is the capacity.
+        kind: what is asked at each point.
+        request: what else is wanted, and at what cost.
+        log_scale: the time is multiplied by e to this power.
+        width: where this is positive, a density is integrated from t − width to t.
+        wanted: where this is false, nothing is computed.
+    """
+    status, n_max = None, request.n_max
+    if "n0" not in arguments:
+        start, status = survey(model, {})
+        arguments = arguments | {"n0": start.n0}
+    known = {"log_scale": log_scale, "width": width, "wanted": wanted, "kind": kind}
+    types = {"wanted": np.dtype(bool), "kind": np.dtype(np.int32)}
+    known = {k: array_module(x).asarray(x, types.get(k, float_type())) for k, x in known.items()}
+    bound = math.inf if n_max is None else float(static_count("n_max", n_max))
+    rows = math.prod(broadcast_shape(parameters(model) | arguments | known))
+
+    if is_plain(eqx.filter((model, arguments, known), eqx.is_array)):
+        # A fit asks for few rows and for many in turn, which then share their compilations.
+        is_narrow = rows <= TABLES[2**12] and not request.slopes_in
+        size, tile_width = None, TABLES[2**12 if is_narrow else 2**9]
+        cost = np.where(*concrete((known["wanted"], arguments["n0"])), 0) + 2 * concrete(
+            known["wanted"]
+        )
+    else:
+        require_bound(n_max)
+        size = min(power_of_two_above(bound + 1 + longest_jumps(model)[0]), request.most_states)
+        tile_width, cost = max(min(2**15 // size, 64), 1), None
+    (log, slope, slopes), status = evaluate_with_adjoint(
+        Method(_solve_tile, tile_width, staged=True),
+        model,
+        arguments,
+        known=known,
+        options={"bound": bound, "size": size, "request": request, "is_small": rows <= _FEW_ROWS},
+        status=status,
+        cost=cost,
+        moved=Moved((), request.slopes_in) if request.slopes_in else None,
+    )
+    return Law.of(log, slope, [slopes.parameters[name] for name in request.slopes_in], status)

@@ -1,0 +1,1 @@
+"""Solvers for a chain that is given as arrays. They know no model."""

@@ -1,0 +1,132 @@
+"""What the solvers of the law in time are given, and what they return.
+
+Every question is one number, e_startᵀ exp(Qt) r: the mean of a reward r ≥ 0 at the time t. With a
+`width`, it is the integral of that over the times from t − width to t.
+
+What is done once a row is written for NumPy and for JAX alike, so a plain call compiles none of it.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from ..._batching.stages import array_module
+from ..._numerics.arrays import frozen, in_float64
+from ..._numerics.blockfloat import BlockFloat
+from ..._numerics.scaled import float_layout, least_exponent
+
+Rows = Float[Array, "*rows"]
+Mask = Bool[Array, "*rows"]
+
+
+class Table(NamedTuple):
+    """The rate of each jump from each state, and r. A jump that would pass state 0 ends there."""
+
+    rates: Float[Array, "*rows states jumps"]
+    reward: Float[Array, "*rows states"]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Chain:
+    """A Markov chain on the first `count` states of a table.
+
+    Attributes:
+        support: the entries of the table that are positive, or whose derivatives are wanted.
+    """
+
+    table: Table
+    support: Table
+    start: Int[Array, "*rows"]
+    count: Int[Array, "*rows"]
+    jumps: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    @property
+    def size(self) -> int:
+        return self.table.reward.shape[-1]
+
+    @property
+    def longest_jumps(self) -> tuple[int, int]:
+        """Up and down, as far as the table's size lets them matter."""
+        return min(max(*self.jumps, 1), self.size), min(-min(*self.jumps, -1), self.size)
+
+    def front_size(self, lanes: int) -> int:
+        """The numbers that each step of a solver works on."""
+        return math.prod(self.longest_jumps) * lanes
+
+    def with_table(self, table: Table) -> "Chain":
+        return Chain(table, self.support, self.start, self.count, self.jumps)
+
+
+class Time(NamedTuple):
+    """The time t·e^`log_scale`, which may be beyond the range of floats, and a `width` or 0."""
+
+    t: Rows
+    log_scale: Rows
+    width: Rows
+
+    @property
+    def is_zero(self) -> Mask:
+        return (self.t == 0) | (self.log_scale == -math.inf)
+
+    def finite(self) -> "Time":
+        """With 1 in place of 0, and for infinity a time longer than any chain takes to settle."""
+        xp, forever = array_module(self), -least_exponent() / 32
+        is_usual = (self.t > 0) & (self.t < math.inf) & (abs(self.log_scale) < forever)
+        log_scale = xp.where(is_usual, self.log_scale, xp.where(self.is_zero, 0, forever))
+        return Time(xp.where(is_usual, self.t, 1), log_scale.astype(self.t.dtype), self.width)
+
+    def reciprocal(self, shrink: Rows | float = 1.0) -> BlockFloat:
+        """shrink/time, with an axis for lanes and without derivatives."""
+        t, log_scale, _ = frozen(self)
+        xp, octaves = array_module(t, log_scale, shrink), log_scale // math.log(2)
+        rest = xp.exp(xp.clip(log_scale - octaves * math.log(2), 0, 1))
+        (below, down), (above, up) = xp.frexp(t), xp.frexp(shrink / rest)
+        exponent = up - down - octaves.astype(float_layout()[0])
+        return BlockFloat((above / below)[..., None], exponent[..., None])
+
+    def relative(self) -> tuple[Rows, Rows]:
+        """The time and the width over the time's value. The first is 1, and has the derivatives."""
+        t, log_scale, _ = frozen(self)
+        growth = array_module(self).exp(self.log_scale - log_scale)
+        return (1 + (self.t - t) / t) * growth, self.width / t
+
+
+def times_points(unit: BlockFloat, y: Inexact[Array, "*rows lanes"]) -> BlockFloat:
+    return BlockFloat(unit.mantissa * y, unit.exponent)
+
+
+def log_of(x: BlockFloat) -> Float[Array, "*rows lanes"]:
+    return array_module(x).log(x.mantissa) + x.exponent.astype(x.mantissa.dtype) * math.log(2)
+
+
+class Answer(NamedTuple):
+    """Attributes:
+    log: the logarithm of the number that was asked for.
+    slope: its derivative in the logarithm of the time, or NaN if the solver does not give it.
+    error: an estimate of the error of `log`.
+    """
+
+    log: Rows
+    slope: Rows
+    error: Rows
+
+    @property
+    def is_accurate(self) -> Mask:
+        relative = (self.error <= tolerance() * abs(self.log)) & (self.error < math.inf)
+        return (self.error <= tolerance()) | relative
+
+
+class Gradient(NamedTuple):
+    """Of an answer's `log`."""
+
+    table: Table
+    time: Time
+
+
+def tolerance() -> float:
+    """Of each source of error, over max(1, |log|). It is a hundredth of what the manual promises."""
+    return 1e-10 if in_float64() else 3e-4

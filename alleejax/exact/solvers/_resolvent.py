@@ -1,0 +1,216 @@
+"""(s − Q)⁻¹r for many s at once, by removing states from the top down.
+
+This is the rule of Grassmann, Taksar and Heyman for a chain that is also killed at the rate s.
+Each pivot is the sum of the rates that still leave a state, killing included, so nothing is
+subtracted, and the slowest decay keeps its digits. For single steps,
+
+    killed(n) = s + b(n) killed(n + 1)/pivot(n + 1),    pivot(n) = d(n) + killed(n).
+
+The values of s, real or complex, lie along a last axis of lanes.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ..._numerics.blockfloat import BlockFloat
+from ..._numerics.reversible import Index, Scan
+from ._problem import Chain, Table
+
+
+class State(NamedTuple):
+    """The jumps down from a state and up into it. The last axis is 1, or the lanes."""
+
+    rates: Float[Array, " jumps #lanes"]
+    has_rate: Bool[Array, " jumps #lanes"]
+    reward: BlockFloat
+    is_start: Bool[Array, " #lanes"]
+
+    @staticmethod
+    def of(row: Table, support: Table, is_start: Bool[Array, ""]) -> "State":
+        reward = BlockFloat.of(row.reward[None], support.reward[None])
+        return State(row.rates[:, None], support.rates[:, None], reward, is_start[None])
+
+
+def by_upper_end(table: Table, jumps: tuple[int, ...]) -> Table:
+    """The table with each upward jump in the row of the state that it leads to."""
+    zero, columns = np.zeros((), table.rates.dtype), jnp.unstack(table.rates, axis=1)
+    moved = [
+        lax.pad(x, zero, [(max(r, 0), -max(r, 0), 0)]) for x, r in zip(columns, jumps, strict=True)
+    ]
+    return Table(jnp.stack(moved, axis=1), table.reward)
+
+
+class _Flows(NamedTuple):
+    """Where some sources lead by way of the removed states, when n is the next to go.
+
+    Attributes:
+        landing: [source, c] is the flow to n − c.
+        killed: [source] is the flow that is killed on the way.
+        earned: [source] is the reward that is earned on the way.
+    """
+
+    landing: BlockFloat
+    killed: BlockFloat
+    earned: BlockFloat
+
+
+def _first(x: BlockFloat) -> BlockFloat:
+    return x.map(lambda y: y[0])
+
+
+def _by_distance(state: State, distances: dict[int, Index | int], longest: int) -> BlockFloat:
+    """[k] is the total rate of the columns whose distance is k + 1."""
+    total, exists = jnp.zeros((longest, 1), state.rates.dtype), jnp.zeros((longest, 1), bool)
+    for column, distance in distances.items():
+        is_there = np.arange(1, longest + 1)[:, None] == distance
+        total += jnp.where(is_there, state.rates[column][None], 0)
+        exists |= is_there & state.has_rate[column][None]
+    return BlockFloat.of(total, exists)
+
+
+def _remove(
+    chain: Chain, s: BlockFloat, front: _Flows, i: Index, state: State
+) -> tuple[_Flows, _Flows, BlockFloat]:
+    """Remove the highest state, i. The front's sources are i and the states just below it.
+
+    Returns the new front; the fate of one population from i until it first falls below i; and the
+    pivot.
+    """
+    (rises, falls), jumps = chain.longest_jumps, dict(enumerate(chain.jumps))
+    front = _Flows(*(x.normalised() for x in front))
+    down = _by_distance(
+        state, {j: 1 if r == -1 else jnp.minimum(-r, i) for j, r in jumps.items() if r < 0}, falls
+    )
+    if falls > 1:
+        down = down.plus(_first(front.landing).shifted())
+    killed = s.plus(_first(front.killed))
+    pivot = killed.plus(down.sum())
+    stay = pivot.inverse()
+    earned = state.reward.plus(_first(front.earned))
+    descent = _Flows(
+        down.times(stay.map(lambda x: x[None])), killed.times(stay), earned.times(stay)
+    )
+
+    landing = front.landing.shifted() if rises > 1 else None
+    arrivals = _by_distance(state, {j: r for j, r in jumps.items() if r > 0}, rises)
+    if landing is not None:
+        arrivals = arrivals.plus(landing.map(lambda x: x[:, 0]))
+        landing = landing.shifted(axis=1)
+
+    def passed_on(old: BlockFloat | None, fate: BlockFloat) -> BlockFloat:
+        weights = arrivals.map(lambda x: x[:, None]) if fate.mantissa.ndim > 1 else arrivals
+        return weights.times(fate.map(lambda x: x[None])).plus(old)
+
+    below = (landing, front.killed.shifted(), front.earned.shifted())
+    after = _Flows(*map(passed_on, below, descent))
+    return after._replace(landing=front.landing) if rises == falls == 1 else after, descent, pivot
+
+
+def _empty_front(chain: Chain, s: BlockFloat) -> _Flows:
+    rises, falls = chain.longest_jumps
+    # With single steps, all that lands is a return to the source, which changes nothing.
+    return _Flows(
+        s.zeros(0 if rises == falls == 1 else rises, falls), s.zeros(rises), s.zeros(rises)
+    )
+
+
+def _rows(chain: Chain) -> tuple[Table, Table]:
+    return by_upper_end(chain.table, chain.jumps), by_upper_end(chain.support, chain.jumps)
+
+
+class _Walk(NamedTuple):
+    """`at[c]` is the chance, killing included, that the start first gets to n or lower at n − c."""
+
+    front: _Flows
+    at: BlockFloat
+    earned: BlockFloat
+    diverges: Bool[Array, " lanes"] | None
+
+
+def transform(
+    chain: Chain,
+    s: BlockFloat,
+    *,
+    matters: Callable[[Index], Bool[Array, ""]] | None = None,
+    vary: Callable[[Index, State], State] | None = None,
+    reversible: bool = False,
+) -> tuple[BlockFloat, Bool[Array, " lanes"] | None]:
+    """The Laplace transform e_startᵀ(s − Q)⁻¹r, and whether its integral diverges.
+
+    Args:
+        chain: one row.
+        s: the lanes.
+        matters: which states lie between the start and the reward. For real s, the integral
+            converges exactly where all their pivots are positive.
+        vary: makes the chain differ from lane to lane.
+        reversible: whether reverse mode is to differentiate this.
+    """
+    s = s.normalised()
+
+    def step(start: Index, walk: _Walk, i: Index, row: tuple[Table, Table]) -> tuple[_Walk, None]:
+        state = State.of(*row, i == start)
+        state = state if vary is None else vary(i, state)
+        front, descent, pivot = _remove(chain, s, walk.front, i, state)
+        at = walk.at.normalised()
+        here = BlockFloat(
+            at.mantissa[0] + state.is_start, jnp.where(state.is_start, 0, at.exponent[0])
+        )
+        at = here.map(lambda x: x[None]).times(descent.landing).plus(at.shifted())
+        earned = walk.earned.normalised().plus(here.times(descent.earned))
+        diverges = None if matters is None else walk.diverges | (matters(i) & ~(pivot.mantissa > 0))
+        return _Walk(front, at, earned, diverges), None
+
+    never = None if matters is None else jnp.zeros(s.mantissa.shape, bool)
+    start = _Walk(_empty_front(chain, s), s.zeros(chain.longest_jumps[1]), s.zeros(), never)
+    end, _ = Scan(step, chain.size, downward=True)(
+        chain.start, start, _rows(chain), chain.count, reversible
+    )
+    return end.earned.normalised(), end.diverges
+
+
+def solve(
+    chain: Chain,
+    s: BlockFloat,
+    source: Callable[[PyTree, Table, Table, BlockFloat], BlockFloat],
+    merge: Callable[[BlockFloat], BlockFloat],
+    given: tuple[PyTree, BlockFloat],
+    reversible: bool,
+) -> BlockFloat:
+    """(s − Q)⁻¹ of a vector at every state, by removal and then substitution from the bottom up.
+
+    `given` has constants and a vector. At each state, `source` makes the right-hand side from
+    those constants, the rows of the table and its support, and the vector's entry; and `merge`
+    makes the result from the lanes.
+    """
+
+    def down(
+        constants: tuple[BlockFloat, PyTree],
+        front: _Flows,
+        i: Index,
+        row: tuple[Table, Table, BlockFloat],
+    ) -> tuple[_Flows, tuple[BlockFloat, BlockFloat]]:
+        state = State.of(*row[:2], jnp.array(False))._replace(reward=source(constants[1], *row))
+        front, descent, _ = _remove(chain, constants[0], front, i, state)
+        return front, (descent.landing, descent.earned)
+
+    def up(
+        _: None, below: BlockFloat, i: Index, descent: tuple[BlockFloat, BlockFloat]
+    ) -> tuple[BlockFloat, BlockFloat]:
+        landing, earned = descent
+        here = earned.plus(landing.times(below).sum()).normalised()
+        below = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest[:-1]]), here, below)
+        return below, merge(here)
+
+    rows, front = (*_rows(chain), given[1]), _empty_front(chain, s)
+    _, descents = Scan(down, chain.size, downward=True)(
+        (s.normalised(), given[0]), front, rows, chain.count, reversible
+    )
+    return Scan(up, chain.size)(
+        None, s.zeros(chain.longest_jumps[1]), descents, chain.count, reversible
+    )[1]

@@ -1,0 +1,180 @@
+"""Where on the real axis the inverse Laplace transform should be taken.
+
+With y = st and the transform L, φ(y) = y + log L is convex, and infinite left of the rightmost
+pole. Its minimum is the saddle point of the integrand, where the terms of the inversion cancel
+least. It is found by evaluating φ on a grid, and on finer ones around the best point so far.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._batching.stages import array_module, choose, each_row, on_host, repeat, stage
+from ..._numerics.arrays import in_float64
+from ..._numerics.blockfloat import BlockFloat
+from ..._numerics.reversible import Index
+from ._problem import Chain, Mask, Rows, Time, log_of, times_points
+from ._resolvent import by_upper_end, transform
+
+Points = Float[Array, "rows points"]
+# Most saddle points lie among these, and then one pass finds them.
+_FIRST_GRID = (-50, -30, -18, -10, -5, -2, -0.5, 0.7, 2, 4.3, 7.5, 12, 19, 31, 55, 110)
+# Each finer grid narrows the bracket eight times.
+_MOST_GRIDS = 28
+# How far φ rises from the saddle point to where the contour crosses the axis. That costs e⁴ in
+# cancellation, and keeps the contour clear of the poles.
+_RISE = 4.0
+# The search ends once φ can fall by no more than about this.
+_SLACK = 2.5
+
+
+class Saddle(NamedTuple):
+    """Attributes:
+    y: the minimum of φ.
+    radius: how far right of that φ has risen by 4. No pole is within this distance of there.
+    log_bound: Chernoff's bound on the answer, to a modest factor. It is −inf if the answer is 0.
+    shrink: `y` and `radius` are for a time this much shorter, whose answer has a logarithm that
+        many times smaller.
+    """
+
+    y: Rows
+    radius: Rows
+    log_bound: Rows
+    shrink: Rows
+
+
+def _states_that_matter(chain: Chain) -> Callable[[Index], Bool[Array, ""]]:
+    """Which states may lie on a path from the start to the reward. Only their poles count.
+
+    No path crosses a cut that no jump crosses, or leaves the jumps' lattice except into state 0.
+    """
+    (has_rate, has_reward), jumps = (
+        by_upper_end(chain.support, chain.jumps),
+        np.array(chain.jumps, np.int32),
+    )
+    rises, falls = jumps > 0, jumps < 0
+
+    def look_at(turn: Index, found: tuple[Index, ...]) -> tuple[Index, ...]:
+        rise_from, fall_to, first_reward, top, reached, leads_up = found
+        i = chain.count - 1 - turn
+        other_ends = jnp.where(has_rate[i], i - abs(jumps), i)
+        rise_from = jnp.minimum(rise_from, jnp.where(rises, other_ends, i).min())
+        fall_to = jnp.minimum(fall_to, jnp.where(falls, other_ends, i).min())
+        no_rise, no_fall = rise_from >= i, fall_to >= i  # across the cut below i
+        first_reward = jnp.where(has_reward[i], i, first_reward)
+        is_above_reward = first_reward == chain.count
+        top = jnp.where((no_rise & (i > chain.start)) | (no_fall & is_above_reward), i - 1, top)
+        reached = jnp.where(no_fall & (i <= chain.start), jnp.maximum(reached, i), reached)
+        leads_up = jnp.where(has_reward[i], 0, leads_up)
+        leads_up = jnp.where(no_rise & ~is_above_reward, jnp.maximum(leads_up, i), leads_up)
+        return rise_from, fall_to, first_reward, top, reached, leads_up
+
+    start = (*[chain.count] * 4, 0 * chain.count, 0 * chain.count)
+    *_, top, reached, leads_up = lax.fori_loop(np.int32(0), chain.count, look_at, start)
+
+    def matters(i: Index) -> Bool[Array, ""]:
+        on_lattice = ((i - chain.start) % math.gcd(*chain.jumps) == 0) | (i == 0)
+        return (i >= jnp.maximum(reached, leads_up)) & (i <= top) & on_lattice
+
+    return matters
+
+
+@stage
+def _transforms(active: Mask, chains: Chain, s: BlockFloat) -> BlockFloat:
+    """They are infinite where they diverge."""
+
+    def of_row(chain: Chain, s: BlockFloat) -> BlockFloat:
+        found, diverges = transform(chain, s, matters=_states_that_matter(chain))
+        return found._replace(mantissa=jnp.where(diverges, jnp.inf, found.mantissa))
+
+    return each_row(of_row, chains.front_size(len(_FIRST_GRID)), active, chains, s)
+
+
+def _phi(active: Mask, chains: Chain, times: Time, shrink: Rows, y: Points) -> Points:
+    unit, share = times.reciprocal(shrink), times.relative()[1][:, None]
+    found = on_host(_transforms(active, chains, times_points(unit, y)))
+    xp = array_module(found)
+    # Integrating over a width multiplies the transform by (1 − e^(−y·share))/s.
+    over_width = xp.maximum(-y * share, 0) + xp.log(-xp.expm1(-abs(y) * share) / abs(y))
+    phi = y + xp.where(share > 0, log_of(found) + over_width, log_of(found.times(unit)))
+    return xp.where(xp.isnan(phi), np.inf, phi)
+
+
+class _Search(NamedTuple):
+    """Four points are kept: the best between its neighbours, and that whose rise is nearest to 4."""
+
+    turn: Int[Array, ""]
+    going: Mask
+    y: Points
+    phi: Points
+    grid: Points
+    shrink: Rows
+
+
+def _kept(y: Points, phi: Points) -> tuple[Points, Points]:
+    """Of these points. A neighbour that does not exist is infinitely far."""
+    xp = array_module(y, phi)
+    rows, best = np.arange(len(y))[:, None], xp.argmin(phi, axis=1, keepdims=True)
+    rise = xp.where(y > y[rows, best], phi - phi[rows, best], 0)
+    mismatch = xp.nan_to_num(xp.maximum(rise / _RISE, _RISE / abs(rise)), nan=np.inf)
+    left, right = xp.where(y < y[rows, best], y, -np.inf), xp.where(y > y[rows, best], y, np.inf)
+    places = xp.stack([left.argmax(1), best[:, 0], right.argmin(1), mismatch.argmin(1)], axis=1)
+    kept = xp.stack([left.max(1), y[rows, best][:, 0], right.min(1), y[rows, places][:, 3]], axis=1)
+    return kept, xp.where(xp.isfinite(kept), phi[rows, places], np.inf)
+
+
+def _radius(y: Points, phi: Points) -> Rows:
+    """φ rises as the distance or as its square, or as a power in between."""
+    return (y[:, 3] - y[:, 1]) * (_RISE / (phi[:, 3] - phi[:, 1])) ** 0.7
+
+
+def _refined(search: _Search, phi: Points) -> _Search:
+    xp = array_module(search, phi)
+    y, phi = _kept(xp.hstack([search.grid, search.y]), xp.hstack([phi, search.phi]))
+    (left, best, right, _), (left_rise, _, right_rise, rise) = y.T, (phi - phi[:, 1:2]).T
+    # By convexity, φ falls on one side no faster than it rises on the other.
+    ratio = (best - left) / (right - best)
+    gain = xp.maximum(right_rise * ratio, xp.minimum(left_rise / ratio, 2 * right_rise))
+    is_found = ((gain < _SLACK) & (abs(xp.log(rise / _RISE)) < 1)) | (phi[:, 1] == -np.inf)
+    right = xp.where(gain < _SLACK, best + 2 * _radius(y, phi), right)
+
+    # Further left, floats cannot space a contour's nodes. There the logarithm of the answer is
+    # proportional to the time, so the search begins again with a shorter time.
+    far, huge = (1e11, 1e300) if in_float64() else (1e4, 1e36)
+    too_far = best < -10 * far
+    shrink = xp.where(too_far, best / -far, 1)
+    first = xp.maximum(left / shrink, xp.where(best < -far / 1000, -huge, -far))
+    last = xp.where(too_far, -far / 2, xp.minimum(right, far))
+    shares = np.linspace(0, 1, len(_FIRST_GRID) + 2, dtype=y.dtype)[1:-1]
+    first, last = (xp.arcsinh(x.astype(y.dtype))[:, None] for x in (first, last))
+    grid = xp.sinh(first + (last - first) * shares)
+    grid = xp.where(too_far[:, None] & (shares == shares[-1]), -far / 2, grid)
+    shrink = shrink * search.shrink
+    going = (too_far | ~is_found) & (shrink < np.inf)
+    new = going, *choose(too_far, (y * np.nan, phi + np.inf), (y, phi)), grid, shrink
+    return _Search(search.turn + 1, *choose(search.going, new, search[1:]))
+
+
+def find_saddles(active: Mask, chains: Chain, times: Time) -> Saddle:
+    def step(search: _Search) -> _Search:
+        return _refined(search, _phi(search.going, chains, times, search.shrink, search.grid))
+
+    xp, kind = array_module(active, chains, times), times.t.dtype
+    nothing, one = np.full((len(active), 4), np.inf, kind), np.ones(len(active), kind)
+    start = _Search(
+        np.int32(0),
+        active,
+        nothing * np.nan,
+        nothing,
+        one[:, None] * np.array(_FIRST_GRID, kind),
+        one,
+    )
+    end = repeat(lambda search: search.going.any() & (search.turn < _MOST_GRIDS), step, start)
+
+    log_bound = xp.where(end.shrink < np.inf, xp.where(end.going, np.nan, end.phi[:, 1]), -np.inf)
+    return Saddle(end.y[:, 1], _radius(end.y, end.phi), log_bound * end.shrink, end.shrink)

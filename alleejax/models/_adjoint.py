@@ -1,0 +1,179 @@
+"""Methods that bring their own reverse-mode derivative, whose cost does not grow with the weights.
+
+Such a method gives one number at each point, and on request its gradient there. Those gradients
+are then the Jacobian for forward and reverse mode alike. They are themselves results on the grid,
+so the grid's own rule gives the higher orders.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._batching.program import push_forward
+from .._batching.stages import has_tracers
+from .._numerics.arrays import align, float_type, frozen, is_float
+from ._base import Model, parameters, with_parameters
+from ._grid import Method, Tile, evaluate
+
+
+class Slopes(NamedTuple):
+    """Of one number at each point. `weights` are by the place of the shared array, and flat."""
+
+    weights: dict[int, Float[Array, "*points weights"]]
+    parameters: dict[str, Float[Array, "*points"]]
+    inputs: dict[str, Float[Array, "*points"]]
+
+
+def _template(model: Model) -> Model:
+    return with_parameters(model, dict.fromkeys(parameters(model)))
+
+
+class Moved(NamedTuple):
+    """What is being differentiated: shared arrays by their places, and parameters by name."""
+
+    weights: tuple[int, ...]
+    parameters: tuple[str, ...]
+
+    def zeros(self, tile: Tile, points: int, xp: ModuleType = jnp) -> Slopes:
+        leaves, kind = jax.tree.leaves(tile.template), float_type()
+        weights = {i: xp.zeros((points, leaves[i].size), kind) for i in self.weights}
+        return Slopes(weights, {name: xp.zeros(points, kind) for name in self.parameters}, {})
+
+    def split(self, model: Model) -> tuple[Slopes, Callable[[Slopes], Model]]:
+        """The moved numbers of one point's model, and the function from such numbers to a model."""
+        values, (leaves, structure) = parameters(model), jax.tree.flatten(_template(model))
+
+        def build(moved: Slopes) -> Model:
+            weights = {i: x.reshape(leaves[i].shape) for i, x in moved.weights.items()}
+            template = structure.unflatten(weights.get(i, x) for i, x in enumerate(leaves))
+            return with_parameters(template, values | moved.parameters)
+
+        weights = {i: leaves[i].ravel() for i in self.weights}
+        return Slopes(weights, {name: values[name] for name in self.parameters}, {}), build
+
+
+def model_slopes(
+    function: Callable[[Model], PyTree], model: Model, moved: Moved, cotangent: PyTree
+) -> Slopes:
+    here, build = moved.split(model)
+    return jax.vjp(lambda x: function(build(x)), here)[1](cotangent)[0]
+
+
+def model_tangent(function: Callable[[Model], PyTree], model: Model, moved: Moved) -> PyTree:
+    """The value, and its change along a direction whose parts are irrational multiples,
+    and so do not cancel.
+    """
+    here, build = moved.split(model)
+    leaves, structure = jax.tree.flatten(here)
+    direction = structure.unflatten(jnp.full_like(x, math.log(i + 2)) for i, x in enumerate(leaves))
+    return jax.jvp(lambda x: function(build(x)), (here,), (direction,))
+
+
+def has_many_weights(model: Model) -> bool:
+    """Up to 16, a forward pass for each weight is quicker, as it serves a whole tile at once."""
+    return sum(x.size for x in jax.tree.leaves(_template(model)) if eqx.is_inexact_array(x)) > 16
+
+
+def with_slopes(
+    function: Callable[[Callable[[Slopes], Model], Slopes], tuple[Array, Array]],
+    model: Model,
+    moved: Moved,
+) -> tuple[tuple[Array, None, Slopes], Array]:
+    """A method's result for one point, from `function(build, moved numbers)`, a value and a status."""
+    here, build = moved.split(model)
+    (value, status), slopes = jax.value_and_grad(functools.partial(function, build), has_aux=True)(
+        here
+    )
+    return (value, None, slopes), status
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _tangent(value: Array, slopes: list[Array], tangents: list[Array], shared: int) -> Array:
+    """Where a value is not finite its slopes are 0, so that masking the point masks it fully."""
+    slopes = [jnp.where(align(jnp.isfinite(value), x), x, 0) for x in slopes]
+    return push_forward(slopes, tangents, shared, value.ndim).astype(value.dtype)
+
+
+def evaluate_with_adjoint(
+    method: Method,
+    model: Model,
+    arguments: Mapping[str, Array],
+    *,
+    known: Mapping[str, Any],
+    options: Mapping[str, Any] | None = None,
+    status: Int[Array, "*grid"] | None = None,
+    cost: Any = None,
+    plainly: Method | None = None,
+    moved: Moved | None = None,
+) -> tuple[tuple[Float[Array, "*grid"], PyTree, Slopes | None], Int[Array, "*grid"]]:
+    """`evaluate`, for a method that takes `moved` and returns (value, anything else, `Slopes`).
+
+    Only the value has derivatives. `plainly` is a faster method, of the value alone, for when none are wanted. The
+    slopes themselves are returned to a plain call that names what is `moved`.
+    """
+    leaves, structure = jax.tree.flatten(_template(model))
+    weights = {i: x for i, x in enumerate(leaves) if eqx.is_array(x)}
+
+    def run(method: Method, moving: Slopes, fixed: Any, **more: Moved | None) -> Any:
+        template = structure.unflatten(moving.weights.get(i, x) for i, x in enumerate(leaves))
+        inputs = [{name: moving.inputs[name] for name in x} for x in (arguments, known)]
+        return evaluate(
+            method,
+            with_parameters(template, moving.parameters),
+            inputs[0],
+            known=inputs[1],
+            options={**(options or {}), **more},
+            status=fixed[0],
+            cost=fixed[1],
+        )
+
+    def value(moving: Slopes, fixed: Any) -> Any:
+        if plainly is None:
+            return run(method, moving, fixed, moved=moved)
+        found, status = run(plainly, moving, fixed)
+        return (found, None, None), status
+
+    def rule(primals: Any, tangents: Any) -> Any:
+        def moving_part(part: dict[Any, Array]) -> dict[Any, Array]:
+            return {
+                k: x for k, x in part.items() if not isinstance(x, SymbolicZero) and is_float(x)
+            }
+
+        change = Slopes(*map(moving_part, tangents[0]))
+        wanted = Moved(tuple(change.weights), tuple(change.parameters))
+        (found, rest, slopes), status = run(method, *primals, moved=wanted)
+        pairs = [
+            (own[k], x)
+            for own, part in zip(slopes, change, strict=True)
+            for k, x in part.items()
+            if k in own
+        ]
+        tangent = (
+            _tangent(found, *map(list, zip(*pairs, strict=True)), len(wanted.weights))
+            if pairs
+            else jnp.zeros_like(found)
+        )
+        none = jax.tree.map(
+            lambda x: np.zeros(x.shape, x.dtype if is_float(x) else jax.dtypes.float0),
+            (rest, status),
+        )
+        return jax.device_put(((found, frozen(rest), None), status)), (
+            (tangent, none[0], None),
+            none[1],
+        )
+
+    given = Slopes(weights, parameters(model), {**arguments, **known}), (status, frozen(cost))
+    if not has_tracers(given):
+        return value(*given)
+    differentiable = jax.custom_jvp(value)
+    differentiable.defjvp(rule, symbolic_zeros=True)
+    return differentiable(*given)
