@@ -40,12 +40,14 @@ class Outcome(NamedTuple):
 class Settings(NamedTuple):
     """Attributes:
     size: of the tables, under a trace. A plain call takes the least that will do.
+    least_size: of a plain call's tables.
     is_small: whether the call has so few rows that it prefers a table that is compiled already.
     falls_back: whether rows that the contour cannot vouch for go to the fallback.
     moved: what the slopes are in, or None.
     """
 
     size: int | None
+    least_size: int
     is_small: bool
     falls_back: bool
     moved: Moved | None
@@ -150,7 +152,7 @@ def attempt(
     counts, chosen = concrete((state_count(tile.template, windows), active))
     if not len(chosen := np.flatnonzero(chosen)):
         return blank
-    size = _table_size(tile.template, counts[chosen].max(), len(active), settings)
+    size = _table_size(tile.template, max(counts[chosen].max(), settings.least_size), len(active), settings)
 
     def piece(first: int) -> Outcome:
         places = first + np.arange(TABLES[size])

@@ -48,11 +48,13 @@ class Request(NamedTuple):
     """Attributes:
     n_max: the user's bound on the sizes, which a trace needs.
     slopes_in: the parameters whose slopes a plain call is to return.
+    least_states: the smallest table to use, which spares a fit from compiling for several.
     most_states, falls_back: what a row may cost. One that needs more has a status, promptly.
     """
 
     n_max: int | None
     slopes_in: tuple[str, ...] = ()
+    least_states: int = 0
     most_states: int = max(TABLES)
     falls_back: bool = True
 
@@ -139,7 +141,7 @@ def _solve_tile(
     times = Time(array_module(t).where(t < 0, 0, t), log_scale, width)
     log_time = xp.log(frozen(times.t)) + frozen(log_scale)
     is_density, is_cumulative = kind == Kind.DENSITY.value, kind >= Kind.SURVIVAL.value
-    settings, zero = Settings(size, is_small, request.falls_back, moved), xp.zeros_like(n0)
+    settings, zero = Settings(size, request.least_states, is_small, request.falls_back, moved), xp.zeros_like(n0)
     slopes = None if moved is None else (moved.zeros(tile, len(ok), xp), Time(zero, zero, zero))
     blank = Outcome(Answer(zero, zero, zero), zero, ok & False, slopes)
     no_window = Window(zero + np.nan, zero + np.nan, *[ok & False] * 3)

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._batching.stages import has_tracers
+from .._numerics.arrays import float_type
 from .._output.text import unknown
 from ..models._base import (
     Model,
@@ -52,14 +54,14 @@ class Coordinates(eqx.Module):
         """The scale that puts x = 0 at the start, or just inside if the start is not."""
         x, (least, most) = np.asarray(parameters(self.start)[name]), self._own_bounds(name)
         if (least, most) == (-math.inf, math.inf):
-            return jnp.asarray(np.maximum(np.abs(x), 1))
+            return jax.device_put(np.maximum(np.abs(x), 1))
         lower, upper = map(np.asarray, self._bounds(name))
         edge, room = (lower, x - lower) if least > -math.inf else (upper, upper - x)
         with np.errstate(all="ignore"):
             width = upper - lower
             nudge = np.minimum(np.where(edge != 0, np.abs(edge) / 10, 0.01), width / 10)
             room = np.where(room > 0, np.minimum(room, 0.999 * width), nudge)
-            return jnp.asarray(room / (1 - room / width), x.dtype)
+            return jax.device_put(np.asarray(room / (1 - room / width), x.dtype))
 
     def _refuse_bad_start(self) -> None:
         """A free parameter may break a constraint, but not its own bounds."""
@@ -109,8 +111,13 @@ class Coordinates(eqx.Module):
         sizes = [self.scales[name].size for name in self.free]
         return np.repeat([self._own_bounds(name) for name in self.free], sizes, axis=0)
 
-    @jax.jit
     def model(self, x: Any) -> Any:
+        if has_tracers(x):
+            return self._model(x)
+        values = np.asarray(self.values_and_slopes(np.asarray(x, float_type()))[0])
+        return with_parameters(self.start, jax.device_put(self.split(values)))
+
+    def _model(self, x: Any) -> Any:
         if self.mixing is not None and self.offsets is not None:
             x = jnp.dot(self.mixing, x, precision="highest")
             here, start = (self.vector(parameters(self._unmixed(y))) for y in (x, 0 * x))
@@ -141,13 +148,14 @@ class Coordinates(eqx.Module):
         """The free parameters as a vector, and its Jacobian."""
 
         def values(x: jax.Array) -> jax.Array:
-            return self.vector(parameters(self.model(x)))
+            return self.vector(parameters(self._model(x)))
 
         return values(x), jax.jacfwd(values)(x)
 
 
 def _is_usable(spec: dataclasses.Field, x: Any) -> Any:
     """As a start. A bound will do, even one that the parameter may not take."""
+    x = np.asarray(x)
     return within_bounds(spec, x) | (np.isin(x, bounds(spec)) & np.isfinite(x))
 
 

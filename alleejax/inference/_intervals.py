@@ -65,7 +65,7 @@ class Profile:
         found = minimise(evaluate, np.unique([near.x, inward], axis=0), 150, root, tolerance=1e-5)
         x, value = found.x[np.argmin(found.value)], found.value.min()
         g, slope = self.quantity(x)
-        fall = value - ((g - aim) / give) ** 2 / 2 - self.optimum.value
+        fall = np.nan_to_num(value, posinf=1e9) - ((g - aim) / give) ** 2 / 2 - self.optimum.value
         if fall < -0.05 and not self.outdone:
             self.outdone = True
             warn("The profile found a higher likelihood than the fit. Fit again with more starts.")

@@ -61,21 +61,13 @@ class Moved(NamedTuple):
         return Slopes(weights, {name: values[name] for name in self.parameters}, {}), build
 
 
-def model_slopes(
-    function: Callable[[Model], PyTree], model: Model, moved: Moved, cotangent: PyTree
-) -> Slopes:
-    here, build = moved.split(model)
-    return jax.vjp(lambda x: function(build(x)), here)[1](cotangent)[0]
-
-
-def model_tangent(function: Callable[[Model], PyTree], model: Model, moved: Moved) -> PyTree:
-    """The value, and its change along a direction whose parts are irrational multiples,
-    and so do not cancel.
-    """
-    here, build = moved.split(model)
-    leaves, structure = jax.tree.flatten(here)
-    direction = structure.unflatten(jnp.full_like(x, math.log(i + 2)) for i, x in enumerate(leaves))
-    return jax.jvp(lambda x: function(build(x)), (here,), (direction,))
+def directions(here: Slopes) -> list[Slopes]:
+    """Along each parameter, in the order of their names; and, if there are weights, along all."""
+    zero = jax.tree.map(jnp.zeros_like, here)
+    each = [zero.parameters | {name: jnp.ones_like(x)} for name, x in sorted(here.parameters.items())]
+    # The weights move by irrational multiples, so that their effects do not cancel.
+    together = {i: jnp.sin(jnp.arange(x.size, dtype=x.dtype) + i + 1) for i, x in here.weights.items()}
+    return [zero._replace(parameters=x) for x in each] + [zero._replace(weights=together)] * bool(together)
 
 
 def has_many_weights(model: Model) -> bool:

@@ -79,7 +79,7 @@ class Ricker(Model):
         x = self.alpha * n
         # At x = 0 the second derivative of x**power would be 0 · ∞.
         at_zero = jnp.where(self.power == 1, x, jnp.where(self.power == 2, x * x, 0))
-        crowding = jnp.where(x > 0, jnp.exp(self.power * jnp.log(x)), at_zero)
+        crowding = jnp.where(x > 0, jnp.exp(self.power * jnp.log(jnp.where(x > 0, x, 1))), at_zero)
         return self.b * n * jnp.exp(-crowding), self.d * n
 
     def _landscape(self) -> Landscape:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._batching.stages import stage
 from .._numerics.arrays import as_floats, epsilon, in_float64, is_traced, nearest_whole, unmasked
 from ._base import Model, at_rows, bounds, parameter_fields, parameters, within_bounds
 from ._replay import replay_rates
@@ -186,7 +187,7 @@ def report(
 
 def report_first(model: Model) -> None:
     """Raise at the first point of a grid whose parameters are invalid."""
-    if (status := np.asarray(check(model, {}))).any():
+    if (status := np.asarray(stage(check)(model, {}))).any():
         model = at_rows(model, status.shape, np.argmax(status != 0))
         report(check(model, {}), model, {})
 

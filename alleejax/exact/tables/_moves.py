@@ -23,8 +23,8 @@ State = TypeVar("State")
 _BLOCK = 32
 
 
-def moves_at(source: Model | Tile, n: Sizes, top: Sizes) -> Moves:
-    """The moves at n, for one point or for a tile. Nothing arrives above `top`."""
+def moves_at(source: Model | Tile, n: Sizes, top: Sizes, lowest: int = 0) -> Moves:
+    """The moves at n, for one point or for a tile. Nothing arrives above `top`, or from below `lowest`."""
     model = source.template if isinstance(source, Tile) else source
 
     def rates(n: Sizes) -> tuple[dict[int, Sizes], Array]:
@@ -34,15 +34,15 @@ def moves_at(source: Model | Tile, n: Sizes, top: Sizes) -> Moves:
     here, sound = rates(at)
     down = [here.get(-c, zero) for c in range(1, falls + 1)]
     up = [
-        jnp.where((n <= top) & (n >= a), rates(at - a)[0][a], 0) if a in here else zero
+        jnp.where((n <= top) & (n - a >= lowest), rates(jnp.maximum(at - a, lowest))[0][a], 0) if a in here else zero
         for a in range(1, rises + 1)
     ]
     beyond = sum((jnp.where(at + a > top, w, 0) for a, w in here.items() if a > 0), zero)
     return Moves(jnp.stack(down), jnp.stack(up), beyond, sound)
 
 
-def table_of_moves(model: Model, states: Float[Array, " states"], top: Sizes) -> Moves:
-    return jax.vmap(lambda n: moves_at(model, n, top))(states)
+def table_of_moves(model: Model, states: Float[Array, " states"], top: Sizes, lowest: int = 0) -> Moves:
+    return jax.vmap(lambda n: moves_at(model, n, top, lowest))(states)
 
 
 def descend(
@@ -77,7 +77,8 @@ def descend_reversibly(
 
     def lower(moved: Slopes, state: State, block: Index, _: None) -> tuple[State, None]:
         states = bottom + (block * _BLOCK + np.arange(_BLOCK, 0, -1)).astype(bottom.dtype)
-        rows = states, table_of_moves(build(moved), states, top)
+        # The rates at 0 do not count, and must not give the weights a NaN.
+        rows = states, table_of_moves(build(moved), states, jnp.maximum(top, 1), lowest=1)
         return lax.scan(lambda state, row: (step(state, *row), None), state, rows)[0], None
 
     blocks = jnp.ceil(jnp.where(top > bottom, top - bottom, 0) / _BLOCK)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..._batching.stages import array_module, on_host, stage
 from ..._numerics.arrays import concrete, frozen
-from ...models._adjoint import Moved, Slopes, model_slopes, model_tangent
+from ...models._adjoint import Moved, Slopes, directions
 from ...models._base import Model
 from ...models._chain import longest_jumps, rates_by_jump
 from ...models._grid import Tile
@@ -24,6 +24,7 @@ from ._window import Kind, Question, Window
 
 Sizes = Float[Array, "*rows states"]
 Rates = Float[Array, "*rows states jumps"]
+Changes = Float[Array, "*rows directions states jumps"]
 RateMask = Bool[Array, "rows states jumps"]
 # The least states, over all rows, that one call evaluates.
 _BLOCK = 2**12
@@ -45,21 +46,28 @@ def _rates(model: Model, sizes: Sizes) -> Rates:
 
 
 @stage
-def _block_of_rates(tile: Tile, sizes: Sizes, moved: Moved | None) -> tuple[Rates, Rates | None]:
-    """With their change along one direction of what is `moved`."""
+def _block_of_rates(tile: Tile, sizes: Sizes, moved: Moved) -> tuple[Rates, Changes]:
+    """With their derivative in each moved parameter, and then along one direction of the weights.
 
-    def of_row(model: Model, sizes: Sizes) -> tuple[Rates, Rates | None]:
-        if moved is None:
-            return _rates(model, sizes), None
-        return model_tangent(lambda m: _rates(m, sizes), model, moved)
+    Forward mode is cheap for a few parameters, and takes no harm from a branch that is masked out.
+    """
+
+    def of_row(model: Model, sizes: Sizes) -> tuple[Rates, Changes]:
+        here, build = moved.split(model)
+        rates, linear = jax.linearize(lambda x: _rates(build(x), sizes), here)
+        changes = [linear(x) for x in directions(here)]
+        return rates, jnp.stack(changes) if changes else jnp.zeros((0, *rates.shape), rates.dtype)
 
     return tile.map(of_row, sizes)
 
 
 @stage
-def _block_of_slopes(tile: Tile, sizes: Sizes, gradient: Rates, moved: Moved) -> Slopes:
-    def of_row(model: Model, sizes: Sizes, gradient: Rates) -> Slopes:
-        return model_slopes(lambda m: _rates(m, sizes), model, moved, gradient)
+def _block_in_weights(tile: Tile, sizes: Sizes, gradient: Rates, moved: Moved) -> dict[int, Array]:
+    def of_row(model: Model, sizes: Sizes, gradient: Rates) -> dict[int, Array]:
+        here, build = moved.split(model)
+        # A size that does not count, such as 0, must not give the weights a NaN.
+        sizes = jnp.where(jnp.any(gradient != 0, axis=1), sizes, jnp.maximum(sizes[-1], 1))
+        return jax.vjp(lambda x: _rates(build(x), sizes), here)[1](gradient)[0].weights
 
     return tile.map(of_row, sizes, gradient)
 
@@ -69,12 +77,14 @@ class Tables(NamedTuple):
 
     Attributes:
         sizes: where the rates were taken, in blocks.
+        changes: of the rates there.
         enters_rates, enters_reward: where the rates that have derivatives went.
     """
 
     chains: Chain
     meets_bad_rate: Mask
     sizes: list[Sizes]
+    changes: Changes
     enters_rates: RateMask
     enters_reward: RateMask
 
@@ -110,8 +120,8 @@ def make_tables(
     questions, windows = jax.tree.map(lambda x: x[:, None], (questions, windows))
     n = windows.floor + i.astype(windows.floor.dtype)
     sizes = xp.split(xp.minimum(n, windows.top), -(-used // length), axis=1)
-    blocks = on_host([_block_of_rates(tile, x, moved) for x in sizes])
-    raw, change = jax.tree.map(lambda *x: array_module(x).concatenate(x, axis=1), *blocks)
+    blocks = on_host([_block_of_rates(tile, x, moved or Moved((), ())) for x in sizes])
+    raw, changes = jax.tree.map(lambda *x: array_module(x).concatenate(x, axis=-2), *blocks)
 
     floor_moves = questions.asks(Kind.TRANSITION) & ~windows.loses_floor
     moves = ((i > 0) | floor_moves) & (n <= windows.top) & active[:, None]
@@ -121,11 +131,7 @@ def make_tables(
     stays_inside = [i > 0 if r < 0 else windows.loses_top | (n + r <= windows.top) for r in jumps]
     allowed = xp.stack([moves & is_sound & x for x in stays_inside], axis=2)
     rates = array_module(raw).where(allowed, raw, 0)
-    has_rate = (
-        frozen(rates) > 0
-        if change is None
-        else allowed & ((frozen(raw) > 0) | (frozen(change) != 0))
-    )
+    has_rate = allowed & ((frozen(raw) > 0) | (frozen(changes) != 0).any(axis=1))
 
     # A density's reward is the rate of falling to the floor, which only the first states have.
     near = min(longest_jumps(tile.template)[1] + 1, used)
@@ -142,7 +148,7 @@ def make_tables(
         _padded(has_rate, size), _padded(indicator, size) | _padded(dies.any(axis=2), size)
     )
     is_bad = _meets_bad_rate(moves & ~is_sound, i == starts[:, None], frozen(rates), jumps)
-    return Tables(Chain(table, support, starts, counts, jumps), is_bad, sizes, has_rate, dies)
+    return Tables(Chain(table, support, starts, counts, jumps), is_bad, sizes, changes, has_rate, dies)
 
 
 def _padded(x: Array, size: int) -> Array:
@@ -154,7 +160,7 @@ def _padded(x: Array, size: int) -> Array:
 def pull_back(tile: Tile, tables: Tables, gradient: Table, moved: Moved) -> Slopes:
     """From each row's gradient in its table to that in the model's parameters and weights."""
     xp, used, near = (
-        array_module(gradient),
+        array_module(gradient, tables.changes),
         tables.enters_rates.shape[1],
         tables.enters_reward.shape[1],
     )
@@ -162,6 +168,11 @@ def pull_back(tile: Tile, tables: Tables, gradient: Table, moved: Moved) -> Slop
     in_rates = xp.where(tables.enters_rates, gradient.rates[:, :used], 0) + _padded(
         through_reward, used
     )
+    products = tables.changes * in_rates[:, None]
+    sums = xp.where(tables.enters_rates[:, None], products, 0).sum(axis=(2, 3))
+    slopes = Slopes({}, dict(zip(sorted(moved.parameters), sums.T, strict=False)), {})
+    if not moved.weights:
+        return slopes
     blocks = zip(tables.sizes, xp.split(in_rates, len(tables.sizes), axis=1), strict=True)
-    slopes = (on_host(_block_of_slopes(tile, *block, moved)) for block in blocks)
-    return functools.reduce(lambda a, b: jax.tree.map(operator.add, a, b), slopes)
+    parts = (on_host(_block_in_weights(tile, *block, moved)) for block in blocks)
+    return slopes._replace(weights=functools.reduce(functools.partial(jax.tree.map, operator.add), parts))
