@@ -77,6 +77,10 @@ class BlockFloat(NamedTuple):
         exponent = jnp.maximum(self.exponent + shift, least_exponent())
         return BlockFloat(_times_power(self.mantissa, -shift), exponent)
 
+    def plain(self) -> Inexact[Array, "*shape lanes"]:
+        """An ordinary float, which may have underflowed, or be held at the top of the range."""
+        return _times_power(self.mantissa, jnp.minimum(self.exponent, float_layout()[2]))
+
     def plus(self, other: "BlockFloat | None") -> "BlockFloat":
         """None stands for a term that is known to be absent."""
         if other is None:

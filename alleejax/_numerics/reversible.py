@@ -1,7 +1,7 @@
-"""A scan whose length is known only when it runs, and that reverse mode can differentiate.
+"""A scan whose length is known only when it runs, and that can be gone through backwards.
 
 The forward pass keeps the state at the start of each block of about √steps steps. The backward
-pass runs each block again, keeping its states, and then steps back through it (Griewank, 1992).
+pass runs each block again, keeping its steps, and then goes back through it (Griewank, 1992).
 """
 
 import math
@@ -22,13 +22,13 @@ Index = Int[Array, ""]
 Step = Callable[[Any, Any, Index, Any], tuple[Any, Any]]
 
 
-def _row(tree: PyTree, i: Index) -> PyTree:
+def row_of(tree: PyTree, i: Index) -> PyTree:
     return jax.tree.map(
         lambda x: lax.dynamic_index_in_dim(x, i, 0, False, allow_negative_indices=False), tree
     )
 
 
-def _with_row(tree: PyTree, i: Index, row: PyTree) -> PyTree:
+def with_row(tree: PyTree, i: Index, row: PyTree) -> PyTree:
     def put(x: Array, y: Array) -> Array:
         return lax.dynamic_update_index_in_dim(x, y, i, 0, allow_negative_indices=False)
 
@@ -41,6 +41,59 @@ def _rows_like(row: PyTree, count: int) -> PyTree:
 
 def _floats(tree: PyTree) -> PyTree:
     return eqx.filter(tree, eqx.is_inexact_array)
+
+
+class Checkpointed(NamedTuple):
+    """`count` turns, of at most `most`, of `advance(turn, state)`, which gives a state and a record."""
+
+    advance: Callable[[Index, PyTree], tuple[PyTree, PyTree]]
+    count: Index
+    most: int
+
+    @property
+    def _block(self) -> int:
+        return power_of_two_above(math.sqrt(self.most))
+
+    def _turns(self, block: Index) -> tuple[Index, Index]:
+        return block * self._block, jnp.minimum((block + 1) * self._block, self.count)
+
+    def forward(
+        self, state: PyTree, of_state: Callable[[PyTree], PyTree] = lambda x: x
+    ) -> tuple[PyTree, PyTree]:
+        """The last state, and the checkpoints of the part `of_state`."""
+
+        def run_block(block: Index, both: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+            after = lax.fori_loop(*self._turns(block), lambda *x: self.advance(*x)[0], both[0])
+            return after, with_row(both[1], block, of_state(both[0]))
+
+        kept = _rows_like(of_state(state), -(-self.most // self._block))
+        return lax.fori_loop(np.int32(0), -(-self.count // self._block), run_block, (state, kept))
+
+    def backward(
+        self, kept: PyTree, retreat: Callable[[Index, PyTree, PyTree], PyTree], sums: PyTree
+    ) -> PyTree:
+        """`retreat(turn, that turn's record, sums)`, from the last turn to the first."""
+        blocks, zero = -(-self.count // self._block), np.int32(0)
+
+        def back_through_block(done: Index, both: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+            first, end = self._turns(blocks - 1 - done)
+
+            def again(turn: Index, both: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+                state, record = self.advance(turn, both[0])
+                return state, with_row(both[1], turn - first, record)
+
+            def back(done: Index, sums: PyTree) -> PyTree:
+                return retreat(end - 1 - done, row_of(records, end - 1 - done - first), sums)
+
+            _, records = lax.fori_loop(
+                first, end, again, (row_of(kept, blocks - 1 - done), both[1])
+            )
+            return lax.fori_loop(zero, end - first, back, both[0]), records
+
+        record = jax.eval_shape(lambda: self.advance(jnp.int32(0), row_of(kept, jnp.int32(0)))[1])
+        return lax.fori_loop(
+            zero, blocks, back_through_block, (sums, _rows_like(record, self._block))
+        )[0]
 
 
 class Scan(NamedTuple):
@@ -59,96 +112,65 @@ class Scan(NamedTuple):
     def __call__(
         self, constants: PyTree, state: PyTree, inputs: PyTree, count: Index, reversible: bool
     ) -> tuple[PyTree, PyTree]:
-        """The last state, and the outputs. Forward mode works unless it is `reversible`."""
+        """The last state, and the outputs. Reverse mode works if it is `reversible`, and else forward."""
         # One trace of the step then serves all passes.
         scan = self._replace(step=jax.jit(self.step, inline=True))
-        count = jnp.asarray(count, np.int32)
-        run = _reversible if reversible else Scan._forward
-        return run(scan, constants, state, inputs, count)
-
-    @property
-    def _block(self) -> int:
-        return power_of_two_above(math.sqrt(self.most))
+        run = _reversible if reversible else Scan._run
+        return run(scan, constants, state, inputs, jnp.asarray(count, np.int32))
 
     def _index(self, turn: Index, count: Index) -> Index:
         return count - 1 - turn if self.downward else turn
 
-    def _outputs(self, constants: PyTree, state: PyTree, inputs: PyTree) -> PyTree:
-        first = jnp.int32(0)
-        row = jax.eval_shape(lambda: self.step(constants, state, first, _row(inputs, first))[1])
-        return _rows_like(row, self.most)
-
-    def _advance(
-        self, constants: PyTree, inputs: PyTree, count: Index
-    ) -> Callable[[Index, Any], Any]:
-        def advance(turn: Index, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-            i = self._index(turn, count)
-            state, row = self.step(constants, carry[0], i, _row(inputs, i))
-            return state, None if carry[1] is None else _with_row(carry[1], i, row)
-
-        return advance
-
-    def _forward(self, constants: PyTree, state: PyTree, inputs: PyTree, count: Index) -> Any:
-        start = state, self._outputs(constants, state, inputs)
-        return lax.fori_loop(np.int32(0), count, self._advance(constants, inputs, count), start)
-
-    def _turns(self, block: Index, count: Index) -> tuple[Index, Index]:
-        return block * self._block, jnp.minimum((block + 1) * self._block, count)
-
-    def _with_checkpoints(
+    def _loop(
         self, constants: PyTree, state: PyTree, inputs: PyTree, count: Index
-    ) -> Any:
-        advance = self._advance(constants, inputs, count)
+    ) -> tuple[Checkpointed, PyTree]:
+        """Over the state and the outputs; and those at the start."""
 
-        def run_block(block: Index, both: Any) -> Any:
-            carry, kept = both
-            after = lax.fori_loop(*self._turns(block, count), advance, carry)
-            return after, _with_row(kept, block, carry[0])
+        def advance(turn: Index, both: tuple[PyTree, PyTree]) -> tuple[PyTree, None]:
+            i = self._index(turn, count)
+            state, row = self.step(constants, both[0], i, row_of(inputs, i))
+            return (state, with_row(both[1], i, row)), None
 
-        start = state, self._outputs(constants, state, inputs)
-        kept = _rows_like(state, -(-self.most // self._block))
-        end, kept = lax.fori_loop(np.int32(0), -(-count // self._block), run_block, (start, kept))
+        row = jax.eval_shape(lambda: self.step(constants, state, count, row_of(inputs, count))[1])
+        return Checkpointed(advance, count, self.most), (state, _rows_like(row, self.most))
+
+    def _run(self, constants: PyTree, state: PyTree, inputs: PyTree, count: Index) -> PyTree:
+        loop, start = self._loop(constants, state, inputs, count)
+        return lax.fori_loop(np.int32(0), count, lambda *x: loop.advance(*x)[0], start)
+
+    def _forward(self, constants: PyTree, state: PyTree, inputs: PyTree, count: Index) -> PyTree:
+        loop, start = self._loop(constants, state, inputs, count)
+        end, kept = loop.forward(start, lambda both: both[0])
         return end, (constants, kept, inputs, count)
 
-    def _backward(self, saved: Any, cotangents: Any) -> tuple[PyTree, PyTree, PyTree, None]:
-        constants, kept, inputs, count = saved
-        advance, blocks = self._advance(constants, inputs, count), -(-count // self._block)
-        of_state, of_outputs = _floats(cotangents)
+    def _backward(self, saved: PyTree, cotangents: PyTree) -> tuple[PyTree, PyTree, PyTree, None]:
+        (constants, kept, inputs, count), (of_state, of_outputs) = saved, _floats(cotangents)
 
-        def step_back(turn: Index, state: PyTree, sums: Any) -> Any:
+        def advance(turn: Index, state: PyTree) -> tuple[PyTree, PyTree]:
             i = self._index(turn, count)
-            floats, rest = eqx.partition((constants, state, _row(inputs, i)), eqx.is_inexact_array)
+            return self.step(constants, state, i, row_of(inputs, i))[0], state
+
+        def retreat(turn: Index, state: PyTree, sums: PyTree) -> PyTree:
+            i = self._index(turn, count)
+            floats, rest = eqx.partition(
+                (constants, state, row_of(inputs, i)), eqx.is_inexact_array
+            )
 
             def step(floats: PyTree) -> PyTree:
                 constants, state, row = eqx.combine(floats, rest)
                 return _floats((self.reversible_step or self.step)(constants, state, i, row))
 
-            [found] = jax.vjp(step, floats)[1]((sums[1], _row(of_outputs, i)))
+            [found] = jax.vjp(step, floats)[1]((sums[1], row_of(of_outputs, i)))
             return (
                 jax.tree.map(jnp.add, sums[0], found[0]),
                 found[1],
-                _with_row(sums[2], i, found[2]),
+                with_row(sums[2], i, found[2]),
             )
 
-        def back_through_block(done: Index, both: Any) -> Any:
-            block = blocks - 1 - done
-            first, end = self._turns(block, count)
-
-            def again(turn: Index, both: Any) -> Any:
-                state, states = both
-                return advance(turn, (state, None))[0], _with_row(states, turn - first, state)
-
-            def back(done: Index, sums: Any) -> Any:
-                turn = end - 1 - done
-                return step_back(turn, _row(states, turn - first), sums)
-
-            _, states = lax.fori_loop(first, end, again, (_row(kept, block), both[1]))
-            return lax.fori_loop(np.int32(0), end - first, back, both[0]), states
-
         zeros = jax.tree.map(jnp.zeros_like, _floats((constants, inputs)))
-        start = (zeros[0], of_state, zeros[1]), _rows_like(_row(kept, jnp.int32(0)), self._block)
-        return *lax.fori_loop(np.int32(0), blocks, back_through_block, start)[0], None
+        start = zeros[0], of_state, zeros[1]
+        return *Checkpointed(advance, count, self.most).backward(kept, retreat, start), None
 
 
-_reversible = jax.custom_vjp(Scan._forward, nondiff_argnums=(0,))
-_reversible.defvjp(Scan._with_checkpoints, Scan._backward)
+_reversible = jax.custom_vjp(Scan._run, nondiff_argnums=(0,))
+_reversible.defvjp(Scan._forward, Scan._backward)

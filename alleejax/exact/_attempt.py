@@ -13,9 +13,10 @@ from ..models._chain import longest_jumps
 from ..models._grid import Tile
 from .solvers._contour import LONGEST_CYCLE, integrate
 from .solvers._instant import at_time_zero
-from .solvers._leakage import Edges, log_leakage
+from .solvers._leakage import log_leakage
 from .solvers._pade import find_steps, gradient_by_steps
 from .solvers._problem import Answer, Chain, Gradient, Mask, Rows, Time, tolerance
+from .solvers._real_axis import Edges
 from .solvers._saddle import find_saddles
 from .tables._table import make_tables, pull_back, state_count
 from .tables._window import Kind, Question, Window
@@ -152,7 +153,9 @@ def attempt(
     counts, chosen = concrete((state_count(tile.template, windows), active))
     if not len(chosen := np.flatnonzero(chosen)):
         return blank
-    size = _table_size(tile.template, max(counts[chosen].max(), settings.least_size), len(active), settings)
+    size = _table_size(
+        tile.template, max(counts[chosen].max(), settings.least_size), len(active), settings
+    )
 
     def piece(first: int) -> Outcome:
         places = first + np.arange(TABLES[size])

@@ -141,7 +141,10 @@ def _solve_tile(
     times = Time(array_module(t).where(t < 0, 0, t), log_scale, width)
     log_time = xp.log(frozen(times.t)) + frozen(log_scale)
     is_density, is_cumulative = kind == Kind.DENSITY.value, kind >= Kind.SURVIVAL.value
-    settings, zero = Settings(size, request.least_states, is_small, request.falls_back, moved), xp.zeros_like(n0)
+    settings, zero = (
+        Settings(size, request.least_states, is_small, request.falls_back, moved),
+        xp.zeros_like(n0),
+    )
     slopes = None if moved is None else (moved.zeros(tile, len(ok), xp), Time(zero, zero, zero))
     blank = Outcome(Answer(zero, zero, zero), zero, ok & False, slopes)
     no_window = Window(zero + np.nan, zero + np.nan, *[ok & False] * 3)

@@ -1,6 +1,5 @@
 """The mean time to extinction from every start at once."""
 
-
 import jax
 import jax.numpy as jnp
 from jax import lax

@@ -43,7 +43,9 @@ class Objective(NamedTuple):
         )
         most = next((size for size in TABLES if size > 2 * largest + 64), max(TABLES))
         return Objective(
-            coordinates, [terms], Request(None, coordinates.free, min(most, 2**15), most, falls_back=False)
+            coordinates,
+            [terms],
+            Request(None, coordinates.free, min(most, 2**15), most, falls_back=False),
         )
 
     def roomier(self) -> "Objective | None":

@@ -6,7 +6,6 @@ so the grid's own rule gives the higher orders.
 """
 
 import functools
-import math
 from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -64,10 +63,16 @@ class Moved(NamedTuple):
 def directions(here: Slopes) -> list[Slopes]:
     """Along each parameter, in the order of their names; and, if there are weights, along all."""
     zero = jax.tree.map(jnp.zeros_like, here)
-    each = [zero.parameters | {name: jnp.ones_like(x)} for name, x in sorted(here.parameters.items())]
+    each = [
+        zero.parameters | {name: jnp.ones_like(x)} for name, x in sorted(here.parameters.items())
+    ]
     # The weights move by irrational multiples, so that their effects do not cancel.
-    together = {i: jnp.sin(jnp.arange(x.size, dtype=x.dtype) + i + 1) for i, x in here.weights.items()}
-    return [zero._replace(parameters=x) for x in each] + [zero._replace(weights=together)] * bool(together)
+    together = {
+        i: jnp.sin(jnp.arange(x.size, dtype=x.dtype) + i + 1) for i, x in here.weights.items()
+    }
+    return [zero._replace(parameters=x) for x in each] + [zero._replace(weights=together)] * bool(
+        together
+    )
 
 
 def has_many_weights(model: Model) -> bool:

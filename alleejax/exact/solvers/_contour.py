@@ -16,7 +16,6 @@ import operator
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Int
 
@@ -32,6 +31,7 @@ from ..._batching.stages import (
 )
 from ..._numerics.arrays import epsilon, frozen
 from ..._numerics.blockfloat import BlockFloat
+from ._adjoint import transform_with_gradient
 from ._problem import Answer, Chain, Gradient, Mask, Rows, Table, Time, log_of, times_points
 from ._resolvent import transform
 from ._saddle import Saddle
@@ -81,13 +81,11 @@ def _transforms(
     def of_row(
         chain: Chain, s: BlockFloat, weights: Nodes | None
     ) -> tuple[BlockFloat, Table | None]:
-        def weighted_sum(table: Table) -> tuple[Rows, BlockFloat]:
-            found, _ = transform(chain.with_table(table), s, reversible=True)
-            return jnp.sum(weights * found.mantissa).real, found
-
-        if weights is None:
-            return transform(chain, s)[0], None
-        return jax.grad(weighted_sum, has_aux=True)(chain.table)[::-1]
+        return (
+            (transform(chain, s), None)
+            if weights is None
+            else transform_with_gradient(chain, s, weights)
+        )
 
     return each_row(of_row, chains.front_size(_LANES), active, chains, s, weights)
 

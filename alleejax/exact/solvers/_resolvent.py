@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._numerics.blockfloat import BlockFloat
-from ..._numerics.reversible import Index, Scan
+from ..._numerics.reversible import Index, Scan, row_of
 from ._problem import Chain, Table
 
 
@@ -37,12 +37,11 @@ class State(NamedTuple):
         return State(row.rates[:, None], support.rates[:, None], reward, is_start[None])
 
 
-def by_upper_end(table: Table, jumps: tuple[int, ...]) -> Table:
-    """The table with each upward jump in the row of the state that it leads to."""
+def by_upper_end(table: Table, jumps: tuple[int, ...], back: bool = False) -> Table:
+    """The table with each upward jump in the row of the state that it leads to, or `back`."""
     zero, columns = np.zeros((), table.rates.dtype), jnp.unstack(table.rates, axis=1)
-    moved = [
-        lax.pad(x, zero, [(max(r, 0), -max(r, 0), 0)]) for x, r in zip(columns, jumps, strict=True)
-    ]
+    shifts = [max(jump, 0) * (-1 if back else 1) for jump in jumps]
+    moved = [lax.pad(x, zero, [(k, -k, 0)]) for x, k in zip(columns, shifts, strict=True)]
     return Table(jnp.stack(moved, axis=1), table.reward)
 
 
@@ -58,6 +57,27 @@ class _Flows(NamedTuple):
     landing: BlockFloat
     killed: BlockFloat
     earned: BlockFloat
+
+
+class Record(NamedTuple):
+    """Of the removal of a state n.
+
+    Attributes:
+        descent: the fate of one population from n, until it first falls below n.
+        stay: the reciprocal of the pivot.
+        arrivals: [a] is the flow from n − 1 − a into n.
+        here: the chance that n is the first state of n or less that the start gets to.
+    """
+
+    descent: _Flows
+    stay: BlockFloat
+    arrivals: BlockFloat
+    here: BlockFloat
+
+
+def pushed(first: BlockFloat, rest: BlockFloat) -> BlockFloat:
+    """`rest`, with a new first entry and without its last."""
+    return jax.tree.map(lambda x, y: jnp.concatenate([x[None], y[:-1]]), first, rest)
 
 
 def _first(x: BlockFloat) -> BlockFloat:
@@ -76,12 +96,8 @@ def _by_distance(state: State, distances: dict[int, Index | int], longest: int) 
 
 def _remove(
     chain: Chain, s: BlockFloat, front: _Flows, i: Index, state: State
-) -> tuple[_Flows, _Flows, BlockFloat]:
-    """Remove the highest state, i. The front's sources are i and the states just below it.
-
-    Returns the new front; the fate of one population from i until it first falls below i; and the
-    pivot.
-    """
+) -> tuple[_Flows, Record]:
+    """Remove the highest state, i. The front's sources are i and the states just below it."""
     (rises, falls), jumps = chain.longest_jumps, dict(enumerate(chain.jumps))
     front = _Flows(*(x.normalised() for x in front))
     down = _by_distance(
@@ -109,7 +125,9 @@ def _remove(
 
     below = (landing, front.killed.shifted(), front.earned.shifted())
     after = _Flows(*map(passed_on, below, descent))
-    return after._replace(landing=front.landing) if rises == falls == 1 else after, descent, pivot
+    return after._replace(landing=front.landing) if rises == falls == 1 else after, Record(
+        descent, stay, arrivals, stay
+    )
 
 
 def _empty_front(chain: Chain, s: BlockFloat) -> _Flows:
@@ -124,54 +142,47 @@ def _rows(chain: Chain) -> tuple[Table, Table]:
     return by_upper_end(chain.table, chain.jumps), by_upper_end(chain.support, chain.jumps)
 
 
-class _Walk(NamedTuple):
+class Walk(NamedTuple):
     """`at[c]` is the chance, killing included, that the start first gets to n or lower at n − c."""
 
     front: _Flows
     at: BlockFloat
     earned: BlockFloat
-    diverges: Bool[Array, " lanes"] | None
 
 
-def transform(
-    chain: Chain,
-    s: BlockFloat,
-    *,
-    matters: Callable[[Index], Bool[Array, ""]] | None = None,
-    vary: Callable[[Index, State], State] | None = None,
-    reversible: bool = False,
-) -> tuple[BlockFloat, Bool[Array, " lanes"] | None]:
-    """The Laplace transform e_startᵀ(s − Q)⁻¹r, and whether its integral diverges.
+def walk_down(
+    chain: Chain, s: BlockFloat, vary: Callable[[Index, State], State] = lambda _, state: state
+) -> tuple[Callable[[Index, Walk], tuple[Walk, Record]], Walk]:
+    """The step that removes the state at each turn, and the walk before the first.
 
-    Args:
-        chain: one row.
-        s: the lanes.
-        matters: which states lie between the start and the reward. For real s, the integral
-            converges exactly where all their pivots are positive.
-        vary: makes the chain differ from lane to lane.
-        reversible: whether reverse mode is to differentiate this.
+    After the last, it has earned the Laplace transform e_startᵀ(s − Q)⁻¹r. `vary` makes the chain
+    differ from lane to lane.
     """
-    s = s.normalised()
+    s, rows = s.normalised(), _rows(chain)
 
-    def step(start: Index, walk: _Walk, i: Index, row: tuple[Table, Table]) -> tuple[_Walk, None]:
-        state = State.of(*row, i == start)
-        state = state if vary is None else vary(i, state)
-        front, descent, pivot = _remove(chain, s, walk.front, i, state)
+    def advance(turn: Index, walk: Walk) -> tuple[Walk, Record]:
+        i = chain.count - 1 - turn
+        state = vary(i, State.of(*row_of(rows, i), i == chain.start))
+        front, record = _remove(chain, s, walk.front, i, state)
         at = walk.at.normalised()
         here = BlockFloat(
             at.mantissa[0] + state.is_start, jnp.where(state.is_start, 0, at.exponent[0])
         )
-        at = here.map(lambda x: x[None]).times(descent.landing).plus(at.shifted())
-        earned = walk.earned.normalised().plus(here.times(descent.earned))
-        diverges = None if matters is None else walk.diverges | (matters(i) & ~(pivot.mantissa > 0))
-        return _Walk(front, at, earned, diverges), None
+        at = here.map(lambda x: x[None]).times(record.descent.landing).plus(at.shifted())
+        earned = walk.earned.normalised().plus(here.times(record.descent.earned))
+        return Walk(front, at, earned), record._replace(here=here)
 
-    never = None if matters is None else jnp.zeros(s.mantissa.shape, bool)
-    start = _Walk(_empty_front(chain, s), s.zeros(chain.longest_jumps[1]), s.zeros(), never)
-    end, _ = Scan(step, chain.size, downward=True)(
-        chain.start, start, _rows(chain), chain.count, reversible
+    # One trace of the step then serves all passes.
+    return jax.jit(advance, inline=True), Walk(
+        _empty_front(chain, s), s.zeros(chain.longest_jumps[1]), s.zeros()
     )
-    return end.earned.normalised(), end.diverges
+
+
+def transform(chain: Chain, s: BlockFloat) -> BlockFloat:
+    advance, start = walk_down(chain, s)
+    return lax.fori_loop(
+        np.int32(0), chain.count, lambda *x: advance(*x)[0], start
+    ).earned.normalised()
 
 
 def solve(
@@ -196,16 +207,15 @@ def solve(
         row: tuple[Table, Table, BlockFloat],
     ) -> tuple[_Flows, tuple[BlockFloat, BlockFloat]]:
         state = State.of(*row[:2], jnp.array(False))._replace(reward=source(constants[1], *row))
-        front, descent, _ = _remove(chain, constants[0], front, i, state)
-        return front, (descent.landing, descent.earned)
+        front, record = _remove(chain, constants[0], front, i, state)
+        return front, (record.descent.landing, record.descent.earned)
 
     def up(
         _: None, below: BlockFloat, i: Index, descent: tuple[BlockFloat, BlockFloat]
     ) -> tuple[BlockFloat, BlockFloat]:
         landing, earned = descent
         here = earned.plus(landing.times(below).sum()).normalised()
-        below = jax.tree.map(lambda x, rest: jnp.concatenate([x[None], rest[:-1]]), here, below)
-        return below, merge(here)
+        return pushed(here, below), merge(here)
 
     rows, front = (*_rows(chain), given[1]), _empty_front(chain, s)
     _, descents = Scan(down, chain.size, downward=True)(

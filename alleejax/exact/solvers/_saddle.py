@@ -5,21 +5,15 @@ pole. Its minimum is the saddle point of the integrand, where the terms of the i
 least. It is found by evaluating φ on a grid, and on finer ones around the best point so far.
 """
 
-import math
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from ..._batching.stages import array_module, choose, each_row, on_host, repeat, stage
+from ..._batching.stages import array_module, choose, repeat
 from ..._numerics.arrays import in_float64
-from ..._numerics.blockfloat import BlockFloat
-from ..._numerics.reversible import Index
 from ._problem import Chain, Mask, Rows, Time, log_of, times_points
-from ._resolvent import by_upper_end, transform
+from ._real_axis import real_transforms
 
 Points = Float[Array, "rows points"]
 # Most saddle points lie among these, and then one pass finds them.
@@ -48,56 +42,9 @@ class Saddle(NamedTuple):
     shrink: Rows
 
 
-def _states_that_matter(chain: Chain) -> Callable[[Index], Bool[Array, ""]]:
-    """Which states may lie on a path from the start to the reward. Only their poles count.
-
-    No path crosses a cut that no jump crosses, or leaves the jumps' lattice except into state 0.
-    """
-    (has_rate, has_reward), jumps = (
-        by_upper_end(chain.support, chain.jumps),
-        np.array(chain.jumps, np.int32),
-    )
-    rises, falls = jumps > 0, jumps < 0
-
-    def look_at(turn: Index, found: tuple[Index, ...]) -> tuple[Index, ...]:
-        rise_from, fall_to, first_reward, top, reached, leads_up = found
-        i = chain.count - 1 - turn
-        other_ends = jnp.where(has_rate[i], i - abs(jumps), i)
-        rise_from = jnp.minimum(rise_from, jnp.where(rises, other_ends, i).min())
-        fall_to = jnp.minimum(fall_to, jnp.where(falls, other_ends, i).min())
-        no_rise, no_fall = rise_from >= i, fall_to >= i  # across the cut below i
-        first_reward = jnp.where(has_reward[i], i, first_reward)
-        is_above_reward = first_reward == chain.count
-        top = jnp.where((no_rise & (i > chain.start)) | (no_fall & is_above_reward), i - 1, top)
-        reached = jnp.where(no_fall & (i <= chain.start), jnp.maximum(reached, i), reached)
-        leads_up = jnp.where(has_reward[i], 0, leads_up)
-        leads_up = jnp.where(no_rise & ~is_above_reward, jnp.maximum(leads_up, i), leads_up)
-        return rise_from, fall_to, first_reward, top, reached, leads_up
-
-    start = (*[chain.count] * 4, 0 * chain.count, 0 * chain.count)
-    *_, top, reached, leads_up = lax.fori_loop(np.int32(0), chain.count, look_at, start)
-
-    def matters(i: Index) -> Bool[Array, ""]:
-        on_lattice = ((i - chain.start) % math.gcd(*chain.jumps) == 0) | (i == 0)
-        return (i >= jnp.maximum(reached, leads_up)) & (i <= top) & on_lattice
-
-    return matters
-
-
-@stage
-def _transforms(active: Mask, chains: Chain, s: BlockFloat) -> BlockFloat:
-    """They are infinite where they diverge."""
-
-    def of_row(chain: Chain, s: BlockFloat) -> BlockFloat:
-        found, diverges = transform(chain, s, matters=_states_that_matter(chain))
-        return found._replace(mantissa=jnp.where(diverges, jnp.inf, found.mantissa))
-
-    return each_row(of_row, chains.front_size(len(_FIRST_GRID)), active, chains, s)
-
-
 def _phi(active: Mask, chains: Chain, times: Time, shrink: Rows, y: Points) -> Points:
     unit, share = times.reciprocal(shrink), times.relative()[1][:, None]
-    found = on_host(_transforms(active, chains, times_points(unit, y)))
+    found = real_transforms(active, chains, times_points(unit, y))
     xp = array_module(found)
     # Integrating over a width multiplies the transform by (1 − e^(−y·share))/s.
     over_width = xp.maximum(-y * share, 0) + xp.log(-xp.expm1(-abs(y) * share) / abs(y))

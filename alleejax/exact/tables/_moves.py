@@ -34,14 +34,18 @@ def moves_at(source: Model | Tile, n: Sizes, top: Sizes, lowest: int = 0) -> Mov
     here, sound = rates(at)
     down = [here.get(-c, zero) for c in range(1, falls + 1)]
     up = [
-        jnp.where((n <= top) & (n - a >= lowest), rates(jnp.maximum(at - a, lowest))[0][a], 0) if a in here else zero
+        jnp.where((n <= top) & (n - a >= lowest), rates(jnp.maximum(at - a, lowest))[0][a], 0)
+        if a in here
+        else zero
         for a in range(1, rises + 1)
     ]
     beyond = sum((jnp.where(at + a > top, w, 0) for a, w in here.items() if a > 0), zero)
     return Moves(jnp.stack(down), jnp.stack(up), beyond, sound)
 
 
-def table_of_moves(model: Model, states: Float[Array, " states"], top: Sizes, lowest: int = 0) -> Moves:
+def table_of_moves(
+    model: Model, states: Float[Array, " states"], top: Sizes, lowest: int = 0
+) -> Moves:
     return jax.vmap(lambda n: moves_at(model, n, top, lowest))(states)
 
 

@@ -148,7 +148,9 @@ def make_tables(
         _padded(has_rate, size), _padded(indicator, size) | _padded(dies.any(axis=2), size)
     )
     is_bad = _meets_bad_rate(moves & ~is_sound, i == starts[:, None], frozen(rates), jumps)
-    return Tables(Chain(table, support, starts, counts, jumps), is_bad, sizes, changes, has_rate, dies)
+    return Tables(
+        Chain(table, support, starts, counts, jumps), is_bad, sizes, changes, has_rate, dies
+    )
 
 
 def _padded(x: Array, size: int) -> Array:
@@ -175,4 +177,6 @@ def pull_back(tile: Tile, tables: Tables, gradient: Table, moved: Moved) -> Slop
         return slopes
     blocks = zip(tables.sizes, xp.split(in_rates, len(tables.sizes), axis=1), strict=True)
     parts = (on_host(_block_in_weights(tile, *block, moved)) for block in blocks)
-    return slopes._replace(weights=functools.reduce(functools.partial(jax.tree.map, operator.add), parts))
+    return slopes._replace(
+        weights=functools.reduce(functools.partial(jax.tree.map, operator.add), parts)
+    )
