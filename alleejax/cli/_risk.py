@@ -7,8 +7,10 @@ import numpy as np
 
 from .._output.progress import waiting
 from .._output.text import table
-from ..assessment._risk import VIABLE, assess, intervals
+from ..assessment._risk import VIABLE, statement
+from ..assessment._uncertainty import Forecast, Intervals, by_delta_method, by_profile
 from ..exact.tables._reach import MOST_HELD
+from ..inference._fit import fit as fit_again
 from ..models._base import parameters
 from ._figures import check_plot, panels
 from ._mte import exact
@@ -58,11 +60,13 @@ def _from_fit(path: Path, model: str | None, values: list[str]) -> tuple[StoredF
     given = dict(pairs(values))
     if changed := [name for name in fit.free if name in given]:
         fit = fit._replace(doubt=f"you changed the estimate of {', '.join(changed)}")
+    # With another value held fixed, the estimates are no longer those of these data.
+    fit = fit._replace(data=()) if given.keys() & fit.parameters.keys() else fit
     return fit, model or fit.model, [f"{k}={x}" for k, x in (fit.parameters | given).items()]
 
 
 class _Findings(NamedTuple):
-    """`found` is from `assess`, and `ends` from `intervals`, or is empty."""
+    """`found` is from `statement`. `ends` is empty where there are no intervals."""
 
     model: Any
     start: np.ndarray
@@ -118,6 +122,18 @@ def _print_statement(findings: _Findings, limit: float, target: float) -> None:
     print(*table([["parameter", f"risk by {short(horizons[-1])}", "mean time"], *rows]), sep="\n")
 
 
+def _intervals(stored: StoredFit, model: Any, asked: Forecast) -> Intervals:
+    if stored.data:
+        return by_profile(fit_again(model, stored.data, free=stored.free, starts=1), asked)
+    ends = by_delta_method(model, stored.free, stored.covariance, asked)
+    if np.any(ends["log_mte"][1] > ends["log_mte"][0] + np.log(100)):
+        note(
+            "The fit leaves the mean time open by a factor of over 100, so these intervals, by the "
+            "delta method, are rough. Run `alleejax fit` again to get profile intervals."
+        )
+    return ends
+
+
 def _draw(path: Path, findings: _Findings, target: Any) -> None:
     from .. import plot
     from ..plot._population import risk_heights
@@ -167,9 +183,9 @@ def run(
         note(f"There are no intervals, because {stored.doubt or 'values vary'}.")
         stored = None
     with waiting("Computing the risk. The first run for a model compiles."):
-        found, ends = assess(grid, start, horizons, floor, risk), {}
+        found, ends = statement(grid, start, horizons, floor, risk), {}
         if stored is not None:
-            ends = intervals(grid, stored.free, stored.covariance, start, horizons, floor, risk)
+            ends = _intervals(stored, grid, Forecast(start.item(), horizons, float(floor), risk))
 
     findings = _Findings(grid, start, horizons, found, ends)
     if format != "table":
@@ -179,11 +195,6 @@ def run(
     else:
         _print_statement(findings, risk, float(floor))
     note_failures(np.bincount(status.ravel()))
-    if ends and np.any(ends["log_mte"][1] > ends["log_mte"][0] + np.log(100)):
-        note(
-            "The fit leaves the mean time open by a factor of over 100, so these intervals, by the "
-            "delta method, are rough. In Python, `fit.interval` gives better ones."
-        )
     if np.any(np.isnan(found["log_cdf"]) & (status == 0)):
         note(
             f"The risk is left out where more than {MOST_HELD:,} states matter. "

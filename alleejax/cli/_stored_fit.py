@@ -7,13 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import __version__
-from ..data._observations import Counts
+from ..data._observations import Counts, Establishments, Extinctions
 from ..models._base import parameters
 from ._request import Request
 
-FORMAT, FORMAT_VERSION = "alleejax fit", 1
+FORMAT, FORMAT_VERSION = "alleejax fit", 2
 _OF_THE_FIT = "free estimates stderr covariance log_likelihood aic converged undetermined"
-_MOST_BYTES = 10**7
+_KINDS = {x._kind: x for x in (Counts, Establishments, Extinctions)}
+_COLUMNS = {
+    "counts": ("time", "count", "series"),
+    "establishments": ("n0", "established", "goal"),
+    "extinctions": ("n0", "time", "extinct", "last_seen"),
+}
+# The data are embedded. As text, 10⁷ rows take about this much.
+_MOST_BYTES = 10**9
 
 
 def _last_count(data: tuple[Any, ...]) -> float | None:
@@ -32,6 +39,7 @@ def stored(model: str, request: Request, result: Any) -> dict[str, Any]:
             "rows": x.shape[0],
             "columns": x.origin.columns,
             "notes": x.origin.notes,
+            "values": {name: getattr(x, name) for name in _COLUMNS[x._kind]},
         }
         for x in result.data
     ]
@@ -48,7 +56,10 @@ def stored(model: str, request: Request, result: Any) -> dict[str, Any]:
 
 
 class StoredFit(NamedTuple):
-    """`doubt` says why the covariance is of no use, and is empty where it is."""
+    """`doubt` says why the covariance is of no use, and is empty where it is.
+
+    Version 1 holds no `data`.
+    """
 
     model: str
     parameters: dict[str, Any]
@@ -57,6 +68,13 @@ class StoredFit(NamedTuple):
     last_count: float | None
     doubt: str
     units: list[str]
+    data: tuple[Any, ...]
+
+
+def _embedded(source: dict[str, Any]) -> Any:
+    """JSON has null for NaN, and text for an infinity."""
+    columns = {k: x if x is None else np.array(x, float) for k, x in source["values"].items()}
+    return _KINDS[source["kind"]](**columns)
 
 
 def _parsed(found: dict[str, Any]) -> StoredFit:
@@ -69,14 +87,15 @@ def _parsed(found: dict[str, Any]) -> StoredFit:
     units = sorted(
         {x for data in found["data"] for x in data["notes"] if x.startswith(("dates", "durations"))}
     )
+    data = tuple(map(_embedded, found["data"])) if found["format_version"] > 1 else ()
     return StoredFit(
-        str(found["model"]), values, free, covariance, found["last_count"], doubt, units
+        str(found["model"]), values, free, covariance, found["last_count"], doubt, units, data
     )
 
 
 def load(path: Path) -> StoredFit:
     with open(path, "rb") as file:
-        content = file.read(_MOST_BYTES)
+        content = file.read(min(path.stat().st_size or _MOST_BYTES, _MOST_BYTES))
     try:
         found = json.loads(content)
         if found["format"] != FORMAT:

@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from .._numerics.debugging import shielded
+from .._numerics.search import minimise
 from .._numerics.threefry import as_keys
+from .._output.progress import tell
 from .._output.text import printable, table
 from ..models._status import static_count
 from ._fit import Fit
 from ._optimum import root_of
 from ._replicates import replicates as draw_replicates
-from ._search import minimise
 from ._terms import prepare
 
 
@@ -90,7 +91,7 @@ def _refitted(fit: Fit, samples: list[tuple[Any, ...]]) -> np.ndarray:
     # From an estimate on a bound, no search would leave the bound.
     inside = np.clip(optimum.x, -3, 3) if fit.undetermined else optimum.x
     starts = np.repeat(np.unique([inside, optimum.x], axis=0), count, axis=0)
-    found = minimise(objective.at_each, starts, 200, root_of(optimum.hessian, 1), tolerance=1e-5)
+    found = minimise(objective.at_each, starts, 200, root_of(optimum.hessian, 1), 1e-5, tell=tell)
     # A sample may need more room than the data did, even at the start.
     if not np.isfinite(found.value).all() and (roomier := objective.roomier()) is not None:
         again = np.where(np.isfinite(found.value)[:, None], np.inf, starts)

@@ -12,7 +12,7 @@ from ..models._base import Model
 from ..models._status import static_count, warn
 from ._conditioning import conditioned
 from ._coordinates import Coordinates
-from ._intervals import Profile
+from ._intervals import Point, Profile
 from ._objective import Objective
 from ._optimum import Optimum, find_optimum
 from ._profiles import Ends, curve, depth_of, ends_of, walk_function, walk_parameter
@@ -72,9 +72,8 @@ class Fit:
         if callable(name_or_function):
             walk = walk_function(self._optimum, name_or_function)
             # No slope leads away from a bound, or over a function's steps. Parameters' profiles do.
-            stuck = np.flatnonzero((self._errors.reasons != "") | (walk.scale(walk.top) == 0))
-            hints = [point for i in stuck for point in self._walk(int(i), depth)[0].visited]
-            return ends_of(walk, depth, hints)
+            stuck = (self._errors.reasons != "") | (walk.scale(walk.top) == 0)
+            return ends_of(walk, depth, self._hints(depth, stuck), walk.by_newton(depth))
         index = self._index(name_or_function)
         ends = np.array([self._walk(i, depth)[1] for i in index.flat]).T
         low, high = (x.reshape(index.shape) if index.ndim else float(x[0]) for x in ends)
@@ -97,6 +96,11 @@ class Fit:
         if not isinstance(name, str) or name not in places:
             raise ValueError(unknown("free parameter", name, places))
         return places[name]
+
+    def _hints(self, depth: float, chosen: np.ndarray | bool = True) -> list[Point]:
+        """The points on the profiles of the chosen coordinates."""
+        places = np.flatnonzero(np.broadcast_to(chosen, self._optimum.x.shape))
+        return [point for i in places for point in self._walk(int(i), depth)[0].visited]
 
     def _walk(self, i: int, depth: float) -> tuple[Profile, Ends]:
         if (i, depth) not in self._profiles:

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._numerics.search import REACH, Evaluation, minimise
 from ..models._status import warn
+from ._newton import newton_ends
 from ._optimum import MOST_WIDENINGS, Optimum, root_of
-from ._search import REACH, Evaluation, minimise
 
 # From coordinates to g and its gradient.
 Quantity = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -40,6 +41,20 @@ class Profile:
     def scale(self, point: Point) -> float:
         """About one standard error of g."""
         return float(np.linalg.norm(point.slope @ self.root))
+
+    def by_newton(self, depth: float) -> np.ndarray:
+        """Both ends, where that quicker method finds them, and NaN elsewhere."""
+
+        def quantities(xs: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            found = [
+                self.quantity(x) if asked else (np.nan, 0 * x)
+                for x, asked in zip(xs[0], wanted[0], strict=True)
+            ]
+            return tuple(np.array(x)[None] for x in zip(*found, strict=True))  # type: ignore[return-value]
+
+        [ends], [points] = newton_ends(self.optimum, quantities, 1, depth)
+        self.visited += [Point(x, *self.quantity(x), depth) for x in points[np.isfinite(ends)]]
+        return ends
 
     def nearest(self, g: float) -> Point:
         return min(self.visited, key=lambda point: abs(point.g - g))

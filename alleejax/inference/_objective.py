@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._numerics.arrays import float_type, in_float64
+from .._numerics.search import Evaluation
 from ..data._observations import Counts
 from ..exact._attempt import TABLES
 from ..exact._law import Request
 from ..models._base import parameters, with_parameters
 from ._coordinates import Coordinates
 from ._likelihood import log_chances
-from ._search import Evaluation
 from ._terms import Outcomes, Term, joined
 
 Points = Float[np.ndarray, "points coordinates"]

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from .._numerics.arrays import float_type, in_float64
+from .._numerics.search import Minima, minimise
 from .._output.progress import tell
 from ..data._checks import place
 from ..data._observations import Counts
@@ -14,7 +15,6 @@ from ..models._chain import flows
 from ..models._grid import Method, compute
 from ._likelihood import first_row, log_chances_of
 from ._objective import Objective
-from ._search import Minima, minimise
 
 # A coordinate whose standard error exceeds this is one along which the likelihood is flat.
 FLAT = 30.0
@@ -159,7 +159,14 @@ def find_optimum(objective: Objective, starts: int, most_steps: int) -> Optimum:
         objective = roomier
     for widenings in range(MOST_WIDENINGS + 1):
         best = _best(
-            minimise(objective.at_each, points, most_steps, tolerance=_slack() / 100, may_meet=True)
+            minimise(
+                objective.at_each,
+                points,
+                most_steps,
+                tolerance=_slack() / 100,
+                may_meet=True,
+                tell=tell,
+            )
         )
         best, hessian, settled = _polished(objective, best, most_steps)
         is_walled = not settled and objective.has_wall_near(best.x)

@@ -39,12 +39,13 @@ def walk_parameter(optimum: Optimum, i: int, depth: float) -> tuple[Profile, End
     """The profile of the i-th parameter, taken in ln(value − lower bound) where there is one."""
     lower, upper = optimum.objective.coordinates.ranges()[i]
 
-    def end(side: int, bound: float) -> float:
-        g, closed = walk.end(side, depth)
+    def end(side: int, bound: float, known: float) -> float:
+        g, closed = (known, True) if np.isfinite(known) else walk.end(side, depth)
         return (g if lower == -np.inf else lower + np.exp(g)) if closed else bound
 
     walk = Profile(optimum, functools.partial(_above_bound, optimum, i, lower))
-    return walk, (end(-1, lower), end(1, upper))
+    low, high = walk.by_newton(depth)
+    return walk, (float(end(-1, lower, low)), float(end(1, upper, high)))
 
 
 def curve(walk: Profile, ends: Ends, i: int) -> tuple[np.ndarray, np.ndarray]:
@@ -81,12 +82,15 @@ def walk_function(optimum: Optimum, function: Callable[[Any], Any]) -> Profile:
     return walk
 
 
-def ends_of(walk: Profile, depth: float, hints: Iterable[Point]) -> Ends:
-    """A walk's interval, found from the most extreme of the `hints` that lie within `depth`."""
+def ends_of(walk: Profile, depth: float, hints: Iterable[Point], known: np.ndarray) -> Ends:
+    """A walk's interval, found from the most extreme of the `hints` that lie within `depth`.
+
+    An end that is `known`, and so is not NaN, stands unless a hint lies beyond it.
+    """
     near = (point for point in hints if point.depth < depth + 0.01)
     inside = [Point(x, *walk.quantity(x), min(deep, 0.999 * depth)) for x, _, _, deep in near]
     inside = [point for point in [walk.top, *inside] if not np.isnan(point.g)]
     inside.sort(key=lambda point: point.g)
-    low, bounded = walk.end(-1, depth, inside[0])
-    high, capped = walk.end(1, depth, inside[-1])
+    low, bounded = (known[0], True) if known[0] <= inside[0].g else walk.end(-1, depth, inside[0])
+    high, capped = (known[1], True) if known[1] >= inside[-1].g else walk.end(1, depth, inside[-1])
     return float(low) if bounded else -np.inf, float(high) if capped else np.inf

@@ -6,7 +6,6 @@ the edge, for which a chain that turns back at its edges stands in. At any real 
 bound turns that into one on the answer.
 """
 
-
 import numpy as np
 
 from ..._batching.stages import array_module

@@ -1,6 +1,6 @@
 import numpy as np
 
-from alleejax.inference._search import minimise
+from alleejax._numerics.search import minimise
 
 
 def test_a_search_stops_at_a_wall_without_creeping_along_it():

@@ -11,8 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._numerics.arrays import epsilon
-from .._output.progress import tell
+from .arrays import epsilon
 
 # A coordinate moves by at most this in a step, and by at most `REACH` from 0.
 _STRIDE, REACH = 2.0, 60.0
@@ -39,7 +38,7 @@ class Minima(NamedTuple):
     curvature: Float[np.ndarray, "*searches coordinates coordinates"]
 
 
-def _updated(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+def updated_inverse(inverse: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """Each inverse Hessian, once it has learnt how the gradient changed over a step."""
     bend = np.vecdot(step, change)[:, None, None]
     projector = np.eye(step.shape[1]) - step[:, :, None] * change[:, None] / bend
@@ -88,11 +87,13 @@ def minimise(
     root: np.ndarray | None = None,
     tolerance: float = 1e-9,
     may_meet: bool = False,
+    tell: Callable[[str], None] = lambda _: None,
 ) -> Minima:
     """Descend from each start, until two directions running promise less than `tolerance`.
 
     A point where the objective is not finite is avoided. `root` is a matrix R with R Rᵀ close to
     the inverse Hessian, if one is known. Searches that `may_meet` are of one objective.
+    `tell` hears of each step.
     """
     count, size = starts.shape
     here = _look(evaluate, starts.astype(float), np.ones(count, bool))
@@ -121,7 +122,9 @@ def minimise(
         lower = going & (there.value <= here.value + 1e-4 * line.step * slope)
         moved = lower & ((new_slope >= 0.9 * slope) | (line.step >= longest) | line.overshot)
         inverse = _where(
-            moved, _updated(inverse, there.x - here.x, there.gradient - here.gradient), inverse
+            moved,
+            updated_inverse(inverse, there.x - here.x, there.gradient - here.gradient),
+            inverse,
         )
         # Against a wall, the slope stays and the gains shrink.
         walled |= going & np.isinf(there.value)

@@ -1,0 +1,81 @@
+"""The ends of many profile intervals at once, by the method of Venzon and Moolgavkar (1988).
+
+An end is where a quantity g is greatest, or least, among the points whose log-likelihood is within
+depth²/2 of the top. Each step takes that region for an ellipsoid and g for a plane, and goes to
+where they touch. That needs a tenth of the evaluations of a walk along the profile, but it may
+fail where the region is far from an ellipsoid.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._numerics.search import REACH, updated_inverse
+from ._optimum import Optimum, root_of
+
+Points = Float[np.ndarray, "quantities 2 coordinates"]
+Ends = Float[np.ndarray, "quantities 2"]
+# From a point for each end of each quantity, and which of them are wanted, to g and its gradient.
+Quantities = Callable[[Points, Bool[np.ndarray, "quantities 2"]], tuple[Ends, Points]]
+_MOST_STEPS = 30
+# The ends are found to this share of a standard error, or better.
+_PRECISION = 2e-3
+
+
+@np.errstate(all="ignore")
+def newton_ends(
+    optimum: Optimum, quantities: Quantities, count: int, depth: float
+) -> tuple[Ends, Points]:
+    """The low and the high end of each quantity, or NaN where the method failed; and their points."""
+    size, side, limit = len(optimum.x), np.tile([-1.0, 1.0], count), depth**2 / 2
+    root = root_of(optimum.hessian, 1)
+    inverse = np.tile(root @ root.T, (2 * count, 1, 1))
+    x = good = np.tile(optimum.x, (2 * count, 1))
+    good_slope, step, stride = np.zeros_like(x), np.zeros_like(x), np.ones(2 * count)
+    ends, going = np.full(2 * count, np.nan), np.ones(2 * count, bool)
+    for turn in range(_MOST_STEPS):
+        fall, slope = np.zeros(2 * count), np.zeros_like(x)
+        for i, found in zip(
+            np.flatnonzero(going), optimum.objective.at_each(x[going]) if turn else [], strict=False
+        ):
+            fall[i], slope[i] = found.value - optimum.value, found.gradient
+        g, pull = quantities(
+            x.reshape(count, 2, size), (going & np.isfinite(fall)).reshape(count, 2)
+        )
+        g, pull = g.ravel(), side[:, None] * pull.reshape(x.shape)
+        is_usable = np.isfinite(fall + g + (slope + pull).sum(axis=1))
+        if turn:
+            learnt = updated_inverse(inverse, x - good, slope - good_slope)
+            inverse = np.where(is_usable[:, None, None], learnt, inverse)
+
+        along, back = np.matvec(inverse, pull), np.matvec(inverse, slope)
+        spread = np.sqrt(np.vecdot(pull, along))
+        reach = np.sqrt(np.maximum(2 * (limit - fall) + np.vecdot(slope, back), 0))
+        before, step = step, along * (reach / spread)[:, None] - back
+        gain = np.vecdot(pull, step)
+        is_found = (
+            is_usable & (abs(gain) < _PRECISION * spread) & (abs(fall - limit) < depth * _PRECISION)
+        )
+        is_endless = (side * g == np.inf) & (fall <= limit)
+        ends = np.where(
+            going & (is_found | is_endless), np.where(is_endless, g, g + side * gain), ends
+        )
+        # A point above the top, or far away, is for the walk to judge.
+        going &= ~(
+            is_found | is_endless | (fall < -0.05) | (abs(x - optimum.x).max(axis=1) > REACH / 5)
+        )
+        going &= is_usable & (spread > 0) if turn == 0 else True
+        if not going.any():
+            break
+        # A step that turns back has overshot, since g is no plane.
+        length = abs(step).max(axis=1)
+        stride = np.where(
+            np.vecdot(step, before) < 0, np.fmin(stride, length / 2), np.fmin(1.5 * stride, 1)
+        )
+        step = step * np.fmin(1, stride / length)[:, None]
+        good, good_slope = (
+            np.where((going & is_usable)[:, None], *y) for y in [(x, good), (slope, good_slope)]
+        )
+        x = np.where(going[:, None], np.where(is_usable[:, None], x + step, (x + good) / 2), x)
+    return ends.reshape(count, 2), x.reshape(count, 2, size)
