@@ -4,9 +4,7 @@ A plain call runs the Python between the stages, so a stage that is not needed i
 and one that sees only arrays serves every model. Under a trace, the same code is one program.
 """
 
-import contextlib
 import functools
-import threading
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
@@ -20,7 +18,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._numerics.arrays import concrete
-from .threads import compiler_options
+from .executables import executable
 
 # XLA hands sums of 4,096 numbers or more to a library.
 _LONGEST_NATIVE_STEP = 2048
@@ -41,39 +39,31 @@ def array_module(*trees: PyTree) -> ModuleType:
     return jnp if has_tracers(*trees) else np
 
 
+def _run_stage(static: tuple[Any, ...], arrays: list[Array]) -> Any:
+    (function, structure, leaves), remaining = static, iter(arrays)
+    arguments, options = structure.unflatten(next(remaining) if x is None else x for x in leaves)
+    return function.__wrapped__(*arguments, **options)
+
+
+_traced_stage = jax.jit(_run_stage, static_argnums=0)
+
+
 def stage(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """`function`, compiled. What is no array among its arguments is static."""
-
-    def run(static: Any, arrays: list[Array]) -> _Result:
-        structure, leaves = static
-        remaining = iter(arrays)
-        arguments, options = structure.unflatten(
-            next(remaining) if x is None else x for x in leaves
-        )
-        return function(*arguments, **options)
-
-    run.__name__ = function.__name__
-    seen, first_call = set(), threading.RLock()
-
-    @functools.cache
-    def compiled(is_outermost: bool) -> Callable[..., _Result]:
-        options = compiler_options() if is_outermost else None
-        return jax.jit(run, static_argnums=0, compiler_options=options)
 
     @functools.wraps(function)
     def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
         leaves, structure = jax.tree.flatten((arguments, options))
         is_array = [isinstance(x, jax.Array | np.ndarray | np.generic) for x in leaves]
         arrays = [x for x, kept in zip(leaves, is_array, strict=True) if kept]
-        static = tuple(None if kept else x for x, kept in zip(leaves, is_array, strict=True))
+        static = (
+            call,
+            structure,
+            tuple(None if kept else x for x, kept in zip(leaves, is_array, strict=True)),
+        )
         if has_tracers(arrays):
-            return compiled(False)((structure, static), arrays)
-        # Threads that meet a new signature together would each compile it.
-        signature = structure, static, tuple((x.shape, x.dtype) for x in arrays)
-        with contextlib.nullcontext() if signature in seen else first_call:
-            result = compiled(True)((structure, static), arrays)
-            seen.add(signature)
-        return result
+            return _traced_stage(static, arrays)
+        return executable(_run_stage, static, arrays, is_wide=False)(arrays)
 
     return call
 

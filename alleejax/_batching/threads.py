@@ -1,6 +1,5 @@
 """Running a plain call's tiles on all of the CPU's cores."""
 
-import functools
 import math
 import os
 from collections.abc import Callable, Sequence
@@ -13,21 +12,14 @@ from jax.extend.core import take_current_trace
 
 from .._numerics.arrays import in_float64, power_of_two_above
 from .._numerics.debugging import debugging_switches, switched
+from .executables import executable
 from .program import Arrays, Program
 from .schedule import LONE_STEP, Schedule, filler, rank, run_tiles
 
-# XLA otherwise leaves half of an AVX-512 register idle, and splits tiles that threads share out.
-CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
 # Steps that take about as long as compiling a kernel.
 _COMPILATION = 1e9
-
-
-def compiler_options() -> dict[str, Any] | None:
-    """For a `jax.jit` that is the outermost one."""
-    return CPU_OPTIONS if jax.default_backend() == "cpu" else None
+# Tiles up to this width serve calls so small that compiling is all their cost.
+_NARROW = 16
 
 
 def cores() -> int:
@@ -73,10 +65,9 @@ def _chunk(x: np.ndarray, rows: slice | np.ndarray, size: int) -> np.ndarray:
     return chunk
 
 
-@functools.lru_cache(maxsize=256)
-def _executable(program: Program, width: int, shared: Any, points: Any, x64: bool) -> Any:
-    run = jax.jit(functools.partial(run_tiles, program, width), compiler_options=CPU_OPTIONS)
-    return run.lower(list(shared), list(points)).compile()
+def _tiles(static: tuple[Program, int, int], arrays: Arrays) -> Any:
+    program, width, shared = static
+    return run_tiles(program, width, arrays[:shared], arrays[shared:])
 
 
 def _stragglers(cost: np.ndarray, width: int) -> int:
@@ -105,12 +96,12 @@ def run_on_threads(
     jobs = [(i, 1, 1) for i in range(alone)]
     jobs += [(i, length, width) for i in range(alone, size, length)]
 
-    x64 = in_float64()
-    shared_types = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in shared)
     executables = {}
     for count, lanes in {job[1:] for job in jobs}:
-        types = tuple(jax.ShapeDtypeStruct((count, *x.shape[1:]), x.dtype) for x in flat)
-        executables[count, lanes] = _executable(program, lanes, shared_types, types, x64)
+        types = [*shared, *(jax.ShapeDtypeStruct((count,), x.dtype) for x in flat)]
+        executables[count, lanes] = executable(
+            _tiles, (program, lanes, len(shared)), types, lanes > _NARROW
+        )
     layout, structure = jax.tree.flatten(executables[length, width].out_info)
     results = [_empty((size, *x.shape[1:]), x.dtype) for x in layout]
 
@@ -118,7 +109,7 @@ def run_on_threads(
         start, count, _ = job
         span = slice(start, start + count)
         rows = span if order is None else order[span]
-        chunk = executables[job[1:]](list(shared), [_chunk(x, rows, count) for x in flat])
+        chunk = executables[job[1:]]([*shared, *(_chunk(x, rows, count) for x in flat)])
         for result, x in zip(results, jax.tree.leaves(chunk), strict=True):
             result[rows] = np.asarray(x)[: size - start]
 

@@ -1,5 +1,6 @@
 """The commands and their options. JAX loads only once a command runs, so help is instant."""
 
+import gc
 import importlib
 import sys
 import warnings
@@ -42,6 +43,8 @@ Seed = Annotated[int, Option(min=0, max=2**63 - 1, help="Of the random numbers."
 
 
 def _run(command: str, options: dict[str, Any]) -> None:
+    # Importing and tracing make many objects that stay, which the collector would search each time.
+    gc.set_threshold(50_000, 20, 100)
     import jax
 
     from ._cache import caching, repair

@@ -9,6 +9,8 @@ from pathlib import Path
 
 import jax
 
+from .._batching.executables import kept_in
+
 # A first `risk` or `fit` of a model leaves a few megabytes.
 MOST_BYTES = 250 * 10**6
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.<>-]+)'")
@@ -58,7 +60,8 @@ def caching() -> Iterator[None]:
         jax.config.update("jax_compilation_cache_dir", str(own))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     try:
-        yield
+        with kept_in(_folder()):
+            yield
     finally:
         if _folder() == own:
             with contextlib.suppress(OSError):  # the commands run as well without their cache

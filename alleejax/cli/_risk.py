@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._output.progress import waiting
+from .._output.progress import tell, waiting
 from .._output.text import table
 from ..assessment._risk import VIABLE, statement
 from ..assessment._uncertainty import Forecast, Intervals, by_delta_method, by_profile
@@ -182,7 +182,8 @@ def run(
     if stored is not None and (stored.doubt or request.axes):
         note(f"There are no intervals, because {stored.doubt or 'values vary'}.")
         stored = None
-    with waiting("Computing the risk. The first run for a model compiles."):
+    with waiting("Computing the risk"):
+        tell("the first run for a model compiles, which takes some seconds")
         found, ends = statement(grid, start, horizons, floor, risk), {}
         if stored is not None:
             ends = _intervals(stored, grid, Forecast(start.item(), horizons, float(floor), risk))

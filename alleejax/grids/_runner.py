@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._batching.threads import compiler_options
+from .._batching.executables import compiler_options
 from .._numerics.arrays import unmasked
 from ._chunks import Grid, check_name
 

@@ -185,9 +185,14 @@ def report(
     )
 
 
+@stage
+def _of_parameters(model: Model) -> jax.Array:
+    return check(model, {})
+
+
 def report_first(model: Model) -> None:
     """Raise at the first point of a grid whose parameters are invalid."""
-    if (status := np.asarray(stage(check)(model, {}))).any():
+    if (status := np.asarray(_of_parameters(model))).any():
         model = at_rows(model, status.shape, np.argmax(status != 0))
         report(check(model, {}), model, {})
 
