@@ -6,6 +6,8 @@ A chain is a function from n to {jump: rate}, written here from the manual's for
 import math
 
 import mpmath as mp
+import numpy as np
+from scipy import sparse
 
 mp.mp.dps = 60
 
@@ -76,3 +78,27 @@ def linear_transition(b, d, n0, n1, t):
             * (1 - alpha - beta) ** j
             for j in range(min(n0, n1) + 1)
         )
+
+
+def log_series(jumps, rates, n0, t, absorbing):
+    """The law of the size at t, in logs, by uniformisation, whose terms are all positive.
+
+    `rates` has a row for each jump, over the sizes 0, 1, …. A jump past the last size is left out.
+    """
+    sizes = np.arange(rates.shape[1])
+    ends = np.maximum(sizes + np.array(jumps)[:, None], 0)
+    rates = np.where((ends < len(sizes)) & ((sizes > 0) | (not absorbing)), rates, 0)
+    most = 1.01 * rates.sum(axis=0).max()
+    step = sparse.coo_array(
+        (rates.ravel(), (np.minimum(ends, sizes[-1]).ravel(), np.tile(sizes, len(jumps)))),
+        (len(sizes),) * 2,
+    )
+    step = (step + sparse.diags_array(most - rates.sum(axis=0))).tocsr().astype(np.longdouble)
+    events = np.longdouble(most * t)
+    term = (sizes == n0) * np.exp(-events)
+    total = term.copy()
+    for k in range(1, int(events + 15 * np.sqrt(events)) + 3 * len(sizes)):
+        term = step @ term * (np.longdouble(t) / k)
+        total += term
+    with np.errstate(divide="ignore"):
+        return np.log(total).astype(float)

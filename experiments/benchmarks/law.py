@@ -9,12 +9,12 @@ import alleejax as aj
 
 LARGE = """
 import time, jax, numpy as np, alleejax as aj
-law = aj.ExtinctionTime(aj.SIS(1.05, 1, {size}), {size} - 1)
-ts = np.geomspace(1, 1e4, 1000)
-jax.block_until_ready(law.log_prob(ts))
-began = time.perf_counter()
-jax.block_until_ready(law.log_prob(ts))
-print(time.perf_counter() - began)
+law = aj.ExtinctionTime(aj.MateLimited(1, {size}, 1.5, {size} / 6), 5 * {size} // 6)
+jax.block_until_ready(law.log_cdf(100.0))
+began = time.process_time()
+for _ in range(5):
+    jax.block_until_ready(law.log_cdf(100.0))
+print((time.process_time() - began) / 5)
 """
 
 
@@ -41,9 +41,11 @@ def main() -> None:
         lambda: jax.value_and_grad(lambda m: aj.ExtinctionTime(m, 199).log_prob(ts).sum())(model)
     )
     row("with its gradient in three parameters", f"{slopes.cpu / ours.cpu:.1f} times the value")
-    for size in (500, 1000, 2000):
+    for size in (2000, 20_000, 200_000, 2_000_000):
         seconds, memory, _ = in_fresh_process(LARGE.format(size=size))
-        row(f"the same at {size:,} states", f"{seconds:.1f} s, {memory:,.0f} MB at the peak")
+        row(f"a risk at K = {size:,}", f"{seconds * 1e3:,.0f} ms, {memory:,.0f} MB at the peak")
+    laws = aj.ExtinctionTime(aj.MateLimited(1, np.linspace(80, 120, 1024), 1.5, 16), 70)
+    row("the risk of 1,024 models, K from 80 to 120", f"{timed(lambda: laws.log_cdf(100.0)).cpu * 1e3:.0f} ms")
 
     model, key = aj.Cooperative(1.5, 1, 1, 0.14), jax.random.key(0)
     draws = timed(lambda: aj.ExtinctionTime(model).sample(key, 10_000))

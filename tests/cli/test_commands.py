@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import optimize, stats
 
 from alleejax.cli._printing import time_text
 from alleejax.cli._request import parse_value
@@ -113,11 +113,15 @@ def test_simulate_writes_what_fit_reads_and_risk_goes_on_from_the_fit(command):
     [row] = strict(
         command("risk --fit fit.json --n0 1 --horizon 0.5 --format json --plot b.png")[1]
     )
-    margin = np.exp(1.959964 / np.sqrt(deaths))
+
+    def fall(ratio):  # of the exponential log-likelihood, at this multiple of the rate
+        return deaths * (ratio - 1 - np.log(ratio)) - 1.920729
+
+    ratios = np.array([1, optimize.brentq(fall, 1, 9), optimize.brentq(fall, 0.1, 1)])
     got = [row[k] for k in ("risk", "median", "median_low", "median_high", "elasticity_d")]
     assert_close(
         got,
-        [1 - np.exp(-rate / 2), *(np.log(2) / rate * np.array([1, 1 / margin, margin])), -1],
+        [1 - np.exp(-rate / 2), *(np.log(2) / rate / ratios), -1],
         1e-4,
     )
     assert row["minimum_viable_population"] == np.ceil(np.log(0.05) / np.log(row["risk"]))
@@ -129,6 +133,40 @@ def test_a_fit_of_format_1_opens(command):
     )
     assert status == 0
     assert "0.632 (0.458 to 0.805)" in out  # 1 − exp(−d/2), at d = 2·exp(±1.96/4)
+
+
+def test_a_fit_of_format_2_opens_and_gives_profile_intervals(command):
+    path = Path(__file__).with_name("fit_2.json")
+    [row] = strict(command(f"risk --fit {path} --n0 1 --horizon 0.5 --format json")[1])
+    # Four deaths in a total time of 2.
+    ends = [
+        optimize.brentq(lambda d: 2 * d - 4 - 4 * np.log(d / 2) - 1.920729, *x)
+        for x in [(0.1, 2), (2, 9)]
+    ]
+    risks = -np.expm1(-np.array(ends) / 2)
+    assert_close([row["risk_low"], row["risk_high"], 1 / row["mte_high"]], [*risks, ends[0]], 1e-4)
+    viable = [row[f"minimum_viable_population_{side}"] for side in ("low", "high")]
+    assert viable == np.ceil(np.log(0.05) / np.log(risks)).tolist()
+
+
+@pytest.mark.parametrize(
+    ("line", "most"),
+    [
+        ("risk mate-limited r=1 K=30 sigma=1.2 theta=5 --n0 20 --horizon 100", 19),
+        ("fit ricker b=0.5 d=0.3 alpha=0.02 --counts counts.csv", 9),
+    ],
+)
+def test_a_first_command_compiles_few_programs(line, most, tmp_path):
+    counts = [12, 15, 11, 14, 18, 17, 22, 19, 23, 20, 24, 21]
+    (tmp_path / "counts.csv").write_text(
+        "t,n\n" + "\n".join(f"{t},{n}" for t, n in enumerate(counts))
+    )
+    environment = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    command = [sys.executable, "-m", "alleejax", *line.split()]
+    subprocess.run(
+        command, cwd=tmp_path, env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, check=True
+    )
+    assert len(list((tmp_path / "alleejax").iterdir())) <= most
 
 
 def test_intervals_from_a_loose_fit_are_called_rough(command):
