@@ -67,9 +67,8 @@ def _surroundings() -> bytes:
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     versions = jax.__version__, jax.lib.__version__, jax.devices()[0].device_kind, platform.node()
     settings = sorted((k, x) for k, x in os.environ.items() if k.startswith(("XLA_", "JAX_")))
-    return repr(
-        [[(x.stat().st_size, x.stat().st_mtime_ns) for x in sources], versions, settings]
-    ).encode()
+    stamps = [(x.stat().st_size, x.stat().st_mtime_ns) for x in sources]
+    return repr([stamps, versions, settings]).encode()
 
 
 def _entry(name: str, identity: Hashable) -> Path | None:
@@ -102,9 +101,9 @@ def _executable(
     types: PyTree,
     is_wide: bool,
     x64: bool,
-    device: Any,
-) -> Callable[..., Any]:
-    def build() -> Any:
+    device: Hashable,
+) -> jax.stages.Compiled:
+    def build() -> jax.stages.Compiled:
         bound = functools.partial(function, static)
         bound.__name__ = name  # type: ignore[attr-defined]
         shapes = [jax.ShapeDtypeStruct(*x) for x in types]
@@ -114,9 +113,8 @@ def _executable(
     if (entry := _entry(name, (function, static, types, is_wide, x64))) is None:
         return build()
     with contextlib.suppress(Exception):  # whatever is wrong with an entry, it is replaced
-        return deserialize_and_load(
-            *pickle.loads(zlib.decompress(entry.read_bytes())), execution_devices=jax.devices()[:1]
-        )
+        code, inputs, outputs = pickle.loads(zlib.decompress(entry.read_bytes()))
+        return deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
     with _not_in_jaxs_cache():
         compiled = build()
     with contextlib.suppress(Exception):  # the commands run as well without their cache
@@ -128,10 +126,9 @@ def _executable(
 
 def executable(
     function: Callable[..., Any], static: tuple[Hashable, ...], arrays: list[Any], is_wide: bool
-) -> Callable[..., Any]:
+) -> jax.stages.Compiled:
     """`function(static, arrays)`, compiled for arrays like these. It takes the arrays."""
     types = tuple((x.shape, x.dtype) for x in arrays)
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
     with _lock:
-        return _executable(
-            function, static, types, is_wide, in_float64(), jax.config.jax_default_device
-        )  # type: ignore[attr-defined]
+        return _executable(function, static, types, is_wide, in_float64(), device)

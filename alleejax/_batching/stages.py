@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, Bool, Float, PyTree
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._numerics.arrays import concrete
+from .._numerics.arrays import Either, concrete
 from .executables import executable
 
 # XLA hands sums of 4,096 numbers or more to a library.
@@ -25,6 +26,8 @@ _LONGEST_NATIVE_STEP = 2048
 # Where XLA cannot emit a marked function it fails, so versions that were not tried get no mark.
 _UNTRIED_JAX = (0, 13)
 
+# The counter of a `repeat`.
+Turn = Int[Array | np.int32, ""]
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -56,11 +59,8 @@ def stage(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Resu
         leaves, structure = jax.tree.flatten((arguments, options))
         is_array = [isinstance(x, jax.Array | np.ndarray | np.generic) for x in leaves]
         arrays = [x for x, kept in zip(leaves, is_array, strict=True) if kept]
-        static = (
-            call,
-            structure,
-            tuple(None if kept else x for x, kept in zip(leaves, is_array, strict=True)),
-        )
+        others = tuple(None if kept else x for x, kept in zip(leaves, is_array, strict=True))
+        static = call, structure, others
         if has_tracers(arrays):
             return _traced_stage(static, arrays)
         return executable(_run_stage, static, arrays, is_wide=False)(arrays)
@@ -87,38 +87,39 @@ def on_host(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
 
 
-def choose(condition: Bool[Array, "*rows"], chosen: PyTree, otherwise: PyTree) -> PyTree:
+def choose(condition: Bool[Either, "*rows"], chosen: PyTree, otherwise: PyTree) -> PyTree:
     """Row by row, over two trees whose arrays have the rows on their first axes."""
-
     xp = array_module(condition, chosen, otherwise)
 
     def where(a: Array, b: Array) -> Array:
-        aligned = condition.reshape(
-            condition.shape + (1,) * (max(np.ndim(a), np.ndim(b)) - condition.ndim)
-        )
-        return xp.where(aligned, a, b)
+        more_axes = max(np.ndim(a), np.ndim(b)) - condition.ndim
+        return xp.where(condition.reshape(condition.shape + (1,) * more_axes), a, b)
 
     return jax.tree.map(where, chosen, otherwise)
 
 
-def scale_rows(factor: Float[Array, " rows"], tree: PyTree) -> PyTree:
+def scale_rows(factor: Float[Either, " rows"], tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: factor.reshape(-1, *[1] * (x.ndim - 1)) * x, tree)
 
 
-def _truth(condition: Bool[Array, ""]) -> bool | None:
+def _truth(condition: Bool[ArrayLike, ""]) -> bool | None:
     """None where it is not known yet."""
     known = concrete(condition) if isinstance(condition, jax.core.Tracer) else condition
     return None if known is None else bool(known)
 
 
-def when(condition: Bool[Array, ""], compute: Callable[[], _Result], otherwise: _Result) -> _Result:
+def when(
+    condition: Bool[ArrayLike, ""], compute: Callable[[], _Result], otherwise: _Result
+) -> _Result:
     if (known := _truth(condition)) is None:
         return lax.cond(condition, compute, lambda: otherwise)
     return compute() if known else otherwise
 
 
 def repeat(
-    going: Callable[[_Result], Any], step: Callable[[_Result], _Result], state: _Result
+    going: Callable[[_Result], Bool[ArrayLike, ""]],
+    step: Callable[[_Result], _Result],
+    state: _Result,
 ) -> _Result:
     while (known := _truth(going(state))) is not None:
         if not known:
@@ -128,7 +129,7 @@ def repeat(
 
 
 def each_row(
-    function: Callable[..., _Result], step_size: int, active: Bool[Array, " rows"], *rows: PyTree
+    function: Callable[..., _Result], step_size: int, active: Bool[Either, " rows"], *rows: PyTree
 ) -> _Result:
     """`function` of each `active` row in turn, and zeros for the others.
 

@@ -133,7 +133,8 @@ def run_in_stages(
         order = np.argsort(rank(np, schedule.flatten(np, np.asarray(cost))), kind="stable")
 
     def work(first: int) -> Any:
-        return program(shared, [_chunk(x, order[first : first + width], width) for x in flat])
+        tile: list[Any] = [_chunk(x, order[first : first + width], width) for x in flat]
+        return program(shared, tile)
 
     def gathered(*tiles: np.ndarray) -> np.ndarray:
         result = _empty((size, *tiles[0].shape[1:]), tiles[0].dtype)

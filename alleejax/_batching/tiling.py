@@ -6,7 +6,6 @@ so reverse mode stores one number per point and parameter, whatever the loop did
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -67,7 +66,7 @@ def _run(program: Program, schedule: Schedule, shared: Arrays, points: Arrays, c
     is_plain = not is_traced(arrays)
     if is_plain and schedule.staged:
         return run_in_stages(program, schedule, *arrays)
-    if not (is_plain and math.prod(schedule.shape) and _on_one_cpu(arrays)):
+    if not (is_plain and 0 not in schedule.shape and _on_one_cpu(arrays)):
         return _compiled(program, schedule, *arrays)
     return run_on_threads(program, schedule, *arrays)
 

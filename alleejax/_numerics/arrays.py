@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
+# For code that runs in NumPy in a plain call, and in JAX under a trace.
+Either = jax.Array | np.ndarray
+
 
 def float_type() -> np.dtype:
     """float64 where `jax_enable_x64` is set, float32 otherwise."""

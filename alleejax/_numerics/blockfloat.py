@@ -50,7 +50,7 @@ class BlockFloat(NamedTuple):
 
     @staticmethod
     def of(x: Float[Array, "*shape"], counts: Bool[Array, "*shape"]) -> "BlockFloat":
-        """x ≥ 0. Where it `counts`, even a zero keeps its derivative, by a merely small exponent."""
+        """x ≥ 0. Where it `counts`, a zero gets a merely small exponent, to keep its derivative."""
         exponent = _exponent_of(x, np.finfo(x.dtype).minexp * 3 // 4)
         return BlockFloat(_times_power(x, -exponent), jnp.where(counts, exponent, least_exponent()))
 
@@ -110,7 +110,7 @@ class BlockFloat(NamedTuple):
         return BlockFloat(lax.complex(x.real * share, -x.imag * share), -self.exponent)
 
     def shifted(self, axis: int = 0) -> "BlockFloat | None":
-        """Without the first entry along an axis, and with a zero after the last. None if all are 0."""
+        """Without the first entry along an axis, and with a zero after the last; or None."""
         if self.mantissa.shape[axis] == 1:
             return None
         padding = [(-1, 1, 0) if i == axis else (0, 0, 0) for i in range(self.mantissa.ndim)]

@@ -44,10 +44,10 @@ def _floats(tree: PyTree) -> PyTree:
 
 
 class Checkpointed(NamedTuple):
-    """`count` turns, of at most `most`, of `advance(turn, state)`, which gives a state and a record."""
+    """Some `turns`, up to `most`, of `advance(turn, state)`, which gives a state and a record."""
 
     advance: Callable[[Index, PyTree], tuple[PyTree, PyTree]]
-    count: Index
+    turns: Index
     most: int
 
     @property
@@ -55,7 +55,7 @@ class Checkpointed(NamedTuple):
         return power_of_two_above(math.sqrt(self.most))
 
     def _turns(self, block: Index) -> tuple[Index, Index]:
-        return block * self._block, jnp.minimum((block + 1) * self._block, self.count)
+        return block * self._block, jnp.minimum((block + 1) * self._block, self.turns)
 
     def forward(
         self, state: PyTree, of_state: Callable[[PyTree], PyTree] = lambda x: x
@@ -67,13 +67,13 @@ class Checkpointed(NamedTuple):
             return after, with_row(both[1], block, of_state(both[0]))
 
         kept = _rows_like(of_state(state), -(-self.most // self._block))
-        return lax.fori_loop(np.int32(0), -(-self.count // self._block), run_block, (state, kept))
+        return lax.fori_loop(np.int32(0), -(-self.turns // self._block), run_block, (state, kept))
 
     def backward(
         self, kept: PyTree, retreat: Callable[[Index, PyTree, PyTree], PyTree], sums: PyTree
     ) -> PyTree:
         """`retreat(turn, that turn's record, sums)`, from the last turn to the first."""
-        blocks, zero = -(-self.count // self._block), np.int32(0)
+        blocks, zero = -(-self.turns // self._block), np.int32(0)
 
         def back_through_block(done: Index, both: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
             first, end = self._turns(blocks - 1 - done)
@@ -112,7 +112,7 @@ class Scan(NamedTuple):
     def __call__(
         self, constants: PyTree, state: PyTree, inputs: PyTree, count: Index, reversible: bool
     ) -> tuple[PyTree, PyTree]:
-        """The last state, and the outputs. Reverse mode works if it is `reversible`, and else forward."""
+        """The last state, and the outputs. If `reversible`, reverse mode works and forward not."""
         # One trace of the step then serves all passes.
         scan = self._replace(step=jax.jit(self.step, inline=True))
         run = _reversible if reversible else Scan._run
@@ -152,9 +152,8 @@ class Scan(NamedTuple):
 
         def retreat(turn: Index, state: PyTree, sums: PyTree) -> PyTree:
             i = self._index(turn, count)
-            floats, rest = eqx.partition(
-                (constants, state, row_of(inputs, i)), eqx.is_inexact_array
-            )
+            given = constants, state, row_of(inputs, i)
+            floats, rest = eqx.partition(given, eqx.is_inexact_array)
 
             def step(floats: PyTree) -> PyTree:
                 constants, state, row = eqx.combine(floats, rest)
@@ -169,7 +168,9 @@ class Scan(NamedTuple):
 
         zeros = jax.tree.map(jnp.zeros_like, _floats((constants, inputs)))
         start = zeros[0], of_state, zeros[1]
-        return *Checkpointed(advance, count, self.most).backward(kept, retreat, start), None
+        loop = Checkpointed(advance, count, self.most)
+        of_constants, of_state, of_inputs = loop.backward(kept, retreat, start)
+        return of_constants, of_state, of_inputs, None
 
 
 _reversible = jax.custom_vjp(Scan._run, nondiff_argnums=(0,))

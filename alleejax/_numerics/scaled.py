@@ -41,7 +41,7 @@ def least_exponent() -> int:
 
 
 def most_gain() -> int:
-    """The most that a zero's derivative is scaled up by in a sum, which leaves room to multiply it."""
+    """The most that a sum scales a zero's derivative up by, which leaves room to multiply it."""
     return np.finfo(float_type()).maxexp // 2
 
 

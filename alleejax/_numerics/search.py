@@ -1,4 +1,4 @@
-"""Many minimisations in step with one another, by the method of Broyden, Fletcher, Goldfarb and Shanno.
+"""Many minimisations in step with one another, by BFGS.
 
 Each step evaluates all searches that are still going in one call. The line search looks for the
 weak Wolfe conditions. It is all NumPy: a library's version would have to trace the objective.

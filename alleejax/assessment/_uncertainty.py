@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._numerics.arrays import float_type
 from .._output.progress import tell
 from ..exact._elasticity import elasticity
 from ..exact._extinction_time import ExtinctionTime
@@ -42,11 +41,10 @@ class Forecast(NamedTuple):
     risk: float
 
     def with_viable_size(self, ends: Intervals, extremes: Model) -> Intervals:
-        """`ends` has log cumulative hazards as the risk's. `extremes` has the shape (2, horizons)."""
+        """The risk's `ends` are log cumulative hazards. `extremes` is of shape (2, horizons)."""
+        y = np.array(ends["log_cdf"])
         with np.errstate(all="ignore"):
-            low, high = (
-                np.where(y < -30, y, np.log(-np.expm1(-np.exp(y)))) for y in ends["log_cdf"]
-            )
+            low, high = np.where(y < -30, y, np.log(-np.expm1(-np.exp(y))))
         least, most = np.asarray(
             minimum_viable_population(extremes, self.horizons[None], self.risk, target=self.target)
         )
@@ -79,22 +77,19 @@ def by_delta_method(
 
 
 class _Quantities(NamedTuple):
-    """The risk by each horizon, then the quantiles, then the mean time; each at a model of its own."""
+    """The risk by each horizon, the quantiles, and the mean time; each at a model of its own."""
 
     fit: Fit
     asked: Forecast
 
     def models(self, xs: Points, wanted: np.ndarray) -> tuple[Model, np.ndarray]:
         """They are NaN where they are not wanted. Also each one's Jacobian."""
-        flat = xs.reshape(-1, xs.shape[-1]).astype(float_type())
-        values, jacobians = map(
-            np.array, zip(*map(self.fit._coordinates.values_and_slopes, flat), strict=True)
-        )
+        values, jacobians = self.fit._coordinates.at_each(xs.reshape(-1, xs.shape[-1]))
         values = np.where(wanted[..., None], values.reshape(xs.shape), np.nan)
         fields = {name: values[..., i] for i, name in enumerate(self.fit.free)}
         return with_parameters(self.fit.model, fields), jacobians.reshape(*xs.shape, -1)
 
-    def __call__(self, xs: Points, wanted: np.ndarray) -> tuple[Ends, Points]:
+    def at(self, xs: Points, wanted: np.ndarray) -> tuple[Ends, Points]:
         (n0, horizons, target, _), free = self.asked, self.fit.free
         models, jacobians = self.models(xs, wanted)
         rows, risks = np.arange(wanted.size).reshape(wanted.shape), len(horizons)
@@ -104,14 +99,12 @@ class _Quantities(NamedTuple):
         tell(f"{wanted.sum()} ends of intervals are left")
 
         levels = np.array([*QUANTILES.values()])[:, None]
-        log_times = np.asarray(
-            ExtinctionTime(of_quantiles, n0, target=target)._log_quantile(levels)[0]
-        )
+        laws = ExtinctionTime(of_quantiles, n0, target=target)
+        log_times = np.asarray(laws._log_quantile(levels)[0])
         u = np.concatenate([np.log(horizons)[:, None] + [0, 0], log_times])
         given = numbers(n0=n0, t=1.0, target=target)
-        law = solve_law(
-            of_risk, given, Kind.CDF, Request(None, free), log_scale=u, wanted=~np.isnan(u)
-        )
+        request = Request(None, slopes_in=free)
+        law = solve_law(of_risk, given, Kind.CDF, request, log_scale=u, wanted=~np.isnan(u))
         y = log_cumulative_hazard(law.log[:risks])
         factors = np.concatenate([np.exp(law.log[:risks] + np.exp(y) - y), -1 / law.slope[risks:]])
 
@@ -127,7 +120,7 @@ class _Quantities(NamedTuple):
     def one(self, i: int, x: np.ndarray) -> tuple[float, np.ndarray]:
         wanted = np.zeros((len(self.asked.horizons) + len(QUANTILES) + 1, 2), bool)
         wanted[i, 0] = True
-        g, gradient = self(np.broadcast_to(x, (*wanted.shape, len(x))), wanted)
+        g, gradient = self.at(np.broadcast_to(x, (*wanted.shape, len(x))), wanted)
         return g[i, 0], gradient[i, 0]
 
 
@@ -137,9 +130,9 @@ def by_profile(fit: Fit, asked: Forecast) -> Intervals:
     quantities, risks, depth = _Quantities(fit, asked), len(asked.horizons), depth_of(0.95)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* points give NaN")
-        ends, points = newton_ends(fit._optimum, quantities, risks + len(QUANTILES) + 1, depth)
+        ends, points = newton_ends(fit._optimum, quantities.at, risks + len(QUANTILES) + 1, depth)
         for i in np.flatnonzero(np.isnan(ends).any(axis=1)):
-            walk = Profile(fit._optimum, functools.partial(quantities.one, i))
+            walk = Profile(fit._optimum, functools.partial(quantities.one, int(i)))
             if not np.isnan(walk.top.g):
                 ends[i] = ends_of(walk, depth, fit._hints(depth), ends[i])
                 points[i] = [walk.nearest(g).x for g in ends[i]]

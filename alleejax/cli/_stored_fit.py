@@ -73,7 +73,9 @@ class StoredFit(NamedTuple):
 
 def _embedded(source: dict[str, Any]) -> Any:
     """JSON has null for NaN, and text for an infinity."""
-    columns = {k: x if x is None else np.array(x, float) for k, x in source["values"].items()}
+    columns: dict[str, Any] = {
+        k: x if x is None else np.array(x, float) for k, x in source["values"].items()
+    }
     return _KINDS[source["kind"]](**columns)
 
 

@@ -65,10 +65,11 @@ def _quantities(
         slopes = elasticity(model, lambda model: log_mte(model, n0, target=target))
         found |= {f"elasticity_{name}": x for name, x in parameters(slopes).items()}
     if "log_establishment" in wanted:
-        fate = solve_fate(model, numbers(n0=n0, goal=own["goal"]))
+        fate = jax.device_put(solve_fate(model, numbers(n0=n0, goal=own["goal"])))
         found["log_establishment"], status = fate.log, first_failure(status, fate.status)
     if "log_cdf" in wanted:
-        risk = solve_law(model, start | numbers(t=own["horizon"]), Kind.CDF, LawRequest(None))
+        asked = {**start, **numbers(t=own["horizon"])}
+        risk = jax.device_put(solve_law(model, asked, Kind.CDF, LawRequest(None)))
         found["log_cdf"], status = risk.log, first_failure(status, risk.status)
     if "simulate" in wanted:
         data = simulate_extinction(key, model, n0, runs=runs, t_max=own["t_max"])

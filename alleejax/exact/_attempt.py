@@ -1,5 +1,6 @@
 """One attempt at some rows of the law in time: windows → tables → solvers → answers."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -65,13 +66,14 @@ def _answers(
 ) -> tuple[Answer, Gradient | None, Rows]:
     """By the contour, and by the fallback where that cannot vouch for a row; and the deficits."""
     xp, wants_gradient = array_module(active, edges), settings.moved is not None
-    fixed, nothing = frozen((chains, times)), xp.full(active.shape, -np.inf, times.t.dtype)
-    saddles = find_saddles(active, *fixed)
+    nothing = xp.full(active.shape, -np.inf, times.t.dtype)
+    fixed_chains, fixed_times = frozen((chains, times))
+    saddles = find_saddles(active, fixed_chains, fixed_times)
     is_zero = active & (saddles.log_bound == -np.inf)
     # What is impossible within the window's margins is so without them, unless it has decayed.
     checked = active & is_guessed & ~(is_zero & (saddles.shrink < np.inf))
-    log_leak = when(checked.any(), lambda: log_leakage(checked, *fixed, saddles, edges), nothing)
-    log_leak = xp.where(checked, log_leak, nothing)
+    leakage = functools.partial(log_leakage, checked, fixed_chains, fixed_times, saddles, edges)
+    log_leak = xp.where(checked, when(checked.any(), leakage, nothing), nothing)
     # A window that is too narrow even for the bound on the answer is worth no more work.
     active = active & ~is_zero & (_deficit(log_leak, saddles.log_bound) == 0)
 
@@ -81,24 +83,21 @@ def _answers(
         found, gradient = integrate(active, chains, times, saddles, wants_gradient)
         answer = choose(active, found, answer)
     elif wants_gradient:
-        gradient = Gradient(*jax.tree.map(xp.zeros_like, (fixed[0].table, fixed[1])))
+        gradient = Gradient(*jax.tree.map(xp.zeros_like, (fixed_chains.table, fixed_times)))
     doubtful = active & ~frozen(answer).is_accurate
 
     def fall_back() -> tuple[Answer, Gradient | None]:
         stepped, steps = find_steps(doubtful, chains, times, saddles)
-        slopes = (
-            gradient_by_steps(doubtful, chains, times, saddles, steps) if wants_gradient else None
-        )
+        slopes = None
+        if wants_gradient:
+            slopes = gradient_by_steps(doubtful, chains, times, saddles, steps)
         return choose(doubtful, on_host((stepped, slopes)), (answer, gradient))
 
     if settings.falls_back:
         answer, gradient = when(doubtful.any(), fall_back, (answer, gradient))
     known = frozen(answer)
-    return (
-        answer,
-        gradient,
-        _deficit(log_leak, choose(known.is_accurate, known.log, saddles.log_bound)),
-    )
+    log_answer = choose(known.is_accurate, known.log, saddles.log_bound)
+    return answer, gradient, _deficit(log_leak, log_answer)
 
 
 def _solve(
@@ -111,20 +110,21 @@ def _solve(
     settings: Settings,
 ) -> Outcome:
     tables = make_tables(tile, active, questions, windows, size, settings.moved)
-    active, is_instant = active & ~tables.meets_bad_rate, active & frozen(times).is_zero
+    is_instant = active & frozen(times).is_zero
+    active = active & ~tables.meets_bad_rate & ~is_instant
     top = tables.chains.count - 1 - longest_jumps(tile.template)[0]
     edges = Edges(top, windows.loses_floor, questions.asks(Kind.SURVIVAL))
-    *found, deficit = _answers(
-        active & ~is_instant, tables.chains, times.finite(), edges, windows.is_guessed, settings
+    answer, gradient, deficit = _answers(
+        active, tables.chains, times.finite(), edges, windows.is_guessed, settings
     )
 
-    def with_instants() -> list[Answer | Gradient | None]:
+    def with_instants() -> tuple[Answer, Gradient | None]:
         at_zero = at_time_zero(tables.chains, times, settings.moved is not None)
-        return choose(is_instant, list(on_host(at_zero)), found)
+        return choose(is_instant, on_host(at_zero), (answer, gradient))
 
-    answer, gradient = when(is_instant.any(), with_instants, found)
+    answer, gradient = when(is_instant.any(), with_instants, (answer, gradient))
     slopes = None
-    if settings.moved is not None:
+    if settings.moved is not None and gradient is not None:
         slopes = pull_back(tile, tables, gradient.table, settings.moved), gradient.time
     return Outcome(answer, deficit, tables.meets_bad_rate, slopes)
 
@@ -147,21 +147,22 @@ def attempt(
     settings: Settings,
     blank: Outcome,
 ) -> Outcome:
-    """The outcome of the `active` rows. A plain call takes as many at a time as their tables allow."""
+    """The outcome of the `active` rows. A plain call takes as many at once as a table holds."""
     if settings.size is not None:
         return _solve(tile, active, questions, windows, times, settings.size, settings)
     counts, chosen = concrete((state_count(tile.template, windows), active))
     if not len(chosen := np.flatnonzero(chosen)):
         return blank
-    size = _table_size(
-        tile.template, max(counts[chosen].max(), settings.least_size), len(active), settings
-    )
+    needed = max(counts[chosen].max(), settings.least_size)
+    size = _table_size(tile.template, needed, len(active), settings)
 
     def piece(first: int) -> Outcome:
         places = first + np.arange(TABLES[size])
         rows = chosen[np.minimum(places, len(chosen) - 1)]
-        values, *given = jax.tree.map(lambda x: x[rows], (tile.values, questions, windows, times))
-        return _solve(Tile(tile.template, values), places < len(chosen), *given, size, settings)
+        given = tile.values, questions, windows, times
+        values, asked, where, at = jax.tree.map(lambda x: x[rows], given)
+        is_real = places < len(chosen)
+        return _solve(Tile(tile.template, values), is_real, asked, where, at, size, settings)
 
     pieces = [piece(first) for first in range(0, len(chosen), TABLES[size])]
     place = np.minimum(np.searchsorted(chosen, np.arange(len(active))), len(chosen) - 1)

@@ -1,7 +1,7 @@
 """The chance of reaching a goal before extinction."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
-from .._numerics.arrays import as_counts, quotient, select
+from .._numerics.arrays import Either, as_counts, quotient, select
 from .._numerics.banded import log_weighted_sum
 from .._numerics.debugging import shielded
 from .._numerics.scaled import Scaled, vector_log
@@ -101,9 +101,8 @@ def _fates(
         ),
         lambda: (quick, status),
     )
-    return jnp.where(top > 0, jnp.where(left, slow, quick), log), first_failure(
-        status, flag(left, failure)
-    )
+    status = first_failure(status, flag(left, failure))
+    return jnp.where(top > 0, jnp.where(left, slow, quick), log), status
 
 
 def _with_adjoint(
@@ -122,7 +121,7 @@ def _with_adjoint(
 
 def solve_fate(
     model: Model,
-    arguments: dict[str, jax.Array],
+    arguments: Mapping[str, Either],
     wins: Any = np.True_,
     slopes_in: tuple[str, ...] = (),
 ) -> Law:
@@ -160,4 +159,4 @@ def log_establishment(model: Model, n0: ArrayLike, goal: ArrayLike) -> jax.Array
     arguments = numbers(n0=as_counts("n0", n0), goal=goal)
     found = solve_fate(model, arguments)
     report(found.status, model, arguments)
-    return found.log
+    return jax.device_put(found.log)

@@ -25,7 +25,7 @@ from ._moments import log_std
 from ._mte import exp_of, log_mte, solve_mte
 from ._quantile import Bracket, by_inversion, solve, tied
 from ._sampling import MOST_LEVELS, log_sample
-from .solvers._problem import Mask, Rows
+from .solvers._problem import Codes, Mask, Rows
 from .tables._reach import MOST_HELD
 from .tables._window import Kind
 
@@ -111,11 +111,11 @@ class ExtinctionTime(eqx.Module):
         return log_time
 
     def _log_cdf_at(self, u: Rows, wanted: Mask) -> Law:
-        arguments = self._arguments() | {"t": np.ones((), float_type())}
+        arguments: dict[str, Rows] = {**self._arguments(), "t": np.ones((), float_type())}
         return solve_on_grid(self.model, arguments, Kind.CDF, Request(self.n_max), u, wanted)
 
     @np.errstate(all="ignore")
-    def _log_quantile(self, q: jax.Array, start: Bracket | None = None) -> tuple[Rows, jax.Array]:
+    def _log_quantile(self, q: Rows, start: Bracket | None = None) -> tuple[jax.Array, Codes]:
         fixed = frozen(self)
         log_mean, status, begins = solve_mte(fixed.model, fixed._arguments())
         fixed = eqx.tree_at(lambda law: law.n0, fixed, begins.n0, is_leaf=lambda x: x is None)
@@ -124,8 +124,8 @@ class ExtinctionTime(eqx.Module):
         status = xp.where((share >= 0) & (share <= 1), status, Status.BAD_ARGUMENT.value)
         inside = (status == 0) & (share > 0) & (share < 1) & (log_mean > -np.inf)
         # The guess is right for an exponential law. An infinite one asks whether T is ever finite.
-        start = on_host(start or Bracket(log_mean + frozen(level), -np.inf, np.inf))
-        u, found = solve(ExtinctionTime._log_cdf_at, fixed, frozen(level), inside, start)
+        start = start or Bracket(log_mean + frozen(level), np.array(-np.inf), np.array(np.inf))
+        u, found = solve(ExtinctionTime._log_cdf_at, fixed, frozen(level), inside, on_host(start))
         edge = xp.where((share == 0) | (log_mean == -np.inf), -np.inf, np.inf).astype(u.dtype)
         status = xp.where(status == 0, found, status).astype(np.int32)
         u = jax.device_put(choose(status == 0, choose(inside, u, edge), u * np.nan))

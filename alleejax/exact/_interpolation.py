@@ -7,6 +7,7 @@ a time for which that is too large is solved by itself.
 
 import functools
 import math
+from collections.abc import Mapping
 from types import ModuleType
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._batching.stages import array_module, choose, lightly, on_host
-from .._numerics.arrays import frozen
+from .._numerics.arrays import Either, frozen
 from ..models._base import Model, at_rows, broadcast_shape, parameters
 from ..models._start import survey
 from ._law import Law, Request, solve_law
@@ -39,21 +40,27 @@ class Questions(NamedTuple):
     """About the time to extinction. The model's fields are single, or have one entry for each."""
 
     model: Model
-    n0: Float[Array, " questions"]
-    target: Float[Array, " questions"]
-    kind: Int[Array, " questions"]
+    n0: Float[Either, " questions"]
+    target: Float[Either, " questions"]
+    kind: Int[Either, " questions"]
 
     def ask(
-        self, which: Int[Array, "*rows"], t: Rows, request: Request, **more: Rows | Mask | float
+        self,
+        which: Int[Either, "*rows"],
+        t: Rows,
+        request: Request,
+        log_scale: Rows | float,
+        wanted: Mask | bool,
     ) -> Law:
         n0, target, kind = (array_module(x, which).asarray(x)[which] for x in self[1:])
         model = at_rows(self.model, self.n0.shape, which)
-        return solve_law(model, {"n0": n0, "t": t, "target": target}, kind, request, **more)
+        asked = {"n0": n0, "t": t, "target": target}
+        return solve_law(model, asked, kind, request, log_scale=log_scale, wanted=wanted)
 
 
 @lightly
 def _interpolated(
-    xp: ModuleType, nodes: Law, panel: Int[Array, " rows"], x: Rows
+    xp: ModuleType, nodes: Law, panel: Int[Either, " rows"], x: Rows
 ) -> tuple[Law, Rows]:
     """At x from −1 to 1 in each row's panel; and the error.
 
@@ -87,7 +94,7 @@ def _interpolated(
 @np.errstate(all="ignore")
 def solve_at_many_times(
     questions: Questions,
-    which: Int[Array, " rows"],
+    which: Int[Either, " rows"],
     t: Rows,
     request: Request,
     log_scale: Rows | float = 0.0,
@@ -95,7 +102,7 @@ def solve_at_many_times(
 ) -> Law:
     """`solve_law` for each row's question, `which`, at the row's time."""
     if len(t) < _FEWEST_TIMES * len(questions.n0):
-        return questions.ask(which, t, request, log_scale=log_scale, wanted=wanted)
+        return questions.ask(which, t, request, log_scale, wanted)
     count, xp = len(questions.n0) * _PANELS, array_module(which, t, log_scale, wanted)
     is_usual = wanted & (t > 0) & (t < np.inf) & xp.isfinite(log_scale)
     u = xp.log(xp.where(is_usual, t, 1)) + xp.where(is_usual, log_scale, 0).astype(t.dtype)
@@ -109,26 +116,21 @@ def solve_at_many_times(
 
     depths = np.arange(count)[:, None] % _PANELS + (1 - np.cos(_ANGLES)) / 2
     owners, at = np.arange(count)[:, None] // _PANELS, latest - _WIDTH * depths.astype(u.dtype)
-    nodes = questions.ask(
-        owners, np.ones((), u.dtype), request, log_scale=at, wanted=is_busy[:, None]
-    )
+    nodes = questions.ask(owners, np.ones((), u.dtype), request, at, is_busy[:, None])
     x = xp.where(is_usual, 1 - 2 * ((latest - u) / _WIDTH - place), 0)
     found, error = on_host(_interpolated(on_host(nodes), panel, x))
     xp, size = array_module(found.log, error), abs(frozen(found.log))
     # A risk or a survival near 1 is to keep the relative accuracy of its complement.
     is_density = xp.asarray(questions.kind)[which] == Kind.DENSITY.value
-    is_accurate = (error <= tolerance() * xp.maximum(size, 1)) & (
-        is_density | (error <= 10 * tolerance() * size)
-    )
+    is_accurate = error <= tolerance() * xp.maximum(size, 1)
+    is_accurate &= is_density | (error <= 10 * tolerance() * size)
     left = wanted & ~(is_usual & is_busy[panel] & is_accurate)
-    return choose(
-        left, on_host(questions.ask(which, t, request, log_scale=log_scale, wanted=left)), found
-    )
+    return choose(left, on_host(questions.ask(which, t, request, log_scale, left)), found)
 
 
 def solve_on_grid(
     model: Model,
-    arguments: dict[str, Rows],
+    arguments: Mapping[str, Rows],
     kind: Kind | Array,
     request: Request,
     log_scale: Rows | float = 0.0,
@@ -138,16 +140,17 @@ def solve_on_grid(
 
     An array of kinds holds densities and survivals.
     """
-    own = broadcast_shape(parameters(model) | {k: x for k, x in arguments.items() if k != "t"})
-    shape = broadcast_shape(parameters(model) | arguments | {"kind": kind, "log_scale": log_scale})
+    timeless = {name: x for name, x in arguments.items() if name != "t"}
+    own = broadcast_shape({**parameters(model), **timeless})
+    shape = broadcast_shape({**parameters(model), **arguments, "kind": kind, "scale": log_scale})
     kinds = np.array([kind] if isinstance(kind, Kind) else [Kind.DENSITY, Kind.SURVIVAL], np.int32)
     if math.prod(shape) <= _FEWEST_TIMES * math.prod(own) * len(kinds):
         return solve_law(model, arguments, kind, request, log_scale=log_scale, wanted=wanted)
 
-    def flat(x: Array | float, shape: tuple[int, ...]) -> Array:
+    def flat(x: Either | float, shape: tuple[int, ...]) -> Either:
         return array_module(x).broadcast_to(on_host(x), shape).ravel()
 
-    start, status = survey(model, {k: x for k, x in arguments.items() if k != "t"})
+    start, status = survey(model, timeless)
     points = np.arange(math.prod(own)).reshape(own)
     each = np.repeat(points.ravel(), len(kinds))
     n0, target = (flat(x, own)[each] for x in (start.n0, arguments["target"]))
@@ -156,7 +159,6 @@ def solve_on_grid(
     t, log_scale, wanted = (flat(x, shape) for x in (arguments["t"], log_scale, wanted))
     found = solve_at_many_times(questions, which, t, request, log_scale, wanted)
     found = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), found)
-    status = array_module(status, found.status).where(
-        on_host(status) == 0, found.status, on_host(status)
-    )
-    return found._replace(status=status)
+    status = on_host(status)
+    xp = array_module(status, found.status)
+    return found._replace(status=xp.where(status == 0, found.status, status))

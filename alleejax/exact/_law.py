@@ -6,16 +6,18 @@ follows from it, so that both keep their relative accuracy.
 """
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from .._batching.stages import array_module, choose, repeat
 from .._numerics.arrays import (
+    Either,
     concrete,
     float_type,
     frozen,
@@ -30,12 +32,12 @@ from ..models._grid import Method, Tile
 from ..models._start import survey
 from ..models._status import Status, static_count
 from ._attempt import TABLES, Outcome, Settings, attempt
-from .solvers._problem import Answer, Mask, Rows, Time
+from .solvers._problem import Answer, Codes, Mask, Rows, Time
 from .tables._reach import require_bound
 from .tables._table import state_count
 from .tables._window import Kind, Question, Window, find_windows
 
-Grid = Float[Array, "*grid"]
+Grid = Float[Either, "*grid"]
 # Above this risk the survival is solved for. Below it, 1 − risk loses a digit at most.
 _LOG_HIGH_RISK = math.log(0.9)
 # Past this many states, a window goes at once to the width that it seems to need, or is refused.
@@ -64,11 +66,11 @@ class Law(NamedTuple):
 
     log: Grid
     slope: Grid
-    slopes: Float[Array, "*grid parameters"]
-    status: Int[Array, "*grid"]
+    slopes: Float[Either, "*grid parameters"]
+    status: Codes
 
     @staticmethod
-    def of(log: Grid, slope: Grid, slopes: list[Grid], status: Int[Array, "*grid"]) -> "Law":
+    def of(log: Grid, slope: Grid, slopes: list[Grid], status: Codes) -> "Law":
         stacked = np.stack(slopes, axis=-1) if slopes else np.zeros((*log.shape, 0), log.dtype)
         return Law(log, slope, stacked, status)
 
@@ -81,11 +83,11 @@ class _Progress(NamedTuple):
     """
 
     pending: Mask
-    kind: Int[Array, " rows"]
+    kind: Codes
     depth: Rows
     window: Window
     outcome: Outcome
-    status: Int[Array, " rows"]
+    status: Codes
 
 
 def _as_asked(outcome: Outcome, is_complement: Mask, is_density: Mask) -> Outcome:
@@ -98,7 +100,7 @@ def _as_asked(outcome: Outcome, is_complement: Mask, is_density: Mask) -> Outcom
     rest = xp.where(is_small, xp.log1p(-xp.exp(small)), xp.log(-xp.expm1(large)))
     factor = xp.where(is_complement, -xp.exp(inside - rest), 1)
 
-    def scaled(x: Array) -> Array:
+    def scaled(x: Either) -> Either:
         aligned = factor.reshape(-1, *[1] * (x.ndim - 1))
         return xp.where(inside.reshape(aligned.shape) > -np.inf, aligned * x, 0)
 
@@ -108,7 +110,7 @@ def _as_asked(outcome: Outcome, is_complement: Mask, is_density: Mask) -> Outcom
 
 def _refusals(
     model: Model, questions: Question, window: Window, before: Window, bound: float, limit: int
-) -> Int[Array, " rows"]:
+) -> Codes:
     """The status of a row whose window will not do, and OK for the others."""
     xp = array_module(window)
     is_cut = xp.maximum(questions.n0, questions.end) > bound
@@ -125,7 +127,7 @@ def _solve_tile(
     ok: Mask,
     *,
     n0: Rows,
-    kind: Int[Array, " rows"],
+    kind: Codes,
     log_scale: Rows,
     width: Rows,
     wanted: Mask,
@@ -135,19 +137,18 @@ def _solve_tile(
     is_small: bool,
     moved: Moved | None,
     **named: Rows,
-) -> tuple[tuple[Rows, Rows, Slopes | None], Int[Array, " rows"]]:
+) -> tuple[tuple[Rows, Rows, Slopes | None], Codes]:
     end, t = (named["target"], named["t"]) if "target" in named else (named["n1"], named["dt"])
     xp = array_module(ok, n0, frozen(t))
     times = Time(array_module(t).where(t < 0, 0, t), log_scale, width)
     log_time = xp.log(frozen(times.t)) + frozen(log_scale)
     is_density, is_cumulative = kind == Kind.DENSITY.value, kind >= Kind.SURVIVAL.value
-    settings, zero = (
-        Settings(size, request.least_states, is_small, request.falls_back, moved),
-        xp.zeros_like(n0),
-    )
-    slopes = None if moved is None else (moved.zeros(tile, len(ok), xp), Time(zero, zero, zero))
-    blank = Outcome(Answer(zero, zero, zero), zero, ok & False, slopes)
-    no_window = Window(zero + np.nan, zero + np.nan, *[ok & False] * 3)
+    settings = Settings(size, request.least_states, is_small, request.falls_back, moved)
+    zero, never = xp.zeros_like(n0), xp.zeros_like(ok)
+    flat = None if moved is None else (moved.zeros(tile, len(ok), xp), Time(zero, zero, zero))
+    blank = Outcome(Answer(zero, zero, zero), zero, never, flat)
+    no_window = Window(zero + np.nan, zero + np.nan, never, never, never)
+    # A trip of this chance is a little rarer than the tolerance needs, so most windows do at once.
     first_depth = zero + (31 if in_float64() else 14)
 
     def advance(state: _Progress) -> _Progress:
@@ -172,14 +173,13 @@ def _solve_tile(
         # A narrow window can make an answer far too small, and so its deficit far too large.
         is_large = state_count(tile.template, window) > _MANY_STATES
         more = xp.where(is_large, found.deficit, xp.minimum(found.deficit, 4 * state.depth))
+        as_asked = _as_asked(found, state.kind != kind, is_density)
         return _Progress(
             pending=is_narrow | needs_survival,
             kind=xp.where(needs_survival, Kind.SURVIVAL.value, state.kind).astype(np.int32),
             depth=xp.where(is_narrow, state.depth + more + 6, first_depth),
             window=choose(is_narrow, window, no_window),
-            outcome=choose(
-                is_solved, _as_asked(found, state.kind != kind, is_density), state.outcome
-            ),
+            outcome=choose(is_solved, as_asked, state.outcome),
             status=xp.where(state.pending & ~is_optional, status, state.status),
         )
 
@@ -187,9 +187,8 @@ def _solve_tile(
     first = xp.where(is_cumulative & (log_time > -np.inf), Kind.CDF.value, kind).astype(np.int32)
     has_no_density = is_density & ((t < 0) | (log_time == np.inf))
     is_early = is_cumulative & (t < 0)
-    start = _Progress(
-        ok & wanted & ~has_no_density & ~is_early, first, first_depth, no_window, blank, 0 * first
-    )
+    pending = ok & wanted & ~has_no_density & ~is_early
+    start = _Progress(pending, first, first_depth, no_window, blank, status=0 * first)
     *_, outcome, status = repeat(lambda state: state.pending.any(), advance, start)
 
     is_zero = has_no_density | (is_early & (kind == Kind.CDF.value))
@@ -197,18 +196,13 @@ def _solve_tile(
     if outcome.slopes is None:
         return (log, outcome.answer.slope, None), status
     slopes, in_time = outcome.slopes
-    inputs = {
-        "t": in_time.t,
-        "dt": in_time.t,
-        "log_scale": in_time.log_scale,
-        "width": in_time.width,
-    }
+    inputs = in_time._asdict() | {"dt": in_time.t}
     return (log, outcome.answer.slope, slopes._replace(inputs=inputs)), status
 
 
 def solve_law(
     model: Model,
-    arguments: dict[str, Grid],
+    arguments: Mapping[str, Grid],
     kind: Kind | Int[ArrayLike, "*#grid"],
     request: Request,
     *,
@@ -230,20 +224,19 @@ def solve_law(
     status, n_max = None, request.n_max
     if "n0" not in arguments:
         start, status = survey(model, {})
-        arguments = arguments | {"n0": start.n0}
+        arguments = {**arguments, "n0": start.n0}
     known = {"log_scale": log_scale, "width": width, "wanted": wanted, "kind": kind}
     types = {"wanted": np.dtype(bool), "kind": np.dtype(np.int32)}
     known = {k: array_module(x).asarray(x, types.get(k, float_type())) for k, x in known.items()}
     bound = math.inf if n_max is None else float(static_count("n_max", n_max))
-    rows = math.prod(broadcast_shape(parameters(model) | arguments | known))
+    rows = math.prod(broadcast_shape({**parameters(model), **arguments, **known}))
 
     if is_plain(eqx.filter((model, arguments, known), eqx.is_array)):
         # A fit asks for few rows and for many in turn, which then share their compilations.
         is_narrow = rows <= TABLES[2**12] and not request.slopes_in
         size, tile_width = None, TABLES[2**12 if is_narrow else 2**9]
-        cost = np.where(*concrete((known["wanted"], arguments["n0"])), 0) + 2 * concrete(
-            known["wanted"]
-        )
+        is_wanted, n0 = concrete((known["wanted"], arguments["n0"]))
+        cost = np.where(is_wanted, n0 + 2, 0)
     else:
         require_bound(n_max)
         size = min(power_of_two_above(bound + 1 + longest_jumps(model)[0]), request.most_states)
@@ -258,4 +251,5 @@ def solve_law(
         cost=cost,
         moved=Moved((), request.slopes_in) if request.slopes_in else None,
     )
-    return Law.of(log, slope, [slopes.parameters[name] for name in request.slopes_in], status)
+    by_name = {} if slopes is None else slopes.parameters
+    return Law.of(log, slope, [by_name[name] for name in request.slopes_in], status)

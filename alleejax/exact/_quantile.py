@@ -4,7 +4,9 @@ y = log(−log survival) is close to a straight line in u = log t in both tails,
 is used on y(u), inside a bracket that it falls back on halving.
 """
 
+import functools
 import math
+import operator
 from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
@@ -13,13 +15,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, PyTree
 
-from .._batching.stages import array_module, choose, lightly, on_host, repeat
+from .._batching.stages import Turn, array_module, choose, lightly, on_host, repeat
 from .._numerics.arrays import epsilon, in_float64
 from ..models._status import Status
 from ._law import Law
-from .solvers._problem import Mask, Rows
+from .solvers._problem import Codes, Mask, Rows
 
 # From a distribution, u, and which rows are wanted, to the log CDF.
 LogCdf = Callable[[PyTree, Rows, Mask], Law]
@@ -35,10 +37,10 @@ class Bracket(NamedTuple):
 
 
 class _Search(NamedTuple):
-    turn: Int[Array, ""]
+    turn: Turn
     going: Mask
     bracket: Bracket
-    status: Int[Array, "*rows"]
+    status: Codes
 
 
 @lightly
@@ -59,17 +61,16 @@ def _improved(search: _Search, level: Rows, found: Law) -> _Search:
     step = xp.where(slope > 0, xp.clip(-miss / slope, -reach, reach), -xp.sign(miss) * reach)
     # A long plateau lies between early deaths and late ones, so the scale of u is halved, not u.
     middle = xp.sinh((xp.arcsinh(below) + xp.arcsinh(above)) / 2)
-    new = xp.where(
-        (miss > 0) & (slope < 1e-3) & (below == -np.inf), xp.minimum(u + step, 0), u + step
-    )
+    is_on_plateau = (miss > 0) & (slope < 1e-3) & (below == -np.inf)
+    new = xp.where(is_on_plateau, xp.minimum(u + step, 0), u + step)
     tolerance = 1e-7 if in_float64() else 1e-3
-    is_close = (abs(step) < tolerance) & (abs(miss) < tolerance + 8 * epsilon() * abs(u))
-    is_found = is_close | (miss == 0) | (above - below < 8 * epsilon() * (1 + abs(u)))
+    rounding = 8 * epsilon() * (1 + xp.abs(u))
+    is_close = (xp.abs(step) < tolerance) & (xp.abs(miss) < tolerance + rounding)
+    is_found = is_close | (miss == 0) | (above - below < rounding)
     # Every third step halves, so that a bracket shrinks whatever Newton's steps do.
-    is_trusted = (new > below) & (new < above) & ((search.turn % 3 < 2) | (abs(miss) < 1e-2))
-    new = xp.where(
-        ~xp.isfinite(below + above) | is_trusted | is_close, new, xp.where(is_found, u, middle)
-    )
+    is_trusted = (new > below) & (new < above) & ((search.turn % 3 < 2) | (xp.abs(miss) < 1e-2))
+    is_open = ~xp.isfinite(below + above)
+    new = xp.where(is_open | is_trusted | is_close, new, xp.where(is_found, u, middle))
 
     # If even the chance of ever dying is out of reach, the population is taken to die for certain.
     is_probe, never_dies = u == np.inf, (u == np.inf) & (miss <= 0)
@@ -83,12 +84,11 @@ def _improved(search: _Search, level: Rows, found: Law) -> _Search:
 @np.errstate(all="ignore")
 def solve(
     log_cdf: LogCdf, law: PyTree, level: Rows, wanted: Mask, start: Bracket
-) -> tuple[Rows, Int[Array, "*rows"]]:
+) -> tuple[Rows, Codes]:
     """The u where y = `level`, without derivatives; and the status."""
     xp = array_module(law, level, wanted, start)
-    wanted, level, *ends = xp.broadcast_arrays(
-        wanted, level, *(xp.asarray(x, level.dtype) for x in start)
-    )
+    ends = [xp.asarray(x, level.dtype) for x in start]
+    wanted, level, *ends = xp.broadcast_arrays(wanted, level, *ends)
 
     def step(search: _Search) -> _Search:
         return _improved(search, level, on_host(log_cdf(law, search.bracket.u, search.going)))
@@ -108,13 +108,10 @@ def tied(given: tuple[PyTree, Rows], u: Rows, *, log_cdf: LogCdf) -> Rows:
 def _(primals: PyTree, tangents: PyTree, *, log_cdf: LogCdf) -> tuple[Rows, Rows]:
     law, (law_change, level_change) = primals[0][0], tangents[0]
     u = tied(*primals, log_cdf=log_cdf)
-    is_moved = jax.tree.map(
-        lambda _, x: x is not None, law, law_change, is_leaf=lambda x: x is None
-    )
-    (moved, fixed), wanted = (
-        eqx.partition(law, is_moved, is_leaf=lambda x: x is None),
-        jnp.isfinite(u),
-    )
+    is_none = functools.partial(operator.is_, None)
+    is_moved = jax.tree.map(lambda _, x: x is not None, law, law_change, is_leaf=is_none)
+    moved, fixed = eqx.partition(law, is_moved, is_leaf=is_none)
+    wanted = jnp.isfinite(u)
 
     def y(moved: PyTree, u: Rows) -> Rows:
         found = log_cdf(eqx.combine(moved, fixed), u, wanted).log
@@ -127,8 +124,8 @@ def _(primals: PyTree, tangents: PyTree, *, log_cdf: LogCdf) -> tuple[Rows, Rows
 
 
 def by_inversion(
-    log_quantile: Callable[..., tuple[Rows, Array]], key: Array, shape: tuple[int, ...], axes: int
-) -> tuple[Rows, Array]:
+    log_quantile: Callable[..., tuple[Rows, Codes]], key: Array, shape: tuple[int, ...], axes: int
+) -> tuple[Rows, Codes]:
     """Log draws and their statuses. The last `axes` of the shape are the grid's.
 
     For many draws, a table of quantiles at even steps of log odds gives each a bracket and a guess.

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Int
 
 from .._batching.stages import array_module, choose, on_host, repeat
 from .._numerics.arrays import float_type, frozen
@@ -16,7 +15,7 @@ from ..models._chain import flows, is_single_step, longest_jumps
 from ..models._grid import Method, evaluate, numbers
 from ..models._status import Status, report, static_count
 from ._law import Request, solve_law
-from .solvers._problem import Mask, Rows
+from .solvers._problem import Codes, Mask, Rows
 from .tables._reach import MOST_HELD
 from .tables._window import Kind
 
@@ -41,21 +40,20 @@ def _delay(model: Model, ok: Mask, start: Rows, stop: Rows, **_: Rows) -> tuple[
 
 
 class _Search(NamedTuple):
-    """`high` is the least size that is safe, or has no result for the reason `status`; or is inf."""
+    """`high` is the least size so far that is safe, or has no result for the reason `status`."""
 
     going: Mask
     unsafe: Rows
     high: Rows
-    status: Int[Array, "*rows"]
+    status: Codes
 
 
 def _candidates(search: _Search, target: Rows, unordered: int) -> tuple[Rows, Mask]:
-    """Sizes on a first axis, and which to try: in turn at first, and then spread over the bracket."""
+    """Sizes on a first axis, and which to try: first in turn, and then all over the bracket."""
     xp, (going, unsafe, high, _) = array_module(search, target), search
     steps = np.arange(1, _TRIED + 1, dtype=unsafe.dtype).reshape(-1, *[1] * unsafe.ndim)
-    end = xp.where(
-        high < np.inf, high, target + (unsafe - target) * xp.where(unsafe > _DEAR, 3, 12)
-    )
+    growth = xp.where(unsafe > _DEAR, 3, 12)
+    end = xp.where(high < np.inf, high, target + (unsafe - target) * growth)
     spread = xp.floor((end - unsafe) * steps / (_TRIED + 1))
     sizes = unsafe + xp.where(unsafe - target < unordered, steps, xp.maximum(spread, steps))
     is_middle = (steps == (_TRIED + 1) // 2) | (end - unsafe <= _TRIED + 1)
@@ -63,24 +61,21 @@ def _candidates(search: _Search, target: Rows, unordered: int) -> tuple[Rows, Ma
 
 
 @np.errstate(all="ignore")
-def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> tuple[Rows, Array]:
+def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> tuple[Rows, Codes]:
     """A larger population passes through a lower size first. So that size's risk over the rest of
     the time is a lower bound on its own, which can show that none is safe, or none within reach.
     """
     horizon, risk, target = (on_host(arguments[k]) for k in ("horizon", "risk", "target"))
 
-    def delays(start: Rows, stop: np.ndarray) -> tuple[Rows, Array]:
-        return on_host(
-            evaluate(Method(_delay, 256), model, arguments, known={"start": start, "stop": stop})
-        )
+    def delays(start: Rows, stop: np.ndarray) -> tuple[Rows, Codes]:
+        known = {"start": start, "stop": stop}
+        return on_host(evaluate(Method(_delay, 256), model, arguments, known=known))
 
     def step(search: _Search) -> _Search:
         xp = array_module(search, horizon, risk)
         sizes, tried = _candidates(search, target, _TRIED if is_single_step(model) else _UNORDERED)
-        passed = xp.minimum(
-            xp.max(sizes, axis=0, where=tried, initial=1),
-            np.inf if n_max is None else max(n_max // 2, 1),
-        )
+        largest = xp.max(sizes, axis=0, where=tried, initial=1)
+        passed = xp.minimum(largest, np.inf if n_max is None else max(n_max // 2, 1))
         rest = xp.fmax(horizon - delays(passed, stops)[0], 0)
         asked = {
             "n0": xp.concatenate([sizes, xp.stack([passed, passed])]),
@@ -93,24 +88,14 @@ def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> 
 
         ends = tried & ~is_unsafe[:-2]
         high = xp.minimum(search.high, xp.min(sizes, axis=0, where=ends, initial=np.inf))
-        unsafe = xp.maximum(
-            search.unsafe, xp.max(sizes, axis=0, where=tried & (sizes < high), initial=0)
-        )
-        status = xp.where(
-            high < search.high,
-            xp.max(found.status[:-2], axis=0, where=sizes == high, initial=0),
-            search.status,
-        )
+        unsafe = xp.max(sizes, axis=0, where=tried & (sizes < high), initial=0)
+        unsafe = xp.maximum(search.unsafe, unsafe)
+        status = xp.max(found.status[:-2], axis=0, where=sizes == high, initial=0)
+        status = xp.where(high < search.high, status, search.status)
         none_is_safe, none_within_reach = is_unsafe[-2:] & ((high == np.inf) | (status != 0))
-        status = xp.where(
-            none_is_safe, 0, xp.where(none_within_reach, Status.TOO_MANY_STATES.value, status)
-        )
-        going = (
-            (high > unsafe + 1)
-            & ~none_is_safe
-            & ~none_within_reach
-            & (status != Status.TOO_MANY_STATES.value)
-        )
+        status = xp.where(none_within_reach, Status.TOO_MANY_STATES.value, status)
+        status = xp.where(none_is_safe, 0, status)
+        going = (high > unsafe + 1) & ~none_is_safe & (status != Status.TOO_MANY_STATES.value)
         new = _Search(going, unsafe, xp.where(none_is_safe, np.inf, high), status.astype(np.int32))
         return choose(search.going, new, search)
 
@@ -118,15 +103,10 @@ def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> 
     stops = np.array([_LARGEST, MOST_HELD], float_type()).reshape(2, *[1] * status.ndim)
     xp = array_module(status, risk, target)
     # A risk of 1 is met by any population.
-    unsafe, high = (
-        xp.broadcast_to(x, status.shape).astype(float_type())
-        for x in (target, xp.where(risk == 1, 0, np.inf))
-    )
-    end = repeat(
-        lambda search: search.going.any(),
-        step,
-        _Search((status == 0) & (high > 0), unsafe, high, status),
-    )
+    ends = target, xp.where(risk == 1, 0, np.inf)
+    unsafe, high = (xp.broadcast_to(x, status.shape).astype(float_type()) for x in ends)
+    start = _Search((status == 0) & (high > 0), unsafe, high, status)
+    end = repeat(lambda search: search.going.any(), step, start)
     return xp.where(end.status == 0, end.high, np.nan), end.status
 
 

@@ -54,7 +54,7 @@ def _slopes_at(
     for term in terms:
         rows = np.unique(term.outcomes.source)
         rows = rows[np.unique(np.linspace(0, len(rows) - 1, _ROWS).astype(int))]
-        largest = max(term.outcomes.n0.max(), term.outcomes.end.max())
+        largest = float(np.max([term.outcomes.n0, term.outcomes.end]))
         sizes = np.round(np.geomspace(1, max(largest, 2), _SIZES)).astype(float_type())
         parts.append(_slopes(coordinates, values, term.data.shape, rows, sizes))
     return np.nan_to_num(np.concatenate(parts, dtype=float), posinf=0, neginf=0), np.diag(steps)

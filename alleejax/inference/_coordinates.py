@@ -111,6 +111,11 @@ class Coordinates(eqx.Module):
         sizes = [self.scales[name].size for name in self.free]
         return np.repeat([self._own_bounds(name) for name in self.free], sizes, axis=0)
 
+    def at_each(self, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`values_and_slopes` for each row of `xs`."""
+        values, slopes = zip(*map(self.values_and_slopes, xs.astype(float_type())), strict=True)
+        return np.array(values), np.array(slopes)
+
     def model(self, x: Any) -> Any:
         if has_tracers(x):
             return self._model(x)

@@ -21,7 +21,7 @@ from ..exact.tables._reach import MOST_HELD
 from ..exact.tables._window import Kind
 from ..models._base import Model, at_rows, require_model
 from ..models._status import Status, check, explain, report, static_count
-from ._terms import Column, Indices, Outcomes, Term, data_sets, prepare
+from ._terms import Column, Outcomes, Term, data_sets, prepare
 
 
 @lightly
@@ -30,9 +30,8 @@ def _between(xp: ModuleType, early: Law, late: Law, is_interval: Mask) -> tuple[
     is_possible = is_interval & (early.log > -np.inf)
     drop = xp.where(is_possible, late.log, 0) - xp.where(is_possible, early.log, 0)
     # A difference that would lose four digits, or two in float32, is asked for as an integral.
-    least = (1e-4 if in_float64() else 1e-2) * xp.minimum(-late.log, 1) + np.finfo(
-        drop.dtype
-    ).tiny ** 0.9
+    least = (1e-4 if in_float64() else 1e-2) * xp.minimum(-late.log, 1)
+    least += np.finfo(drop.dtype).tiny ** 0.9
     cancels = is_possible & (-drop < least)
     drop = xp.where(is_possible & ~cancels, drop, -1)
     log = early.log + xp.log(-xp.expm1(drop))
@@ -63,18 +62,16 @@ def _of_extinctions(model: Model, outcomes: Outcomes, request: Request) -> Law:
     found = choose(is_interval, difference, late)
     if (known := concrete(cancels)) is not None and not known.any():
         return found
-    return choose(
-        cancels, solve_law(model, asked, Kind.DENSITY, request, width=width, wanted=cancels), found
-    )
+    integral = solve_law(model, asked, Kind.DENSITY, request, width=width, wanted=cancels)
+    return choose(cancels, integral, found)
 
 
 @np.errstate(all="ignore")
 def log_chances(model: Model, data: Observations, outcomes: Outcomes, request: Request) -> Law:
     """Of each outcome. The model's fields are single, or have an entry for each."""
     if isinstance(data, Establishments):
-        return solve_fate(
-            model, {"n0": outcomes.n0, "goal": outcomes.end}, outcomes.kind == 1, request.slopes_in
-        )
+        asked = {"n0": outcomes.n0, "goal": outcomes.end}
+        return solve_fate(model, asked, outcomes.kind == 1, request.slopes_in)
     if isinstance(data, Counts):
         asked = {"n0": outcomes.n0, "n1": outcomes.end, "dt": outcomes.t}
         return solve_law(model, asked, Kind.TRANSITION, request, wanted=outcomes.weight > 0)
@@ -84,26 +81,24 @@ def log_chances(model: Model, data: Observations, outcomes: Outcomes, request: R
 def log_chances_of(model: Model, term: Term, n_max: int | None = None) -> Law:
     """`log_chances` for a model of the data's shape. A plain call that has no result raises."""
     outcomes = term.outcomes
-    found = log_chances(
-        at_rows(model, term.data.shape, outcomes.source), term.data, outcomes, Request(n_max)
-    )
+    by_outcome = at_rows(model, term.data.shape, outcomes.source)
+    found = log_chances(by_outcome, term.data, outcomes, Request(n_max))
     if is_traced((model, found)) or not np.any(codes := np.asarray(found.status)):
         return found
     report(check(model, {}), model, {})
     # The user's own bound is no mistake.
     failed = ~np.isin(codes, [Status.OK, Status.TRUNCATED, Status.BAD_PARAMETER])
     if failed.any():
-        i = first_row(outcomes, failed)
+        i, where = first_of(term, failed)
         limit = None if isinstance(term.data, Establishments) else MOST_HELD
-        raise ValueError(
-            f"{place(term.data, outcomes.row[i])}: {explain(Status(codes[i]), limit)}."
-        )
+        raise ValueError(f"{where}: {explain(Status(codes[i]), limit)}.")
     return found
 
 
-def first_row(outcomes: Outcomes, chosen: np.ndarray) -> Indices:
-    """The chosen outcome that stands first in the data."""
-    return np.argmin(np.where(chosen, outcomes.row, np.inf))
+def first_of(term: Term, chosen: Mask) -> tuple[int, str]:
+    """The chosen outcome that stands first in the data, and its place there in words."""
+    i = int(np.argmin(np.where(chosen, term.outcomes.row, np.inf)))
+    return i, place(term.data, int(term.outcomes.row[i]))
 
 
 @lightly

@@ -27,7 +27,7 @@ _PRECISION = 2e-3
 def newton_ends(
     optimum: Optimum, quantities: Quantities, count: int, depth: float
 ) -> tuple[Ends, Points]:
-    """The low and the high end of each quantity, or NaN where the method failed; and their points."""
+    """The two ends of each quantity, or NaN where the method failed; and their points."""
     size, side, limit = len(optimum.x), np.tile([-1.0, 1.0], count), depth**2 / 2
     root = root_of(optimum.hessian, 1)
     inverse = np.tile(root @ root.T, (2 * count, 1, 1))
@@ -36,13 +36,11 @@ def newton_ends(
     ends, going = np.full(2 * count, np.nan), np.ones(2 * count, bool)
     for turn in range(_MOST_STEPS):
         fall, slope = np.zeros(2 * count), np.zeros_like(x)
-        for i, found in zip(
-            np.flatnonzero(going), optimum.objective.at_each(x[going]) if turn else [], strict=False
-        ):
+        moved = np.flatnonzero(going & (turn > 0))
+        for i, found in zip(moved, optimum.objective.at_each(x[moved]), strict=True):
             fall[i], slope[i] = found.value - optimum.value, found.gradient
-        g, pull = quantities(
-            x.reshape(count, 2, size), (going & np.isfinite(fall)).reshape(count, 2)
-        )
+        wanted = going & np.isfinite(fall)
+        g, pull = quantities(x.reshape(count, 2, size), wanted.reshape(count, 2))
         g, pull = g.ravel(), side[:, None] * pull.reshape(x.shape)
         is_usable = np.isfinite(fall + g + (slope + pull).sum(axis=1))
         if turn:
@@ -54,28 +52,23 @@ def newton_ends(
         reach = np.sqrt(np.maximum(2 * (limit - fall) + np.vecdot(slope, back), 0))
         before, step = step, along * (reach / spread)[:, None] - back
         gain = np.vecdot(pull, step)
-        is_found = (
-            is_usable & (abs(gain) < _PRECISION * spread) & (abs(fall - limit) < depth * _PRECISION)
-        )
+        is_on_edge = abs(fall - limit) < depth * _PRECISION
+        is_found = is_usable & is_on_edge & (abs(gain) < _PRECISION * spread)
         is_endless = (side * g == np.inf) & (fall <= limit)
-        ends = np.where(
-            going & (is_found | is_endless), np.where(is_endless, g, g + side * gain), ends
-        )
+        end = np.where(is_endless, g, g + side * gain)
+        ends = np.where(going & (is_found | is_endless), end, ends)
         # A point above the top, or far away, is for the walk to judge.
-        going &= ~(
-            is_found | is_endless | (fall < -0.05) | (abs(x - optimum.x).max(axis=1) > REACH / 5)
-        )
+        is_astray = (fall < -0.05) | (abs(x - optimum.x).max(axis=1) > REACH / 5)
+        going &= ~(is_found | is_endless | is_astray)
         going &= is_usable & (spread > 0) if turn == 0 else True
         if not going.any():
             break
         # A step that turns back has overshot, since g is no plane.
         length = abs(step).max(axis=1)
-        stride = np.where(
-            np.vecdot(step, before) < 0, np.fmin(stride, length / 2), np.fmin(1.5 * stride, 1)
-        )
+        turns_back = np.vecdot(step, before) < 0
+        stride = np.where(turns_back, np.fmin(stride, length / 2), np.fmin(1.5 * stride, 1))
         step = step * np.fmin(1, stride / length)[:, None]
-        good, good_slope = (
-            np.where((going & is_usable)[:, None], *y) for y in [(x, good), (slope, good_slope)]
-        )
+        is_good = (going & is_usable)[:, None]
+        good, good_slope = np.where(is_good, x, good), np.where(is_good, slope, good_slope)
         x = np.where(going[:, None], np.where(is_usable[:, None], x + step, (x + good) / 2), x)
     return ends.reshape(count, 2), x.reshape(count, 2, size)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._numerics.arrays import float_type, in_float64
+from .._numerics.arrays import in_float64
 from .._numerics.search import Evaluation
 from ..data._observations import Counts
 from ..exact._attempt import TABLES
@@ -18,7 +18,7 @@ from ..exact._law import Request
 from ..models._base import parameters, with_parameters
 from ._coordinates import Coordinates
 from ._likelihood import log_chances
-from ._terms import Outcomes, Term, joined
+from ._terms import Term, joined
 
 Points = Float[np.ndarray, "points coordinates"]
 # Outcomes to a call, which bounds the memory of its slopes.
@@ -37,16 +37,12 @@ class Objective(NamedTuple):
 
     @staticmethod
     def frugal(coordinates: Coordinates, terms: Sequence[Term]) -> "Objective":
-        """With the states that the data suggest and no fallback, as a search may try wild points."""
-        largest = max(
-            np.max(x.outcomes.end if isinstance(x.data, Counts) else x.outcomes.n0) for x in terms
-        )
+        """With the states that the data suggest and no fallback, as a search tries wild points."""
+        sizes = [x.outcomes.end if isinstance(x.data, Counts) else x.outcomes.n0 for x in terms]
+        largest = np.concatenate(sizes).max()
         most = next((size for size in TABLES if size > 2 * largest + 64), max(TABLES))
-        return Objective(
-            coordinates,
-            [terms],
-            Request(None, coordinates.free, min(most, 2**15), most, falls_back=False),
-        )
+        request = Request(None, coordinates.free, min(most, 2**15), most, falls_back=False)
+        return Objective(coordinates, [terms], request)
 
     def roomier(self) -> "Objective | None":
         """With the fallback and the next larger table, unless the limits are the solvers' own."""
@@ -61,19 +57,15 @@ class Objective(NamedTuple):
 
         def thin(term: Term) -> Term:
             passed = np.cumsum(term.outcomes.weight)
-            kept, weight = np.unique(
-                np.searchsorted(passed, (np.arange(most) + 0.5) / most * passed[-1]),
-                return_counts=True,
-            )
-            outcomes = Outcomes(*(x[kept] for x in term.outcomes))
+            marks = (np.arange(most) + 0.5) / most * passed[-1]
+            kept, hits = np.unique(np.searchsorted(passed, marks), return_counts=True)
+            outcomes = term.outcomes.at(kept)
             question = np.unique(outcomes.question, return_inverse=True)[1]
-            return term._replace(
-                outcomes=outcomes._replace(weight=weight * passed[-1] / most, question=question)
-            )
+            outcomes = outcomes._replace(weight=hits * passed[-1] / most, question=question)
+            return term._replace(outcomes=outcomes)
 
-        return self._replace(
-            samples=[[thin(x) if len(x.outcomes.row) > most else x for x in self.samples[0]]]
-        )
+        terms = [thin(x) if len(x.outcomes.row) > most else x for x in self.samples[0]]
+        return self._replace(samples=[terms])
 
     def _scores(self, values: Points, terms: Sequence[Term]) -> list[tuple[np.ndarray, ...]]:
         """For each point and its term: the outcomes' weights, logs, and slopes in the values."""
@@ -82,28 +74,20 @@ class Objective(NamedTuple):
         point = np.repeat(np.arange(len(terms)), lengths)
 
         def by_outcome(x: np.ndarray) -> np.ndarray:
-            return (
-                np.broadcast_to(x, shape).ravel()[outcomes.source] if x.size > 1 else x.reshape(())
-            )
+            if x.size == 1:
+                return x.reshape(())
+            return np.broadcast_to(x, shape).ravel()[outcomes.source]
 
-        places = {
-            k: by_outcome(x) for k, x in self.coordinates.split(np.arange(values.shape[1])).items()
-        }
-        fields = {
-            k: by_outcome(np.asarray(x)) for k, x in parameters(self.coordinates.start).items()
-        }
+        start, numbered = self.coordinates.start, self.coordinates.split(np.arange(values.shape[1]))
+        places = {name: by_outcome(x) for name, x in numbered.items()}
+        fields = {name: by_outcome(np.asarray(x)) for name, x in parameters(start).items()}
         fields |= {name: values[point, place] for name, place in places.items()}
-        found = log_chances(
-            with_parameters(self.coordinates.start, fields), terms[0].data, outcomes, self.request
-        )
+        found = log_chances(with_parameters(start, fields), terms[0].data, outcomes, self.request)
         scores = np.zeros((len(point), values.shape[1]))
         for place, slopes in zip(places.values(), np.transpose(found.slopes), strict=True):
             scores[np.arange(len(point)), place] = slopes
-        columns = (
-            np.split(np.asarray(x, float), np.cumsum(lengths[:-1]))
-            for x in (outcomes.weight, found.log, scores)
-        )
-        return list(zip(*columns, strict=True))
+        columns = (np.asarray(x, float) for x in (outcomes.weight, found.log, scores))
+        return list(zip(*(np.split(x, np.cumsum(lengths[:-1])) for x in columns), strict=True))
 
     @np.errstate(all="ignore")
     def at_each(
@@ -113,15 +97,9 @@ class Objective(NamedTuple):
         which = np.zeros(len(xs), int) if which is None else which
         most = max(_BATCH // sum(len(x.outcomes.row) for x in self.samples[0]), 1)
         if len(xs) > most or not len(xs):
-            return [
-                y
-                for i in range(0, len(xs), most)
-                for y in self.at_each(xs[i : i + most], which[i : i + most])
-            ]
-        values, jacobians = map(
-            np.array,
-            zip(*map(self.coordinates.values_and_slopes, xs.astype(float_type())), strict=True),
-        )
+            batches = [slice(i, i + most) for i in range(0, len(xs), most)]
+            return [y for batch in batches for y in self.at_each(xs[batch], which[batch])]
+        values, jacobians = self.coordinates.at_each(xs)
         by_set = zip(*(self.samples[i % len(self.samples)] for i in which), strict=True)
         by_point = zip(*(self._scores(values, terms) for terms in by_set), strict=True)
 
@@ -143,9 +121,8 @@ class Objective(NamedTuple):
     def hessian(self, x: np.ndarray, scatter: np.ndarray) -> np.ndarray:
         """By central differences of the exact gradient, which compile nothing new."""
         # A step is a small part of a standard error, and never more than of a coordinate's unit.
-        steps = (3e-4 if in_float64() else 3e-2) / np.sqrt(
-            1 + np.nan_to_num(np.diag(scatter)) / 100
-        )
+        sharpness = np.sqrt(1 + np.nan_to_num(np.diag(scatter)) / 100)
+        steps = (3e-4 if in_float64() else 3e-2) / sharpness
         found = self.at_each(x + np.concatenate([np.diag(steps), -np.diag(steps)]))
         above, below = np.split(np.array([y.gradient for y in found]), 2)
         hessian = (above - below) / (2 * steps[:, None])

@@ -8,12 +8,11 @@ import numpy as np
 from .._numerics.arrays import float_type, in_float64
 from .._numerics.search import Minima, minimise
 from .._output.progress import tell
-from ..data._checks import place
 from ..data._observations import Counts
 from ..models._base import Model, at_rows
 from ..models._chain import flows
 from ..models._grid import Method, compute
-from ._likelihood import first_row, log_chances_of
+from ._likelihood import first_of, log_chances_of
 from ._objective import Objective
 
 # A coordinate whose standard error exceeds this is one along which the likelihood is flat.
@@ -69,9 +68,9 @@ def _refuse_returns(objective: Objective) -> None:
             back &= np.asarray(compute(Method(_arrivals, 1024), by_outcome, n=0)) == 0
         if back.any():
             raise ValueError(
-                f"{place(term.data, outcomes.row[first_row(outcomes, back)])}: the population is back "
-                f"from zero, which this {type(model).__name__} cannot do without immigration. Leave "
-                "out the zero if animals were missed, or begin a new series there."
+                f"{first_of(term, back)[1]}: the population is back from zero, which this "
+                f"{type(model).__name__} cannot do without immigration. Leave out the zero if "
+                "animals were missed, or begin a new series there."
             )
 
 
@@ -83,9 +82,8 @@ def _refuse_impossible(objective: Objective, x: np.ndarray) -> None:
     model = objective.coordinates.model(x.astype(float_type()))
     for term in objective.samples[0]:
         if np.any(impossible := np.asarray(log_chances_of(model, term).log) == -np.inf):
-            row = term.outcomes.row[first_row(term.outcomes, impossible)]
             raise ValueError(
-                f"{place(term.data, row)}: this has probability 0 "
+                f"{first_of(term, impossible)[1]}: this has probability 0 "
                 f"under {type(model).__name__}, at the start and all around it. Check the row, "
                 "the model's jumps, and the parameters that are held fixed."
             )
@@ -158,23 +156,20 @@ def find_optimum(objective: Objective, starts: int, most_steps: int) -> Optimum:
             )
         objective = roomier
     for widenings in range(MOST_WIDENINGS + 1):
-        best = _best(
-            minimise(
-                objective.at_each,
-                points,
-                most_steps,
-                tolerance=_slack() / 100,
-                may_meet=True,
-                tell=tell,
-            )
+        found = minimise(
+            objective.at_each,
+            points,
+            most_steps,
+            tolerance=_slack() / 100,
+            may_meet=True,
+            tell=tell,
         )
-        best, hessian, settled = _polished(objective, best, most_steps)
+        best, hessian, settled = _polished(objective, _best(found), most_steps)
         is_walled = not settled and objective.has_wall_near(best.x)
         if not is_walled or widenings == MOST_WIDENINGS or (roomier := objective.roomier()) is None:
             break
         objective, points = roomier, best.x[None]
     trouble = "the likelihood was still rising when the search ended"
-    trouble = (
-        "the search went where the exact methods need too many states" if is_walled else trouble
-    )
+    if is_walled:
+        trouble = "the search went where the exact methods need too many states"
     return Optimum(objective, best.x, float(best.value), hessian, "" if settled else trouble)

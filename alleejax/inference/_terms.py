@@ -10,14 +10,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._batching.stages import array_module, has_tracers
-from .._numerics.arrays import concrete, float_type
+from .._numerics.arrays import Either, concrete, float_type
 from ..data._checks import check_rows, gaps
 from ..data._observations import Counts, Establishments, Observations
 from ..exact.tables._window import Kind
 from ..models._base import Model, parameters
 
-Column = Float[Array, " outcomes"]
-Indices = Int[Array, " outcomes"]
+Column = Float[Either, " outcomes"]
+Indices = Int[Either, " outcomes"]
 
 
 class Outcomes(NamedTuple):
@@ -40,9 +40,12 @@ class Outcomes(NamedTuple):
     source: Indices
     question: Int[np.ndarray, " outcomes"]
 
+    def at(self, chosen: Either) -> "Outcomes":
+        return Outcomes._make(x[chosen] for x in self)
+
 
 class Term(NamedTuple):
-    """`possible` is whether the rows passed their checks, which only traced data can fail silently."""
+    """`possible` is whether the rows passed their checks, which traced data fail silently."""
 
     data: Observations
     outcomes: Outcomes
@@ -66,10 +69,8 @@ def _outcomes(data: Any) -> Outcomes:
     if isinstance(data, Counts):
         source, row, weight = gaps(data, xp)
         count, time = data.count.ravel(), data.time.ravel()
-        asked = (
-            xp.where(weight, x, 0) for x in (count[source], count[row], time[row] - time[source])
-        )
-        columns = Kind.TRANSITION.value, *asked, 0
+        asked = count[source], count[row], time[row] - time[source]
+        columns = Kind.TRANSITION.value, *(xp.where(weight, x, 0) for x in asked), 0
     elif isinstance(data, Establishments):
         columns = data.established.ravel(), data.n0.ravel(), data.goal.ravel(), 0, 0
     else:
@@ -81,7 +82,7 @@ def _outcomes(data: Any) -> Outcomes:
         columns = kind, data.n0.ravel(), 0, time, xp.where(is_between, last_seen, 0)
     kind, *floats = (xp.broadcast_to(x, row.shape) for x in (*columns, weight))
     floats = [x.astype(float_type()) for x in floats]
-    return Outcomes(kind.astype(np.int32), *floats, row, source, np.arange(len(row)))  # type: ignore[arg-type, call-arg]
+    return Outcomes._make([kind.astype(np.int32), *floats, row, source, np.arange(len(row))])
 
 
 def _identities(model: Model, shape: tuple[int, ...], free: Collection[str]) -> list[np.ndarray]:
@@ -105,18 +106,18 @@ def _identities(model: Model, shape: tuple[int, ...], free: Collection[str]) -> 
 
 def _merged(outcomes: Outcomes, identities: list[np.ndarray]) -> Outcomes:
     """Equal outcomes as one, in the order of their questions."""
-    outcomes = Outcomes(*(x[outcomes.weight > 0] for x in outcomes))
+    outcomes = outcomes.at(outcomes.weight > 0)
     question = [*(x[outcomes.source] for x in identities), outcomes.kind, outcomes.n0, outcomes.end]
     order = np.lexsort([outcomes.since, outcomes.t, *question])
 
-    def changes(columns: Sequence[np.ndarray]) -> np.ndarray:
+    def changes(columns: Sequence[Either]) -> np.ndarray:
         return np.any([np.diff(x[order], prepend=np.nan) != 0 for x in columns], axis=0)
 
     with np.errstate(invalid="ignore"):
         first = np.flatnonzero(changes([*question, outcomes.t, outcomes.since]))
     weight = np.diff(first, append=len(order)).astype(float_type())
     numbers = np.cumsum(changes(question))[first] - 1
-    return Outcomes(*(x[order[first]] for x in outcomes))._replace(weight=weight, question=numbers)
+    return outcomes.at(order[first])._replace(weight=weight, question=numbers)
 
 
 def prepare(model: Model, data: Observations, free: Collection[str] = ()) -> Term | None:
@@ -137,4 +138,4 @@ def joined(parts: Sequence[Outcomes]) -> Outcomes:
     """The outcomes of several data sets, each under a model of its own."""
     offsets = np.cumsum([0, *(x.question[-1] + 1 for x in parts[:-1])])
     parts = [x._replace(question=x.question + k) for x, k in zip(parts, offsets, strict=True)]
-    return Outcomes(*map(np.concatenate, zip(*parts, strict=True)))
+    return Outcomes._make(map(np.concatenate, zip(*parts, strict=True)))

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._batching.program import push_forward
 from .._batching.stages import has_tracers
-from .._numerics.arrays import align, float_type, frozen, is_float
+from .._numerics.arrays import Either, align, float_type, frozen, is_float
 from ._base import Model, parameters, with_parameters
 from ._grid import Method, Tile, evaluate
 
@@ -29,7 +29,7 @@ class Slopes(NamedTuple):
 
     weights: dict[int, Float[Array, "*points weights"]]
     parameters: dict[str, Float[Array, "*points"]]
-    inputs: dict[str, Float[Array, "*points"]]
+    inputs: dict[str, Float[Either, "*points"]]
 
 
 def _template(model: Model) -> Model:
@@ -53,7 +53,7 @@ class Moved(NamedTuple):
 
         def build(moved: Slopes) -> Model:
             weights = {i: x.reshape(leaves[i].shape) for i, x in moved.weights.items()}
-            template = structure.unflatten(weights.get(i, x) for i, x in enumerate(leaves))
+            template = jax.tree.unflatten(structure, [weights.get(*x) for x in enumerate(leaves)])
             return with_parameters(template, values | moved.parameters)
 
         weights = {i: leaves[i].ravel() for i in self.weights}
@@ -70,9 +70,8 @@ def directions(here: Slopes) -> list[Slopes]:
     together = {
         i: jnp.sin(jnp.arange(x.size, dtype=x.dtype) + i + 1) for i, x in here.weights.items()
     }
-    return [zero._replace(parameters=x) for x in each] + [zero._replace(weights=together)] * bool(
-        together
-    )
+    along_weights = [zero._replace(weights=together)] if together else []
+    return [zero._replace(parameters=x) for x in each] + along_weights
 
 
 def has_many_weights(model: Model) -> bool:
@@ -85,11 +84,10 @@ def with_slopes(
     model: Model,
     moved: Moved,
 ) -> tuple[tuple[Array, None, Slopes], Array]:
-    """A method's result for one point, from `function(build, moved numbers)`, a value and a status."""
+    """A method's result for a point, from the value and status of `function(build, numbers)`."""
     here, build = moved.split(model)
-    (value, status), slopes = jax.value_and_grad(functools.partial(function, build), has_aux=True)(
-        here
-    )
+    with_gradient = jax.value_and_grad(functools.partial(function, build), has_aux=True)
+    (value, status), slopes = with_gradient(here)
     return (value, None, slopes), status
 
 
@@ -100,10 +98,14 @@ def _tangent(value: Array, slopes: list[Array], tangents: list[Array], shared: i
     return push_forward(slopes, tangents, shared, value.ndim).astype(value.dtype)
 
 
+def _no_tangent(x: Array) -> np.ndarray:
+    return np.zeros(x.shape, x.dtype if is_float(x) else jax.dtypes.float0)
+
+
 def evaluate_with_adjoint(
     method: Method,
     model: Model,
-    arguments: Mapping[str, Array],
+    arguments: Mapping[str, Either],
     *,
     known: Mapping[str, Any],
     options: Mapping[str, Any] | None = None,
@@ -114,14 +116,16 @@ def evaluate_with_adjoint(
 ) -> tuple[tuple[Float[Array, "*grid"], PyTree, Slopes | None], Int[Array, "*grid"]]:
     """`evaluate`, for a method that takes `moved` and returns (value, anything else, `Slopes`).
 
-    Only the value has derivatives. `plainly` is a faster method, of the value alone, for when none are wanted. The
-    slopes themselves are returned to a plain call that names what is `moved`.
+    Only the value has derivatives. `plainly` is a faster method, of the value alone, for when none
+    are wanted. The slopes themselves are returned to a plain call that names what is `moved`.
     """
     leaves, structure = jax.tree.flatten(_template(model))
     weights = {i: x for i, x in enumerate(leaves) if eqx.is_array(x)}
 
     def run(method: Method, moving: Slopes, fixed: Any, **more: Moved | None) -> Any:
-        template = structure.unflatten(moving.weights.get(i, x) for i, x in enumerate(leaves))
+        template = jax.tree.unflatten(
+            structure, [moving.weights.get(*x) for x in enumerate(leaves)]
+        )
         inputs = [{name: moving.inputs[name] for name in x} for x in (arguments, known)]
         return evaluate(
             method,
@@ -141,32 +145,22 @@ def evaluate_with_adjoint(
 
     def rule(primals: Any, tangents: Any) -> Any:
         def moving_part(part: dict[Any, Array]) -> dict[Any, Array]:
-            return {
-                k: x for k, x in part.items() if not isinstance(x, SymbolicZero) and is_float(x)
-            }
+            given = {k: x for k, x in part.items() if not isinstance(x, SymbolicZero)}
+            return {k: x for k, x in given.items() if is_float(x)}
 
-        change = Slopes(*map(moving_part, tangents[0]))
-        wanted = Moved(tuple(change.weights), tuple(change.parameters))
+        change = [*map(moving_part, tangents[0])]
+        wanted = Moved(weights=tuple(change[0]), parameters=tuple(change[1]))
         (found, rest, slopes), status = run(method, *primals, moved=wanted)
-        pairs = [
-            (own[k], x)
-            for own, part in zip(slopes, change, strict=True)
-            for k, x in part.items()
-            if k in own
-        ]
+        own, changes = [], []
+        for of_part, part in zip(slopes, change, strict=True):
+            own += [of_part[k] for k in part if k in of_part]
+            changes += [part[k] for k in part if k in of_part]
         tangent = (
-            _tangent(found, *map(list, zip(*pairs, strict=True)), len(wanted.weights))
-            if pairs
-            else jnp.zeros_like(found)
+            _tangent(found, own, changes, len(wanted.weights)) if own else jnp.zeros_like(found)
         )
-        none = jax.tree.map(
-            lambda x: np.zeros(x.shape, x.dtype if is_float(x) else jax.dtypes.float0),
-            (rest, status),
-        )
-        return jax.device_put(((found, frozen(rest), None), status)), (
-            (tangent, none[0], None),
-            none[1],
-        )
+        result = jax.device_put(((found, frozen(rest), None), status))
+        of_rest, of_status = jax.tree.map(_no_tangent, (rest, status))
+        return result, ((tangent, of_rest, None), of_status)
 
     given = Slopes(weights, parameters(model), {**arguments, **known}), (status, frozen(cost))
     if not has_tracers(given):

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._batching.stages import array_module, choose, on_host, stage
 from .._batching.tiling import each_point, over_grid
-from .._numerics.arrays import align, as_counts, as_floats, float_type, frozen, is_float
+from .._numerics.arrays import Either, align, as_counts, as_floats, float_type, frozen, is_float
 from ._base import Model, broadcast_shape, parameters, with_parameters
 from ._status import Status, check, first_failure, is_count, report
 
@@ -92,7 +92,7 @@ def _is_ready(x: Any) -> bool:
 def evaluate(
     method: Method,
     model: Model,
-    arguments: Mapping[str, jax.Array],
+    arguments: Mapping[str, Either],
     *,
     known: Mapping[str, Any] | None = None,
     options: Mapping[str, Any] | None = None,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._numerics.arrays import epsilon, frozen
+from .._numerics.arrays import Either, epsilon, frozen
 from ._base import Model
 from ._grid import Method, evaluate
 from ._probing import landscape, survey_width
@@ -39,6 +39,6 @@ def _start(model: Model, ok: jax.Array, n0: Any = None, **_: Any) -> tuple[Start
     return Start(n0, found.horizon, found.fate, found.crest, span), status
 
 
-def survey(model: Model, arguments: Mapping[str, jax.Array]) -> tuple[Start, jax.Array]:
+def survey(model: Model, arguments: Mapping[str, Either]) -> tuple[Start, jax.Array]:
     """Each point's `Start` and status. Without an argument `n0`, it starts at the capacity."""
     return evaluate(Method(_start, survey_width(model)), frozen(model), frozen(dict(arguments)))

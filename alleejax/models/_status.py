@@ -14,7 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._batching.stages import stage
-from .._numerics.arrays import as_floats, epsilon, in_float64, is_traced, nearest_whole, unmasked
+from .._numerics.arrays import (
+    Either,
+    as_floats,
+    epsilon,
+    in_float64,
+    is_traced,
+    nearest_whole,
+    unmasked,
+)
 from ._base import Model, at_rows, bounds, parameter_fields, parameters, within_bounds
 from ._replay import replay_rates
 
@@ -157,7 +165,7 @@ def explain(status: Status, limit: int | None = None) -> str:
 
 
 def report(
-    status: jax.Array, model: Model, arguments: Mapping[str, Any], limit: int | None = None
+    status: Either, model: Model, arguments: Mapping[str, Any], limit: int | None = None
 ) -> None:
     """Raise for a single bad point, warn once for a grid, and stay silent under a trace.
 

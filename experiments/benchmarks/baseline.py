@@ -62,7 +62,10 @@ RISK = "risk mate-limited r=1 K=30 sigma=1.2 theta=5 --n0 20 --horizon 100"
 # Commands to prepare with, and then commands to time, from an empty cache.
 COMMANDS = {
     "`risk`, and again": ([], [RISK, RISK]),
-    "`fit` of the crane": ([], ["fit ricker b=0.3 d=0.2 alpha=0.003 --counts {}/whooping_crane.csv"]),
+    "`fit` of the crane": (
+        [],
+        ["fit ricker b=0.3 d=0.2 alpha=0.003 --counts {}/whooping_crane.csv"],
+    ),
     "`risk --fit` of the wild dog": (
         ["fit linear b=1 d=1 --counts {}/wild_dog.csv --format json"],
         ["risk --fit printed.json --horizon 20"],
@@ -76,7 +79,12 @@ def python(checkout: Path, folder: str, *arguments: str) -> tuple[str, float]:
     environment |= {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": folder}
     before = resource.getrusage(resource.RUSAGE_CHILDREN)
     printed = subprocess.run(
-        [sys.executable, *arguments], cwd=folder, env=environment, check=True, capture_output=True, text=True
+        [sys.executable, *arguments],
+        cwd=folder,
+        env=environment,
+        check=True,
+        capture_output=True,
+        text=True,
     )
     after = resource.getrusage(resource.RUSAGE_CHILDREN)
     return printed.stdout, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
@@ -89,7 +97,11 @@ def seconds(checkout: Path, case: str) -> list[float]:
 
     with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryDirectory() as other:
         if case in PROGRAMS:
-            return list(map(json.loads, python(checkout, folder, "-c", PREAMBLE + PROGRAMS[case])[0].split()))
+            return list(
+                map(
+                    json.loads, python(checkout, folder, "-c", PREAMBLE + PROGRAMS[case])[0].split()
+                )
+            )
         for line in COMMANDS[case][0]:
             Path(folder, "printed.json").write_text(command(line, other)[0])
         return [command(line, folder)[1] for line in COMMANDS[case][1]]

@@ -45,7 +45,10 @@ def main() -> None:
         seconds, memory, _ = in_fresh_process(LARGE.format(size=size))
         row(f"a risk at K = {size:,}", f"{seconds * 1e3:,.0f} ms, {memory:,.0f} MB at the peak")
     laws = aj.ExtinctionTime(aj.MateLimited(1, np.linspace(80, 120, 1024), 1.5, 16), 70)
-    row("the risk of 1,024 models, K from 80 to 120", f"{timed(lambda: laws.log_cdf(100.0)).cpu * 1e3:.0f} ms")
+    row(
+        "the risk of 1,024 models, K from 80 to 120",
+        f"{timed(lambda: laws.log_cdf(100.0)).cpu * 1e3:.0f} ms",
+    )
 
     model, key = aj.Cooperative(1.5, 1, 1, 0.14), jax.random.key(0)
     draws = timed(lambda: aj.ExtinctionTime(model).sample(key, 10_000))

@@ -59,7 +59,7 @@ def test_both_tails_and_transitions(kind, x, y, n0, n1, log_t):
     n0 = 1 + n0 % 4 if kind is small_start else n0
     jumps, rates = tuple(by_jump), np.array([*by_jump.values()])
     rates *= (SIZES + np.array(jumps)[:, None] <= SIZES[-1]) & (SIZES > 0)
-    model, want = Tabled(rates, jumps), oracle.log_series(jumps, rates, n0, t, True)
+    model, want = Tabled(table=rates, jumps=jumps), oracle.log_series(jumps, rates, n0, t, True)
     dying = np.sum(rates * (SIZES + np.array(jumps)[:, None] <= 0), axis=0)
     law = aj.ExtinctionTime(model, n0)
     got = [
@@ -76,4 +76,5 @@ def test_the_fallbacks_constants_are_pades(degree):
     above, below = mp.pade([1 / mp.factorial(k) for k in range(2 * degree)], degree - 1, degree)
     for z in (0, 1, -30):
         got = 2 * sum(r / (p - z) for p, r in zip(*APPROXIMANTS[degree], strict=True)).real
-        assert_close(got, mp.polyval(above[::-1], z) / mp.polyval(below[::-1], z), 1e-11)
+        top, bottom = (sum(c * z**k for k, c in enumerate(x)) for x in (above, below))
+        assert_close(got, top / bottom, 1e-11)

@@ -1,4 +1,4 @@
-"""The inverse Laplace transform, by the trapezoid rule on a hyperbola (Weideman and Trefethen, 2007).
+"""The inverse Laplace transform, by trapezoids on a hyperbola (Weideman and Trefethen, 2007).
 
     f(t) = 1/(2πi t) ∫ e^y L(y/t) dy,    y(u) = vertex + μ (sin α + sin(iu − α)).
 
@@ -17,9 +17,11 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Int
 
 from ..._batching.stages import (
+    Turn,
     array_module,
     choose,
     each_row,
@@ -29,25 +31,25 @@ from ..._batching.stages import (
     stage,
     when,
 )
-from ..._numerics.arrays import epsilon, frozen
+from ..._numerics.arrays import Either, epsilon, frozen
 from ..._numerics.blockfloat import BlockFloat
 from ._adjoint import transform_with_gradient
 from ._problem import Answer, Chain, Gradient, Mask, Rows, Table, Time, log_of, times_points
 from ._resolvent import transform
 from ._saddle import Saddle
 
-Nodes = Complex[Array, "*rows nodes"]
+Nodes = Complex[Either, "*rows nodes"]
 # Past this many states in a cycle, the nodes would cost more than the fallback's steps.
 LONGEST_CYCLE = 24
 # Nodes to a pass over the states.
 _LANES = 48
-# The arms' lean; how far left they go, in radii; and the nodes for each lean's worth of u. The first
-# rule serves nearly all rows in one pass. The second takes those with a sharper front.
+# The arms' lean; how far left they go, in radii; and the nodes for each lean's worth of u. The
+# first rule serves nearly all rows in one pass. The second takes those with a sharper front.
 _RULES = ((0.45, 8, 8), (0.27, 12, 12))
 
 
 class _Passes(NamedTuple):
-    """The nodes of both rules, for a vertex at 0 and a radius of 1. Those below the axis mirror them."""
+    """The upper nodes of both rules, for a vertex at 0 and a radius of 1. The lower mirror them."""
 
     nodes: Complex[np.ndarray, "passes lanes"]
     weights: Complex[np.ndarray, "passes lanes"]
@@ -79,20 +81,19 @@ def _transforms(
     """With `weights`, also the gradient of the weighted sum of the mantissas."""
 
     def of_row(
-        chain: Chain, s: BlockFloat, weights: Nodes | None
+        chain: Chain, s: BlockFloat, weights: Complex[Array, " nodes"] | None
     ) -> tuple[BlockFloat, Table | None]:
-        return (
-            (transform(chain, s), None)
-            if weights is None
-            else transform_with_gradient(chain, s, weights)
-        )
+        if weights is None:
+            return transform(chain, s), None
+        return transform_with_gradient(chain, s, weights)
 
     return each_row(of_row, chains.front_size(_LANES), active, chains, s, weights)
 
 
 def _exponentials(offsets: Nodes, vertex: Rows, times: Time) -> tuple[Nodes, Nodes]:
     """e^y or its integral over the width, and the derivative in the width, over e^`_log_unit`."""
-    xp, (stretch, share) = array_module(offsets, times), (x[:, None] for x in times.relative())
+    xp = array_module(offsets, times)
+    stretch, share = (x[:, None] for x in times.relative())
     y = vertex[:, None] + offsets
     exponents = offsets + y * (stretch - 1) - (_log_unit(vertex, times) - vertex)[:, None]
     at_end = xp.exp(exponents)
@@ -111,7 +112,7 @@ def _log_unit(vertex: Rows, times: Time) -> Rows:
 
 
 class _Sums(NamedTuple):
-    """Over one rule's nodes so far: of the terms, of every second one, of their sizes, and of slopes."""
+    """Over one rule's nodes so far: of the terms, every second one, their sizes, and slopes."""
 
     total: Rows
     coarse: Rows
@@ -124,7 +125,7 @@ class _Sums(NamedTuple):
 class _Integration(NamedTuple):
     """`exponent` is that of the unit of the sums."""
 
-    turn: Int[Array, ""]
+    turn: Turn
     going: Mask
     sums: _Sums
     exponent: Int[Array, "rows 1"]
@@ -141,51 +142,43 @@ def integrate(
     rounding = epsilon() * (xp.sqrt(chains.count.astype(zero.dtype)) + abs(saddles.y) + 8)
 
     def answer(state: _Integration) -> Answer:
-        integral = BlockFloat(state.sums.total[:, None], state.exponent)
+        integral = BlockFloat(xp.expand_dims(state.sums.total, 1), state.exponent)
         # An integral over a width is not per unit of time.
         log = choose(times.width > 0, log_of(integral), log_of(integral.times(unit)))[:, 0]
         slope = vertex + state.sums.in_time / state.sums.total
-        return Answer(
-            *(x * saddles.shrink for x in (_log_unit(vertex, times) + log, slope, state.error))
-        )
+        shortened = _log_unit(vertex, times) + log, slope, state.error
+        return Answer(*(x * saddles.shrink for x in shortened))
 
     def add_pass(state: _Integration) -> _Integration:
         offsets, weights = (saddles.radius[:, None] * x[state.turn][None] for x in passes[:2])
         factors, in_width = _exponentials(offsets, vertex, times)
         s = times_points(unit, vertex[:, None] + offsets)
-        found, in_table = on_host(
-            _transforms(state.going, chains, s, weights * factors if with_gradient else None)
-        )
+        of_gradient = weights * factors if with_gradient else None
+        found, in_table = on_host(_transforms(state.going, chains, s, of_gradient))
         begins = state.going & passes.begins_rule[state.turn]
         exponent = choose(begins, found.exponent, state.exponent)
         terms = weights * factors * found.mantissa
-        parts = (
-            terms.real,
-            2 * terms.real[:, ::2],
-            abs(frozen(terms)),
-            (offsets * terms).real,
-            (weights * in_width * found.mantissa).real,
+        new = _Sums(
+            total=terms.real.sum(axis=1),
+            coarse=2 * terms.real[:, ::2].sum(axis=1),
+            size=abs(frozen(terms)).sum(axis=1),
+            in_time=(offsets * terms).real.sum(axis=1),
+            in_width=(weights * in_width * found.mantissa).real.sum(axis=1),
+            in_table=in_table,
         )
         gain = xp.exp2((found.exponent - exponent)[:, 0].astype(zero.dtype))
-        new = scale_rows(
-            xp.where(state.going, gain, 0), _Sums(*(x.sum(axis=1) for x in parts), in_table)
-        )
-        sums = when(
-            state.turn > 0,
-            lambda: choose(
-                begins,
-                new,
-                choose(state.going, jax.tree.map(operator.add, state.sums, new), state.sums),
-            ),
-            new,
-        )
+        new = scale_rows(xp.where(state.going, gain, 0), new)
 
+        def with_earlier_passes() -> _Sums:
+            added = jax.tree.map(operator.add, state.sums, new)
+            return choose(begins, new, choose(state.going, added, state.sums))
+
+        sums = when(state.turn > 0, with_earlier_passes, new)
         # Half the nodes have half the digits.
         total, coarse, size = frozen(sums[:3])
         error = (coarse - total) ** 2 / size + gain * abs(frozen(terms[:, -1])) + rounding * size
-        error = xp.where(
-            state.going, xp.where(error < total / 4, error / total, np.inf), state.error
-        )
+        error = xp.where(error < total / 4, error / total, np.inf)
+        error = xp.where(state.going, error, state.error)
         state = _Integration(state.turn + 1, state.going, sums, exponent, error)
         # More nodes do not help terms that cancel.
         sofar = frozen(answer(state))
@@ -193,17 +186,14 @@ def integrate(
         is_over = sofar.is_accurate | (~at_best.is_accurate & (abs(coarse - total) < 1e-5 * size))
         return state._replace(going=state.going & ~(is_over & passes.begins_rule[state.turn]))
 
-    in_table = (
-        jax.tree.map(lambda x: xp.broadcast_to(zero[0], x.shape), chains.table)
-        if with_gradient
-        else None
-    )
-    start = _Integration(
-        np.int32(0), active, _Sums(*[zero] * 5, in_table), 0 * unit.exponent, zero + np.inf
-    )
-    end = repeat(
-        lambda state: state.going.any() & (state.turn < len(passes.nodes)), add_pass, start
-    )
+    def is_going(state: _Integration) -> Bool[ArrayLike, ""]:
+        return state.going.any() & (state.turn < len(passes.nodes))
+
+    table = chains.table if with_gradient else None
+    in_table = jax.tree.map(lambda x: xp.broadcast_to(zero[0], x.shape), table)
+    nothing = _Sums(zero, zero, zero, zero, zero, in_table)
+    start = _Integration(np.int32(0), active, nothing, 0 * unit.exponent, zero + np.inf)
+    end = repeat(is_going, add_pass, start)
     found = answer(end)
     if end.sums.in_table is None:
         return found, None

@@ -1,4 +1,4 @@
-"""The answer at time 0, which no transform gives: r + tQr, whose second term is for its derivative."""
+"""The answer at time 0, which no transform gives: r + tQr, with the second term for its slope."""
 
 import jax
 import jax.numpy as jnp

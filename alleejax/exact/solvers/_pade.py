@@ -20,7 +20,7 @@ from ..._batching.stages import each_row, stage
 from ..._numerics.arrays import in_float64
 from ..._numerics.blockfloat import BlockFloat
 from ..._numerics.reversible import Index, Scan
-from ._problem import Answer, Chain, Gradient, Rows, Table, Time, log_of, times_points
+from ._problem import Answer, Chain, Gradient, Mask, Rows, Table, Time, log_of, times_points
 from ._resolvent import solve
 from ._saddle import Saddle
 
@@ -109,7 +109,7 @@ def _by_doubling(chain: Chain, time: Time, saddle: Saddle) -> tuple[Answer, Inde
     rises, falls = chain.longest_jumps
     work = chain.count.astype(time.t.dtype) * (1 + rises * falls / 8)
 
-    def going(state: tuple[Answer, Index]) -> Bool[Array, ""]:
+    def going(state: tuple[Answer, Index]) -> Mask:
         answer, steps = state
         affordable = (2 * steps <= _most_steps(chain)) & (2 * steps * work <= _MOST_WORK)
         return ~answer.is_accurate & (affordable | (steps < 8 * _FEWEST_STEPS))
@@ -118,15 +118,13 @@ def _by_doubling(chain: Chain, time: Time, saddle: Saddle) -> tuple[Answer, Inde
         log = _log_answer(chain.table, time, chain, saddle, 2 * state[1], False)
         # The error falls far faster than the steps rise, until rounding is all that is left.
         error = jnp.abs(log - state[0].log) / 10
-        return Answer(
-            log, state[0].slope, jnp.where(error < saddle.shrink * 0.01, error, jnp.inf)
-        ), 2 * state[1]
+        error = jnp.where(error < saddle.shrink * 0.01, error, jnp.inf)
+        return Answer(log, state[0].slope, error), 2 * state[1]
 
     unknown = jnp.full((), jnp.nan, time.t.dtype)
     fewest = min(max(_FEWEST_STEPS, rises + falls), 8 * _FEWEST_STEPS)
-    return lax.while_loop(
-        going, double, (Answer(unknown, unknown, unknown), jnp.int32(fewest // 2))
-    )
+    start = Answer(unknown, unknown, unknown), jnp.int32(fewest // 2)
+    return lax.while_loop(going, double, start)
 
 
 @stage
@@ -141,8 +139,7 @@ def gradient_by_steps(
     active: Bool[Array, " rows"], chains: Chain, times: Time, saddles: Saddle, steps: Index
 ) -> Gradient:
     def gradient(chain: Chain, time: Time, saddle: Saddle, steps: Index) -> Gradient:
-        return Gradient(
-            *jax.grad(_log_answer, (0, 1))(chain.table, time, chain, saddle, steps, True)
-        )
+        in_table_and_time = jax.grad(_log_answer, (0, 1))
+        return Gradient(*in_table_and_time(chain.table, time, chain, saddle, steps, True))
 
     return each_row(gradient, chains.front_size(4), active, chains, times, saddles, steps)

@@ -14,12 +14,13 @@ import jax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from ..._batching.stages import array_module
-from ..._numerics.arrays import frozen, in_float64
+from ..._numerics.arrays import Either, frozen, in_float64
 from ..._numerics.blockfloat import BlockFloat
 from ..._numerics.scaled import float_layout, least_exponent
 
-Rows = Float[Array, "*rows"]
-Mask = Bool[Array, "*rows"]
+Rows = Float[Either, "*rows"]
+Mask = Bool[Either, "*rows"]
+Codes = Int[Either, "*rows"]
 
 
 class Table(NamedTuple):
@@ -75,7 +76,7 @@ class Time(NamedTuple):
     def finite(self) -> "Time":
         """With 1 in place of 0, and for infinity a time longer than any chain takes to settle."""
         xp, forever = array_module(self), -least_exponent() / 32
-        is_usual = (self.t > 0) & (self.t < math.inf) & (abs(self.log_scale) < forever)
+        is_usual = (self.t > 0) & (self.t < math.inf) & (xp.abs(self.log_scale) < forever)
         log_scale = xp.where(is_usual, self.log_scale, xp.where(self.is_zero, 0, forever))
         return Time(xp.where(is_usual, self.t, 1), log_scale.astype(self.t.dtype), self.width)
 
@@ -95,7 +96,7 @@ class Time(NamedTuple):
         return (1 + (self.t - t) / t) * growth, self.width / t
 
 
-def times_points(unit: BlockFloat, y: Inexact[Array, "*rows lanes"]) -> BlockFloat:
+def times_points(unit: BlockFloat, y: Inexact[Either, "*rows lanes"]) -> BlockFloat:
     return BlockFloat(unit.mantissa * y, unit.exponent)
 
 
@@ -116,7 +117,9 @@ class Answer(NamedTuple):
 
     @property
     def is_accurate(self) -> Mask:
-        relative = (self.error <= tolerance() * abs(self.log)) & (self.error < math.inf)
+        relative = (self.error <= tolerance() * array_module(self).abs(self.log)) & (
+            self.error < math.inf
+        )
         return (self.error <= tolerance()) | relative
 
 
@@ -128,5 +131,5 @@ class Gradient(NamedTuple):
 
 
 def tolerance() -> float:
-    """Of each source of error, over max(1, |log|). It is a hundredth of what the manual promises."""
+    """Of each source of error, over max(1, |log|): a hundredth of what the manual promises."""
     return 1e-10 if in_float64() else 3e-4

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from ..._batching.stages import each_row, on_host, stage
-from ..._numerics.arrays import select
+from ..._numerics.arrays import Either, select
 from ..._numerics.blockfloat import BlockFloat
 from ..._numerics.reversible import Index
 from ._problem import Chain, Mask
@@ -31,7 +31,7 @@ class Edges(NamedTuple):
         paths that count wrongly are those that come back and die.
     """
 
-    top: Int[Array, "*rows"]
+    top: Int[Either, "*rows"]
     loses_floor: Mask
     is_survival: Mask
 
@@ -115,5 +115,6 @@ def real_transforms(
 ) -> BlockFloat:
     """They are infinite where they diverge."""
     no = np.zeros(len(active), bool)
-    given = edges or Edges(no.astype(np.int32), no, no), no | (edges is not None)
-    return on_host(_real_transforms(active, chains, s, *given))
+    of_edges = no | (edges is not None)
+    edges = edges or Edges(no.astype(np.int32), no, no)
+    return on_host(_real_transforms(active, chains, s, edges, of_edges))

@@ -162,7 +162,8 @@ def walk_down(
 
     def advance(turn: Index, walk: Walk) -> tuple[Walk, Record]:
         i = chain.count - 1 - turn
-        state = vary(i, State.of(*row_of(rows, i), i == chain.start))
+        row, support = row_of(rows, i)
+        state = vary(i, State.of(row, support, i == chain.start))
         front, record = _remove(chain, s, walk.front, i, state)
         at = walk.at.normalised()
         here = BlockFloat(

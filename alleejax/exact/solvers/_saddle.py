@@ -8,14 +8,14 @@ least. It is found by evaluating φ on a grid, and on finer ones around the best
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float
 
-from ..._batching.stages import array_module, choose, repeat
-from ..._numerics.arrays import in_float64
+from ..._batching.stages import Turn, array_module, choose, repeat
+from ..._numerics.arrays import Either, in_float64
 from ._problem import Chain, Mask, Rows, Time, log_of, times_points
 from ._real_axis import real_transforms
 
-Points = Float[Array, "rows points"]
+Points = Float[Either, "rows points"]
 # Most saddle points lie among these, and then one pass finds them.
 _FIRST_GRID = (-50, -30, -18, -10, -5, -2, -0.5, 0.7, 2, 4.3, 7.5, 12, 19, 31, 55, 110)
 # Each finer grid narrows the bracket eight times.
@@ -47,15 +47,15 @@ def _phi(active: Mask, chains: Chain, times: Time, shrink: Rows, y: Points) -> P
     found = real_transforms(active, chains, times_points(unit, y))
     xp = array_module(found)
     # Integrating over a width multiplies the transform by (1 − e^(−y·share))/s.
-    over_width = xp.maximum(-y * share, 0) + xp.log(-xp.expm1(-abs(y) * share) / abs(y))
+    over_width = xp.maximum(-y * share, 0) + xp.log(-xp.expm1(-xp.abs(y) * share) / xp.abs(y))
     phi = y + xp.where(share > 0, log_of(found) + over_width, log_of(found.times(unit)))
     return xp.where(xp.isnan(phi), np.inf, phi)
 
 
 class _Search(NamedTuple):
-    """Four points are kept: the best between its neighbours, and that whose rise is nearest to 4."""
+    """It keeps the best point between its two neighbours, and that whose rise is nearest 4."""
 
-    turn: Int[Array, ""]
+    turn: Turn
     going: Mask
     y: Points
     phi: Points
@@ -113,14 +113,8 @@ def find_saddles(active: Mask, chains: Chain, times: Time) -> Saddle:
 
     xp, kind = array_module(active, chains, times), times.t.dtype
     nothing, one = np.full((len(active), 4), np.inf, kind), np.ones(len(active), kind)
-    start = _Search(
-        np.int32(0),
-        active,
-        nothing * np.nan,
-        nothing,
-        one[:, None] * np.array(_FIRST_GRID, kind),
-        one,
-    )
+    grid = one[:, None] * np.array(_FIRST_GRID, kind)
+    start = _Search(np.int32(0), active, nothing * np.nan, nothing, grid, shrink=one)
     end = repeat(lambda search: search.going.any() & (search.turn < _MOST_GRIDS), step, start)
 
     log_bound = xp.where(end.shrink < np.inf, xp.where(end.going, np.nan, end.phi[:, 1]), -np.inf)

@@ -24,7 +24,7 @@ _BLOCK = 32
 
 
 def moves_at(source: Model | Tile, n: Sizes, top: Sizes, lowest: int = 0) -> Moves:
-    """The moves at n, for one point or for a tile. Nothing arrives above `top`, or from below `lowest`."""
+    """The moves at n, for a point or a tile. None ends above `top`, or begins below `lowest`."""
     model = source.template if isinstance(source, Tile) else source
 
     def rates(n: Sizes) -> tuple[dict[int, Sizes], Array]:
@@ -77,7 +77,7 @@ def descend_reversibly(
     step: Callable[[State, Sizes, Moves], State],
     state: State,
 ) -> State:
-    """`descend` for the one point `build(moved)`, which reverse mode can differentiate in `moved`."""
+    """`descend` for the one point `build(moved)`, with a reverse mode in `moved`."""
 
     def lower(moved: Slopes, state: State, block: Index, _: None) -> tuple[State, None]:
         states = bottom + (block * _BLOCK + np.arange(_BLOCK, 0, -1)).astype(bottom.dtype)

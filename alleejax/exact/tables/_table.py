@@ -1,4 +1,4 @@
-"""A model's rates on a window, as the arrays that a solver takes, and derivatives back through them.
+"""A model's rates on a window, as the arrays that a solver takes; and derivatives through them.
 
 Only the rates themselves compile for each class of model. A plain call takes them block by block,
 as far as the tile's windows reach, so a table's padding costs no rates.
@@ -125,9 +125,8 @@ def make_tables(
 
     floor_moves = questions.asks(Kind.TRANSITION) & ~windows.loses_floor
     moves = ((i > 0) | floor_moves) & (n <= windows.top) & active[:, None]
-    is_sound = functools.reduce(
-        operator.and_, (x < np.inf for x in xp.unstack(frozen(raw), axis=2))
-    )
+    by_jump = xp.unstack(frozen(raw), axis=2)
+    is_sound = functools.reduce(operator.and_, (x < np.inf for x in by_jump))
     stays_inside = [i > 0 if r < 0 else windows.loses_top | (n + r <= windows.top) for r in jumps]
     allowed = xp.stack([moves & is_sound & x for x in stays_inside], axis=2)
     rates = array_module(raw).where(allowed, raw, 0)
@@ -135,22 +134,17 @@ def make_tables(
 
     # A density's reward is the rate of falling to the floor, which only the first states have.
     near = min(longest_jumps(tile.template)[1] + 1, used)
-    dies = (
-        has_rate[:, :near] & questions.asks(Kind.DENSITY)[..., None] & (i[:near, None] + jumps <= 0)
-    )
-    indicator = xp.where(
-        questions.asks(Kind.TRANSITION), n == questions.end, (i == 0) == questions.asks(Kind.CDF)
-    )
-    indicator &= ~questions.asks(Kind.DENSITY)
+    is_density = questions.asks(Kind.DENSITY)
+    dies = has_rate[:, :near] & is_density[..., None] & (i[:near, None] + jumps <= 0)
+    dead_or_alive = (i == 0) == questions.asks(Kind.CDF)
+    indicator = xp.where(questions.asks(Kind.TRANSITION), n == questions.end, dead_or_alive)
+    indicator = _padded(indicator & ~is_density, size)
     dying = array_module(rates).where(dies, rates[:, :near], 0).sum(axis=2)
-    table = Table(_padded(rates, size), _padded(indicator, size) + _padded(dying, size))
-    support = Table(
-        _padded(has_rate, size), _padded(indicator, size) | _padded(dies.any(axis=2), size)
-    )
+    table = Table(_padded(rates, size), indicator + _padded(dying, size))
+    support = Table(_padded(has_rate, size), indicator | _padded(dies.any(axis=2), size))
     is_bad = _meets_bad_rate(moves & ~is_sound, i == starts[:, None], frozen(rates), jumps)
-    return Tables(
-        Chain(table, support, starts, counts, jumps), is_bad, sizes, changes, has_rate, dies
-    )
+    chains = Chain(table, support, starts, counts, jumps)
+    return Tables(chains, is_bad, sizes, changes, has_rate, dies)
 
 
 def _padded(x: Array, size: int) -> Array:
@@ -161,15 +155,11 @@ def _padded(x: Array, size: int) -> Array:
 
 def pull_back(tile: Tile, tables: Tables, gradient: Table, moved: Moved) -> Slopes:
     """From each row's gradient in its table to that in the model's parameters and weights."""
-    xp, used, near = (
-        array_module(gradient, tables.changes),
-        tables.enters_rates.shape[1],
-        tables.enters_reward.shape[1],
-    )
+    xp = array_module(gradient, tables.changes)
+    used, near = tables.enters_rates.shape[1], tables.enters_reward.shape[1]
     through_reward = xp.where(tables.enters_reward, gradient.reward[:, :near, None], 0)
-    in_rates = xp.where(tables.enters_rates, gradient.rates[:, :used], 0) + _padded(
-        through_reward, used
-    )
+    in_rates = xp.where(tables.enters_rates, gradient.rates[:, :used], 0)
+    in_rates = in_rates + _padded(through_reward, used)
     products = tables.changes * in_rates[:, None]
     sums = xp.where(tables.enters_rates[:, None], products, 0).sum(axis=(2, 3))
     slopes = Slopes({}, dict(zip(sorted(moved.parameters), sums.T, strict=False)), {})
@@ -177,6 +167,5 @@ def pull_back(tile: Tile, tables: Tables, gradient: Table, moved: Moved) -> Slop
         return slopes
     blocks = zip(tables.sizes, xp.split(in_rates, len(tables.sizes), axis=1), strict=True)
     parts = (on_host(_block_in_weights(tile, *block, moved)) for block in blocks)
-    return slopes._replace(
-        weights=functools.reduce(functools.partial(jax.tree.map, operator.add), parts)
-    )
+    add = functools.partial(jax.tree.map, operator.add)
+    return slopes._replace(weights=functools.reduce(add, parts))

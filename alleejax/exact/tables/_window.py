@@ -10,14 +10,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from ..._batching.stages import array_module, on_host, stage
 from ...models._base import Model
 from ...models._chain import flows, longest_jumps
 from ...models._grid import Tile
 from ...models._probing import landscape
-from ..solvers._problem import Mask, Rows
+from ..solvers._problem import Codes, Mask, Rows
 from ._reach import depths, jump_scale
 
 Probes = Float[Array, "rows distances"]
@@ -25,6 +25,8 @@ Probes = Float[Array, "rows distances"]
 _DISTANCES = np.unique(np.round(np.r_[0, np.geomspace(1, 2**23, 40)]))
 # About the least y = st at which a contour crosses the real axis.
 _USUAL_VERTEX = 6.0
+# Up to this distance, another try at a window costs little.
+_DISTANT = 2**15
 
 
 class Kind(enum.IntEnum):
@@ -39,7 +41,7 @@ class Kind(enum.IntEnum):
 class Question(NamedTuple):
     """`end` is the size after the time, or else the target."""
 
-    kind: Int[Array, "*rows"]
+    kind: Codes
     n0: Rows
     end: Rows
     log_time: Rows
@@ -117,11 +119,8 @@ def _tail(model: Model, gains: Probes, losses: Probes, rising: Mask, depth: Rows
     xp, (rises, falls) = array_module(gains, rising), longest_jumps(model)
     jump = xp.where(rising, -jump_scale(falls, rises), jump_scale(rises, falls)).astype(gains.dtype)
     fall = xp.log(losses / gains) / jump[:, None]
-    is_bad = (
-        xp.isnan(fall) & ~(xp.where(rising[:, None], losses, gains) > 0)
-        | (gains < 0)
-        | (losses < 0)
-    )
+    against = xp.where(rising[:, None], losses, gains)
+    is_bad = (xp.isnan(fall) & ~(against > 0)) | (gains < 0) | (losses < 0)
     fall = xp.where(is_bad | (losses == np.inf), np.inf, xp.fmax(fall, 0))
     return _distance_to(depth, xp.minimum(fall[:, 1:], fall[:, :-1])) + 2 * rises
 
@@ -129,7 +128,7 @@ def _tail(model: Model, gains: Probes, losses: Probes, rising: Mask, depth: Rows
 def find_windows(
     tile: Tile, questions: Question, depth: Rows, before: Window, bound: float
 ) -> Window:
-    """Each row's window, up to the size `bound`. It is wider than the one `before`, unless that is NaN."""
+    """Each row's window, up to the size `bound`. It is wider than any that came `before`."""
     xp, model = array_module(tile, questions), tile.template
     high, low = xp.maximum(questions.n0, questions.end), xp.minimum(questions.n0, questions.end)
     fate, settled, gains, losses = on_host(_surveys(tile, high, low))
@@ -137,10 +136,11 @@ def find_windows(
         _round_trip(model, gains[:, i], losses[:, i], questions.log_time, depth) for i in (0, 1)
     )
     # A window that proved too narrow grows by half at least.
-    above, below = (
-        xp.fmax(above, 1.5 * (before.top - high)),
-        xp.fmax(below, 1.5 * (low - before.floor)),
-    )
+    above = xp.fmax(above, 1.5 * (before.top - high))
+    below = xp.fmax(below, 1.5 * (low - before.floor))
+    # Given for ever, what passes a distant top comes back from any other, so all states matter.
+    needs_all = (questions.log_time == np.inf) & (before.top - high > _DISTANT)
+    above = xp.where(needs_all, np.inf, above)
     is_transition = questions.asks(Kind.TRANSITION)
     floor = xp.where(is_transition, xp.maximum(xp.floor(low - below), 0), questions.end)
     loses_floor = is_transition & (floor > 0)
