@@ -24,7 +24,12 @@ MODULES = [
 ]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def case(page):
+    """The page on JAX compiles the law into a sampler."""
+    return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "jax"))
+
+
+@pytest.mark.parametrize("page", [*map(case, PAGES)])
 def test_page(page, command, capsys):
     """A comment on the line after a `print` is what it prints."""
     names = {"__name__": "__main__"}

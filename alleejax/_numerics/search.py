@@ -17,6 +17,8 @@ from .arrays import epsilon
 _STRIDE, REACH = 2.0, 60.0
 # Searches of one objective that are this close in every coordinate have met.
 _MEETING = 0.05
+# One that meets a wall this far above where another ended would only creep along it.
+_HOPELESS = 100.0
 
 
 class Evaluation(NamedTuple):
@@ -97,9 +99,8 @@ def minimise(
     """
     count, size = starts.shape
     here = _look(evaluate, starts.astype(float), np.ones(count, bool))
-    inverse = np.linalg.pinv(
-        np.nan_to_num(here.curvature, posinf=0, neginf=0) + np.eye(size), hermitian=True
-    )
+    curvature = np.nan_to_num(here.curvature, posinf=0, neginf=0)
+    inverse = np.linalg.pinv(curvature + np.eye(size), hermitian=True)
     inverse = inverse if root is None else np.tile(root @ root.T, (count, 1, 1))
     going = moved = np.isfinite(here.value)
     quiet = np.zeros(count)
@@ -121,14 +122,14 @@ def minimise(
         new_slope = np.vecdot(heading, there.gradient)
         lower = going & (there.value <= here.value + 1e-4 * line.step * slope)
         moved = lower & ((new_slope >= 0.9 * slope) | (line.step >= longest) | line.overshot)
-        inverse = _where(
-            moved,
-            updated_inverse(inverse, there.x - here.x, there.gradient - here.gradient),
-            inverse,
-        )
+        learnt = updated_inverse(inverse, there.x - here.x, there.gradient - here.gradient)
+        inverse = _where(moved, learnt, inverse)
         # Against a wall, the slope stays and the gains shrink.
         walled |= going & np.isinf(there.value)
         going = going & ~(walled & moved & (here.value - there.value < 100 * tolerance))
+        if may_meet:
+            to_beat = np.min(here.value, where=~going, initial=np.inf)
+            going = going & ~(walled & (here.value > to_beat + _HOPELESS))
         walled &= ~moved
         line = _next_try(line, lower, there.value - here.value, slope, longest)
         here = _where(moved, there, here)

@@ -93,9 +93,8 @@ class _Quantities(NamedTuple):
         (n0, horizons, target, _), free = self.asked, self.fit.free
         models, jacobians = self.models(xs, wanted)
         rows, risks = np.arange(wanted.size).reshape(wanted.shape), len(horizons)
-        of_risk, of_quantiles, of_mean = (
-            at_rows(models, rows.shape, x) for x in (rows[:-1], rows[risks:-1], rows[-1])
-        )
+        of_risk = at_rows(models, rows.shape, rows[:-1])
+        of_quantiles = at_rows(models, rows.shape, rows[risks:-1])
         tell(f"{wanted.sum()} ends of intervals are left")
 
         levels = np.array([*QUANTILES.values()])[:, None]
@@ -104,16 +103,20 @@ class _Quantities(NamedTuple):
         u = np.concatenate([np.log(horizons)[:, None] + [0, 0], log_times])
         given = numbers(n0=n0, t=1.0, target=target)
         request = Request(None, slopes_in=free)
-        law = solve_law(of_risk, given, Kind.CDF, request, log_scale=u, wanted=~np.isnan(u))
+        has_time = wanted[:-1] & np.concatenate([u[:risks] > -np.inf, np.isfinite(log_times)])
+        law = solve_law(of_risk, given, Kind.CDF, request, log_scale=u, wanted=has_time)
         y = log_cumulative_hazard(law.log[:risks])
         factors = np.concatenate([np.exp(law.log[:risks] + np.exp(y) - y), -1 / law.slope[risks:]])
 
+        mean = functools.partial(log_mte, n0=n0, target=target)
         log_mean, slopes = np.full(2, np.nan), np.zeros((2, len(free)))
-        if wanted[-1].any():
-            log_mean = np.asarray(log_mte(of_mean, n0, target=target))
-        if np.isfinite(log_mean).any():
-            elastic = parameters(elasticity(of_mean, lambda m: log_mte(m, n0, target=target)))
-            slopes = np.transpose([np.asarray(elastic[k]) / parameters(of_mean)[k] for k in free])
+        for side in np.flatnonzero(wanted[-1]):
+            # One model at a time, as the statement itself has compiled for that.
+            model = at_rows(models, rows.shape, rows[-1, side, None])
+            [log_mean[side]] = np.asarray(mean(model))
+            if np.isfinite(log_mean[side]):
+                values, elastic = parameters(model), parameters(elasticity(model, mean))
+                slopes[side] = [elastic[name].item() / values[name].item() for name in free]
         gradients = np.concatenate([factors[..., None] * law.slopes, slopes[None]])
         return np.concatenate([y, log_times, log_mean[None]]), np.vecmat(gradients, jacobians)
 
@@ -124,14 +127,40 @@ class _Quantities(NamedTuple):
         return g[i, 0], gradient[i, 0]
 
 
+def _least_of_infinite(
+    quantities: _Quantities, is_infinite: np.ndarray, depth: float
+) -> np.ndarray:
+    """The low ends of times whose estimates are infinite, and so have no slope to follow.
+
+    They are finite, if anywhere, where the population is likeliest ever to die out.
+    """
+    fit, asked = quantities
+    ever = _Quantities(fit, asked._replace(horizons=np.full_like(asked.horizons, np.inf)))
+    starts = np.full((len(is_infinite), 2, len(fit._optimum.x)), np.nan)
+    starts[0, 1] = fit._optimum.x
+    chance, points = newton_ends(fit._optimum, ever.at, starts, depth)
+    if np.isnan(chance[0, 1]):
+        return np.full(len(is_infinite), np.nan)
+    wanted = np.outer(is_infinite, [True, False])
+    starts = np.where(wanted[..., None], points[0, 1], np.nan)
+    there, _ = quantities.at(np.nan_to_num(starts), wanted)
+    ends, _ = newton_ends(fit._optimum, quantities.at, starts, depth)
+    return np.where(there == np.inf, np.inf, ends)[:, 0]
+
+
 @np.errstate(all="ignore")
 def by_profile(fit: Fit, asked: Forecast) -> Intervals:
     """Profile-likelihood intervals, for a fit whose free parameters are single numbers."""
     quantities, risks, depth = _Quantities(fit, asked), len(asked.horizons), depth_of(0.95)
+    starts = np.tile(fit._optimum.x, (risks + len(QUANTILES) + 1, 2, 1))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* points give NaN")
-        ends, points = newton_ends(fit._optimum, quantities.at, risks + len(QUANTILES) + 1, depth)
-        for i in np.flatnonzero(np.isnan(ends).any(axis=1)):
+        ends, points = newton_ends(fit._optimum, quantities.at, starts, depth)
+        is_infinite = (ends[:, 1] == np.inf) & (points == starts).all(axis=(1, 2))
+        is_infinite[:risks] = False
+        if is_infinite.any():
+            ends[is_infinite, 0] = _least_of_infinite(quantities, is_infinite, depth)[is_infinite]
+        for i in np.flatnonzero(np.isnan(ends).any(axis=1) & ~is_infinite):
             walk = Profile(fit._optimum, functools.partial(quantities.one, int(i)))
             if not np.isnan(walk.top.g):
                 ends[i] = ends_of(walk, depth, fit._hints(depth), ends[i])

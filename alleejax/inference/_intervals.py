@@ -52,7 +52,8 @@ class Profile:
             ]
             return tuple(np.array(x)[None] for x in zip(*found, strict=True))  # type: ignore[return-value]
 
-        [ends], [points] = newton_ends(self.optimum, quantities, 1, depth)
+        starts = np.tile(self.optimum.x, (1, 2, 1))
+        [ends], [points] = newton_ends(self.optimum, quantities, starts, depth)
         self.visited += [Point(x, *self.quantity(x), depth) for x in points[np.isfinite(ends)]]
         return ends
 

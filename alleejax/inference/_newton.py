@@ -25,18 +25,23 @@ _PRECISION = 2e-3
 
 @np.errstate(all="ignore")
 def newton_ends(
-    optimum: Optimum, quantities: Quantities, count: int, depth: float
+    optimum: Optimum, quantities: Quantities, starts: Points, depth: float
 ) -> tuple[Ends, Points]:
-    """The two ends of each quantity, or NaN where the method failed; and their points."""
-    size, side, limit = len(optimum.x), np.tile([-1.0, 1.0], count), depth**2 / 2
+    """The two ends of each quantity, or NaN where the method failed; and their points.
+
+    An end whose start is NaN is not looked for.
+    """
+    count, _, size = starts.shape
+    side, limit = np.tile([-1.0, 1.0], count), depth**2 / 2
     root = root_of(optimum.hessian, 1)
     inverse = np.tile(root @ root.T, (2 * count, 1, 1))
-    x = good = np.tile(optimum.x, (2 * count, 1))
+    going = ~np.isnan(starts).any(axis=2).ravel()
+    x = good = np.where(going[:, None], starts.reshape(-1, size), optimum.x)
     good_slope, step, stride = np.zeros_like(x), np.zeros_like(x), np.ones(2 * count)
-    ends, going = np.full(2 * count, np.nan), np.ones(2 * count, bool)
+    ends = np.full(2 * count, np.nan)
     for turn in range(_MOST_STEPS):
         fall, slope = np.zeros(2 * count), np.zeros_like(x)
-        moved = np.flatnonzero(going & (turn > 0))
+        moved = np.flatnonzero(going & (x != optimum.x).any(axis=1))
         for i, found in zip(moved, optimum.objective.at_each(x[moved]), strict=True):
             fall[i], slope[i] = found.value - optimum.value, found.gradient
         wanted = going & np.isfinite(fall)

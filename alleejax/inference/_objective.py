@@ -114,6 +114,19 @@ class Objective(NamedTuple):
     def __call__(self, x: np.ndarray) -> Evaluation:
         return self.at_each(x[None])[0]
 
+    def nearest_to_a_value(self, xs: Points) -> np.ndarray:
+        """The point that leaves the fewest outcomes without one, and then is the likeliest."""
+
+        def lack(parts: Sequence[tuple[np.ndarray, ...]]) -> tuple[float, float]:
+            weight, logs, _ = map(np.concatenate, zip(*parts, strict=True))
+            known = np.isfinite(logs)
+            return weight[~known].sum(), -weight[known] @ logs[known]
+
+        values, _ = self.coordinates.at_each(xs)
+        by_set = (self._scores(values, [term] * len(xs)) for term in self.samples[0])
+        lacks = [*map(lack, zip(*by_set, strict=True))]
+        return xs[lacks.index(min(lacks))]
+
     def has_wall_near(self, x: np.ndarray) -> bool:
         around = x + 0.1 * np.concatenate([np.eye(len(x)), -np.eye(len(x))])
         return bool(np.isnan([y.value for y in self.at_each(around)]).any())

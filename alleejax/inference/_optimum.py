@@ -19,11 +19,13 @@ from ._objective import Objective
 FLAT = 30.0
 # Other starts are drawn from within this many units of the user's.
 _SPREAD = 3.0
+# Times that they are drawn again, around the best so far, while none has a likelihood.
+_MOVES = 2
 _ROUNDS = 6
 # Each makes a step up to eight times dearer.
 MOST_WIDENINGS = 2
-# Outcomes of each data set by which other starts are chosen.
-_SAMPLED = 16
+# Outcomes of each data set by which other starts are chosen; and of one with large counts.
+_SAMPLED, _SAMPLED_IF_LARGE = 16, 2
 
 
 class Optimum(NamedTuple):
@@ -98,9 +100,15 @@ def _first_points(objective: Objective, starts: int) -> np.ndarray:
     points = own if np.isfinite(objective(own[0]).value) else own[:0]
     if len(points) == starts:
         return points
-    # Without the user's start, each point has to be held against all the data.
-    judge = objective.thinned(_SAMPLED) if len(points) else objective
-    return np.concatenate([points, _promising(judge, around, starts - len(points))])
+    is_large = objective.request.least_states > 2**12
+    thinned = objective.thinned(_SAMPLED_IF_LARGE if is_large else _SAMPLED)
+    if len(points):
+        return np.concatenate([points, _promising(thinned, around, starts - 1)])
+    # Far from the data, outcomes are so unlikely that they need the fallback. Moving is cheaper.
+    centre, moves = own[0], 0 if objective.request.falls_back else _MOVES
+    while not len(points := _promising(objective, centre + around, starts)) and moves:
+        centre, moves = thinned.nearest_to_a_value(centre + around), moves - 1
+    return points
 
 
 def _revived(objective: Objective, best: Minima, flat: np.ndarray) -> np.ndarray | None:

@@ -1,5 +1,6 @@
 import csv
 import io
+import itertools
 import json
 import os
 import re
@@ -147,6 +148,28 @@ def test_a_fit_of_format_2_opens_and_gives_profile_intervals(command):
     assert_close([row["risk_low"], row["risk_high"], 1 / row["mte_high"]], [*risks, ends[0]], 1e-4)
     viable = [row[f"minimum_viable_population_{side}"] for side in ("low", "high")]
     assert viable == np.ceil(np.log(0.05) / np.log(risks)).tolist()
+
+
+@pytest.mark.slow
+def test_a_time_whose_estimate_is_infinite_has_a_finite_low_end(command):
+    counts = [6, 9, 7, 11, 10, 14]
+    Path("n.csv").write_text("t,n\n" + "\n".join(f"{t},{n}" for t, n in enumerate(counts)))
+    Path("fit.json").write_text(command("fit linear b=1 d=0.7 --counts n.csv --format json")[1])
+    [row] = strict(command("risk --fit fit.json --horizon 5 --format json")[1])
+
+    def log_likelihood(x):
+        chances = (oracle.linear_transition(*x, *pair, 1) for pair in itertools.pairwise(counts))
+        return float(sum(map(mp.log, chances)))
+
+    def median(x):
+        (b, d), each = x, 0.5 ** (1 / counts[-1])
+        return np.log((d - each * b) / (d - each * d)) / (d - b)
+
+    top = optimize.minimize(lambda x: -log_likelihood(x), [0.5, 0.3], method="Nelder-Mead")
+    inside = {"type": "ineq", "fun": lambda x: log_likelihood(x) + top.fun + 1.920729}
+    least = optimize.minimize(median, [0.7, 0.8], constraints=inside, tol=1e-9)
+    assert float(row["median"]) == float(row["median_high"]) == np.inf
+    np.testing.assert_allclose(row["median_low"], least.fun, rtol=2e-3)
 
 
 @pytest.mark.parametrize(

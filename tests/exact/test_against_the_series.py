@@ -51,9 +51,20 @@ def long_crashes(x, y):
     return {1: (1 + x) * SIZES, -1: 0.1 * SIZES, -30: (0.5 + y) * (SIZES / 35) ** 4}
 
 
-@pytest.mark.parametrize("kind", [small_start, sharp_front, two_wells, litters, long_crashes])
+# A far smaller rate would give chances below the range of long doubles.
+SHARES = st.just(0.0) | st.floats(1e-12, 1)
+KINDS = (
+    small_start,
+    sharp_front,
+    two_wells,
+    litters,
+    pytest.param(long_crashes, marks=pytest.mark.slow),
+)
+
+
+@pytest.mark.parametrize("kind", KINDS)
 @settings(max_examples=15)
-@given(st.floats(0, 1), st.floats(0, 1), st.integers(1, 100), st.integers(1, 100), st.floats(-7, 3))
+@given(SHARES, SHARES, st.integers(1, 100), st.integers(1, 100), st.floats(-7, 3))
 def test_both_tails_and_transitions(kind, x, y, n0, n1, log_t):
     by_jump, t = kind(x, y), np.exp(log_t)
     n0 = 1 + n0 % 4 if kind is small_start else n0

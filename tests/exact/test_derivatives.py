@@ -69,6 +69,7 @@ def linear_cdf(b, d, t):
     return (d * (growth - 1) / (b * growth - d)) ** 3
 
 
+@pytest.mark.slow
 def test_forward_mode_and_the_hessian_of_a_risk():
     def log_cdf(x):
         return aj.ExtinctionTime(aj.Linear(x[0], x[1]), 3).log_cdf(x[2])

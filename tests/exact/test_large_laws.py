@@ -11,7 +11,13 @@ from tests.support import Predation, assert_close, column, families
 DEATH = aj.Linear(0, 1)
 
 
-@pytest.mark.parametrize(("model", "cases"), families("large_law"))
+LAWS = [
+    pytest.param(*x.values, id=x.id, marks=[pytest.mark.slow] * (min(x.values[0].jumps) < -24))
+    for x in families("large_law")
+]
+
+
+@pytest.mark.parametrize(("model", "cases"), LAWS)
 def test_reference_laws(model, cases):
     law = aj.ExtinctionTime(model, column(cases, "n0"))
     for name in ("log_prob", "log_survival", "log_cdf"):

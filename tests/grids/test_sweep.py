@@ -150,6 +150,7 @@ def test_two_processes_share_the_chunks(whole, tmp_path):
     xarray.testing.assert_allclose(opened(tmp_path / "a.zarr"), whole, rtol=1e-15)
 
 
+@pytest.mark.slow
 def test_processes_that_share_no_store_say_so(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as vacant:
         port = vacant.getsockname()[1]
@@ -173,6 +174,7 @@ def test_a_long_wait_is_explained(monkeypatch, capsys):
     assert "waiting for process 0 to write 2 more chunks into a.zarr" in "".join(said)
 
 
+@pytest.mark.slow
 def test_kills_interrupts_and_a_full_disk_lose_nothing(whole, tmp_path):
     path = tmp_path / "a.zarr"
     for stop in (signal.SIGKILL, signal.SIGINT):

@@ -204,6 +204,7 @@ def test_daphnia():
     assert aj.fit(aj.Logistic(0.185, 0.135, 50), data, free=("b", "d")).log_likelihood >= -36.165
 
 
+@pytest.mark.slow
 def test_a_profile_does_not_stick_where_another_parameter_is_on_its_bound():
     data = aj.Counts.read(public_data("black_robin.csv"))
     fit = aj.fit(aj.Ricker(0.3, 0.2, 0.003), data, free=("b", "d", "alpha"), starts=1)

@@ -63,6 +63,7 @@ def test_counts_in_any_order_with_gaps_and_a_tuple_of_data_sets():
     )
 
 
+@pytest.mark.slow
 def test_traced_data_and_a_gradient_for_each_row():
     data = aj.Counts([0, 1, 2, 4], [5, 5, 5, NAN])
     got = jax.jit(jax.grad(lambda b, data: aj.log_likelihood(aj.Linear(b, 1), data, n_max=60)))(
