@@ -1,1 +1,1 @@
-"""Tiling, scaled arithmetic, quadrature, roots and derivative rules. No ecology."""
+"""Scaled arithmetic, loops, quadrature, searches and random numbers. No ecology."""

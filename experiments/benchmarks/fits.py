@@ -18,6 +18,11 @@ import alleejax as aj
 model, data = aj.Ricker(*{start}), aj.Counts.read({path!r})
 print(aj.fit(model, data, free=("b", "d", "alpha"), starts={starts}).log_likelihood)
 """
+LARGE = """
+import alleejax as aj
+data = aj.Counts([0, 1, 2, 3, 4], [5200, 6100, 4800, 5600, 7000])
+print(aj.fit(aj.Linear(1, 1), data, free=("b", "d")).log_likelihood)
+"""
 THEIRS = """
 import time, birdepy, numpy as np
 years, counts = np.loadtxt({path!r}, delimiter=",", skiprows=1, dtype=int).T.tolist()
@@ -53,6 +58,9 @@ def main() -> None:
             against_birdepy(name, str(Path(os.environ["ALLEEJAX_DATA"]).resolve() / f"{name}.csv"))
         else:
             row(name, "ALLEEJAX_DATA is not set")
+    row(
+        "`Linear` on five counts of thousands, as a process", f"{in_fresh_process(LARGE)[-1]:.0f} s"
+    )
     model, n0 = aj.MateLimited(1, 30, 1.2, 5), np.arange(100_000) % 20 + 1
     times = np.asarray(aj.ExtinctionTime(model, n0).sample(jax.random.key(0)))
     weeks = np.floor(times / 7) * 7
