@@ -10,6 +10,7 @@ import hypothesis
 import jax
 import pytest
 
+from alleejax._batching.executables import _CPU_OPTIONS
 from alleejax.cli import main
 
 jax.config.update("jax_enable_x64", True)
@@ -54,6 +55,12 @@ def command(capsys, tmp_path, monkeypatch):
         return end.value.code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """As users compile it: for a test that depends on that, or that runs for long."""
+    monkeypatch.setitem(_CPU_OPTIONS, "xla_backend_optimization_level", 2)
 
 
 @pytest.fixture

@@ -25,7 +25,7 @@ def test_reference_laws(model, cases):
 
 
 @pytest.mark.slow
-def test_a_million_states():
+def test_a_million_states(optimised):
     n0, ts = 10**6, np.array([1.0, 14.0, 40.0])
     law, log_cdf = aj.ExtinctionTime(DEATH, n0), n0 * np.log1p(-np.exp(-ts))
     assert_close(law.log_cdf(ts), log_cdf, 1e-10)
@@ -38,10 +38,19 @@ def test_a_million_states():
 
 
 @pytest.mark.slow
-def test_a_viable_size_of_a_million():
+def test_a_viable_size_of_a_million(optimised):
     want = np.ceil(np.log(0.05) / np.log1p(-np.exp(-12.8)))
     assert want > 10**6
     assert aj.minimum_viable_population(DEATH, 12.8) == want
+
+
+def test_sharp_fronts():
+    n0, ts = 3000, np.array([0.01, 0.3, 1, 3])
+    assert_close(aj.ExtinctionTime(DEATH, n0).log_cdf(ts), n0 * np.log(-np.expm1(-ts)), 1e-10)
+    n1, d = np.array([100, 1000, 1104, 1300, 2000]), 1.0
+    logs, slopes = jax.jvp(lambda d: aj.log_transition(aj.Linear(0, d), n0, n1, 1), (d,), (1.0,))
+    assert_close(logs, stats.binom.logpmf(n1, n0, np.exp(-d)), 1e-10)
+    assert_close(slopes, (n0 - n1) / np.expm1(d) - n1, 1e-8)
 
 
 def test_a_narrow_window_serves_any_size():

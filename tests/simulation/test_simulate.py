@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 import alleejax as aj
-from alleejax._batching.executables import _CPU_OPTIONS
 from alleejax.simulation._events import _pick
 from tests import oracle
 from tests.support import Signed, public_data
@@ -43,9 +42,8 @@ def test_longer_jumps_match_the_dense_mean_and_the_exact_samples():
     assert stats.ks_2samp(times, aj.ExtinctionTime(model, 5).sample(KEY, 128)).pvalue > 1e-3
 
 
-def test_a_run_depends_on_its_key_and_index_alone(monkeypatch):
+def test_a_run_depends_on_its_key_and_index_alone(optimised):
     # As users compile it. Unoptimised code fuses a multiply and an add for some lane counts only.
-    monkeypatch.setitem(_CPU_OPTIONS, "xla_backend_optimization_level", 2)
     model = aj.Logistic(1.2, 1, 2)
     many = aj.simulate_extinction(KEY, model, 3, runs=4000, t_max=6)
     few = aj.simulate_extinction(KEY, model, 3, runs=100, t_max=2)

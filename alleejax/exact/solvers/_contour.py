@@ -8,6 +8,9 @@ lean left by α, which is under 45°, or the transform of a sharp front would gr
 A chain of single steps has real poles. One whose cycles have at most m states has them within
 π/2 − π/m of the negative axis (Dmitriev and Dynkin, 1946). The longest jumps up and down, added,
 stand for m, and the arms keep clear of that sector.
+
+At a very sharp front, the transform would vary along the arms by more than floats can hold. The
+integrand is then nearly Gaussian, and the first rule goes straight up from the vertex instead.
 """
 
 import functools
@@ -46,13 +49,15 @@ _LANES = 48
 # The arms' lean; how far left they go, in radii; and the nodes for each lean's worth of u. The
 # first rule serves nearly all rows in one pass. The second takes those with a sharper front.
 _RULES = ((0.45, 8, 8), (0.27, 12, 12))
+# A front is sharp from this radius. The straight path ends where a Gaussian has fallen by e⁻⁸¹.
+_SHARP, _HEIGHT = 64.0, 4.5
 
 
 class _Passes(NamedTuple):
     """The upper nodes of both rules, for a vertex at 0 and a radius of 1. The lower mirror them."""
 
-    nodes: Complex[np.ndarray, "passes lanes"]
-    weights: Complex[np.ndarray, "passes lanes"]
+    nodes: Complex[np.ndarray, "passes 2 lanes"]  # for a usual front, and a sharp one
+    weights: Complex[np.ndarray, "passes 2 lanes"]
     begins_rule: Bool[np.ndarray, " passes+1"]
 
 
@@ -70,8 +75,16 @@ def _passes(cycle: int, precision: np.dtype) -> _Passes:
         weights.append(step / math.pi * scale * np.cos(1j * u - lean) * np.where(u == 0, 0.5, 1))
         begins += [True] + [False] * (passes - 1)
     kind = np.result_type(precision, np.complex64)
-    by_pass = (np.concatenate(x).reshape(-1, _LANES).astype(kind) for x in (nodes, weights))
-    return _Passes(next(by_pass), next(by_pass), np.array([*begins, True]))
+    height, step = np.linspace(0, _HEIGHT, len(nodes[0]), retstep=True)
+
+    def by_pass(by_rule: list[np.ndarray], straight: np.ndarray) -> np.ndarray:
+        paths = np.concatenate(by_rule), np.concatenate([straight, *by_rule[1:]])
+        return np.stack([x.reshape(-1, _LANES) for x in paths], axis=1).astype(kind)
+
+    trapezoids = step / math.pi * np.where(height == 0, 0.5, 1)
+    return _Passes(
+        by_pass(nodes, 1j * height), by_pass(weights, trapezoids), np.array([*begins, True])
+    )
 
 
 @stage
@@ -138,6 +151,8 @@ def integrate(
     xp, zero = array_module(active, chains, times), np.zeros(len(active), times.t.dtype)
     passes = _Passes(*map(xp.asarray, _passes(sum(chains.longest_jumps), zero.dtype)))
     vertex, unit = saddles.y + saddles.radius, times.reciprocal(saddles.shrink)
+    # The two ends of a width could alias on the straight path.
+    path = ((saddles.radius > _SHARP) & (frozen(times.width) == 0)).astype(np.int32)
     # Rounding grows with the states, and with the distance of the saddle point.
     rounding = epsilon() * (xp.sqrt(chains.count.astype(zero.dtype)) + abs(saddles.y) + 8)
 
@@ -150,7 +165,7 @@ def integrate(
         return Answer(*(x * saddles.shrink for x in shortened))
 
     def add_pass(state: _Integration) -> _Integration:
-        offsets, weights = (saddles.radius[:, None] * x[state.turn][None] for x in passes[:2])
+        offsets, weights = (saddles.radius[:, None] * x[state.turn][path] for x in passes[:2])
         factors, in_width = _exponentials(offsets, vertex, times)
         s = times_points(unit, vertex[:, None] + offsets)
         of_gradient = weights * factors if with_gradient else None
