@@ -103,7 +103,7 @@ def _executable(
     x64: bool,
     device: Hashable,
 ) -> jax.stages.Compiled:
-    def build() -> jax.stages.Compiled:
+    def build(name: str) -> jax.stages.Compiled:
         bound = functools.partial(function, static)
         bound.__name__ = name  # type: ignore[attr-defined]
         shapes = [jax.ShapeDtypeStruct(*x) for x in types]
@@ -111,12 +111,13 @@ def _executable(
 
     name = getattr(static[0], "__name__", function.__name__)
     if (entry := _entry(name, (function, static, types, is_wide, x64))) is None:
-        return build()
+        return build(name)
     with contextlib.suppress(Exception):  # whatever is wrong with an entry, it is replaced
         code, inputs, outputs = pickle.loads(zlib.decompress(entry.read_bytes()))
         return deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
     with _not_in_jaxs_cache():
-        compiled = build()
+        # What JAX loads from its own cache cannot be saved again whole. Another name misses it.
+        compiled = build(f"{name}_kept")
     with contextlib.suppress(Exception):  # the commands run as well without their cache
         entry.parent.mkdir(parents=True, exist_ok=True)
         with replacing(entry) as draft:
