@@ -23,6 +23,7 @@ from jaxtyping import PyTree
 
 from .._numerics.arrays import in_float64
 from .._output.files import replacing
+from .schedule import Schedule, current_schedule, default_device, following
 
 # XLA otherwise leaves half of an AVX-512 register idle, and splits tiles that threads share out.
 _CPU_OPTIONS: dict[str, Any] = {
@@ -38,7 +39,7 @@ _folders: list[Path] = []
 
 def compiler_options(is_wide: bool = True) -> dict[str, Any] | None:
     """For a `jax.jit` that is the outermost one. Only a wide tile repays the slower compilation."""
-    if jax.default_backend() != "cpu":
+    if default_device().platform != "cpu":
         return None
     return _CPU_OPTIONS if is_wide else _CPU_OPTIONS | _QUICKLY
 
@@ -101,20 +102,25 @@ def _executable(
     types: PyTree,
     is_wide: bool,
     x64: bool,
-    device: Hashable,
+    schedule: Schedule,
+    device: jax.Device,
 ) -> jax.stages.Compiled:
     def build(name: str) -> jax.stages.Compiled:
         bound = functools.partial(function, static)
         bound.__name__ = name  # type: ignore[attr-defined]
         shapes = [jax.ShapeDtypeStruct(*x) for x in types]
-        return jax.jit(bound, compiler_options=compiler_options(is_wide)).lower(shapes).compile()
+        with following(schedule):
+            lowered = jax.jit(bound, compiler_options=compiler_options(is_wide)).lower(shapes)
+        return lowered.compile()
 
     name = getattr(static[0], "__name__", function.__name__)
-    if (entry := _entry(name, (function, static, types, is_wide, x64))) is None:
+    if (
+        entry := _entry(name, (function, static, types, is_wide, x64, schedule, device.id))
+    ) is None:
         return build(name)
     with contextlib.suppress(Exception):  # whatever is wrong with an entry, it is replaced
         code, inputs, outputs = pickle.loads(zlib.decompress(entry.read_bytes()))
-        return deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
+        return deserialize_and_load(code, inputs, outputs, execution_devices=[device])
     with _not_in_jaxs_cache():
         # What JAX loads from its own cache cannot be saved again whole. Another name misses it.
         compiled = build(f"{name}_kept")
@@ -130,6 +136,6 @@ def executable(
 ) -> jax.stages.Compiled:
     """`function(static, arrays)`, compiled for arrays like these. It takes the arrays."""
     types = tuple((x.shape, x.dtype) for x in arrays)
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    settings = is_wide, in_float64(), current_schedule(), default_device()
     with _lock:
-        return _executable(function, static, types, is_wide, in_float64(), device)
+        return _executable(function, static, types, *settings)

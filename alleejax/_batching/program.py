@@ -83,7 +83,10 @@ def push_forward(jacobians: Arrays, tangents: Arrays, shared: int, ndim: int) ->
     """Σ Jacobian · tangent on a grid of `ndim` axes. The first `shared` tangents are shared."""
     terms = []
     for i, (jacobian, tangent) in enumerate(zip(jacobians, tangents, strict=True)):
-        if i < shared:
+        if i < shared and any(jax.typeof(jacobian).sharding.spec):
+            # JAX cannot transpose a matrix product over explicitly sharded points.
+            terms.append(jnp.sum(jacobian * jnp.expand_dims(tangent.ravel(), range(ndim)), axis=-1))
+        elif i < shared:
             terms.append(jnp.matmul(jacobian, tangent.ravel(), precision="highest"))
         else:
             on_grid = tangent.reshape((1,) * (ndim - tangent.ndim) + tangent.shape)

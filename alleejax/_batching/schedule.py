@@ -1,86 +1,75 @@
-"""Cutting a grid into tiles, and running them inside a trace."""
+"""The choice between the schedule for CPUs and that for accelerators.
 
-import math
-from typing import Any, NamedTuple
+A CPU wants tiles that fit its cache, and loops that stop as early as they can. An accelerator wants
+a point for each of its threads, and waits for the host at each trip of a loop of unknown count.
+Results do not depend on the choice, beyond rounding.
+"""
+
+import contextlib
+import enum
+import functools
+import os
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
-from .._numerics.arrays import is_float, power_of_two_above
-from .program import Arrays, Program
+from .._numerics.arrays import float_type
 
-# A step costs a lone point about as much as it costs this many points of a tile.
-LONE_STEP = 8
+# The power of two above the 221,184 threads of an A100. A wider tile gains nothing, and takes as
+# long as its slowest point.
+WIDEST = 2**18
+# Bytes of scratch memory that a tile may take on an accelerator.
+_BUDGET = 7 * 10**9
 
 
-class Schedule(NamedTuple):
-    """The shape of a grid, and the most points that a tile may hold.
+class Schedule(enum.Enum):
+    CPU = "cpu"
+    ACCELERATOR = "accelerator"
 
-    A `staged` kernel compiles its own parts, so a plain call runs it as it is.
+
+# JAX keys its caches of traces by this, so no function is traced for one and run for the other.
+_in_force = jax.make_user_context(None)
+
+
+def overriding_schedule() -> Schedule | None:
+    """What `ALLEEJAX_SCHEDULE` asks for."""
+    name = os.environ.get("ALLEEJAX_SCHEDULE", "").strip().lower()
+    if name and name not in ("cpu", "accelerator"):
+        raise ValueError(f"ALLEEJAX_SCHEDULE must be cpu or accelerator, or unset, not {name!r}.")
+    return Schedule(name) if name else None
+
+
+def schedule_for(platform: str) -> Schedule:
+    return Schedule.CPU if platform == "cpu" else Schedule.ACCELERATOR
+
+
+def default_device() -> jax.Device:
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def current_schedule() -> Schedule:
+    """That of the kernel that is being traced, or else that of the default device."""
+    return _in_force.value or overriding_schedule() or schedule_for(default_device().platform)
+
+
+def on_accelerator() -> bool:
+    return current_schedule() is Schedule.ACCELERATOR
+
+
+def following(schedule: Schedule) -> contextlib.AbstractContextManager[None]:
+    return _in_force(schedule)
+
+
+@functools.cache
+def _budget(device: jax.Device) -> int:
+    """A small device keeps half of its memory for the inputs and the results."""
+    return min(_BUDGET, (device.memory_stats() or {}).get("bytes_limit", 2 * _BUDGET) // 2)
+
+
+def affordable_width(footprint: float, queue: int = 1) -> int:
+    """The most points that an accelerator takes at once, if each holds this many floats.
+
+    Each thread may have a `queue` of points, which it takes one after another.
     """
-
-    shape: tuple[int, ...]
-    width: int
-    staged: bool = False
-
-    def tile_width(self, uneven: bool) -> int:
-        """A tile takes as long as its slowest point, so uneven grids get at least 16 tiles."""
-        size = power_of_two_above(math.prod(self.shape))
-        if uneven:
-            size = 1 if size <= 2 * LONE_STEP else max(size // 16, 32)
-        return min(self.width, size)
-
-    def flatten(self, xp: Any, x: Any) -> Any:
-        return xp.broadcast_to(x, self.shape).reshape(math.prod(self.shape))
-
-    def unflatten(self, x: Any) -> Any:
-        return x.reshape(self.shape + x.shape[1:])
-
-
-def rank(xp: Any, cost: Any) -> Any:
-    """A byte that falls as the cost rises, eight times an octave. Small keys sort fast."""
-    bits = xp.clip(xp.where(cost > 1, cost, 1), 1, 2.0**31).astype(np.float32).view(np.int32)
-    return (255 - ((bits >> 20) - (127 << 3))).astype(np.uint8)
-
-
-def filler(x: Any) -> float:
-    """What pads the last tile."""
-    return np.nan if is_float(x) else 0
-
-
-def _pad(x: jax.Array, size: int) -> jax.Array:
-    return jnp.concatenate([x, jnp.full((size - len(x), *x.shape[1:]), filler(x), x.dtype)])
-
-
-def run_tiles(program: Program, width: int, shared: Arrays, points: Arrays) -> Any:
-    if len(points[0]) == width:
-        return program(shared, points)
-    tiles = [x.reshape(len(x) // width, width, *x.shape[1:]) for x in points]
-    results = jax.lax.map(lambda tile: program(shared, tile), tiles)
-    return jax.tree.map(lambda x: x.reshape(len(points[0]), *x.shape[2:]), results)
-
-
-def run_traced(
-    program: Program, schedule: Schedule, shared: Arrays, points: Arrays, cost: Any
-) -> Any:
-    """One loop over the tiles, as a pure JAX program."""
-    size, width = math.prod(schedule.shape), schedule.tile_width(cost is not None)
-    points = [schedule.flatten(jnp, x) for x in points]
-    order = None
-    if cost is not None and size > width > 1:
-        ranks = rank(jnp, schedule.flatten(jnp, cost))
-        if size <= 2**24:  # sorting one array is several times faster than `argsort`
-            keys = (ranks.astype(np.uint32) << 24) | jnp.arange(size, dtype=np.uint32)
-            order = jax.lax.sort(keys, is_stable=False) & (2**24 - 1)
-        else:
-            order = jnp.argsort(ranks)
-        points = [x[order] for x in points]
-    padded = [_pad(x, -(-size // width) * width) for x in points]
-
-    def restore(x: jax.Array) -> jax.Array:
-        x = x[:size]
-        return x if order is None else x.at[order].set(x, unique_indices=True)
-
-    results = run_tiles(program, width, shared, padded)
-    return jax.tree.map(lambda x: schedule.unflatten(restore(x)), results)
+    fitting = _budget(default_device()) / (footprint * float_type().itemsize)
+    return int(min(max(fitting, 1), WIDEST * queue))

@@ -9,22 +9,16 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._numerics.arrays import Either, concrete
 from .executables import executable
-
-# XLA hands sums of 4,096 numbers or more to a library.
-_LONGEST_NATIVE_STEP = 2048
-# Where XLA cannot emit a marked function it fails, so versions that were not tried get no mark.
-_UNTRIED_JAX = (0, 13)
+from .placement import has_sharded_inputs
 
 # The counter of a `repeat`.
 Turn = Int[Array | np.int32, ""]
@@ -39,7 +33,7 @@ def has_tracers(*trees: PyTree) -> bool:
 
 def array_module(*trees: PyTree) -> ModuleType:
     """NumPy where that will do, since each small operation of JAX's would compile."""
-    return jnp if has_tracers(*trees) else np
+    return jnp if has_sharded_inputs() or has_tracers(*trees) else np
 
 
 def _run_stage(static: tuple[Any, ...], arrays: list[Array]) -> Any:
@@ -61,7 +55,7 @@ def stage(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Resu
         arrays = [x for x, kept in zip(leaves, is_array, strict=True) if kept]
         others = tuple(None if kept else x for x, kept in zip(leaves, is_array, strict=True))
         static = call, structure, others
-        if has_tracers(arrays):
+        if array_module(arrays) is jnp:
             return _traced_stage(static, arrays)
         return executable(_run_stage, static, arrays, is_wide=False)(arrays)
 
@@ -74,7 +68,7 @@ def lightly(function: Callable[..., _Result]) -> Callable[..., _Result]:
 
     @functools.wraps(function)
     def call(*arguments: PyTree) -> _Result:
-        if has_tracers(arguments):
+        if array_module(arguments) is jnp:
             return compiled(*arguments)
         with np.errstate(all="ignore"):
             return function(np, *on_host(arguments))
@@ -83,7 +77,9 @@ def lightly(function: Callable[..., _Result]) -> Callable[..., _Result]:
 
 
 def on_host(tree: PyTree) -> PyTree:
-    """A stage's small results in NumPy, unless they are traced."""
+    """A stage's small results in NumPy, unless they are traced, or belong to a sharded grid."""
+    if has_sharded_inputs():
+        return tree
     return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
 
 
@@ -125,40 +121,17 @@ def repeat(
         if not known:
             return state
         state = step(state)
-    return lax.while_loop(going, step, state)
+    return lax.while_loop(going, step, _as_varying_as(step, state))
 
 
-def each_row(
-    function: Callable[..., _Result], step_size: int, active: Bool[Either, " rows"], *rows: PyTree
-) -> _Result:
-    """`function` of each `active` row in turn, and zeros for the others.
+def _as_varying_as(step: Callable[[_Result], _Result], state: _Result) -> _Result:
+    """Under `shard_map`, a loop's state that comes to vary between devices must do so at once."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return state
+    types = jax.make_jaxpr(step)(state).out_avals
+    leaves, structure = jax.tree.flatten(state)
 
-    On a CPU, XLA's runtime spends microseconds on each step of a loop, which is far more than a
-    step on a few numbers, `step_size`, takes. So XLA is asked to emit the whole as one native
-    function. It does that to tiny loops by itself, and marks them as here. It then cannot call a
-    library, so `function` must hold no user's code, no scatter, and no sum longer than a step.
-    """
-    function = jax.jit(function, inline=True)
-    blank = eqx.filter_eval_shape(lambda: function(*jax.tree.map(lambda x: x[0], rows)))
+    def varied(x: Array, axes: frozenset[str]) -> Array:
+        return lax.pcast(x, tuple(axes - jax.typeof(x).manual_axis_type.varying), to="varying")
 
-    def one(row: tuple[Array, PyTree]) -> _Result:
-        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
-        return lax.cond(row[0], lambda: function(*row[1]), lambda: zeros)
-
-    def all_rows(*rows: PyTree) -> _Result:
-        return lax.map(one, rows)
-
-    def using_all(active: Array, rows: PyTree) -> _Result:
-        """JAX 0.10 aborts on an unused argument. This test reads them all, and always passes."""
-        nonzero = [(x[(0,) * x.ndim] != 0).astype(np.int32) for x in jax.tree.leaves(rows)]
-        return all_rows(active & (sum(nonzero) != len(nonzero) + 1), rows)
-
-    @jax.custom_jvp
-    def marked(*rows: PyTree) -> _Result:
-        found = jax.jit(using_all)(*rows)
-        return set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
-
-    # Batches of tangents need operations that cannot be emitted so.
-    marked.defjvp(lambda primals, tangents: jax.jvp(all_rows, primals, tangents))
-    is_native = jax.default_backend() == "cpu" and step_size <= _LONGEST_NATIVE_STEP
-    return (marked if is_native and jax.__version_info__ < _UNTRIED_JAX else all_rows)(active, rows)
+    return structure.unflatten(map(varied, leaves, (x.manual_axis_type.varying for x in types)))

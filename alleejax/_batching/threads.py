@@ -14,7 +14,8 @@ from .._numerics.arrays import in_float64, power_of_two_above
 from .._numerics.debugging import debugging_switches, switched
 from .executables import executable
 from .program import Arrays, Program
-from .schedule import LONE_STEP, Schedule, filler, rank, run_tiles
+from .schedule import default_device, on_accelerator
+from .tiles import LONE_STEP, Tiling, filler, rank, run_tiles
 
 # Steps that take about as long as compiling a kernel.
 _COMPILATION = 1e9
@@ -29,15 +30,18 @@ def cores() -> int:
 
 def in_parallel(work: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
     """Each job's result, from a thread on each core. Compiled code runs outside Python's lock."""
-    x64, switches = in_float64(), debugging_switches()
+    x64, switches, device = in_float64(), debugging_switches(), default_device()
 
     def run(job: Any) -> Any:
-        with jax.enable_x64(x64), switched(switches):  # they may be local to the caller's thread
+        """With the settings that may be local to the caller's thread."""
+        with jax.enable_x64(x64), switched(switches), jax.default_device(device):
             return work(job)
 
-    if len(jobs) < 2 or cores() == 1:
+    # On an accelerator, one thread keeps results while another computes. More would hold memory.
+    threads = min(cores(), 2) if on_accelerator() else cores()
+    if len(jobs) < 2 or threads == 1:
         return [work(job) for job in jobs]
-    pool = ThreadPoolExecutor(cores())
+    pool = ThreadPoolExecutor(threads)
     try:
         return list(pool.map(run, jobs))
     finally:
@@ -78,16 +82,16 @@ def _stragglers(cost: np.ndarray, width: int) -> int:
 
 
 def run_on_threads(
-    program: Program, schedule: Schedule, shared: Arrays, points: Arrays, cost: Any
+    program: Program, tiling: Tiling, shared: Arrays, points: Arrays, cost: Any
 ) -> Any:
     """The same tiles for a plain call on a CPU, where XLA would leave them all to one core."""
-    size, width = math.prod(schedule.shape), schedule.tile_width(cost is not None)
+    size, width = math.prod(tiling.shape), tiling.tile_width(cost is not None)
     if cost is None:  # small grids of many sizes then share a compilation
-        width = min(schedule.width, next((x for x in (16, 128) if x >= width), width))
-    flat = [schedule.flatten(np, np.asarray(x)) for x in points]
+        width = min(tiling.width, next((x for x in (16, 128) if x >= width), width))
+    flat = [tiling.flatten(np, np.asarray(x)) for x in points]
     order, alone = None, 0
     if cost is not None and size > 1:
-        cost = schedule.flatten(np, np.asarray(cost))
+        cost = tiling.flatten(np, np.asarray(cost))
         order = np.argsort(rank(np, cost), kind="stable")
         alone = _stragglers(cost[order[:width]], width)
     # Several tiles to a call, but enough calls to keep the cores evenly loaded.
@@ -115,22 +119,22 @@ def run_on_threads(
 
     in_parallel(work, jobs)
     return jax.tree.unflatten(
-        structure, jax.device_put([*map(schedule.unflatten, results)], may_alias=True)
+        structure, jax.device_put([*map(tiling.unflatten, results)], may_alias=True)
     )
 
 
 def run_in_stages(
-    program: Program, schedule: Schedule, shared: Arrays, points: Arrays, cost: Any
+    program: Program, tiling: Tiling, shared: Arrays, points: Arrays, cost: Any
 ) -> Any:
     """A plain call of a staged kernel. All tiles have one width, so that its stages compile once.
 
     The results stay in NumPy.
     """
-    size, width = math.prod(schedule.shape), schedule.width
-    flat = [schedule.flatten(np, np.asarray(x)) for x in points]
+    size, width = math.prod(tiling.shape), tiling.width
+    flat = [tiling.flatten(np, np.asarray(x)) for x in points]
     order = np.arange(size)
     if cost is not None:
-        order = np.argsort(rank(np, schedule.flatten(np, np.asarray(cost))), kind="stable")
+        order = np.argsort(rank(np, tiling.flatten(np, np.asarray(cost))), kind="stable")
 
     def work(first: int) -> Any:
         tile: list[Any] = [_chunk(x, order[first : first + width], width) for x in flat]
@@ -139,7 +143,7 @@ def run_in_stages(
     def gathered(*tiles: np.ndarray) -> np.ndarray:
         result = _empty((size, *tiles[0].shape[1:]), tiles[0].dtype)
         result[order] = np.concatenate(tiles)[:size]
-        return schedule.unflatten(result)
+        return tiling.unflatten(result)
 
     with take_current_trace():  # under a plain `grad`, each stage would compile again
         return jax.tree.map(gathered, *in_parallel(work, range(0, max(size, 1), width)))

@@ -11,42 +11,36 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from .._numerics.arrays import frozen, is_float, is_traced
+from .._numerics.arrays import frozen, is_float, is_traced, no_tangent
+from .lowering import scheduled
+from .placement import is_sharded
 from .program import Arrays, Program, push_forward
-from .schedule import Schedule, run_traced
+from .schedule import Schedule, on_accelerator, overriding_schedule
+from .sharding import on_each_device
 from .threads import run_in_stages, run_on_threads
+from .tiles import Tiling, run_traced
 
 
 def over_grid(
-    kernel: Callable[[Any, Any], Any],
-    shared: Any,
-    points: Any,
-    shape: tuple[int, ...],
-    *,
-    width: int,
-    cost: Any = None,
-    staged: bool = False,
+    kernel: Callable[[Any, Any], Any], shared: Any, points: Any, tiling: Tiling, cost: Any = None
 ) -> Any:
     """`kernel(shared, tile)` at every point of a grid.
 
     Args:
         kernel: works on tiles, and must return promptly from points that are NaN, which pad them.
         shared: a tree that every point gets whole. Leaves that are not arrays are static.
-        points: a tree of arrays that broadcast to `shape`.
-        shape: of the grid, which leads the shape of every result.
-        width: the most points in a tile.
+        points: a tree of arrays that broadcast to the grid's shape, which leads every result's.
+        tiling: that shape, and how it may be cut.
         cost: the loop steps that each point is expected to take. Like points then share a tile.
-        staged: whether the kernel is Python that calls compiled stages.
     """
     leaves, shared_structure = jax.tree.flatten(shared)
     arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
     static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
     tile, tile_structure = jax.tree.flatten(points)
     program = Program(kernel, shared_structure, static, tile_structure)
-    return _dispatch(program, Schedule(shape, width, staged), arrays, tile, frozen(cost))
+    return _dispatch(program, tiling, arrays, tile, frozen(cost))
 
 
 def each_point(function: Callable[..., Any], tile: Any, width: int) -> Any:
@@ -56,48 +50,44 @@ def each_point(function: Callable[..., Any], tile: Any, width: int) -> Any:
     return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], tile)))
 
 
-def _dispatch(program: Program, schedule: Schedule, *arrays: Any) -> Any:
+def _dispatch(program: Program, tiling: Tiling, *arrays: Any) -> Any:
     traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arrays))
-    return (_differentiable if traced else _run)(program, schedule, *arrays)
+    return (_differentiable if traced else _run)(program, tiling, *arrays)
 
 
-def _run(program: Program, schedule: Schedule, shared: Arrays, points: Arrays, cost: Any) -> Any:
+def _run(program: Program, tiling: Tiling, shared: Arrays, points: Arrays, cost: Any) -> Any:
     arrays = (shared, points, cost)
     is_plain = not is_traced(arrays)
-    if is_plain and schedule.staged:
-        return run_in_stages(program, schedule, *arrays)
-    if not (is_plain and 0 not in schedule.shape and _on_one_cpu(arrays)):
-        return _compiled(program, schedule, *arrays)
-    return run_on_threads(program, schedule, *arrays)
+    if is_plain and tiling.staged:
+        return run_in_stages(program, tiling, *arrays)
+    if is_plain and 0 not in tiling.shape and not on_accelerator() and not is_sharded(arrays):
+        return run_on_threads(program, tiling, *arrays)
+    return _compiled(program, tiling, overriding_schedule(), *arrays)
 
 
-def _on_one_cpu(arrays: Any) -> bool:
-    placed = (x for x in jax.tree.leaves(arrays) if isinstance(x, jax.Array))
-    devices = {device for x in placed for device in x.devices()}
-    devices = devices or {jax.devices()[0]}
-    return len(devices) == 1 and devices.pop().platform == "cpu"
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _compiled(program: Program, schedule: Schedule, *arrays: Any) -> Any:
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _compiled(program: Program, tiling: Tiling, override: Schedule | None, *arrays: Any) -> Any:
     """The traced path. An axis that `vmap` adds joins the grid, and is tiled with it."""
+
+    def on_device(shared: Arrays, points: tuple[Arrays, Any]) -> Any:
+        return scheduled(functools.partial(run_traced, program, tiling), override, shared, *points)
 
     @jax.custom_batching.custom_vmap
     def run(shared: Arrays, points: Arrays, cost: Any) -> Any:
-        return run_traced(program, schedule, shared, points, cost)
+        return on_each_device(on_device, shared, (points, cost))
 
     @run.def_vmap
     def _(size: int, batched: Any, shared: Arrays, points: Arrays, cost: Any) -> tuple[Any, Any]:
         def lead(x: jax.Array, has_axis: bool) -> jax.Array:
             x = x if has_axis else x[None]
-            missing = max(len(schedule.shape) + 1 - x.ndim, 0)
+            missing = max(len(tiling.shape) + 1 - x.ndim, 0)
             return x.reshape(x.shape[:1] + (1,) * missing + x.shape[1:])
 
         if any(batched[0]):
             mapped, fixed = eqx.partition([shared, points, cost], batched)
             result = jax.lax.map(lambda one: run(*eqx.combine(one, fixed)), mapped)
         else:
-            wider = schedule._replace(shape=(size, *schedule.shape))
+            wider = tiling._replace(shape=(size, *tiling.shape))
             result = _run(program, wider, shared, *jax.tree.map(lead, [points, cost], batched[1:]))
         return result, jax.tree.map(lambda _: True, result)
 
@@ -109,7 +99,7 @@ _push_forward = jax.jit(push_forward, static_argnums=(2, 3))
 
 
 @functools.partial(_differentiable.defjvp, symbolic_zeros=True)
-def _jacobian_rule(program: Program, schedule: Schedule, primals: Any, tangents: Any) -> Any:
+def _jacobian_rule(program: Program, tiling: Tiling, primals: Any, tangents: Any) -> Any:
     """The Jacobians are themselves a program on the grid, so the rule serves every order."""
     moved = {
         i: tangent
@@ -117,19 +107,17 @@ def _jacobian_rule(program: Program, schedule: Schedule, primals: Any, tangents:
         if not isinstance(tangent, SymbolicZero) and is_float(tangent) and tangent.size
     }
     if moved:
-        # Tangents multiply a tile's memory, which should stay in the cache.
-        narrower = (
-            schedule if schedule.staged else schedule._replace(width=max(schedule.width // 2, 1))
-        )
+        directions = sum(x.size if i < len(primals[0]) else 1 for i, x in moved.items())
+        narrower = tiling.with_tangents(directions)
         result, jacobians = _dispatch(program.differentiated(tuple(moved)), narrower, *primals)
     else:
-        result, jacobians = _dispatch(program, schedule, *primals), []
+        result, jacobians = _dispatch(program, tiling, *primals), []
     shared = sum(i < len(primals[0]) for i in moved)
     remaining = iter(jacobians)
 
     def tangent_of(x: jax.Array) -> Any:
         if moved and is_float(x):
-            return _push_forward(next(remaining), [*moved.values()], shared, len(schedule.shape))
-        return np.zeros(x.shape, x.dtype if is_float(x) else jax.dtypes.float0)
+            return _push_forward(next(remaining), [*moved.values()], shared, len(tiling.shape))
+        return no_tangent(x)
 
     return result, jax.tree.map(tangent_of, result)

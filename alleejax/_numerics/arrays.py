@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.typing import DTypeLike
 
 # For code that runs in NumPy in a plain call, and in JAX under a trace.
@@ -63,7 +64,7 @@ def concrete(tree: Any) -> Any:
 
 def may_hold(condition: Any) -> bool:
     """False only where a condition is known to hold nowhere."""
-    return (seen := concrete(condition)) is None or bool(seen.any())
+    return (seen := concrete(condition.any())) is None or bool(seen)
 
 
 def unmasked(value: Any) -> Any:
@@ -153,6 +154,11 @@ def frozen(tree: Any) -> Any:
     return jax.tree.map(
         lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree
     )
+
+
+def no_tangent(x: jax.Array) -> SymbolicZero:
+    """The tangent of a result that has no derivatives, for a rule with symbolic zeros."""
+    return zero_from_primal(x, symbolic_zeros=True)
 
 
 def select(condition: Any, chosen: Any, otherwise: Any) -> Any:

@@ -4,11 +4,16 @@ It is written out here because JAX has no public way to give each lane its own k
 straight-line code, and on a CPU runs the rounds as a loop that XLA cannot fuse.
 """
 
+import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from .arrays import epsilon, in_float64
 
 Words = tuple[jax.Array, jax.Array]
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -37,8 +42,35 @@ def as_keys(key: Any) -> jax.Array:
     raise TypeError(f"key must be a JAX key, such as jax.random.key(0), not {key!r:.80}.")
 
 
+def _is_plain_threefry(key: jax.Array) -> bool:
+    is_partitionable = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+    return is_partitionable and jax.random.key_impl(key) == "threefry2x32"
+
+
+def _bits(key: jax.Array, count: int) -> jax.Array:
+    """`jax.random.bits`, without its 64-bit counter, which a TPU lacks."""
+    if not _is_plain_threefry(key):
+        return jax.random.bits(key, (count,), np.uint32)
+    counter = jnp.arange(count, dtype=np.uint32)
+    high, low = jax.random.key_data(key)
+    return jnp.bitwise_xor(*threefry((high, low), (0 * counter, counter)))
+
+
 @jax.jit
 def words_of(keys: jax.Array) -> Words:
     """Two words for each key of an array, whatever its generator."""
-    words = jax.vmap(lambda key: jax.random.bits(key, (2,), np.uint32))(jnp.ravel(keys))
-    return words[:, 0].reshape(keys.shape), words[:, 1].reshape(keys.shape)
+    of_all: Callable[[jax.Array], jax.Array] = functools.partial(_bits, count=2)
+    for _ in keys.shape:
+        of_all = jax.vmap(of_all)
+    words = of_all(keys)
+    return words[..., 0], words[..., 1]
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def uniform(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """`jax.random.uniform`, strictly above 0."""
+    least = epsilon() / 2
+    if in_float64():
+        return jax.random.uniform(key, shape, minval=least)
+    mantissas = _bits(key, math.prod(shape)).reshape(shape) >> 9
+    return mantissas.astype(np.float32) * 2.0**-23 * np.float32(1 - least) + least

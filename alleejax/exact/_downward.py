@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._numerics.loops import paired_while
+from .._batching.loops import tile_while
 from .._numerics.scaled import Scaled, exponent_of, least_plain, power_of_two
 from ..models._base import Model
 from ..models._chain import longest_jumps, rates_by_jump
 from ..models._grid import Tile
+from .tables._moves import STATES_A_TRIP
 
 
 class _State(NamedTuple):
@@ -79,5 +80,5 @@ def log_time_down(tile: Tile, n0: jax.Array, target: jax.Array, top: jax.Array) 
     start = _State(
         steps, [[zero] * falls] * rises, [zero] * rises, nothing.exponent, [zero] * falls, nothing
     )
-    log_time = paired_while(lambda state: state.left > 0, remove, start).time.log()
+    log_time = tile_while(lambda state: state.left > 0, remove, start, STATES_A_TRIP).time.log()
     return jnp.where(jnp.isfinite(log_time), log_time, jnp.nan)

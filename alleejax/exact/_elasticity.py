@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._batching.placement import entry_point
 from .._numerics.arrays import align, as_floats, is_traced
-from .._numerics.debugging import shielded
 from ..models._base import AnyModel, parameters, with_parameters
 from ._mte import log_mte
 
 
-@shielded
+@entry_point
 def elasticity(model: AnyModel, fn: Callable[[AnyModel], jax.Array] = log_mte) -> AnyModel:
     """d fn / d log parameter, at every grid point, in the structure of the model.
 

@@ -10,9 +10,10 @@ import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
 
+from .._batching.placement import entry_point
+from .._batching.schedule import on_accelerator
 from .._numerics.arrays import Either, as_counts, quotient, select
 from .._numerics.banded import log_weighted_sum
-from .._numerics.debugging import shielded
 from .._numerics.scaled import Scaled, vector_log
 from ..models._adjoint import Moved, evaluate_with_adjoint, has_many_weights, with_slopes
 from ..models._base import Model, parameters, with_parameters
@@ -21,19 +22,25 @@ from ..models._grid import Method, Tile, evaluate, numbers
 from ..models._status import Status, first_failure, flag, most_states, report
 from ._law import Law
 from .solvers._elimination import SAFE, UNSOUND, Moves, Race
-from .tables._moves import descend, descend_reversibly
+from .tables._moves import descend, descend_reversibly, front_footprint, reverse_footprint
+
+# States to a block on an accelerator, which waits for the host after each.
+_WIDE_BLOCK = 64
 
 
 def _log_odds(tile: Tile, n0: jax.Array, top: jax.Array) -> jax.Array:
     """The formula for single steps, a block of states at a time. It is NaN if a rate is not > 0."""
-    size = min(max(8192 // len(n0), 8), 1024)
+    size = _WIDE_BLOCK if on_accelerator() else min(max(8192 // len(n0), 8), 1024)
+    unroll = 16 if on_accelerator() else 1
 
     def block(model: Model, n0: Any, top: Any, first: Any, log_rho: Any, sums: Any) -> Any:
         k = first + jnp.arange(size, dtype=n0.dtype)
         rates, _ = jax.vmap(lambda n: rates_by_jump(model, n))(k)
         ratio = quotient(rates.get(-1, 0 * k), rates.get(1, 0 * k))
         ratio = jnp.where(k > top, 1, jnp.where(ratio < jnp.inf, ratio, jnp.nan))
-        logs = lax.scan(lambda x, step: (x + step,) * 2, log_rho, vector_log(ratio))[1]
+        logs = lax.scan(lambda x, step: (x + step,) * 2, log_rho, vector_log(ratio), unroll=unroll)[
+            1
+        ]
         sides = [k < n0, (k >= n0) & (k <= top)]
         terms = [
             jnp.append(old, jnp.where(side, logs, -jnp.inf))
@@ -126,7 +133,7 @@ def solve_fate(
     slopes_in: tuple[str, ...] = (),
 ) -> Law:
     """The log chance of establishing where `wins`, and elsewhere of failing to."""
-    method = Method(_fates, 512, on_tiles=True)
+    method = Method(_fates, 512, front_footprint(model) + 8 * _WIDE_BLOCK, on_tiles=True)
     given: dict[str, Any] = {"known": {"wins": wins}, "cost": arguments["goal"]}
 
     def solve(values: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -139,14 +146,18 @@ def solve_fate(
         slopes = [pull_back(np.ones(log.shape, log.dtype))[0][name] for name in slopes_in]
     elif has_many_weights(model):
         (log, *_), status = evaluate_with_adjoint(
-            Method(_with_adjoint, 1), model, arguments, plainly=method, **given
+            Method(_with_adjoint, 1, reverse_footprint(model)),
+            model,
+            arguments,
+            plainly=method,
+            **given,
         )
     else:
         log, status = solve({})
     return Law.of(log, np.zeros(log.shape, log.dtype), slopes, status)
 
 
-@shielded
+@entry_point
 def log_establishment(model: Model, n0: ArrayLike, goal: ArrayLike) -> jax.Array:
     """log P(the size reaches `goal` or more before 0), from `n0`.
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._batching.placement import entry_point
 from .._batching.stages import array_module, choose, has_tracers, lightly, on_host
 from .._numerics.arrays import float_type, frozen
-from .._numerics.debugging import shielded
 from .._numerics.threefry import as_keys, words_of
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import is_single_step
@@ -68,7 +68,7 @@ class ExtinctionTime(eqx.Module):
     def _arguments(self, **more: Any) -> dict[str, jax.Array]:
         return numbers(n0=self.n0, target=self.target, **more)
 
-    @shielded
+    @entry_point
     def _at(self, t: ArrayLike, kind: Kind | jax.Array) -> jax.Array:
         """An array of kinds asks for the density at some times, and the survival at the others."""
         arguments = self._arguments(t=t)
@@ -92,17 +92,17 @@ class ExtinctionTime(eqx.Module):
         """`log_mte`."""
         return log_mte(self.model, self.n0, target=self.target, n_max=self.n_max)
 
-    @shielded
+    @entry_point
     def log_std(self) -> jax.Array:
         """The logarithm of the standard deviation. It is `inf` where the mean is."""
         return log_std(self.model, self._arguments(), self.n_max)
 
-    @shielded
+    @entry_point
     def quantile(self, q: ArrayLike) -> jax.Array:
         """The t with P(T ≤ t) = q. It is `inf` where there is none, or it overflows."""
         return exp_of(self.log_quantile(q))
 
-    @shielded
+    @entry_point
     def log_quantile(self, q: ArrayLike) -> jax.Array:
         """The logarithm of `quantile`, which stays finite where that overflows."""
         arguments = self._arguments(q=q)
@@ -133,12 +133,12 @@ class ExtinctionTime(eqx.Module):
             u = tied((self, level), u, log_cdf=ExtinctionTime._log_cdf_at)
         return u, status
 
-    @shielded
+    @entry_point
     def sample(self, key: jax.Array, shape: int | tuple[int, ...] = ()) -> jax.Array:
         """Exact draws of T, of shape `(*shape, *grid)`. No events are simulated."""
         return jnp.exp(self.sample_log(key, shape))
 
-    @shielded
+    @entry_point
     def sample_log(self, key: jax.Array, shape: int | tuple[int, ...] = ()) -> jax.Array:
         """The logarithms of the draws of `sample`, which stay finite where those overflow."""
         sizes = shape if isinstance(shape, tuple | list) else (shape,)

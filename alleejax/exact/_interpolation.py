@@ -15,6 +15,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._batching.sharding import spans_devices
 from .._batching.stages import array_module, choose, lightly, on_host
 from .._numerics.arrays import Either, frozen
 from ..models._base import Model, at_rows, broadcast_shape, parameters
@@ -144,7 +145,8 @@ def solve_on_grid(
     own = broadcast_shape({**parameters(model), **timeless})
     shape = broadcast_shape({**parameters(model), **arguments, "kind": kind, "scale": log_scale})
     kinds = np.array([kind] if isinstance(kind, Kind) else [Kind.DENSITY, Kind.SURVIVAL], np.int32)
-    if math.prod(shape) <= _FEWEST_TIMES * math.prod(own) * len(kinds):
+    has_few_times = math.prod(shape) <= _FEWEST_TIMES * math.prod(own) * len(kinds)
+    if has_few_times or spans_devices((model, arguments, log_scale)):
         return solve_law(model, arguments, kind, request, log_scale=log_scale, wanted=wanted)
 
     def flat(x: Either | float, shape: tuple[int, ...]) -> Either:

@@ -5,8 +5,10 @@ the window misses may matter. Of the CDF and the survival, the smaller is solved
 follows from it, so that both keep their relative accuracy.
 """
 
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,15 +17,16 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Float, Int
 
-from .._batching.stages import array_module, choose, repeat
+from .._batching.placement import is_sharded
+from .._batching.schedule import on_accelerator
+from .._batching.stages import array_module, choose, lightly, repeat
 from .._numerics.arrays import (
     Either,
-    concrete,
     float_type,
     frozen,
     in_float64,
     is_plain,
-    power_of_two_above,
+    may_hold,
 )
 from ..models._adjoint import Moved, Slopes, evaluate_with_adjoint
 from ..models._base import Model, broadcast_shape, parameters
@@ -44,6 +47,7 @@ _LOG_HIGH_RISK = math.log(0.9)
 _MANY_STATES = 2**15
 # Up to this many rows, padding costs less than compiling for a smaller table.
 _FEW_ROWS = 512
+_SECOND = sorted(TABLES)[1]
 
 
 class Request(NamedTuple):
@@ -75,11 +79,16 @@ class Law(NamedTuple):
         return Law(log, slope, stacked, status)
 
 
+# With the states that each row's last window would have had.
+_Solution = tuple[Law, Codes]
+
+
 class _Progress(NamedTuple):
     """Attributes:
     kind: what is being solved for.
     depth: the window is sized for a trip to its edge to have the chance e^−depth.
     window: the last that proved too narrow, or NaN.
+    states: in the last window that was tried or refused.
     """
 
     pending: Mask
@@ -88,6 +97,7 @@ class _Progress(NamedTuple):
     window: Window
     outcome: Outcome
     status: Codes
+    states: Codes
 
 
 def _as_asked(outcome: Outcome, is_complement: Mask, is_density: Mask) -> Outcome:
@@ -137,7 +147,7 @@ def _solve_tile(
     is_small: bool,
     moved: Moved | None,
     **named: Rows,
-) -> tuple[tuple[Rows, Rows, Slopes | None], Codes]:
+) -> tuple[tuple[Rows, tuple[Rows, Codes], Slopes | None], Codes]:
     end, t = (named["target"], named["t"]) if "target" in named else (named["n1"], named["dt"])
     xp = array_module(ok, n0, frozen(t))
     times = Time(array_module(t).where(t < 0, 0, t), log_scale, width)
@@ -155,7 +165,7 @@ def _solve_tile(
         questions = Question(state.kind, xp.where(state.pending, n0, np.nan), end, log_time)
         window = find_windows(frozen(tile), questions, state.depth, state.window, bound)
         refusal = _refusals(
-            tile.template, questions, window, state.window, bound, request.most_states
+            tile.template, questions, window, state.window, bound, size or request.most_states
         )
         active = state.pending & (refusal == 0)
         found = attempt(tile, active, questions, window, times, settings, blank)
@@ -171,7 +181,8 @@ def _solve_tile(
         needs_survival = is_solved & (state.kind == Kind.CDF.value) & (answer.log > _LOG_HIGH_RISK)
 
         # A narrow window can make an answer far too small, and so its deficit far too large.
-        is_large = state_count(tile.template, window) > _MANY_STATES
+        states = state_count(tile.template, window)
+        is_large = states > _MANY_STATES
         more = xp.where(is_large, found.deficit, xp.minimum(found.deficit, 4 * state.depth))
         as_asked = _as_asked(found, state.kind != kind, is_density)
         return _Progress(
@@ -181,6 +192,7 @@ def _solve_tile(
             window=choose(is_narrow, window, no_window),
             outcome=choose(is_solved, as_asked, state.outcome),
             status=xp.where(state.pending & ~is_optional, status, state.status),
+            states=choose(state.pending, xp.fmin(states, 2**30).astype(np.int32), state.states),
         )
 
     # At time 0 the survival is 1, and only its own table has its slope.
@@ -188,16 +200,37 @@ def _solve_tile(
     has_no_density = is_density & ((t < 0) | (log_time == np.inf))
     is_early = is_cumulative & (t < 0)
     pending = ok & wanted & ~has_no_density & ~is_early
-    start = _Progress(pending, first, first_depth, no_window, blank, status=0 * first)
-    *_, outcome, status = repeat(lambda state: state.pending.any(), advance, start)
+    start = _Progress(pending, first, first_depth, no_window, blank, 0 * first, 0 * first)
+    *_, outcome, status, states = repeat(lambda state: state.pending.any(), advance, start)
 
     is_zero = has_no_density | (is_early & (kind == Kind.CDF.value))
     log = choose(is_zero, zero - np.inf, outcome.answer.log)
     if outcome.slopes is None:
-        return (log, outcome.answer.slope, None), status
+        return (log, (outcome.answer.slope, states), None), status
     slopes, in_time = outcome.slopes
     inputs = in_time._asdict() | {"dt": in_time.t}
-    return (log, outcome.answer.slope, slopes._replace(inputs=inputs)), status
+    return (log, (outcome.answer.slope, states), slopes._replace(inputs=inputs)), status
+
+
+@lightly
+def _cost(xp: ModuleType, wanted: Mask, n0: Rows) -> Rows:
+    return xp.where(wanted, n0 + 2, 0)
+
+
+def _compiled_whole(model: Model, size: int) -> Method:
+    """An accelerator holds each row's table a few times, and its front at each node."""
+    footprint = 2.2 * size * (len(set(model.jumps)) + 1) + 700 * math.prod(longest_jumps(model))
+    return Method(_solve_tile, max(min(2**15 // size, 64), 1), footprint, on_tiles=True)
+
+
+def _table_by_table(solve: Callable[[int, Mask], _Solution], wanted: Mask, most: int) -> Law:
+    """A plain call that stays on its devices. What outgrows a table goes on to a larger one."""
+    law, states = solve(min(TABLES), wanted)
+    for smaller, size in itertools.pairwise(TABLES):
+        outgrew = (states > smaller) & (states <= min(size, most))
+        if may_hold(outgrew):
+            law, states = choose(outgrew, solve(size, outgrew), (law, states))
+    return law
 
 
 def solve_law(
@@ -231,25 +264,34 @@ def solve_law(
     bound = math.inf if n_max is None else float(static_count("n_max", n_max))
     rows = math.prod(broadcast_shape({**parameters(model), **arguments, **known}))
 
-    if is_plain(eqx.filter((model, arguments, known), eqx.is_array)):
-        # A fit asks for few rows and for many in turn, which then share their compilations.
-        is_narrow = rows <= TABLES[2**12] and not request.slopes_in
-        size, tile_width = None, TABLES[2**12 if is_narrow else 2**9]
-        is_wanted, n0 = concrete((known["wanted"], arguments["n0"]))
-        cost = np.where(is_wanted, n0 + 2, 0)
-    else:
+    inputs = eqx.filter((model, arguments, known), eqx.is_array)
+    has_values = is_plain(inputs)
+
+    def solve(method: Method, wanted: Mask, **options: object) -> _Solution:
+        moved = Moved((), request.slopes_in) if request.slopes_in else None
+        (log, (slope, states), slopes), codes = evaluate_with_adjoint(
+            method,
+            model,
+            arguments,
+            known=known | {"wanted": wanted},
+            options={"bound": bound, "request": request, "is_small": rows <= _FEW_ROWS, **options},
+            status=status,
+            cost=_cost(wanted, frozen(arguments["n0"])) if has_values else None,
+            moved=moved,
+        )
+        by_name = {} if slopes is None else slopes.parameters
+        return Law.of(log, slope, [by_name[name] for name in request.slopes_in], codes), states
+
+    def with_tables_of(size: int, wanted: Mask) -> _Solution:
+        return solve(_compiled_whole(model, size), wanted, size=size)
+
+    if not has_values:
         require_bound(n_max)
-        size = min(power_of_two_above(bound + 1 + longest_jumps(model)[0]), request.most_states)
-        tile_width, cost = max(min(2**15 // size, 64), 1), None
-    (log, slope, slopes), status = evaluate_with_adjoint(
-        Method(_solve_tile, tile_width, staged=True),
-        model,
-        arguments,
-        known=known,
-        options={"bound": bound, "size": size, "request": request, "is_small": rows <= _FEW_ROWS},
-        status=status,
-        cost=cost,
-        moved=Moved((), request.slopes_in) if request.slopes_in else None,
-    )
-    by_name = {} if slopes is None else slopes.parameters
-    return Law.of(log, slope, [by_name[name] for name in request.slopes_in], status)
+        size = min(int(bound) + 1 + longest_jumps(model)[0], request.most_states)
+        return with_tables_of(size, known["wanted"])[0]
+    if is_sharded(inputs) or (on_accelerator() and rows > _FEW_ROWS and not request.slopes_in):
+        return _table_by_table(with_tables_of, known["wanted"], request.most_states)
+    # A fit asks for few rows and for many in turn, which then share their compilations.
+    is_narrow = rows <= TABLES[_SECOND] and not request.slopes_in
+    in_stages = Method(_solve_tile, TABLES[_SECOND if is_narrow else min(TABLES)], staged=True)
+    return solve(in_stages, known["wanted"], size=None)[0]

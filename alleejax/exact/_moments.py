@@ -12,7 +12,7 @@ from ..models._grid import Method, evaluate, numbers
 from ..models._status import Status, flag, report
 from ._mte import solve_mte
 from .solvers._factor import Factor
-from .tables._moves import table_of_moves
+from .tables._moves import descents_footprint, table_of_moves
 from .tables._reach import MOST_HELD, reach, states_to_hold
 
 
@@ -41,7 +41,7 @@ def log_std(model: Model, arguments: dict[str, jax.Array], n_max: int | None) ->
     size, status = states_to_hold(model, start, status) if n_max is None else (n_max, status)
     size = max(min(size, MOST_HELD), 1)
     value, status = evaluate(
-        Method(_log_std, max(min(64, 2**15 // size), 1)),
+        Method(_log_std, max(min(64, 2**15 // size), 1), size * descents_footprint(model)),
         model,
         {"target": arguments["target"]},
         known={"n0": start.n0, "horizon": start.horizon, "fate": start.fate, "log_mean": log_mean},

@@ -1,6 +1,7 @@
 """The exact mean time to extinction."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,18 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._numerics.arrays import concrete, frozen
-from .._numerics.debugging import shielded
+from .._batching.placement import entry_point
+from .._batching.schedule import on_accelerator
+from .._numerics.arrays import concrete, frozen, may_hold
 from ..models._adjoint import Moved, evaluate_with_adjoint, has_many_weights, with_slopes
 from ..models._base import Model
 from ..models._chain import is_single_step, longest_jumps, rates_by_jump
 from ..models._grid import Method, Tile, evaluate, numbers
 from ..models._start import Start, survey
 from ..models._status import Status, first_failure, flag, most_states, report
+from ._by_segments import FEW_STATES, log_time_by_segments, stretch_for
 from ._downward import log_time_down, suits
 from ._upward import log_total_time
 from .solvers._elimination import LEAVES, SAFE, UNSOUND, Fall, Moves
-from .tables._moves import descend, descend_reversibly
+from .solvers._problem import Mask, Rows
+from .tables._moves import descend, descend_reversibly, front_footprint, reverse_footprint
 from .tables._reach import Reach, reach
 
 
@@ -42,7 +46,7 @@ def _plan(model: Model, n0: jax.Array, target: jax.Array, *far: Any) -> tuple[Re
     offsets = jnp.arange(1, longest_jumps(model)[1] + 1, dtype=n0.dtype)
     rates, sound = jax.vmap(lambda n: rates_by_jump(model, n))(target + offsets)
     closed = [(w == 0) | (offsets > -jump) for jump, w in rates.items() if jump < 0]
-    return reach(model, n0, *far), jnp.all(jnp.stack([sound, *closed]))
+    return reach(model, n0, *far), functools.reduce(operator.and_, closed, sound).all()
 
 
 def _fall(
@@ -94,6 +98,35 @@ def _with_adjoint(
     return with_slopes(log_time, model, moved)
 
 
+def _state_by_state(
+    tile: Tile, ok: Mask, n0: Rows, target: Rows, horizon: Rows, fate: Rows, n_max: Rows | None
+) -> Rows:
+    """By the lean pass for the model's jumps, and NaN where there is none or it gives up."""
+    if is_single_step(tile.template):
+        span = jnp.maximum(n0, horizon)
+        limit = most_states() if n_max is None else jnp.minimum(n_max, most_states())
+        suited = ok & (fate < 0) & (span < limit)
+        return jnp.where(suited, log_total_time(tile, suited, n0, target, span, limit), jnp.nan)
+    if suits(tile.template):
+        down = functools.partial(log_time_down, tile)
+        return _below_the_tail(down, tile, ok, n0, target, horizon, fate, n_max)
+    return jnp.full_like(n0, jnp.nan)
+
+
+def _below_the_tail(
+    log_time: Callable[[Rows, Rows, Rows], Rows],
+    tile: Tile,
+    ok: Mask,
+    n0: Rows,
+    target: Rows,
+    *far: Rows | None,
+) -> Rows:
+    """`log_time(n0, target, top)`, where there is a top above which the states are negligible."""
+    plan = frozen(tile).map(reach, jnp.where(ok, n0, jnp.nan), *far)
+    suited = ok & plan.complete
+    return jnp.where(suited, log_time(n0, target, jnp.where(suited, plan.top, 0)), jnp.nan)
+
+
 def _log_mte(
     tile: Tile,
     ok: jax.Array,
@@ -103,19 +136,20 @@ def _log_mte(
     fate: jax.Array,
     n_max: Any = None,
     thorough: bool = True,
+    may_be_long: bool = True,
 ) -> tuple[jax.Array, Any]:
-    """Unless `thorough`, what the quick passes leave is NaN."""
-    value = jnp.where(n0 <= target, -jnp.inf, jnp.full_like(n0, jnp.nan))
-    if is_single_step(tile.template):
-        span = jnp.maximum(n0, horizon)
-        limit = most_states() if n_max is None else jnp.minimum(n_max, most_states())
-        suited = ok & (n0 > target) & (fate < 0) & (span < limit)
-        value = jnp.where(suited, log_total_time(tile, suited, n0, target, span, limit), value)
-    elif suits(tile.template):
-        plan = frozen(tile).map(reach, jnp.where(ok, n0, jnp.nan), horizon, fate, n_max)
-        suited = ok & (n0 > target) & plan.complete
-        top = jnp.where(suited, plan.top, 0)
-        value = jnp.where(suited, log_time_down(tile, n0, target, top), value)
+    """Unless `thorough`, what the quick methods leave is NaN."""
+    given = tile, ok & (n0 > target), n0, target, horizon, fate, n_max
+    if may_be_long and (stretch := stretch_for(tile.template, len(ok))):
+        scan = functools.partial(tile.map, functools.partial(log_time_by_segments, stretch=stretch))
+        value = jax.lax.cond(
+            jnp.any(ok & (jnp.maximum(n0, horizon) > FEW_STATES)),
+            lambda: _below_the_tail(scan, *given),
+            lambda: _state_by_state(*given),
+        )
+    else:
+        value = _state_by_state(*given)
+    value = jnp.where(n0 <= target, -jnp.inf, value)
     if not thorough:
         return value, None
     left = ok & jnp.isnan(value)
@@ -130,26 +164,28 @@ def _log_mte(
 def solve_mte(model: Model, arguments: dict[str, jax.Array]) -> MeanTime:
     start, status = survey(model, arguments)
     known = {"n0": start.n0, "horizon": start.horizon, "fate": start.fate}
-    method = Method(_log_mte, 4096 if is_single_step(model) else 1024, on_tiles=True)
+    width = 4096 if is_single_step(model) else 1024
+    method = Method(_log_mte, width, front_footprint(model), on_tiles=True)
     rest = {name: x for name, x in arguments.items() if name != "n0"}
     given: dict[str, Any] = {"known": known, "status": status, "cost": start.span}
     if has_many_weights(model):
         (value, *_), status = evaluate_with_adjoint(
-            Method(_with_adjoint, 1), model, rest, plainly=method, **given
+            Method(_with_adjoint, 1, reverse_footprint(model)), model, rest, plainly=method, **given
         )
         return MeanTime(value, status, start)
     solve = functools.partial(evaluate, method, model, rest, **given)
-    # Where the values are known, elimination is compiled only if a point turns out to need it.
+    # Where the values are known, a method is compiled only if a point turns out to need it.
+    options = {"may_be_long": not on_accelerator() or may_hold(start.span > FEW_STATES)}
     fate = concrete(start.fate)
     if suits(model) and fate is not None and not np.any(fate >= 0):
-        value, status = solve(options={"thorough": False})
+        value, status = solve(options=options | {"thorough": False})
         if not np.any(np.isnan(concrete(value)) & (concrete(status) == Status.OK.value)):
             return MeanTime(value, status, start)
-    value, status = solve()
+    value, status = solve(options=options)
     return MeanTime(value, status, start)
 
 
-@shielded
+@entry_point
 def log_mte(
     model: Model,
     n0: ArrayLike | None = None,
@@ -182,7 +218,7 @@ def log_mte(
     return value
 
 
-@shielded
+@entry_point
 def mte(
     model: Model,
     n0: ArrayLike | None = None,
@@ -205,7 +241,7 @@ def exp_of(log_time: jax.Array) -> jax.Array:
     return jnp.where(finite, jnp.exp(jnp.where(finite, log_time, 0)), log_time + jnp.inf)
 
 
-@shielded
+@entry_point
 def diagnose(
     model: Model,
     n0: ArrayLike | None = None,

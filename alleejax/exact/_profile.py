@@ -1,28 +1,33 @@
 """The mean time to extinction from every start at once."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .._batching.placement import entry_point
 from .._numerics.banded import log_substitute
-from .._numerics.debugging import shielded
 from ..models._base import Model
 from ..models._chain import longest_jumps
-from ..models._grid import Method, evaluate, numbers
+from ..models._grid import Method, Tile, evaluate, numbers
 from ..models._start import survey
 from ..models._status import most_states, report, static_count
+from ._by_segments import FEW_STATES, log_profile_by_segments, stretch_for
 from ._mte import judge
 from .solvers._elimination import Descent, Front, Moves, remove_for_time
-from .tables._moves import descend, moves_at
-from .tables._reach import reach
+from .solvers._problem import Codes, Mask, Rows
+from .tables._moves import descend, descents_footprint, front_footprint, moves_at
+from .tables._reach import Reach, reach
 
 
-def _profile(
-    model: Model, ok: jax.Array, horizon: jax.Array, fate: jax.Array, up_to: int
-) -> tuple[jax.Array, jax.Array]:
-    states = jnp.arange(up_to + 1, dtype=horizon.dtype)
-    plan = reach(model, jnp.where(ok, states[-1], jnp.nan), horizon, fate)
-    top = jnp.where(ok, jnp.maximum(plan.top, up_to), 0)
+def _top(model: Model, ok: Mask, horizon: Rows, fate: Rows, up_to: int) -> tuple[Reach, Rows]:
+    plan = reach(model, jnp.where(ok, jnp.full_like(horizon, up_to), jnp.nan), horizon, fate)
+    return plan, jnp.where(ok, jnp.maximum(plan.top, up_to), 0)
+
+
+def _state_by_state(model: Model, plan: Reach, top: Rows, up_to: int) -> tuple[Rows, Codes]:
+    states = jnp.arange(up_to + 1, dtype=top.dtype)
 
     def step(front: Front, move: Moves) -> tuple[Front, Descent]:
         return remove_for_time(front, move, plan.complete)
@@ -34,10 +39,25 @@ def _profile(
     )
     log_descent, status = judge(descents.reward.log(), descents.mishap, plan.status)
     log_time = log_substitute(jnp.where(status == 0, log_descent, jnp.nan), descents.landing)
-    return jnp.append(-jnp.inf, log_time), jnp.max(status, initial=0)
+    return log_time, jnp.max(status, initial=0)
 
 
-@shielded
+def _profiles(tile: Tile, ok: Mask, horizon: Rows, fate: Rows, up_to: int) -> tuple[Rows, Codes]:
+    plan, top = tile.map(functools.partial(_top, up_to=up_to), ok, horizon, fate)
+    in_turn = functools.partial(
+        tile.map, functools.partial(_state_by_state, up_to=up_to), plan, top
+    )
+    if up_to > FEW_STATES and (stretch := stretch_for(tile.template, len(ok))):
+        scan = functools.partial(log_profile_by_segments, up_to=up_to, stretch=stretch)
+        quick = tile.map(scan, jnp.where(plan.complete, top, 0))
+        is_served = ~ok | (plan.complete & jnp.isfinite(quick).all(axis=1))
+        log_time, status = lax.cond(is_served.all(), lambda: (quick, 0 * plan.status), in_turn)
+    else:
+        log_time, status = in_turn()
+    return jnp.pad(log_time, [(0, 0), (1, 0)], constant_values=-jnp.inf), status
+
+
+@entry_point
 def log_mte_profile(model: Model, up_to: int) -> jax.Array:
     """`log_mte` for every start 0, 1, …, `up_to`, on a last axis. Higher states still count.
 
@@ -49,8 +69,9 @@ def log_mte_profile(model: Model, up_to: int) -> jax.Array:
     """
     up_to = static_count("up_to", up_to, most=most_states())
     start, status = survey(model, numbers(n0=up_to))
+    footprint = front_footprint(model) + up_to * descents_footprint(model)
     value, status = evaluate(
-        Method(_profile, max(min(256, 2**18 // (up_to + 1)), 1)),
+        Method(_profiles, max(min(256, 2**18 // (up_to + 1)), 1), footprint, on_tiles=True),
         model,
         {},
         known={"horizon": start.horizon, "fate": start.fate},

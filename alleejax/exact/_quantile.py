@@ -19,6 +19,7 @@ from jaxtyping import Array, PyTree
 
 from .._batching.stages import Turn, array_module, choose, lightly, on_host, repeat
 from .._numerics.arrays import epsilon, in_float64
+from .._numerics.threefry import uniform
 from ..models._status import Status
 from ._law import Law
 from .solvers._problem import Codes, Mask, Rows
@@ -130,7 +131,7 @@ def by_inversion(
 
     For many draws, a table of quantiles at even steps of log odds gives each a bracket and a guess.
     """
-    q = jax.random.uniform(key, shape, minval=epsilon() / 2)
+    q = uniform(key, shape)
     if math.prod(shape[: len(shape) - axes]) <= 128:
         return log_quantile(q)
     odds = jnp.linspace(-12, 12, 49)

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from .._batching.placement import entry_point
 from .._numerics.arrays import epsilon, frozen, in_float64
 from .._numerics.banded import log_substitute, log_weighted_sum
-from .._numerics.debugging import shielded
 from ..models._base import Model
 from ..models._chain import longest_jumps, rates_by_jump
 from ..models._grid import Method, evaluate, numbers
@@ -17,7 +17,7 @@ from ..models._start import survey
 from ..models._status import Status, first_failure, flag, report, static_count
 from .solvers._elimination import SAFE, UNSOUND
 from .solvers._factor import Factor
-from .tables._moves import table_of_moves
+from .tables._moves import descents_footprint, table_of_moves
 from .tables._reach import MOST_HELD, states_to_hold, tail_end
 
 _MOST_ITERATIONS = 5000
@@ -50,8 +50,12 @@ class _States(NamedTuple):
     complete: jax.Array
 
 
+def _with_margin(model: Model, n_max: int) -> int:
+    return n_max + n_max // 4 + 64 * longest_jumps(model)[0]
+
+
 def _states(model: Model, horizon: Any, fate: Any, crest: Any, n_max: int) -> _States:
-    size = n_max + n_max // 4 + 64 * longest_jumps(model)[0]
+    size = _with_margin(model, n_max)
     n = jnp.arange(1, size + 1, dtype=horizon.dtype)
     known = jnp.where(fate < 0, jnp.ceil(jnp.maximum(jnp.maximum(horizon, crest), 2)), size)
     matter, complete = tail_end(model, known, n[-1])
@@ -129,8 +133,9 @@ def _law(function: Any, model: Model, n_max: int | None) -> Any:
         size, status = states_to_hold(model, start, status)
     else:
         size = static_count("n_max", n_max, least=1, most=MOST_HELD)
+    footprint = _with_margin(model, size) * descents_footprint(model)
     law, status = evaluate(
-        Method(function, max(min(64, 2**15 // size), 1)),
+        Method(function, max(min(64, 2**15 // size), 1), footprint),
         model,
         {},
         known={"horizon": start.horizon, "fate": start.fate, "crest": start.crest},
@@ -141,7 +146,7 @@ def _law(function: Any, model: Model, n_max: int | None) -> Any:
     return law
 
 
-@shielded
+@entry_point
 def stationary(model: Model, n_max: int | None = None) -> Stationary:
     """The law π with πQ = 0 on the highest closed class of states.
 
@@ -159,7 +164,7 @@ def stationary(model: Model, n_max: int | None = None) -> Stationary:
     return _law(_stationary, model, n_max)
 
 
-@shielded
+@entry_point
 def quasi_stationary(model: Model, n_max: int | None = None) -> QuasiStationary:
     """The law of the size, long after the start, given that the population is alive.
 

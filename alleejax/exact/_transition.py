@@ -3,8 +3,8 @@
 import jax
 from jax.typing import ArrayLike
 
+from .._batching.placement import entry_point
 from .._numerics.arrays import as_counts
-from .._numerics.debugging import shielded
 from ..models._base import Model
 from ..models._grid import numbers
 from ..models._status import report
@@ -13,7 +13,7 @@ from .tables._reach import MOST_HELD
 from .tables._window import Kind
 
 
-@shielded
+@entry_point
 def log_transition(
     model: Model, n0: ArrayLike, n1: ArrayLike, dt: ArrayLike, *, n_max: int | None = None
 ) -> jax.Array:

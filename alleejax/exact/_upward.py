@@ -16,11 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from .._batching.loops import long_while, sparse_while
 from .._numerics.arrays import epsilon, in_float64, quotient
-from .._numerics.loops import sparse_while
 from .._numerics.scaled import Scaled, exponent_of, power_of_two
 from ..models._chain import rates_by_jump
 from ..models._grid import Tile
+from .tables._moves import STATES_A_TRIP
 
 
 class _Limits(NamedTuple):
@@ -117,8 +118,9 @@ def log_total_time(
     def going(state: _State) -> jax.Array:
         return jnp.any(state.total.mantissa >= 0)
 
+    trip = STATES_A_TRIP // length
     if _is_lean(tile, n0):
-        end = sparse_while(going, _cross_block, (tile, limits), start)
+        end = sparse_while(going, _cross_block, (tile, limits), start, trip)
     else:
-        end = lax.while_loop(going, lambda state: _cross_block((tile, limits), state), start)
+        end = long_while(going, lambda state: _cross_block((tile, limits), state), start, trip)
     return Scaled(-end.total.mantissa, end.total.exponent).log()

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._batching.placement import entry_point
 from .._batching.stages import array_module, choose, on_host, repeat
 from .._numerics.arrays import float_type, frozen
-from .._numerics.debugging import shielded
 from ..models._base import Model
 from ..models._chain import flows, is_single_step, longest_jumps
 from ..models._grid import Method, evaluate, numbers
@@ -69,7 +69,7 @@ def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> 
 
     def delays(start: Rows, stop: np.ndarray) -> tuple[Rows, Codes]:
         known = {"start": start, "stop": stop}
-        return on_host(evaluate(Method(_delay, 256), model, arguments, known=known))
+        return on_host(evaluate(Method(_delay, 256, footprint=4096), model, arguments, known=known))
 
     def step(search: _Search) -> _Search:
         xp = array_module(search, horizon, risk)
@@ -110,7 +110,7 @@ def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> 
     return xp.where(end.status == 0, end.high, np.nan), end.status
 
 
-@shielded
+@entry_point
 def minimum_viable_population(
     model: Model,
     horizon: ArrayLike,

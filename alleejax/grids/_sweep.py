@@ -13,6 +13,7 @@ import numpy as np
 import xarray
 
 from .. import __version__
+from .._batching.schedule import WIDEST, on_accelerator
 from .._batching.threads import in_parallel
 from .._numerics.arrays import float_type
 from .._numerics.debugging import shielded
@@ -26,7 +27,10 @@ from ._processes import require_shared, wait_for
 from ._runner import Results, Runner
 from ._store import Store, dimensions
 
+# On a CPU, a chunk's results stay small, and there are enough chunks for all cores and a bar.
 _MOST_POINTS, _MOST_BYTES, _LEAST_CHUNKS = 2**18, 2**25, 32
+# Chunks are cut evenly, and may be half of their limit. An accelerator's then still fill it.
+_MOST_WIDE_POINTS, _MOST_WIDE_BYTES = 2 * WIDEST, 2**29
 _MOST_IN_MEMORY = 4 * 10**9
 _SAMPLED = 32
 
@@ -44,12 +48,19 @@ def _attributes(fn: Any, grid: Grid, key: Any) -> dict[str, Any]:
     }
 
 
+def _largest_chunk(points: int) -> tuple[int, int]:
+    """Its points, and the bytes of its results."""
+    if on_accelerator():
+        return min(math.ceil(points / jax.device_count()), _MOST_WIDE_POINTS), _MOST_WIDE_BYTES
+    return min(max(points // _LEAST_CHUNKS, 1), _MOST_POINTS), _MOST_BYTES
+
+
 def _plan(fn: Any, grid: Grid, key: Any, chunk_size: int | None) -> tuple[Chunks, Runner]:
-    most = min(max(math.prod(grid.shape) // _LEAST_CHUNKS, 1), _MOST_POINTS)
+    most, most_bytes = _largest_chunk(math.prod(grid.shape))
     chunks = Chunks.of(grid, most if chunk_size is None else chunk_size)
     runner = Runner(fn, grid, key, chunks.box)
-    if chunk_size is None and runner.bytes_a_point() * most > _MOST_BYTES:
-        return _plan(fn, grid, key, max(int(_MOST_BYTES // runner.bytes_a_point()), 1))
+    if chunk_size is None and runner.bytes_a_point() * most > most_bytes:
+        return _plan(fn, grid, key, max(int(most_bytes // runner.bytes_a_point()), 1))
     return chunks, runner
 
 

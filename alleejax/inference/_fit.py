@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._batching.placement import gathering
 from .._numerics.arrays import float_type, in_float64, is_traced
 from .._numerics.debugging import shielded
 from .._output.text import unknown
@@ -108,6 +109,7 @@ class Fit:
         return self._profiles[i, depth]
 
 
+@gathering
 @shielded
 def fit(
     model: Model, data: Any, *, free: str | Sequence[str], starts: int = 4, max_steps: int = 300

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._batching.placement import entry_point, gathering
 from .._batching.stages import array_module, choose, lightly, on_host
 from .._numerics.arrays import concrete, frozen, in_float64, is_traced
-from .._numerics.debugging import shielded
 from ..data._checks import place
 from ..data._observations import Counts, Establishments, Observations
 from ..exact._establishment import solve_fate
@@ -106,7 +106,8 @@ def _total(xp: ModuleType, logs: Column, weight: Column, possible: Array) -> Arr
     return xp.where(possible, xp.sum(xp.where(weight > 0, logs, 0) * weight), np.nan)
 
 
-@shielded
+@gathering
+@entry_point
 def log_likelihood(model: Model, data: Any, *, n_max: int | None = None) -> jax.Array:
     """The exact log-likelihood of the data, a scalar. It is `-inf` where they are impossible.
 

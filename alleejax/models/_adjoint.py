@@ -13,13 +13,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._batching.program import push_forward
 from .._batching.stages import has_tracers
-from .._numerics.arrays import Either, align, float_type, frozen, is_float
+from .._numerics.arrays import Either, align, float_type, frozen, is_float, no_tangent
 from ._base import Model, parameters, with_parameters
 from ._grid import Method, Tile, evaluate
 
@@ -98,10 +97,6 @@ def _tangent(value: Array, slopes: list[Array], tangents: list[Array], shared: i
     return push_forward(slopes, tangents, shared, value.ndim).astype(value.dtype)
 
 
-def _no_tangent(x: Array) -> np.ndarray:
-    return np.zeros(x.shape, x.dtype if is_float(x) else jax.dtypes.float0)
-
-
 def evaluate_with_adjoint(
     method: Method,
     model: Model,
@@ -150,7 +145,11 @@ def evaluate_with_adjoint(
 
         change = [*map(moving_part, tangents[0])]
         wanted = Moved(weights=tuple(change[0]), parameters=tuple(change[1]))
-        (found, rest, slopes), status = run(method, *primals, moved=wanted)
+        # Beside a table, there are its gradient and its derivative in each parameter.
+        footprint = method.footprint * (2 + len(wanted.parameters))
+        footprint += 4 * sum(x.size for x in change[0].values())
+        narrower = method._replace(footprint=footprint)
+        (found, rest, slopes), status = run(narrower, *primals, moved=wanted)
         own, changes = [], []
         for of_part, part in zip(slopes, change, strict=True):
             own += [of_part[k] for k in part if k in of_part]
@@ -159,7 +158,7 @@ def evaluate_with_adjoint(
             _tangent(found, own, changes, len(wanted.weights)) if own else jnp.zeros_like(found)
         )
         result = jax.device_put(((found, frozen(rest), None), status))
-        of_rest, of_status = jax.tree.map(_no_tangent, (rest, status))
+        of_rest, of_status = jax.tree.map(no_tangent, (rest, status))
         return result, ((tangent, of_rest, None), of_status)
 
     given = Slopes(weights, parameters(model), {**arguments, **known}), (status, frozen(cost))

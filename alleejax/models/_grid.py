@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from .._batching.stages import array_module, choose, on_host, stage
+from .._batching.tiles import Tiling
 from .._batching.tiling import each_point, over_grid
 from .._numerics.arrays import Either, align, as_counts, as_floats, float_type, frozen, is_float
 from ._base import Model, broadcast_shape, parameters, with_parameters
@@ -36,13 +37,15 @@ class Method(NamedTuple):
     Attributes:
         function: takes a model, whether the point is valid, and the other inputs by name. It
             returns the result and a status, or None for OK, and is prompt at invalid points.
-        width: the most points to a tile.
+        width, footprint, queue: as in `Tiling`.
         on_tiles: whether `function` takes a whole `Tile` in place of one point's model.
         staged: whether it does, and is Python that calls compiled stages.
     """
 
     function: Callable[..., tuple[Any, Any]]
     width: int
+    footprint: float = 256
+    queue: int = 1
     on_tiles: bool = False
     staged: bool = False
 
@@ -89,6 +92,15 @@ def _is_ready(x: Any) -> bool:
     return type(x) is np.ndarray and x.dtype == float_type()
 
 
+def _bulk(template: Model) -> float:
+    """By how much a network's hidden units multiply what is held for each state.
+
+    A method holds some tens of numbers for a state, and a layer needs its input and its output.
+    """
+    sides = [side for x in jax.tree.leaves(template) if eqx.is_array(x) for side in x.shape]
+    return 1 + max(sides, default=0) / 4
+
+
 def evaluate(
     method: Method,
     model: Model,
@@ -117,14 +129,13 @@ def evaluate(
     known = dict(known or {})
     shape = broadcast_shape({**values, **arguments, **known, "": status})
     template = with_parameters(model, dict.fromkeys(values))
+    footprint = method.footprint * _bulk(template)
     return over_grid(
         _kernel,
         (method, template, dict(options or {})),
         (values, dict(arguments), known, status),
-        shape,
-        width=method.width,
-        cost=cost,
-        staged=method.staged,
+        Tiling(shape, method.width, footprint, method.queue, method.staged),
+        cost,
     )
 
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._batching.placement import entry_point
 from .._numerics.arrays import frozen
-from .._numerics.debugging import shielded
 from .._numerics.ode import flow
 from ._base import Model, parameters, with_parameters
 from ._chain import net_flow
 from ._grid import Method, compute, numbers
-from ._probing import landscape, survey_width
+from ._probing import landscape, survey_tiles
 from ._status import Status, flag
 
 
@@ -52,7 +52,7 @@ def _drift(model: Model, ok: jax.Array, n: jax.Array) -> tuple[jax.Array, jax.Ar
     return growth, flag(jnp.isnan(growth), Status.BAD_RATE)
 
 
-@shielded
+@entry_point
 def drift(model: Model, n: ArrayLike) -> jax.Array:
     """The deterministic growth rate dn/dt = Σ r · w_r(n), over jumps r with leading rates w_r.
 
@@ -67,7 +67,7 @@ def _trajectory(model: Model, ok: jax.Array, n0: jax.Array, ts: jax.Array) -> tu
     return n, flag(jnp.isnan(n), Status.BAD_RATE)
 
 
-@shielded
+@entry_point
 def mean_field(model: Model, n0: ArrayLike, ts: ArrayLike) -> jax.Array:
     """The solution of dn/dt = `drift(model, n)` from n(0) = `n0`, of shape `(*grid, *ts.shape)`.
 
@@ -88,7 +88,7 @@ def _fixed_points(model: Model, ok: jax.Array) -> tuple[FixedPoints, None]:
     return FixedPoints(found.threshold, found.capacity), None
 
 
-@shielded
+@entry_point
 def fixed_points(model: Model) -> FixedPoints:
     """The Allee threshold and the carrying capacity: the zeros of `drift`.
 
@@ -96,7 +96,7 @@ def fixed_points(model: Model) -> FixedPoints:
     >>> float(points.threshold), round(float(points.capacity), 3)
     (nan, 100.0)
     """
-    return compute(Method(_fixed_points, survey_width(model)), model)
+    return compute(Method(_fixed_points, *survey_tiles(model)), model)
 
 
 def _regime(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
@@ -112,7 +112,7 @@ def _regime(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
     return jnp.select([*tests.values()], [*map(np.int32, tests)], np.int32(Regime.NO_ALLEE)), None
 
 
-@shielded
+@entry_point
 def regime(model: Model) -> jax.Array:
     """The `Regime` code of each point, as integers.
 
@@ -120,4 +120,4 @@ def regime(model: Model) -> jax.Array:
     >>> [aj.Regime(code).name for code in codes.tolist()]
     ['STRONG', 'THRESHOLD', 'WEAK']
     """
-    return compute(Method(_regime, survey_width(model)), frozen(model))
+    return compute(Method(_regime, *survey_tiles(model)), frozen(model))

@@ -23,10 +23,11 @@ def landscape(model: Model, method: str = "leading_rates") -> Landscape:
     return _probe(model, method) if closed_form is None else closed_form
 
 
-def survey_width(model: Model) -> int:
-    """Points to a tile when finding landscapes: probing holds hundreds of numbers for each."""
+def survey_tiles(model: Model) -> tuple[int, int]:
+    """A `Method`'s width and footprint for landscapes. Probing holds a few numbers a probe."""
     require_model(model)
-    return 256 if type(model)._landscape is Model._landscape else 16384
+    is_probed = type(model)._landscape is Model._landscape
+    return (256, 6 * len(_PROBES)) if is_probed else (16384, 64)
 
 
 def flows_near_zero(model: Model, method: str = "leading_rates") -> tuple[jax.Array, jax.Array]:

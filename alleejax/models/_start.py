@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from .._numerics.arrays import Either, epsilon, frozen
 from ._base import Model
 from ._grid import Method, evaluate
-from ._probing import landscape, survey_width
+from ._probing import landscape, survey_tiles
 from ._status import Status, flag
 
 
@@ -41,4 +41,4 @@ def _start(model: Model, ok: jax.Array, n0: Any = None, **_: Any) -> tuple[Start
 
 def survey(model: Model, arguments: Mapping[str, Either]) -> tuple[Start, jax.Array]:
     """Each point's `Start` and status. Without an argument `n0`, it starts at the capacity."""
-    return evaluate(Method(_start, survey_width(model)), frozen(model), frozen(dict(arguments)))
+    return evaluate(Method(_start, *survey_tiles(model)), frozen(model), frozen(dict(arguments)))

@@ -35,4 +35,6 @@ def log_expected_events(model: Model, n0: Any, log_mte: Any, t_max: Any, ts: Any
     with np.errstate(all="ignore"):
         log_end = np.log(t_max if ts is None else np.maximum(t_max, ts.max()))
     known = {"log_time": np.fmin(log_mte, log_end) if ts is None else log_end}
-    return np.asarray(evaluate(Method(_log_events, 64), model, numbers(n0=n0), known=known)[0])
+    return np.asarray(
+        evaluate(Method(_log_events, 64, footprint=4096), model, numbers(n0=n0), known=known)[0]
+    )

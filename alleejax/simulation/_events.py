@@ -4,13 +4,16 @@ From size n the next event comes after Exp(1)/W, with W = Σ W_r(n), and is the 
 probability W_r/W. Event e of a run draws both from threefry(the run's key, e).
 """
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Shaped
 
+from .._batching.schedule import on_accelerator
 from .._numerics.arrays import float_type, in_float64
 from .._numerics.scaled import vector_log
 from .._numerics.threefry import Words, threefry
@@ -19,6 +22,9 @@ from ..models._chain import rates_by_jump
 from ..models._grid import Tile
 
 BLOCK = 64
+Block = Shaped[Array, "events lanes"]
+# Events that an accelerator takes in one kernel.
+_FUSED = 16
 
 
 def size_type() -> Any:
@@ -91,10 +97,11 @@ def run_block(
         total = _rates(model, n, absorbing)[1]
         return jnp.where(total < jnp.inf, exponential / jnp.abs(total), jnp.nan)
 
+    scan = functools.partial(lax.scan, unroll=_FUSED if on_accelerator() else 1)
     draws = _draws(key, events)
-    _, sizes = lax.scan(lambda n, x: (lanes.map(jump, n, x),) * 2, n, draws)
+    _, sizes = scan(lambda n, x: (lanes.map(jump, n, x),) * 2, n, draws)
     uniform = jnp.minimum(_uniform(_word(draws, 0)), 1 - np.finfo(float_type()).epsneg)
     before = jnp.concatenate([n[None], sizes[:-1]])
     waits = jax.vmap(lambda *x: lanes.map(wait, *x))(before, -vector_log(uniform))
     # Added one by one, so that the rounding does not depend on the number of lanes.
-    return sizes, lax.scan(lambda t, dt: (t + dt,) * 2, jnp.zeros_like(waits[0]), waits)[1]
+    return sizes, scan(lambda t, dt: (t + dt,) * 2, jnp.zeros_like(waits[0]), waits)[1]

@@ -11,15 +11,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
+from .._batching.schedule import WIDEST, on_accelerator
 from .._numerics.arrays import power_of_two_above, select
 from .._numerics.threefry import Words, threefry
 from ..models._grid import Tile
 from ..models._status import Status, flag
-from ._events import BLOCK, run_block, size_type
+from ._events import BLOCK, Block, run_block, size_type
 
 # How a run ends.
-_FINE, _EXHAUSTED, _UNSOUND = range(3)
+_FINE, _EXHAUSTED, _UNSOUND = map(np.int32, range(3))
+# The times that an accelerator records from one pass through a block.
+_SLOTS = 16
 
 
 class Outcome(NamedTuple):
@@ -49,47 +53,82 @@ class _Log(NamedTuple):
 
 def _lane_count(runs: int) -> int:
     """More lanes share each step's overhead, but idle longer while the last runs end."""
+    if on_accelerator():
+        return min(runs, WIDEST)
     return 1 if runs <= 4 else min(power_of_two_above(2.5 * math.sqrt(runs)), 512)
 
 
-def _observe(
-    lanes: _Lanes, log: _Log, block: Any, ts: jax.Array, t_max: jax.Array, budget: jax.Array
-) -> tuple[_Lanes, _Log]:
-    """Record every time that the block has passed, and make the lanes that are done idle."""
-    (sizes, times), idle, column = block, len(log.events), jnp.arange(len(lanes.run))
-    left = budget - lanes.events
+def _events_before(times: Block, limit: Float[Array, "slots lanes"]) -> Int[Array, "slots lanes"]:
+    """A count is one kernel for an accelerator, and a binary search is less work for a CPU."""
+    if on_accelerator():
+        return jnp.sum(times[:, None] < limit[None], axis=0, dtype=np.int32)
+    found = jnp.zeros(limit.shape, np.int32)
+    for bit in reversed(range(BLOCK.bit_length())):
+        further = jnp.minimum(found + 2**bit, BLOCK)
+        found = jnp.where(_at_event(times, further - 1) < limit, further, found)
+    return found
 
-    def ahead(lanes: _Lanes) -> jax.Array:
-        return (jnp.minimum(ts[lanes.seen], t_max) - lanes.clock) - lanes.carry
 
-    def due(lanes: _Lanes) -> jax.Array:
-        return (lanes.run < idle) & (~(times[-1] < ahead(lanes)) | (left < BLOCK))
+def _at_event(block: Block, event: Int[Array, "slots lanes"]) -> Float[Array, "slots lanes"]:
+    return jnp.take_along_axis(block, event, axis=0, mode="clip")
 
-    def record(state: tuple[_Lanes, _Log]) -> tuple[_Lanes, _Log]:
-        lanes, log = state
-        needed, limit = jnp.zeros_like(left), ahead(lanes)
-        for bit in reversed(range(BLOCK.bit_length())):  # a binary search for the events before it
-            further = jnp.minimum(needed + 2**bit, BLOCK)
-            needed = jnp.where(times[further - 1, column] < limit, further, needed)
-        taken, following = jnp.minimum(needed, left), times[needed, column]
-        code = jnp.where(
-            needed > left, _EXHAUSTED, jnp.where(jnp.isnan(following), _UNSOUND, _FINE)
-        )
-        n = jnp.where(taken > 0, sizes[taken - 1, column], lanes.n).astype(ts.dtype)
-        n = jnp.where(code == _FINE, n, jnp.nan)
-        last_event = lanes.clock + (jnp.where(taken > 0, times[taken - 1, column], 0) + lanes.carry)
-        done = due(lanes) & ((code != _FINE) | (following == jnp.inf) | (lanes.seen == len(ts) - 1))
-        row, ended = jnp.where(due(lanes), lanes.run, idle), jnp.where(done, lanes.run, idle)
-        ends = jnp.stack([lanes.seen, n, last_event, code], axis=1, dtype=ts.dtype)
+
+class _Observer(NamedTuple):
+    """Of one block of events, at the times `ts`. The others have an entry for each lane."""
+
+    sizes: Block
+    times: Block
+    ts: Float[Array, " times"]
+    t_max: Float[Array, " lanes"]
+    budget: Int[Array, " lanes"]
+
+    def ahead(self, lanes: _Lanes, slots: int) -> Float[Array, "slots lanes"]:
+        """The next few times to observe at, since the block began."""
+        times = self.ts[lanes.seen[None] + np.arange(slots, dtype=np.int32)[:, None]]
+        return (jnp.minimum(times, self.t_max[None]) - lanes.clock[None]) - lanes.carry[None]
+
+    def due(self, lanes: _Lanes, log: _Log, slots: int = 1) -> Bool[Array, "slots lanes"]:
+        has_passed = ~(self.times[-1:] < self.ahead(lanes, slots))
+        is_busy, is_spent = lanes.run < len(log.events), self.budget - lanes.events < BLOCK
+        return is_busy[None] & (has_passed | is_spent[None])
+
+    def record(self, lanes: _Lanes, log: _Log, slots: int) -> tuple[_Lanes, _Log]:
+        """Up to `slots` of the times that the block has passed. A lane that is done goes idle."""
+        idle, due = len(log.events), self.due(lanes, log, slots)
+        seen = lanes.seen[None] + np.arange(slots, dtype=np.int32)[:, None]
+        needed = _events_before(self.times, self.ahead(lanes, slots))
+        left = jnp.minimum(self.budget - lanes.events, BLOCK).astype(np.int32)[None]
+        taken, following = jnp.minimum(needed, left), _at_event(self.times, needed)
+        code = jnp.where(jnp.isnan(following), _UNSOUND, _FINE)
+        code = jnp.where(needed > left, _EXHAUSTED, code)
+        n = jnp.where(taken > 0, _at_event(self.sizes, taken - 1), lanes.n[None])
+        n = jnp.where(code == _FINE, n.astype(self.ts.dtype), jnp.nan)
+        elapsed = jnp.where(taken > 0, _at_event(self.times, taken - 1), 0)
+        last_event = lanes.clock[None] + (elapsed + lanes.carry[None])
+
+        is_last = due & ((code != _FINE) | (following == jnp.inf) | (seen == len(self.ts) - 1))
+        done, slot = is_last.any(axis=0), jnp.argmax(is_last, axis=0)[None]
+        *end, taken = (_at_event(x, slot)[0] for x in (seen, n, last_event, code, taken))
+        ended, counts = jnp.where(done, lanes.run, idle), log.counts
+        if len(self.ts) > 1:  # the count at the last time is in `ends`
+            counts = counts.at[jnp.where(due, lanes.run[None], idle), seen].set(n, mode="drop")
         log = _Log(
-            log.counts.at[row, lanes.seen].set(n, mode="drop"),
-            log.ends.at[ended].set(ends, mode="drop"),
+            counts,
+            log.ends.at[ended].set(jnp.stack(end, axis=1, dtype=n.dtype), mode="drop"),
             log.events.at[ended].set(lanes.events + taken, mode="drop"),
         )
-        run, seen = jnp.where(done, idle, lanes.run), lanes.seen + due(lanes)
-        return lanes._replace(run=run, seen=seen), log
+        seen = lanes.seen + due.sum(axis=0, dtype=np.int32)
+        return lanes._replace(run=jnp.where(done, idle, lanes.run), seen=seen), log
 
-    return lax.while_loop(lambda state: jnp.any(due(state[0])), record, (lanes, log))
+    def observe(self, lanes: _Lanes, log: _Log) -> tuple[_Lanes, _Log, Bool[Array, " lanes"]]:
+        """Also which lanes have more to record, and so must go through the same block again."""
+        if on_accelerator():  # a loop here would wait for the host
+            lanes, log = self.record(lanes, log, min(len(self.ts), _SLOTS))
+            return lanes, log, self.due(lanes, log)[0] & (len(self.ts) > _SLOTS)
+        lanes, log = lax.while_loop(
+            lambda both: self.due(*both).any(), lambda both: self.record(*both, 1), (lanes, log)
+        )
+        return lanes, log, jnp.zeros(len(lanes.run), bool)
 
 
 def run_all(
@@ -123,15 +162,16 @@ def run_all(
             lambda x: x[lanes.run], (tile.values, keys, t_max, budget)
         )
         sizes, times = run_block(Tile(tile.template, values), key, lanes.events, lanes.n, absorbing)
-        lanes, log = _observe(lanes, log, (sizes, times), ts, *limits)
+        lanes, log, is_held = _Observer(sizes, times, ts, *limits).observe(lanes, log)
         elapsed = times[-1] + lanes.carry
         clock = lanes.clock + elapsed
-        lanes = lanes._replace(
+        moved_on = lanes._replace(
             events=lanes.events + BLOCK,
             n=sizes[-1],
             clock=clock,
             carry=elapsed - (clock - lanes.clock),
         )
+        lanes = select(is_held, lanes, moved_on)
         free = lanes.run == count
         turn = jnp.minimum(started + jnp.cumsum(free, dtype=np.int32), count + 1)
         return select(free, fresh(queue[turn - 1]), lanes), log, turn[-1]

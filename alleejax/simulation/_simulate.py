@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._batching.placement import entry_point
 from .._batching.threads import cores
 from .._numerics.arrays import align, as_floats, frozen
-from .._numerics.debugging import shielded
 from .._numerics.threefry import as_keys, words_of
 from ..data._observations import Extinctions
 from ..models._base import Model, broadcast_shape, parameters
@@ -21,6 +21,10 @@ from ._lanes import Outcome, run_all
 
 MAX_EVENTS = 10**7
 _MOST_RUNS_A_TILE = 16384
+# The floats of a lane's block of events, for an accelerator that has few runs to a lane.
+_RUN_FOOTPRINT = 400
+# With this many, lanes are idle for little of the time, as a tile's last runs end.
+_RUNS_A_LANE = 64
 
 
 class Paths(NamedTuple):
@@ -61,7 +65,8 @@ def _run(
 
     total = max(runs * math.prod(shape), 1)
     tiles = cores() * math.ceil(total / cores() / _MOST_RUNS_A_TILE)
-    method = Method(run_all, math.ceil(total / tiles), on_tiles=True)
+    footprint = _RUN_FOOTPRINT + 4 * len(options["ts"])
+    method = Method(run_all, math.ceil(total / tiles), footprint, _RUNS_A_LANE, on_tiles=True)
     return _by_point(*evaluate(method, model, given, known=known, options=options, status=status))
 
 
@@ -77,7 +82,7 @@ def _by_point(outcome: Outcome, status: jax.Array) -> tuple[Outcome, jax.Array]:
     return jax.tree.map(arrange, outcome), worst
 
 
-@shielded
+@entry_point
 def simulate(
     key: jax.Array,
     model: Model,
@@ -119,7 +124,7 @@ def simulate(
     return Paths(outcome.counts[..., jnp.argsort(order)], outcome.exhausted, outcome.events)
 
 
-@shielded
+@entry_point
 def advance(key: jax.Array, model: Model, n0: ArrayLike, dt: ArrayLike) -> jax.Array:
     """The size of one run at each point after its own time `dt`, or NaN if it is out of budget."""
     given = numbers(n0=n0, t_max=dt, max_events=MAX_EVENTS)
@@ -134,7 +139,7 @@ def _with_start(model: Model, given: dict[str, jax.Array]) -> tuple[dict[str, ja
     return given | {"n0": start.n0}, status
 
 
-@shielded
+@entry_point
 def simulate_extinction(
     key: jax.Array,
     model: Model,

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._batching.placement import entry_point
 from .._numerics.arrays import epsilon
-from .._numerics.debugging import shielded
 from .._numerics.quadrature import integrate
 from ..models._base import Model, each_rate
 from ..models._chain import flows
@@ -17,7 +17,8 @@ from ..models._grid import Method, compute
 from ..models._probing import flows_near_zero, landscape
 from ._path import path
 
-_WIDTH = 256
+# A point holds some numbers at each node of the quadrature, or at each probe of its landscape.
+_TILES = 256, 3000
 # Above both, WKB is within about 20 % for the paper's models.
 LEAST_VALIDITY, LEAST_ACTION = 2.5, 5
 # Neither criterion sees long jumps, or rates that change within a few individuals.
@@ -73,7 +74,7 @@ def _log_mte(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
     return _escape(model).log_time, None
 
 
-@shielded
+@entry_point
 def log_mte(model: Model) -> jax.Array:
     """WKB's log mean time to extinction from the capacity n_s, weak or strong point by point.
 
@@ -89,14 +90,14 @@ def log_mte(model: Model) -> jax.Array:
     >>> round(float(aj.wkb.log_mte(aj.Cooperative(mu=50, lam=2, gamma=25, beta=0.06))), 3)
     59.681
     """
-    return compute(Method(_log_mte, _WIDTH), model)
+    return compute(Method(_log_mte, *_TILES), model)
 
 
 def _action(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
     return _escape(model).action, None
 
 
-@shielded
+@entry_point
 def action(model: Model) -> jax.Array:
     """The barrier N·ΔS = −∫ p(n) dn, from the threshold or from 0 up to the capacity.
 
@@ -105,7 +106,7 @@ def action(model: Model) -> jax.Array:
     >>> round(float(aj.wkb.action(aj.SIS(beta=2, gamma=1, N=100))), 3)
     19.315
     """
-    return compute(Method(_action, _WIDTH), model)
+    return compute(Method(_action, *_TILES), model)
 
 
 def _validity(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
@@ -114,7 +115,7 @@ def _validity(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
     return jnp.abs(1 - ratio) * jnp.sqrt(jnp.where((size > 0) & (size < jnp.inf), size, half)), None
 
 
-@shielded
+@entry_point
 def validity(model: Model) -> jax.Array:
     """The paper's criterion |1 − R0|√N. WKB needs it to be large, and the `action` as well.
 
@@ -124,7 +125,7 @@ def validity(model: Model) -> jax.Array:
     >>> round(float(aj.wkb.validity(aj.Cooperative.from_scales(N=100, R0=1.5, B=6))), 3)
     5.0
     """
-    return compute(Method(_validity, _WIDTH), model)
+    return compute(Method(_validity, *_TILES), model)
 
 
 def is_trusted(action: Any, validity: Any, error: Any, points: Any, n0: Any, target: Any) -> Any:
@@ -149,7 +150,7 @@ def _log_quasi_stationary(model: Model, ok: jax.Array, n: jax.Array) -> tuple[An
     return jnp.where((n == 0) & ~jnp.isnan(log_time), -jnp.inf, log_pmf), None
 
 
-@shielded
+@entry_point
 def log_quasi_stationary(model: Model, n: ArrayLike) -> jax.Array:
     """WKB's metastable law at size n: log of √(S''(n_s)/2π) · exp(−[S + S₁] from n_s to n).
 
@@ -160,4 +161,4 @@ def log_quasi_stationary(model: Model, n: ArrayLike) -> jax.Array:
     >>> round(float(jnp.exp(log_pmf).sum()), 2)
     1.0
     """
-    return compute(Method(_log_quasi_stationary, _WIDTH), model, n=n)
+    return compute(Method(_log_quasi_stationary, *_TILES), model, n=n)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from alleejax._numerics.threefry import threefry
+from alleejax._numerics.threefry import threefry, uniform, words_of
 from alleejax._numerics.variates import log_gamma, log_poisson, stream
 
 
@@ -13,6 +13,14 @@ def test_threefry_gives_the_known_answers_of_random123():
     counter = np.uint32([[0, 0xFFFFFFFF, 0x243F6A88], [0, 0xFFFFFFFF, 0x85A308D3]])
     want = [[0x6B200159, 0x1CB996FC, 0xC4923A9C], [0x99BA4EFE, 0xBB002BE7, 0x483DF7A0]]
     np.testing.assert_array_equal(jax.jit(threefry)(tuple(key), tuple(counter)), want)
+
+
+def test_draws_without_a_64_bit_counter_are_jaxs_own(float32):
+    key = jax.random.key(5)
+    np.testing.assert_array_equal(words_of(key), jax.random.bits(key, (2,), np.uint32))
+    np.testing.assert_array_equal(
+        uniform(key, (9, 50)), jax.random.uniform(key, (9, 50), minval=2**-24)
+    )
 
 
 @pytest.mark.parametrize(("draw", "law"), [(log_gamma, stats.gamma), (log_poisson, stats.poisson)])

@@ -27,7 +27,6 @@ from ..._batching.stages import (
     Turn,
     array_module,
     choose,
-    each_row,
     on_host,
     repeat,
     scale_rows,
@@ -100,7 +99,10 @@ def _transforms(
             return transform(chain, s), None
         return transform_with_gradient(chain, s, weights)
 
-    return each_row(of_row, chains.front_size(_LANES), active, chains, s, weights)
+    # The way back keeps about 3√states records, each of some ten complex numbers a node.
+    records = 3 * math.isqrt(chains.size) * (8 + 2 * math.prod(chains.longest_jumps))
+    footprint = None if weights is None else 2 * _LANES * records
+    return chains.each_row(of_row, active, s, weights, lanes=_LANES, footprint=footprint)
 
 
 def _exponentials(offsets: Nodes, vertex: Rows, times: Time) -> tuple[Nodes, Nodes]:

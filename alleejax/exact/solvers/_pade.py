@@ -9,6 +9,7 @@ The number of steps is doubled until the answer stops changing.
 """
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ..._batching.stages import each_row, stage
+from ..._batching.stages import stage
 from ..._numerics.arrays import in_float64
 from ..._numerics.blockfloat import BlockFloat
 from ..._numerics.reversible import Index, Scan
@@ -127,11 +128,17 @@ def _by_doubling(chain: Chain, time: Time, saddle: Saddle) -> tuple[Answer, Inde
     return lax.while_loop(going, double, start)
 
 
+def _footprint(chain: Chain, kept: int) -> int:
+    """A step holds each state's descent at four complex poles, and a gradient keeps vectors too."""
+    return chain.size * (32 * (1 + chain.longest_jumps[1]) + 4 * kept)
+
+
 @stage
 def find_steps(
     active: Bool[Array, " rows"], chains: Chain, times: Time, saddles: Saddle
 ) -> tuple[Answer, Index]:
-    return each_row(_by_doubling, chains.front_size(4), active, chains, times, saddles)
+    footprint = _footprint(chains, kept=0)
+    return chains.each_row(_by_doubling, active, times, saddles, lanes=4, footprint=footprint)
 
 
 @stage
@@ -142,4 +149,5 @@ def gradient_by_steps(
         in_table_and_time = jax.grad(_log_answer, (0, 1))
         return Gradient(*in_table_and_time(chain.table, time, chain, saddle, steps, True))
 
-    return each_row(gradient, chains.front_size(4), active, chains, times, saddles, steps)
+    footprint = _footprint(chains, kept=3 * math.isqrt(2 * _most_steps(chains)))
+    return chains.each_row(gradient, active, times, saddles, steps, lanes=4, footprint=footprint)

@@ -8,11 +8,13 @@ What is done once a row is written for NumPy and for JAX alike, so a plain call 
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-from jaxtyping import Array, Bool, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
+from ..._batching.rows import each_row
 from ..._batching.stages import array_module
 from ..._numerics.arrays import Either, frozen, in_float64
 from ..._numerics.blockfloat import BlockFloat
@@ -54,9 +56,23 @@ class Chain:
         """Up and down, as far as the table's size lets them matter."""
         return min(max(*self.jumps, 1), self.size), min(-min(*self.jumps, -1), self.size)
 
-    def front_size(self, lanes: int) -> int:
-        """The numbers that each step of a solver works on."""
-        return math.prod(self.longest_jumps) * lanes
+    def each_row(
+        self,
+        function: Callable[..., PyTree],
+        active: Mask,
+        *rows: PyTree,
+        lanes: int,
+        footprint: int | None = None,
+    ) -> PyTree:
+        """`function(chain, *row)` of each active chain. No path leads to a state past the count."""
+
+        def of_row(count: Int[Array, ""], chain: Chain, *row: PyTree) -> PyTree:
+            return function(dataclasses.replace(chain, count=count), *row)
+
+        step_size = math.prod(self.longest_jumps) * lanes
+        return each_row(
+            of_row, active, self.count, self, *rows, step_size=step_size, footprint=footprint
+        )
 
     def with_table(self, table: Table) -> "Chain":
         return Chain(table, self.support, self.start, self.count, self.jumps)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..._batching.stages import each_row, on_host, stage
+from ..._batching.stages import on_host, stage
 from ..._numerics.arrays import Either, select
 from ..._numerics.blockfloat import BlockFloat
 from ..._numerics.reversible import Index
@@ -105,9 +105,7 @@ def _transform(chain: Chain, s: BlockFloat, edges: Edges, of_edges: Mask) -> Blo
 def _real_transforms(
     active: Mask, chains: Chain, s: BlockFloat, edges: Edges, of_edges: Mask
 ) -> BlockFloat:
-    return each_row(
-        _transform, chains.front_size(len(_RETURNS)), active, chains, s, edges, of_edges
-    )
+    return chains.each_row(_transform, active, s, edges, of_edges, lanes=len(_RETURNS))
 
 
 def real_transforms(

@@ -1,5 +1,6 @@
 """A model's rates as the removal of states takes them, made state by state as it goes."""
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._batching.loops import long_while
 from ..._numerics.reversible import Index, Scan
 from ...models._adjoint import Slopes
 from ...models._base import Model
@@ -21,6 +23,23 @@ Sizes = Float[Array, "*points"]
 State = TypeVar("State")
 # States whose rates a network evaluates in one batch.
 _BLOCK = 32
+# States between an accelerator's waits for the host. Few are wasted after the last point ends.
+STATES_A_TRIP = 64
+
+
+def front_footprint(model: Model) -> int:
+    """The floats that a point holds while its states are removed: a few copies of the front."""
+    return 128 + 8 * math.prod(x + 2 for x in longest_jumps(model))
+
+
+def reverse_footprint(model: Model) -> int:
+    """The same in reverse mode, which keeps the front at up to 2 × 2,048 checkpoints."""
+    return 2048 * front_footprint(model) // 4
+
+
+def descents_footprint(model: Model) -> int:
+    """The floats for each state of a method that keeps the moves and the descents of all."""
+    return 12 + 4 * sum(longest_jumps(model))
 
 
 def moves_at(source: Model | Tile, n: Sizes, top: Sizes, lowest: int = 0) -> Moves:
@@ -66,7 +85,7 @@ def descend(
         return left - 1, step(state, bottom + left, moves_at(source, bottom + left, top))
 
     steps = jnp.max(jnp.where(top > bottom, top - bottom, 0))
-    return lax.while_loop(lambda both: both[0] > 0, lower, (steps, state))[1]
+    return long_while(lambda both: both[0] > 0, lower, (steps, state), STATES_A_TRIP)[1]
 
 
 def descend_reversibly(

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from ..._batching.loops import long_while
 from ..._numerics.arrays import concrete, frozen, in_float64, power_of_two_above
 from ...models._base import Model, each_rate
 from ...models._chain import flows, longest_jumps
@@ -65,7 +65,9 @@ def tail_end(model: Model, n: jax.Array, limit: jax.Array | float) -> tuple[jax.
         return ahead, length * 1.1, depth + (ahead - n) * jnp.minimum(here, there), there
 
     start = (n, 1 + jnp.sqrt(n) / 4, jnp.zeros_like(n), fall(n))
-    end, _, depth, _ = lax.while_loop(lambda s: (s[2] < sought) & (s[0] < limit), stride, start)
+    end, _, depth, _ = long_while(
+        lambda s: (s[2] < sought) & (s[0] < limit), stride, start, trip=16
+    )
     # The margin serves long jumps, and derivatives in a rate that is 0.
     return jnp.minimum(end + 2 * up, limit), depth >= accepted
 

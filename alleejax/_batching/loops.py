@@ -1,8 +1,8 @@
-"""A while loop whose derivative skips the terms that a parameter does not enter."""
+"""Loops of unknown count over a tile, as each schedule runs them best."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,16 +10,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Bool
 
-from .arrays import float_leaves, is_float
+from .._numerics.arrays import float_leaves, is_float, no_tangent, select
+from .schedule import on_accelerator
+
+State = TypeVar("State")
+Going = Callable[[State], Bool[Array, ""]]
 
 
-def paired_while(going: Callable[[Any], jax.Array], step: Callable[[Any], Any], start: Any) -> Any:
-    """`lax.while_loop`, carrying floats of one shape two at a time as complex numbers.
+def long_while(going: Going, step: Callable[[State], State], start: State, trip: int) -> State:
+    """`lax.while_loop`. An accelerator takes a `trip` of steps before it waits for the host."""
+    if not on_accelerator():
+        return lax.while_loop(going, step, start)
+
+    def unless_over(_: Array, state: State) -> State:
+        return select(going(state), step(state), state)
+
+    def steps(state: State) -> State:
+        return lax.fori_loop(np.int32(1), np.int32(trip), unless_over, step(state))
+
+    return lax.while_loop(going, steps, start)
+
+
+def tile_while(going: Going, step: Callable[[State], State], start: State, trip: int) -> State:
+    """`long_while` for a state of a few arrays, each with an entry for each point.
 
     On a CPU, XLA makes one pass for each array of the state and repeats in it all the work that
-    the array needs. A pair shares that work.
+    the array needs. So floats are carried two at a time, as complex numbers, and share that work.
     """
+    if on_accelerator():
+        return long_while(going, step, start, trip)
     leaves, structure = jax.tree.flatten(start)
     floats = [i for i, x in enumerate(leaves) if is_float(x) and x.size > 1]
     pairs = zip(floats[::2], floats[1::2], strict=False)
@@ -42,8 +63,8 @@ def paired_while(going: Callable[[Any], jax.Array], step: Callable[[Any], Any], 
 
 
 def sparse_while(
-    going: Callable[[Any], jax.Array], step: Callable[..., Any], parameters: Any, start: Any
-) -> Any:
+    going: Going, step: Callable[..., State], parameters: Any, start: State, trip: int
+) -> State:
     """Repeat `state = step(parameters, state, with_tangents)` while `going(state)`, lane by lane.
 
     JAX would carry one batch of tangents through every operation. This carries one tangent for
@@ -60,7 +81,7 @@ def sparse_while(
 
     @jax.custom_jvp
     def run(leaves: list[jax.Array], start: Any) -> Any:
-        return paired_while(going, lambda state: advance(leaves, state, False), start)
+        return tile_while(going, lambda state: advance(leaves, state, False), start, trip)
 
     @functools.partial(run.defjvp, symbolic_zeros=True)
     def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
@@ -81,12 +102,14 @@ def sparse_while(
             return advance(leaves, state), {i: slope(i, state, slopes[i]) for i in moved}
 
         zero = jax.tree.map(jnp.zeros_like, eqx.filter(start, is_float))
-        end, slopes = paired_while(lambda c: going(c[0]), both, (start, dict.fromkeys(moved, zero)))
+        end, slopes = tile_while(
+            lambda c: going(c[0]), both, (start, dict.fromkeys(moved, zero)), trip
+        )
         columns = {i: iter(float_leaves(slopes[i])) for i in moved}
 
         def tangent_of(x: jax.Array) -> Any:
             if not is_float(x):
-                return np.zeros(x.shape, jax.dtypes.float0)
+                return no_tangent(x)
             return sum((next(columns[i]) * tangents[0][i] for i in moved), jnp.zeros_like(x))
 
         return end, jax.tree.map(tangent_of, end)

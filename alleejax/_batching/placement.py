@@ -1,0 +1,89 @@
+"""Where a plain call runs, and where its result lives: on the devices that hold its inputs."""
+
+import contextvars
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+import jax
+from jaxtyping import Array, PyTree
+
+from .._numerics.debugging import shielded
+from .sharding import spans_devices
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+_has_sharded_inputs = contextvars.ContextVar("sharded inputs", default=False)
+
+
+def _committed(tree: PyTree) -> list[Array]:
+    """The arrays that were placed on purpose. Those of a plain `grad` count too."""
+    leaves = jax.tree.leaves(tree)
+    values = (x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x for x in leaves)
+    return [x for x in values if isinstance(x, jax.Array) and x.committed]
+
+
+def is_sharded(tree: PyTree) -> bool:
+    """Whether a plain call on these arrays involves several devices."""
+    in_mesh = jax.sharding.get_abstract_mesh().size > 1
+    return in_mesh or any(x.sharding.num_devices > 1 for x in _committed(tree))
+
+
+def has_sharded_inputs() -> bool:
+    """Whether the public call that is running was given sharded arrays."""
+    return _has_sharded_inputs.get()
+
+
+def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """A public function of arrays. It runs on the devices that its inputs are committed to."""
+
+    @functools.wraps(function)
+    def run(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        committed = _committed((arguments, options))
+        if is_sharded(committed):
+            token = _has_sharded_inputs.set(True)
+            try:
+                return function(*arguments, **options)
+            finally:
+                _has_sharded_inputs.reset(token)
+        devices = {device for x in committed for device in x.devices()}
+        if len(devices) > 1:
+            listed = " and ".join(sorted(map(str, devices)))
+            raise ValueError(f"The inputs are on {listed}. Move them to one, with jax.device_put.")
+        if not devices:
+            return function(*arguments, **options)
+        [device] = devices
+        with jax.default_device(device):
+            result = function(*arguments, **options)
+        return jax.tree.map(functools.partial(_commit, device), result)
+
+    return shielded(run)
+
+
+def _whole(x: Array) -> Array:
+    if committed := _committed(x):
+        devices = committed[0].devices()
+        return x if len(devices) == 1 else jax.device_put(x, min(devices, key=lambda y: y.id))
+    if isinstance(x, jax.core.Tracer) and any((sharding := jax.typeof(x).sharding).spec):
+        return jax.reshard(x, sharding.update(spec=jax.sharding.PartitionSpec()))
+    return x
+
+
+def gathering(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """For a function of a whole data set, whose rows are sorted, merged and linked."""
+
+    @functools.wraps(function)
+    def run(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
+        given = arguments, options
+        if is_sharded(given) or spans_devices(given):
+            arguments, options = jax.tree.map(_whole, given)
+        return function(*arguments, **options)
+
+    return run
+
+
+def _commit(device: jax.Device, x: Array) -> Array:
+    """What is still to be computed, as under `jit`, is placed with the caller's program."""
+    has_value = not isinstance(x, jax.core.Tracer) or x.to_concrete_value() is not None
+    return jax.device_put(x, device) if isinstance(x, jax.Array) and has_value else x

@@ -1,0 +1,109 @@
+"""Loops over the states of each of many tables.
+
+A CPU takes the rows one after another, each to its own length. An accelerator takes them side by
+side, all to the length of the longest.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxtyping import Array, Bool, Int, PyTree
+
+from .._numerics.arrays import Either, align
+from .schedule import affordable_width, on_accelerator
+
+# XLA hands sums of 4,096 numbers or more to a library.
+_LONGEST_NATIVE_STEP = 2048
+# Where XLA cannot emit a marked function it fails, so versions that were not tried get no mark.
+_UNTRIED_JAX = (0, 13)
+# What a group of rows may take of the budget, since the tile's own tables are held meanwhile.
+_SHARE_OF_MEMORY = 1 / 8
+
+_Result = TypeVar("_Result")
+
+
+def each_row(
+    function: Callable[..., _Result],
+    active: Bool[Either, " rows"],
+    lengths: Int[Either, " rows"],
+    *rows: PyTree,
+    step_size: int,
+    footprint: int | None = None,
+) -> _Result:
+    """`function(length, *row)` of each `active` row, and zeros for the others.
+
+    Args:
+        function: gives the same result for any length that is at least the row's own.
+        active, lengths, rows: each array has the rows on its first axis.
+        step_size: the numbers that a step of the function's loops works on.
+        footprint: the floats that a row holds, for a function that is too large to run on
+            all rows at once, or that inactive rows must not run.
+    """
+    function = jax.jit(function, inline=True)
+    blank = eqx.filter_eval_shape(lambda: function(*jax.tree.map(lambda x: x[0], (lengths, *rows))))
+    if not on_accelerator():
+        return _in_turn(function, blank, step_size, active, (lengths, *rows))
+    longest = jnp.max(jnp.where(active, lengths, 1))
+    side_by_side = jax.vmap(lambda row: function(longest, *row))
+    if footprint is None:
+        return jax.tree.map(lambda x: jnp.where(align(active, x), x, 0), side_by_side(rows))
+    width = min(affordable_width(footprint / _SHARE_OF_MEMORY), len(active))
+    return _in_groups(side_by_side, blank, width, active, rows)
+
+
+def _in_groups(
+    function: Callable[[PyTree], _Result], blank: PyTree, width: int, active: Array, rows: PyTree
+) -> _Result:
+    """The active rows are gathered, `width` at a time. The last group repeats the last of them."""
+    [chosen], count = jnp.nonzero(active, size=len(active)), active.sum(dtype=np.int32)
+
+    def add_group(group: Array, results: _Result) -> _Result:
+        turns = group * width + jnp.arange(width, dtype=np.int32)
+        places = chosen[jnp.minimum(turns, count - 1)]
+        found = function(jax.tree.map(lambda x: x[places], rows))
+        # Unless its places are known to differ, a GPU writes a scatter's rows one by one.
+        places = jnp.where(turns < count, places, len(active) + turns)
+        return jax.tree.map(
+            lambda x, y: x.at[places].set(y, mode="drop", unique_indices=True), results, found
+        )
+
+    zeros = jax.tree.map(lambda x: jnp.zeros((len(active), *x.shape), x.dtype), blank)
+    return lax.fori_loop(np.int32(0), -(-count // width), add_group, zeros)
+
+
+def _in_turn(
+    function: Callable[..., _Result], blank: PyTree, step_size: int, active: Array, rows: PyTree
+) -> _Result:
+    """On a CPU, XLA's runtime spends microseconds on each step of a loop, which is far more than a
+    step on a few numbers takes. So XLA is asked to emit the whole as one native function. It does
+    that to tiny loops by itself, and marks them as here. It then cannot call a library, so
+    `function` must hold no user's code, no scatter, and no sum longer than a step.
+    """
+
+    def one(row: tuple[Array, PyTree]) -> _Result:
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
+        return lax.cond(row[0], lambda: function(*row[1]), lambda: zeros)
+
+    def all_rows(*rows: PyTree) -> _Result:
+        return lax.map(one, rows)
+
+    def using_all(active: Array, rows: PyTree) -> _Result:
+        """JAX 0.10 aborts on an unused argument. This test reads them all, and always passes."""
+        nonzero = [(x[(0,) * x.ndim] != 0).astype(np.int32) for x in jax.tree.leaves(rows)]
+        return all_rows(active & (sum(nonzero) != len(nonzero) + 1), rows)
+
+    @jax.custom_jvp
+    def marked(*rows: PyTree) -> _Result:
+        found = jax.jit(using_all)(*rows)
+        return set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
+
+    # Batches of tangents need operations that cannot be emitted so.
+    marked.defjvp(lambda primals, tangents: jax.jvp(all_rows, primals, tangents))
+    is_native = step_size <= _LONGEST_NATIVE_STEP and jax.__version_info__ < _UNTRIED_JAX
+    return (marked if is_native else all_rows)(active, rows)
