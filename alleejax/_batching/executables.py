@@ -18,8 +18,8 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
-from jaxtyping import PyTree
 
 from .._numerics.arrays import in_float64
 from .._output.files import replacing
@@ -32,6 +32,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 # The older emitters compile small loops in half the time. Later versions have only the newer ones.
 _QUICKLY = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+Types = tuple[tuple[tuple[int, ...], np.dtype], ...]
 # Threads that meet a new program together would each compile it.
 _lock = threading.RLock()
 _folders: list[Path] = []
@@ -99,7 +100,7 @@ def _not_in_jaxs_cache() -> Iterator[None]:
 def _executable(
     function: Callable[..., Any],
     static: tuple[Hashable, ...],
-    types: PyTree,
+    types: Types,
     is_wide: bool,
     x64: bool,
     schedule: Schedule,
@@ -132,10 +133,9 @@ def _executable(
 
 
 def executable(
-    function: Callable[..., Any], static: tuple[Hashable, ...], arrays: list[Any], is_wide: bool
+    function: Callable[..., Any], static: tuple[Hashable, ...], types: Types, is_wide: bool
 ) -> jax.stages.Compiled:
-    """`function(static, arrays)`, compiled for arrays like these. It takes the arrays."""
-    types = tuple((x.shape, x.dtype) for x in arrays)
+    """`function(static, arrays)`, compiled for such arrays. It takes the arrays."""
     settings = is_wide, in_float64(), current_schedule(), default_device()
     with _lock:
         return _executable(function, static, types, *settings)

@@ -39,7 +39,7 @@ def scheduled(
 ) -> PyTree:
     """`function(*arguments)`, under the schedule of the device that it is compiled for."""
     arrays, structure = jax.tree.flatten(arguments)
-    retrace = _Retrace(lambda *flat: function(*structure.unflatten(flat)), in_float64())
+    retrace = _Retrace(lambda *flat: function(*jax.tree.unflatten(structure, flat)), in_float64())
     expected = override or current_schedule()
     jaxpr, shapes = retrace(expected, [*map(jax.typeof, arrays)])
     # A user's rates that print, or close over a tracer, have to stay in the caller's sight.

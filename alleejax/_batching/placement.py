@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._numerics.debugging import shielded
@@ -44,7 +45,7 @@ def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments,
         if is_sharded(committed):
             token = _has_sharded_inputs.set(True)
             try:
-                return function(*arguments, **options)
+                return jax.tree.map(_off_the_host, function(*arguments, **options))
             finally:
                 _has_sharded_inputs.reset(token)
         devices = {device for x in committed for device in x.devices()}
@@ -52,10 +53,10 @@ def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments,
             listed = " and ".join(sorted(map(str, devices)))
             raise ValueError(f"The inputs are on {listed}. Move them to one, with jax.device_put.")
         if not devices:
-            return function(*arguments, **options)
+            return jax.tree.map(_off_the_host, function(*arguments, **options))
         [device] = devices
         with jax.default_device(device):
-            result = function(*arguments, **options)
+            result = jax.tree.map(_off_the_host, function(*arguments, **options))
         return jax.tree.map(functools.partial(_commit, device), result)
 
     return shielded(run)
@@ -81,6 +82,10 @@ def gathering(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _
         return function(*arguments, **options)
 
     return run
+
+
+def _off_the_host(x: Array | np.ndarray) -> Array:
+    return jax.device_put(x) if isinstance(x, np.ndarray | np.generic) else x
 
 
 def _commit(device: jax.Device, x: Array) -> Array:

@@ -45,7 +45,7 @@ def each_row(
         footprint: the floats that a row holds, for a function that is too large to run on
             all rows at once, or that inactive rows must not run.
     """
-    function = jax.jit(function, inline=True)
+    function, active = jax.jit(function, inline=True), jnp.asarray(active)
     blank = eqx.filter_eval_shape(lambda: function(*jax.tree.map(lambda x: x[0], (lengths, *rows))))
     if not on_accelerator():
         return _in_turn(function, blank, step_size, active, (lengths, *rows))

@@ -37,8 +37,7 @@ def _with_rank(x: Array, rank: int) -> Array:
 def _on_explicit_axes(
     function: OnGrid, mesh: AbstractMesh, shared: PyTree, points: PyTree
 ) -> PyTree:
-    specs = [jax.typeof(x).sharding.spec for x in jax.tree.leaves(points)]
-    by_axis = zip(*specs, strict=True)
+    by_axis = zip(*(jax.typeof(x).sharding.spec for x in jax.tree.leaves(points)), strict=True)
     grid = PartitionSpec(*(next(filter(None, names), None) for names in by_axis))
 
     def spec_of(x: Array) -> PartitionSpec:

@@ -57,7 +57,8 @@ def stage(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Resu
         static = call, structure, others
         if array_module(arrays) is jnp:
             return _traced_stage(static, arrays)
-        return executable(_run_stage, static, arrays, is_wide=False)(arrays)
+        types = tuple((x.shape, x.dtype) for x in arrays)
+        return executable(_run_stage, static, types, is_wide=False)(arrays)
 
     return call
 
@@ -134,4 +135,6 @@ def _as_varying_as(step: Callable[[_Result], _Result], state: _Result) -> _Resul
     def varied(x: Array, axes: frozenset[str]) -> Array:
         return lax.pcast(x, tuple(axes - jax.typeof(x).manual_axis_type.varying), to="varying")
 
-    return structure.unflatten(map(varied, leaves, (x.manual_axis_type.varying for x in types)))
+    return jax.tree.unflatten(
+        structure, map(varied, leaves, (x.manual_axis_type.varying for x in types))
+    )

@@ -8,9 +8,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import take_current_trace
 
-from .._numerics.arrays import in_float64, power_of_two_above
+from .._numerics.arrays import Either, in_float64, is_float, power_of_two_above
 from .._numerics.debugging import debugging_switches, switched
 from .executables import executable
 from .program import Arrays, Program
@@ -57,6 +56,8 @@ def _empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 def _chunk(x: np.ndarray, rows: slice | np.ndarray, size: int) -> np.ndarray:
     """Some rows of x, and then padding."""
+    if isinstance(rows, slice) and len(part := x[rows]) == size and part.flags.c_contiguous:
+        return part
     chunk = _empty((size, *x.shape[1:]), x.dtype)
     count = len(x[rows]) if isinstance(rows, slice) else len(rows)
     if not count:
@@ -90,7 +91,7 @@ def run_on_threads(
         width = min(tiling.width, next((x for x in (16, 128) if x >= width), width))
     flat = [tiling.flatten(np, np.asarray(x)) for x in points]
     order, alone = None, 0
-    if cost is not None and size > 1:
+    if np.size(cost) > 1:
         cost = tiling.flatten(np, np.asarray(cost))
         order = np.argsort(rank(np, cost), kind="stable")
         alone = _stragglers(cost[order[:width]], width)
@@ -102,25 +103,36 @@ def run_on_threads(
 
     executables = {}
     for count, lanes in {job[1:] for job in jobs}:
-        types = [*shared, *(jax.ShapeDtypeStruct((count,), x.dtype) for x in flat)]
+        types = [(x.shape, x.dtype) for x in shared] + [((count,), x.dtype) for x in flat]
         executables[count, lanes] = executable(
-            _tiles, (program, lanes, len(shared)), types, lanes > _NARROW
+            _tiles, (program, lanes, len(shared)), tuple(types), lanes > _NARROW
         )
-    layout, structure = jax.tree.flatten(executables[length, width].out_info)
-    results = [_empty((size, *x.shape[1:]), x.dtype) for x in layout]
 
-    def work(job: tuple[int, int, int]) -> None:
-        start, count, _ = job
-        span = slice(start, start + count)
-        rows = span if order is None else order[span]
-        chunk = executables[job[1:]]([*shared, *(_chunk(x, rows, count) for x in flat)])
-        for result, x in zip(results, jax.tree.leaves(chunk), strict=True):
-            result[rows] = np.asarray(x)[: size - start]
+    def rows_of(job: tuple[int, int, int]) -> slice | np.ndarray:
+        span = slice(job[0], job[0] + job[1])
+        return span if order is None else order[span]
 
-    in_parallel(work, jobs)
-    return jax.tree.unflatten(
-        structure, jax.device_put([*map(tiling.unflatten, results)], may_alias=True)
-    )
+    def work(job: tuple[int, int, int]) -> Any:
+        chunks = [_chunk(x, rows_of(job), job[1]) for x in flat]
+        found = executables[job[1:]]([*shared, *chunks])
+        return jax.tree.map(lambda x: np.asarray(x)[: size - job[0]], found)
+
+    def keep(job: tuple[int, int, int]) -> None:
+        for result, x in zip(jax.tree.leaves(results), jax.tree.leaves(work(job)), strict=True):
+            result[rows_of(job)] = x
+
+    if len(jobs) == 1 and order is None:
+        results = work(jobs[0])
+    else:
+        layout = executables[length, width].out_info
+        results = jax.tree.map(lambda x: _empty((size, *x.shape[1:]), x.dtype), layout)
+        in_parallel(keep, jobs)
+    return jax.tree.map(lambda x: _placed(tiling.unflatten(x)), results)
+
+
+def _placed(x: np.ndarray) -> Either:
+    """A status is mostly read on the host, and so stays there."""
+    return jax.device_put(x, may_alias=True) if is_float(x) else x
 
 
 def run_in_stages(
@@ -145,5 +157,5 @@ def run_in_stages(
         result[order] = np.concatenate(tiles)[:size]
         return tiling.unflatten(result)
 
-    with take_current_trace():  # under a plain `grad`, each stage would compile again
+    with jax.core.eval_context():  # under a plain `grad`, each stage would compile again
         return jax.tree.map(gathered, *in_parallel(work, range(0, max(size, 1), width)))

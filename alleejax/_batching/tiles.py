@@ -47,7 +47,8 @@ class Tiling(NamedTuple):
         return self._replace(width=width, footprint=self.footprint * (1 + directions))
 
     def flatten(self, xp: Any, x: Any) -> Any:
-        return xp.broadcast_to(x, self.shape).reshape(math.prod(self.shape))
+        whole = x if x.shape == self.shape else xp.broadcast_to(x, self.shape)
+        return whole.reshape(math.prod(self.shape))
 
     def unflatten(self, x: Any) -> Any:
         return x.reshape(self.shape + x.shape[1:])
@@ -82,7 +83,7 @@ def run_traced(program: Program, tiling: Tiling, shared: Arrays, points: Arrays,
     size, width = math.prod(tiling.shape), tiling.tile_width(cost is not None)
     points = [tiling.flatten(jnp, x) for x in points]
     order = None
-    if cost is not None and size > width > 1:
+    if cost is not None and cost.size > 1 and size > width > 1:
         ranks = rank(jnp, tiling.flatten(jnp, cost))
         if size <= 2**24:  # sorting one array is several times faster than `argsort`
             keys = (ranks.astype(np.uint32) << 24) | jnp.arange(size, dtype=np.uint32)

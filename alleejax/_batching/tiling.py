@@ -120,4 +120,5 @@ def _jacobian_rule(program: Program, tiling: Tiling, primals: Any, tangents: Any
             return _push_forward(next(remaining), [*moved.values()], shared, len(tiling.shape))
         return no_tangent(x)
 
+    result = jax.device_put(result)
     return result, jax.tree.map(tangent_of, result)

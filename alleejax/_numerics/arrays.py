@@ -1,6 +1,7 @@
 """The working precision, and the difference between a plain call and a traced one."""
 
 import functools
+import math
 from types import ModuleType
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.extend.core import get_opaque_trace_state
 from jax.typing import DTypeLike
 
 # For code that runs in NumPy in a plain call, and in JAX under a trace.
@@ -29,28 +31,31 @@ def in_float64() -> bool:
     return float_type() == np.float64
 
 
-def is_float(x: jax.Array) -> bool:
-    return bool(jnp.issubdtype(x.dtype, jnp.floating))
+def is_float(x: Either) -> bool:
+    return getattr(x.dtype, "kind", None) == "f" or bool(jnp.issubdtype(x.dtype, jnp.floating))
 
 
 def float_leaves(tree: Any) -> list[jax.Array]:
     return [x for x in jax.tree.leaves(tree) if is_float(x)]
 
 
+def _tracers(tree: Any) -> list[jax.core.Tracer]:
+    """With a constant's too, which is a tracer while the caller is being compiled."""
+    with jax.core.eval_context():
+        untransformed = get_opaque_trace_state()
+    is_transformed = get_opaque_trace_state() != untransformed
+    leaves = jax.tree.leaves((tree, jax.device_put(np.int8(0)) if is_transformed else None))
+    return [x for x in leaves if isinstance(x, jax.core.Tracer)]
+
+
 def is_traced(tree: Any) -> bool:
     """Whether `tree` is being transformed, or the caller is being compiled."""
-    leaves = [*jax.tree.leaves(tree), jax.device_put(np.int8(0))]
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+    return bool(_tracers(tree))
 
 
 def is_plain(tree: Any) -> bool:
     """Whether `tree` has values now, as it has in a plain call and under a plain `grad`."""
-    tracers = (
-        x
-        for x in [*jax.tree.leaves(tree), jax.device_put(np.int8(0))]
-        if isinstance(x, jax.core.Tracer)
-    )
-    return all(x.to_concrete_value() is not None for x in tracers)
+    return all(x.to_concrete_value() is not None for x in _tracers(tree))
 
 
 def concrete(tree: Any) -> Any:
@@ -159,6 +164,13 @@ def frozen(tree: Any) -> Any:
 def no_tangent(x: jax.Array) -> SymbolicZero:
     """The tangent of a result that has no derivatives, for a rule with symbolic zeros."""
     return zero_from_primal(x, symbolic_zeros=True)
+
+
+def log_complement(xp: ModuleType, log: Any) -> Any:
+    """log(1 − e^log), accurate at both ends (Mächler, 2012)."""
+    is_small = log < -math.log(2)
+    small, large = xp.where(is_small, log, -1), xp.where(is_small, -0.5, log)
+    return xp.where(is_small, xp.log1p(-xp.exp(small)), xp.log(-xp.expm1(large)))
 
 
 def select(condition: Any, chosen: Any, otherwise: Any) -> Any:

@@ -40,6 +40,9 @@ Target = Annotated[
     ),
 ]
 Seed = Annotated[int, Option(min=0, max=2**63 - 1, help="Of the random numbers.")]
+Float32 = Annotated[
+    bool, Option("--float32", help="Compute in float32, as a TPU needs. [default: float64]")
+]
 
 
 def _run(command: str, options: dict[str, Any]) -> None:
@@ -56,7 +59,8 @@ def _run(command: str, options: dict[str, Any]) -> None:
             print(printable(message), file=sys.stderr)
 
     jax.config.update("jax_enable_x64", True)
-    with caching(), warnings.catch_warnings():
+    precision = jax.enable_x64(not options.pop("float32", False))
+    with precision, caching(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* points give NaN")  # the commands report them
         warnings.filterwarnings("always", ".*compilation cache")
         warnings.showwarning = show
@@ -78,6 +82,7 @@ def _(
     """How long does a small population last?
 
     \b
+    alleejax doctor
     alleejax models
     alleejax mte cooperative mu=5:50:10 lam=2 gamma=25 beta=0.06
     alleejax risk mate-limited r=1 K=30 sigma=1.2 theta=5 --horizon 10,100
@@ -105,6 +110,7 @@ def mte(
     target: Target = None,
     format: Format = "table",
     plot: Plot = None,
+    float32: Float32 = False,
 ) -> None:
     """The mean time to extinction, exact and by WKB.
 
@@ -138,6 +144,7 @@ def risk(
     target: Target = None,
     format: Format = "table",
     plot: Plot = None,
+    float32: Float32 = False,
 ) -> None:
     """The risk of extinction, and which rate to act on.
 
@@ -173,6 +180,7 @@ def simulate(
         Literal["table", "csv", "json"], Option(help="A summary, or with csv the runs.")
     ] = "table",
     plot: Plot = None,
+    float32: Float32 = False,
 ) -> None:
     """Simulate exact runs, by Gillespie's method.
 
@@ -265,6 +273,7 @@ def fit(
     seed: Seed = 0,
     format: Format = "table",
     plot: Plot = None,
+    float32: Float32 = False,
 ) -> None:
     """Fit a model to CSV, TSV or xlsx files, by maximum likelihood.
 
@@ -305,6 +314,7 @@ def sweep(
     ] = None,
     format: Format = "table",
     plot: Plot = None,
+    float32: Float32 = False,
 ) -> None:
     """Compute over a grid of any size, into a store that survives a crash.
 
@@ -312,6 +322,20 @@ def sweep(
     alleejax sweep cooperative R0=0.5:2:1000 N=10:1000:1000:log B=6 --store atlas.zarr
     """
     _run("sweep", locals())
+
+
+@app.command()
+def doctor(
+    format: Annotated[Literal["table", "json"], Option(help="How to print the results.")] = "table",
+) -> None:
+    """Check this machine: its devices, known values of each method, and its speed.
+
+    The exit status is 1 if a value is wrong.
+
+    \b
+    alleejax doctor
+    """
+    _run("doctor", locals())
 
 
 def _message(error: Exception) -> str:

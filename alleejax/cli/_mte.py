@@ -9,6 +9,7 @@ from .. import wkb
 from ..exact._mte import solve_mte
 from ..models._grid import numbers
 from ..models._mean_field import Regime, fixed_points, regime
+from ..models._start import survey
 from ..models._status import Status, report
 from ..wkb._approximation import LEAST_ACTION, LEAST_VALIDITY, WORST_FACTOR, is_trusted
 from ._figures import check_plot, panels
@@ -24,7 +25,7 @@ def exact(
     Unless the time is `needed`, a point is not bad for having too many states.
     """
     arguments = numbers(n0=values.get("n0"), target=values.get("target", 0))
-    log_mte, found, start = solve_mte(model, arguments)
+    (log_mte, found), (start, _) = solve_mte(model, arguments), survey(model, arguments)
     status: Any = np.where((np.asarray(found) == Status.TOO_MANY_STATES) & (not needed), 0, found)
     report(status, model, arguments)
     return np.asarray(start.n0), np.asarray(log_mte), np.asarray(status)

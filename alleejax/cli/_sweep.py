@@ -57,7 +57,7 @@ def _quantities(
     n0, target = own.get("n0"), own.get("target", 0)
     status, start = check(model, numbers(**own)), numbers(n0=n0, target=target)
     if {"log_mte", "elasticity"} & set(wanted):
-        found["log_mte"], solved, _ = solve_mte(model, start)
+        found["log_mte"], solved = solve_mte(model, start)
         status = first_failure(status, solved)
     elif "simulate" in wanted:
         status = first_failure(status, survey(model, start)[1])

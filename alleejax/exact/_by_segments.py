@@ -8,7 +8,6 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -85,7 +84,7 @@ def log_profile_by_segments(
         return above, each.map(lambda x: x[0, rises:, ::-1])
 
     def ascend(below: Segments, fates: Scaled) -> tuple[Segments, Float[Array, " stretch"]]:
-        states = single_states(fates, np.zeros(stretch, bool), rises=0)
+        states = single_states(fates, jnp.zeros(stretch, bool), rises=0)
         below, each = prefixes(functools.partial(join, rises=0), below, states)
         return below, each.map(lambda x: x[0, -1]).log()
 

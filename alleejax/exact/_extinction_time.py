@@ -60,7 +60,7 @@ class ExtinctionTime(eqx.Module):
         target: ArrayLike = 0,
         n_max: int | None = None,
     ):
-        given = numbers(n0=n0, target=target)
+        given = jax.device_put(numbers(n0=n0, target=target))
         broadcast_shape({**parameters(model), **given})
         self.model, self.n0, self.target = model, given.get("n0"), given["target"]
         self.n_max = None if n_max is None else static_count("n_max", n_max)
@@ -117,8 +117,10 @@ class ExtinctionTime(eqx.Module):
     @np.errstate(all="ignore")
     def _log_quantile(self, q: Rows, start: Bracket | None = None) -> tuple[jax.Array, Codes]:
         fixed = frozen(self)
-        log_mean, status, begins = solve_mte(fixed.model, fixed._arguments())
-        fixed = eqx.tree_at(lambda law: law.n0, fixed, begins.n0, is_leaf=lambda x: x is None)
+        log_mean, status = solve_mte(fixed.model, fixed._arguments())
+        if fixed.n0 is None:
+            n0 = survey(fixed.model, fixed._arguments())[0].n0
+            fixed = eqx.tree_at(lambda law: law.n0, fixed, n0, is_leaf=lambda x: x is None)
         log_mean, status, share = on_host((log_mean, status, frozen(q)))
         xp, level = array_module(log_mean, share), _level(q)
         status = xp.where((share >= 0) & (share <= 1), status, Status.BAD_ARGUMENT.value)

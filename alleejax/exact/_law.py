@@ -9,7 +9,7 @@ import itertools
 import math
 from collections.abc import Callable, Mapping
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -26,6 +26,7 @@ from .._numerics.arrays import (
     frozen,
     in_float64,
     is_plain,
+    log_complement,
     may_hold,
 )
 from ..models._adjoint import Moved, Slopes, evaluate_with_adjoint
@@ -105,9 +106,7 @@ def _as_asked(outcome: Outcome, is_complement: Mask, is_density: Mask) -> Outcom
     xp, (log, slope, error) = array_module(outcome), outcome.answer
     log = log - frozen(xp.where(is_density, 0, xp.maximum(log, 0)))  # rounding may pass 1
     inside = xp.where(is_complement, log, -1)
-    is_small = inside < -math.log(2)
-    small, large = xp.where(is_small, inside, -1), xp.where(is_small, -0.5, inside)
-    rest = xp.where(is_small, xp.log1p(-xp.exp(small)), xp.log(-xp.expm1(large)))
+    rest = log_complement(xp, inside)
     factor = xp.where(is_complement, -xp.exp(inside - rest), 1)
 
     def scaled(x: Either) -> Either:
@@ -258,7 +257,7 @@ def solve_law(
     if "n0" not in arguments:
         start, status = survey(model, {})
         arguments = {**arguments, "n0": start.n0}
-    known = {"log_scale": log_scale, "width": width, "wanted": wanted, "kind": kind}
+    known: dict[str, Any] = {"log_scale": log_scale, "width": width, "wanted": wanted, "kind": kind}
     types = {"wanted": np.dtype(bool), "kind": np.dtype(np.int32)}
     known = {k: array_module(x).asarray(x, types.get(k, float_type())) for k, x in known.items()}
     bound = math.inf if n_max is None else float(static_count("n_max", n_max))

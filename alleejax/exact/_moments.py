@@ -9,6 +9,7 @@ import numpy as np
 from .._numerics.arrays import epsilon, frozen
 from ..models._base import Model
 from ..models._grid import Method, evaluate, numbers
+from ..models._start import survey
 from ..models._status import Status, flag, report
 from ._mte import solve_mte
 from .solvers._factor import Factor
@@ -37,7 +38,8 @@ def _log_std(
 
 
 def log_std(model: Model, arguments: dict[str, jax.Array], n_max: int | None) -> jax.Array:
-    log_mean, status, start = solve_mte(frozen(model), arguments | numbers(n_max=n_max))
+    log_mean, status = solve_mte(frozen(model), arguments | numbers(n_max=n_max))
+    start, _ = survey(model, arguments)
     size, status = states_to_hold(model, start, status) if n_max is None else (n_max, status)
     size = max(min(size, MOST_HELD), 1)
     value, status = evaluate(

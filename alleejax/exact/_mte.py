@@ -1,8 +1,7 @@
 """The exact mean time to extinction."""
 
 import functools
-import operator
-from collections.abc import Callable
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -12,177 +11,98 @@ from jax.typing import ArrayLike
 
 from .._batching.placement import entry_point
 from .._batching.schedule import on_accelerator
-from .._numerics.arrays import concrete, frozen, may_hold
-from ..models._adjoint import Moved, evaluate_with_adjoint, has_many_weights, with_slopes
-from ..models._base import Model
-from ..models._chain import is_single_step, longest_jumps, rates_by_jump
-from ..models._grid import Method, Tile, evaluate, numbers
+from .._batching.stages import array_module, choose, on_host
+from .._numerics.arrays import float_type, frozen, is_plain, may_hold
+from ..models._adjoint import evaluate_with_adjoint, has_many_weights
+from ..models._base import Model, broadcast_shape, parameters
+from ..models._chain import is_single_step
+from ..models._grid import Method, evaluate, numbers
+from ..models._probing import is_probed
 from ..models._start import Start, survey
-from ..models._status import Status, first_failure, flag, most_states, report
-from ._by_segments import FEW_STATES, log_time_by_segments, stretch_for
-from ._downward import log_time_down, suits
-from ._upward import log_total_time
-from .solvers._elimination import LEAVES, SAFE, UNSOUND, Fall, Moves
-from .solvers._problem import Mask, Rows
-from .tables._moves import descend, descend_reversibly, front_footprint, reverse_footprint
-from .tables._reach import Reach, reach
+from ..models._status import Status, report
+from ._by_segments import FEW_STATES
+from ._downward import suits
+from ._mte_kernel import Effort, on_tile, with_adjoint
+from .solvers._problem import Codes, Mask, Rows
+from .tables._moves import front_footprint, reverse_footprint
+
+# Up to this many states, sorting points by their cost would take longer than it saves.
+_SHORT = 400
 
 
 class MeanTime(NamedTuple):
     log: jax.Array
     status: jax.Array
-    start: Start
 
 
-def judge(log_time: jax.Array, mishap: jax.Array, status: jax.Array) -> tuple[Any, Any]:
-    """The log mean time and the status, given the worst that can befall the population."""
-    unsound = (mishap == UNSOUND) | ((mishap == SAFE) & ~(log_time < jnp.inf))
-    status = first_failure(flag(unsound, Status.BAD_RATE), flag(mishap == LEAVES, status))
-    return jnp.where(mishap == SAFE, log_time, jnp.inf), status
+class _Problem:
+    """A grid of mean times. Its starts are surveyed at most once, and only if they are needed."""
+
+    def __init__(self, model: Model, arguments: dict[str, jax.Array]):
+        self.model, self.arguments = model, arguments
+        width = 4096 if is_single_step(model) else 1024
+        self.method = Method(on_tile, width, front_footprint(model), on_tiles=True)
+
+    @functools.cached_property
+    def surveyed(self) -> tuple[Start, Codes]:
+        return survey(self.model, self.arguments)
+
+    def with_starts(self, **known: Rows) -> dict[str, Any]:
+        """The inputs of `evaluate`, with the survey's results among them."""
+        (n0, horizon, fate, *_), status = self.surveyed
+        rest = {name: x for name, x in self.arguments.items() if name != "n0"}
+        known |= {"n0": n0, "horizon": horizon, "fate": fate}
+        return {"arguments": rest, "known": known, "status": status}
+
+    def solve(self, effort: Effort, cost: Rows, **known: Rows) -> MeanTime:
+        """A kernel finds a landscape of closed form sooner than it could be handed over."""
+        own = {"arguments": self.arguments, "known": known}
+        inputs = self.with_starts(**known) if is_probed(self.model) else own
+        options = {"effort": effort}
+        return MeanTime(*evaluate(self.method, self.model, options=options, cost=cost, **inputs))
+
+    def short_points(self) -> MeanTime:
+        """In the grid's own order."""
+        shape = broadcast_shape({**parameters(self.model), **self.arguments})
+        fills_a_tile = math.prod(shape) >= self.method.width
+        effort = Effort(False, not on_accelerator(), has_modest_rates=fills_a_tile)
+        short = np.asarray(_SHORT, float_type())
+        return self.solve(effort, cost=short, most_span=short)
+
+    def finished(self, found: MeanTime, left: Mask, is_thorough: bool) -> MeanTime:
+        """With the points that are `left`, in the order of their cost."""
+        span, every = on_host(self.surveyed[0].span), np.asarray(np.inf, float_type())
+        most_span, cost = choose(left, (every, span), (-every, np.zeros_like(every)))
+        effort = Effort(is_thorough, not on_accelerator() or may_hold(cost > FEW_STATES))
+        return choose(left, self.solve(effort, cost, most_span=most_span), found)
 
 
-def _plan(model: Model, n0: jax.Array, target: jax.Array, *far: Any) -> tuple[Reach, jax.Array]:
-    """The states to visit, and whether no jump at all leads down to the target."""
-    offsets = jnp.arange(1, longest_jumps(model)[1] + 1, dtype=n0.dtype)
-    rates, sound = jax.vmap(lambda n: rates_by_jump(model, n))(target + offsets)
-    closed = [(w == 0) | (offsets > -jump) for jump, w in rates.items() if jump < 0]
-    return reach(model, n0, *far), functools.reduce(operator.and_, closed, sound).all()
-
-
-def _fall(
-    descend: Callable[..., Fall],
-    model: Model,
-    ok: jax.Array,
-    n0: jax.Array,
-    target: jax.Array,
-    plan: Reach,
-    cut_off: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """The log mean time and the status, by removing states in the way that `descend` does."""
-    top = jnp.where(ok & ~cut_off, plan.top, 0)
-
-    def step(fall: Fall, n: jax.Array, move: Moves) -> Fall:
-        return fall.for_time(move, (n == n0) & (n0 <= top), plan.complete)
-
-    walker = descend(target, top, step, Fall.at_top(longest_jumps(model), n0.shape)).walker
-    mishap = jnp.where(n0 > top, LEAVES, walker.mishap[0])
-    return judge(walker.reward.log()[0], mishap, flag(~cut_off, plan.status))
-
-
-def _by_elimination(
-    tile: Tile, ok: jax.Array, n0: jax.Array, target: jax.Array, *far: Any
-) -> tuple[jax.Array, jax.Array]:
-    plan = frozen(tile).map(_plan, jnp.where(ok, n0, jnp.nan), target, *far)
-    return _fall(functools.partial(descend, tile), tile.template, ok, n0, target, *plan)
-
-
-def _with_adjoint(
-    model: Model,
-    ok: jax.Array,
-    n0: jax.Array,
-    target: jax.Array,
-    horizon: jax.Array,
-    fate: jax.Array,
-    moved: Moved,
-    n_max: Any = None,
-) -> tuple[Any, jax.Array]:
-    ok &= n0 > target
-    plan = _plan(frozen(model), jnp.where(ok, n0, jnp.nan), target, horizon, fate, n_max)
-
-    def log_time(*moving: Any) -> tuple[jax.Array, jax.Array]:
-        value, status = _fall(
-            functools.partial(descend_reversibly, *moving), model, ok, n0, target, *plan
-        )
-        return jnp.where(ok, value, -jnp.inf), flag(ok, status)
-
-    return with_slopes(log_time, model, moved)
-
-
-def _state_by_state(
-    tile: Tile, ok: Mask, n0: Rows, target: Rows, horizon: Rows, fate: Rows, n_max: Rows | None
-) -> Rows:
-    """By the lean pass for the model's jumps, and NaN where there is none or it gives up."""
-    if is_single_step(tile.template):
-        span = jnp.maximum(n0, horizon)
-        limit = most_states() if n_max is None else jnp.minimum(n_max, most_states())
-        suited = ok & (fate < 0) & (span < limit)
-        return jnp.where(suited, log_total_time(tile, suited, n0, target, span, limit), jnp.nan)
-    if suits(tile.template):
-        down = functools.partial(log_time_down, tile)
-        return _below_the_tail(down, tile, ok, n0, target, horizon, fate, n_max)
-    return jnp.full_like(n0, jnp.nan)
-
-
-def _below_the_tail(
-    log_time: Callable[[Rows, Rows, Rows], Rows],
-    tile: Tile,
-    ok: Mask,
-    n0: Rows,
-    target: Rows,
-    *far: Rows | None,
-) -> Rows:
-    """`log_time(n0, target, top)`, where there is a top above which the states are negligible."""
-    plan = frozen(tile).map(reach, jnp.where(ok, n0, jnp.nan), *far)
-    suited = ok & plan.complete
-    return jnp.where(suited, log_time(n0, target, jnp.where(suited, plan.top, 0)), jnp.nan)
-
-
-def _log_mte(
-    tile: Tile,
-    ok: jax.Array,
-    n0: jax.Array,
-    target: jax.Array,
-    horizon: jax.Array,
-    fate: jax.Array,
-    n_max: Any = None,
-    thorough: bool = True,
-    may_be_long: bool = True,
-) -> tuple[jax.Array, Any]:
-    """Unless `thorough`, what the quick methods leave is NaN."""
-    given = tile, ok & (n0 > target), n0, target, horizon, fate, n_max
-    if may_be_long and (stretch := stretch_for(tile.template, len(ok))):
-        scan = functools.partial(tile.map, functools.partial(log_time_by_segments, stretch=stretch))
-        value = jax.lax.cond(
-            jnp.any(ok & (jnp.maximum(n0, horizon) > FEW_STATES)),
-            lambda: _below_the_tail(scan, *given),
-            lambda: _state_by_state(*given),
-        )
-    else:
-        value = _state_by_state(*given)
-    value = jnp.where(n0 <= target, -jnp.inf, value)
-    if not thorough:
-        return value, None
-    left = ok & jnp.isnan(value)
-    slow, status = jax.lax.cond(
-        jnp.any(left),
-        lambda: _by_elimination(tile, left, n0, target, horizon, fate, n_max),
-        lambda: (value, flag(left, Status.OK)),
-    )
-    return jnp.where(left, slow, value), flag(left, status)
+def _unsolved(found: MeanTime) -> Mask:
+    log, status = on_host(frozen(found))
+    return array_module(log, status).isnan(log) & (status == Status.OK.value)
 
 
 def solve_mte(model: Model, arguments: dict[str, jax.Array]) -> MeanTime:
-    start, status = survey(model, arguments)
-    known = {"n0": start.n0, "horizon": start.horizon, "fate": start.fate}
-    width = 4096 if is_single_step(model) else 1024
-    method = Method(_log_mte, width, front_footprint(model), on_tiles=True)
-    rest = {name: x for name, x in arguments.items() if name != "n0"}
-    given: dict[str, Any] = {"known": known, "status": status, "cost": start.span}
+    """Where the values are known, a method is compiled and run only if a point needs it."""
+    problem = _Problem(model, arguments)
     if has_many_weights(model):
-        (value, *_), status = evaluate_with_adjoint(
-            Method(_with_adjoint, 1, reverse_footprint(model)), model, rest, plainly=method, **given
+        (log, *_), status = evaluate_with_adjoint(
+            Method(with_adjoint, 1, reverse_footprint(model)),
+            model,
+            plainly=problem.method,
+            cost=problem.surveyed[0].span,
+            **problem.with_starts(),
         )
-        return MeanTime(value, status, start)
-    solve = functools.partial(evaluate, method, model, rest, **given)
-    # Where the values are known, a method is compiled only if a point turns out to need it.
-    options = {"may_be_long": not on_accelerator() or may_hold(start.span > FEW_STATES)}
-    fate = concrete(start.fate)
-    if suits(model) and fate is not None and not np.any(fate >= 0):
-        value, status = solve(options=options | {"thorough": False})
-        if not np.any(np.isnan(concrete(value)) & (concrete(status) == Status.OK.value)):
-            return MeanTime(value, status, start)
-    value, status = solve(options=options)
-    return MeanTime(value, status, start)
+        return MeanTime(log, status)
+    if not (suits(model) and is_plain((model, arguments))):
+        return problem.solve(Effort(), problem.surveyed[0].span)
+    found = problem.short_points()
+    if not may_hold(left := _unsolved(found)):
+        return found
+    if not may_hold(left & (on_host(problem.surveyed[0].fate) >= 0)):
+        found = problem.finished(found, left, is_thorough=False)
+    left = _unsolved(found)
+    return problem.finished(found, left, is_thorough=True) if may_hold(left) else found
 
 
 @entry_point
@@ -213,7 +133,7 @@ def log_mte(
     59.67
     """
     arguments = numbers(n0=n0, target=target, n_max=n_max)
-    value, status, _ = solve_mte(model, arguments)
+    value, status = solve_mte(model, arguments)
     report(status, model, arguments)
     return value
 

@@ -10,13 +10,12 @@ from .._batching.placement import entry_point
 from .._numerics.banded import log_substitute
 from ..models._base import Model
 from ..models._chain import longest_jumps
-from ..models._grid import Method, Tile, evaluate, numbers
+from ..models._grid import Codes, Mask, Method, Rows, Tile, evaluate, numbers
 from ..models._start import survey
 from ..models._status import most_states, report, static_count
 from ._by_segments import FEW_STATES, log_profile_by_segments, stretch_for
-from ._mte import judge
+from ._mte_kernel import judge
 from .solvers._elimination import Descent, Front, Moves, remove_for_time
-from .solvers._problem import Codes, Mask, Rows
 from .tables._moves import descend, descents_footprint, front_footprint, moves_at
 from .tables._reach import Reach, reach
 

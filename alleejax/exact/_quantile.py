@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._batching.stages import Turn, array_module, choose, lightly, on_host, repeat
-from .._numerics.arrays import epsilon, in_float64
+from .._numerics.arrays import epsilon, in_float64, log_complement
 from .._numerics.threefry import uniform
 from ..models._status import Status
 from ._law import Law
@@ -47,10 +47,8 @@ class _Search(NamedTuple):
 @lightly
 def log_cumulative_hazard(xp: ModuleType, log_cdf: Rows) -> Rows:
     """y. Below e⁻⁴⁰ the cumulative hazard is the CDF, to rounding."""
-    is_tiny, is_small = log_cdf < -40, log_cdf < -1
-    small, large = xp.where(is_small & ~is_tiny, log_cdf, -2), xp.where(is_small, -0.5, log_cdf)
-    log_survival = xp.where(is_small, xp.log1p(-xp.exp(small)), xp.log(-xp.expm1(large)))
-    return xp.where(is_tiny, log_cdf, xp.log(-log_survival))
+    is_tiny = log_cdf < -40
+    return xp.where(is_tiny, log_cdf, xp.log(-log_complement(xp, xp.where(is_tiny, -1, log_cdf))))
 
 
 def _improved(search: _Search, level: Rows, found: Law) -> _Search:

@@ -9,6 +9,7 @@ costs a few multiplications. Between blocks the numbers are rescaled by powers o
 that this cannot serve (a rate that is 0, bad or extreme) is left to `_elimination`.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -39,19 +40,25 @@ class _State(NamedTuple):
     total: Scaled  # negated once it is complete, and NaN where the method has given up
 
 
-def _block_length(with_tangents: bool = False) -> int:
+def _block_length(has_modest_rates: bool, with_tangents: bool = False) -> int:
     """States to a block. The product of that many rates has to fit in a float.
 
     With tangents, a longer block is more than XLA will fuse into one pass.
     """
-    return (8 if with_tangents else 16) if in_float64() else 4
+    if not in_float64():
+        return 4
+    return 8 if with_tangents else 32 if has_modest_rates else 16
 
 
 def _cross_block(
-    parameters: tuple[Tile, _Limits], state: _State, with_tangents: bool = False
+    parameters: tuple[Tile, _Limits],
+    state: _State,
+    with_tangents: bool = False,
+    *,
+    has_modest_rates: bool,
 ) -> _State:
     tile, (n0, target, earliest, latest) = parameters
-    first, length = state.n.astype(n0.dtype), _block_length(with_tangents)
+    first, length = state.n.astype(n0.dtype), _block_length(has_modest_rates, with_tangents)
     (before, exponent), last = state.inflow, first + (length - 1)
     # While the source is on, it sets the least scale.
     shift = jnp.maximum(exponent_of(before), jnp.where(first <= n0, -exponent, -(2**30)))
@@ -67,9 +74,10 @@ def _cross_block(
         rates, _ = tile.map(lambda model, _: rates_by_jump(model, n), n0)
         b, d = rates.get(1, 0.0), rates.get(-1, 0.0)
         new = jnp.where(fed & (1 << i.astype(fed.dtype)) != 0, source * denominator, 0)
-        # Not v·b: this way the next inflow waits for one fused multiply-add only.
         v = inflow + new
-        return inflow * b + new * b, v, total * d + v, denominator * d
+        # A lone point waits for each result, and so gains from one fused multiply-add.
+        onward = v * b if len(n0) > 1 else inflow * b + new * b
+        return onward, v, total * d + v, denominator * d
 
     zero, started = jnp.zeros_like(n0), first > target + 1
     start = (jnp.where(started, before * power_of_two(-shift), 0), zero, zero, zero + 1)
@@ -101,15 +109,23 @@ def _is_lean(tile: Tile, lanes: jax.Array) -> bool:
 
 
 def log_total_time(
-    tile: Tile, ok: jax.Array, n0: jax.Array, target: jax.Array, span: jax.Array, limit: Any
+    tile: Tile,
+    ok: jax.Array,
+    n0: jax.Array,
+    target: jax.Array,
+    span: jax.Array,
+    limit: Any,
+    has_modest_rates: bool,
 ) -> jax.Array:
     """log τ at each point of a tile that is `ok`, and NaN wherever this method gives up.
 
     Below an Allee threshold v falls steeply and then climbs by more, so the sum never stops below
     `span`. A tail far longer than that is left to a method that can see how long it is.
+    A tile that `has_modest_rates`, from 1e-7 to 1e6, is crossed in longer blocks.
     """
     limits = _Limits(n0, target, span + 3, jnp.minimum(limit, 4 * span + 4096))
-    length = _block_length()
+    length = _block_length(has_modest_rates)
+    cross = functools.partial(_cross_block, has_modest_rates=has_modest_rates)
     lowest = jnp.min(jnp.where(ok, target, 2**30)).astype(np.int32)
     zero = Scaled.of(jnp.zeros_like(n0))
     total = zero._replace(mantissa=jnp.where(ok, zero.mantissa, jnp.nan))
@@ -120,7 +136,7 @@ def log_total_time(
 
     trip = STATES_A_TRIP // length
     if _is_lean(tile, n0):
-        end = sparse_while(going, _cross_block, (tile, limits), start, trip)
+        end = sparse_while(going, cross, (tile, limits), start, trip)
     else:
-        end = long_while(going, lambda state: _cross_block((tile, limits), state), start, trip)
+        end = long_while(going, lambda state: cross((tile, limits), state), start, trip)
     return Scaled(-end.total.mantissa, end.total.exponent).log()

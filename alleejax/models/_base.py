@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, SupportsFloat, TypeVar
@@ -157,7 +158,7 @@ def broadcast_shape(arrays: Mapping[str, Any]) -> tuple[int, ...]:
     """The shape that named arrays broadcast to, or an error that lists their shapes."""
     shapes = {name: np.shape(x) for name, x in arrays.items()}
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return np.broadcast_shapes(*{*shapes.values()})
     except ValueError:
         listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(
@@ -173,32 +174,38 @@ def require_model(model: Any) -> None:
         raise TypeError(f"model must be an instance of a Model, not {given}.")
 
 
-def _grid_fields(model: Model) -> list[dataclasses.Field]:
-    require_model(model)
-    specs = dataclasses.fields(model)
+@functools.lru_cache(maxsize=256)
+def _fields_of(cls: type[Model]) -> list[dataclasses.Field]:
+    specs = dataclasses.fields(cls)
     return [s for s in specs if not (s.metadata.get("static") or s.metadata.get("shared"))]
+
+
+def _grid_fields(model: Model) -> list[tuple[dataclasses.Field, Any]]:
+    """With their values. Equinox's own look-up of attributes is slow."""
+    require_model(model)
+    return [(spec, object.__getattribute__(model, spec.name)) for spec in _fields_of(type(model))]
 
 
 def parameter_fields(model: Model) -> dict[str, dataclasses.Field]:
     """The field of each parameter that varies over the grid. A dict holds one for each key."""
     found = {}
-    for spec in _grid_fields(model):
-        value = getattr(model, spec.name)
+    for spec, value in _grid_fields(model):
         found.update(dict.fromkeys(value if isinstance(value, dict) else [spec.name], spec))
     return found
 
 
 def parameters(model: Model) -> dict[str, Any]:
     """The parameters that vary over the grid, by name."""
-    held = {name: getattr(model, spec.name) for name, spec in parameter_fields(model).items()}
-    return {name: x[name] if isinstance(x, dict) else x for name, x in held.items()}
+    found: dict[str, Any] = {}
+    for spec, value in _grid_fields(model):
+        found.update(value if isinstance(value, dict) else {spec.name: value})
+    return found
 
 
 def with_parameters(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
     """A copy of the model with some parameters replaced, unchecked."""
     copy = jax.tree.map(lambda x: x, model)
-    for spec in _grid_fields(model):
-        old = getattr(model, spec.name)
+    for spec, old in _grid_fields(model):
         if isinstance(old, dict):
             object.__setattr__(copy, spec.name, {k: values.get(k, x) for k, x in old.items()})
         else:

@@ -12,12 +12,13 @@ _LONGEST_JUMP = 10**4
 
 def longest_jumps(model: Model) -> tuple[int, int]:
     """The longest jump up and the longest jump down, each at least 1."""
-    if max(map(abs, model.jumps)) > _LONGEST_JUMP:
+    jumps = model.jumps
+    if max(map(abs, jumps)) > _LONGEST_JUMP:
         raise ValueError(
-            f"The jumps {tuple(model.jumps)} pass this method's limit of {_LONGEST_JUMP:,}. "
+            f"The jumps {tuple(jumps)} pass this method's limit of {_LONGEST_JUMP:,}. "
             "Only simulation takes longer ones."
         )
-    return max(*model.jumps, 1), -min(*model.jumps, -1)
+    return max(*jumps, 1), -min(*jumps, -1)
 
 
 def is_single_step(model: Model) -> bool:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from .._batching.stages import array_module, choose, on_host, stage
 from .._batching.tiles import Tiling
@@ -13,6 +14,11 @@ from .._batching.tiling import each_point, over_grid
 from .._numerics.arrays import Either, align, as_counts, as_floats, float_type, frozen, is_float
 from ._base import Model, broadcast_shape, parameters, with_parameters
 from ._status import Status, check, first_failure, is_count, report
+
+# Inside a kernel, for one point or for each of a tile's.
+Rows = Float[Array, "*points"]
+Mask = Bool[Array, "*points"]
+Codes = Int[Array, "*points"]
 
 
 class Tile(eqx.Module):
@@ -50,13 +56,17 @@ class Method(NamedTuple):
     staged: bool = False
 
 
+def _number(name: str, x: Any) -> Any:
+    """A Python int stays on the host, since placing it takes longer than a small call does."""
+    if type(x) is int and abs(x) < 2**63:
+        return np.asarray(x, float_type())
+    return (as_counts if is_count(name) else as_floats)(name.split()[-1], x)
+
+
 def numbers(**arguments: Any) -> dict[str, jax.Array]:
     """A function's numeric arguments as floats. An `n0` or `n_max` of None is left out."""
     given = {k: x for k, x in arguments.items() if x is not None or k not in ("n0", "n_max")}
-    return {
-        name: (as_counts if is_count(name) else as_floats)(name.split()[-1], x)
-        for name, x in given.items()
-    }
+    return {name: _number(name, x) for name, x in given.items()}
 
 
 @stage

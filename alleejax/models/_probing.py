@@ -23,11 +23,15 @@ def landscape(model: Model, method: str = "leading_rates") -> Landscape:
     return _probe(model, method) if closed_form is None else closed_form
 
 
+def is_probed(model: Model) -> bool:
+    """Whether the landscape has no closed form."""
+    require_model(model)
+    return type(model)._landscape is Model._landscape
+
+
 def survey_tiles(model: Model) -> tuple[int, int]:
     """A `Method`'s width and footprint for landscapes. Probing holds a few numbers a probe."""
-    require_model(model)
-    is_probed = type(model)._landscape is Model._landscape
-    return (256, 6 * len(_PROBES)) if is_probed else (16384, 64)
+    return (256, 6 * len(_PROBES)) if is_probed(model) else (16384, 64)
 
 
 def flows_near_zero(model: Model, method: str = "leading_rates") -> tuple[jax.Array, jax.Array]:

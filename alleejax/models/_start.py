@@ -27,7 +27,7 @@ class Start(NamedTuple):
     span: jax.Array
 
 
-def _start(model: Model, ok: jax.Array, n0: Any = None, **_: Any) -> tuple[Start, Any]:
+def start_of(model: Model, ok: jax.Array, n0: Any = None, **_: Any) -> tuple[Start, Any]:
     found, status = landscape(model, "rates"), None
     if n0 is None:
         split = type(model).leading_rates is not Model.leading_rates
@@ -41,4 +41,4 @@ def _start(model: Model, ok: jax.Array, n0: Any = None, **_: Any) -> tuple[Start
 
 def survey(model: Model, arguments: Mapping[str, Either]) -> tuple[Start, jax.Array]:
     """Each point's `Start` and status. Without an argument `n0`, it starts at the capacity."""
-    return evaluate(Method(_start, *survey_tiles(model)), frozen(model), frozen(dict(arguments)))
+    return evaluate(Method(start_of, *survey_tiles(model)), frozen(model), frozen(dict(arguments)))

@@ -35,6 +35,10 @@ def counts(name):
 # Each prints one or more times.
 PROGRAMS = {
     "risk at K = 2,000": "print(compiled(lambda: risk(2000)))",
+    "mean time of one small point": """
+model = aj.Cooperative(1.5, 1, 1, 0.3)
+print(compiled(lambda: [aj.log_mte(model) for _ in range(100)]) / 100)
+""",
     "risk of 1,024 models": """
 law = aj.ExtinctionTime(aj.MateLimited(1, np.linspace(80, 120, 1024), 1.5, 16), 70)
 print(compiled(lambda: law.log_cdf(100.0)))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from harness import in_fresh_process, peer, row, start, timed
+from harness import assert_agree, in_fresh_process, peer, row, start, timed
 
 import alleejax as aj
 
@@ -44,7 +44,7 @@ def against_birdepy(name: str, path: str) -> None:
     )
     if version := peer("birdepy"):
         value, seconds, _, whole = in_fresh_process(THEIRS.format(**given))
-        np.testing.assert_allclose(ours.result.log_likelihood, value, atol=1e-3)
+        assert_agree(ours.result.log_likelihood, value, rtol=1e-3 / abs(value))
         row(
             f"against {version}",
             f"{seconds / ours.wall:.0f} times faster; as a process {whole / one:.1f} times",

@@ -27,16 +27,23 @@ def start(title: str) -> None:
     """Read the options, choose the device, and print the head of the table."""
     parser = argparse.ArgumentParser(description=title)
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda", "tpu"])
-    device = parser.parse_args().device
-    os.environ.update(JAX_PLATFORMS=device, JAX_ENABLE_X64="1")  # for child processes
+    parser.add_argument("--float32", action="store_true", help="as a TPU needs")
+    options = parser.parse_args()
+    device, x64 = options.device, not options.float32
+    if device == "tpu" and x64:
+        parser.error("A TPU needs --float32.")
+    os.environ.update(JAX_PLATFORMS=device, JAX_ENABLE_X64=str(int(x64)))  # for child processes
     jax.config.update("jax_platforms", device)
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", x64)
     try:
         kind = jax.devices()[0].device_kind
     except (RuntimeError, AssertionError):
         parser.error(f"JAX finds no {device} device. Install the JAX build for it.")
     print(f"\n## {title}\n")
-    print(f"Python {platform.python_version()}, JAX {jax.__version__}, on {kind}.\n")
+    precision = "float64" if x64 else "float32"
+    print(
+        f"Python {platform.python_version()}, JAX {jax.__version__}, on {kind}, in {precision}.\n"
+    )
     print("| what | measured |\n| --- | --- |")
 
 
@@ -58,6 +65,12 @@ def timed(function: Callable[[], Any], repeats: int = 7, warm: bool = True) -> T
         clocks.append((time.perf_counter() - wall, time.process_time() - cpu))
     wall, cpu = np.median(clocks, axis=0)
     return Timing(wall, cpu if jax.default_backend() == "cpu" else wall, result)
+
+
+def assert_agree(ours: Any, theirs: Any, rtol: float = 1e-7) -> None:
+    """Two programs must give one answer before their times are compared."""
+    slack = 0 if jax.config.jax_enable_x64 else 1e-2
+    np.testing.assert_allclose(ours, theirs, rtol=max(rtol, slack), atol=slack)
 
 
 def peer(name: str) -> str | None:

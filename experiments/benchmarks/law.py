@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from harness import against_banded, even_grid, in_fresh_process, row, start, timed
+from harness import against_banded, assert_agree, even_grid, in_fresh_process, row, start, timed
 from scipy.linalg import expm
 
 import alleejax as aj
@@ -30,7 +30,7 @@ def main() -> None:
     model, ts = aj.SIS(1.3, 1, 200), np.geomspace(1, 1e4, 1000)
     ours = timed(lambda: aj.ExtinctionTime(model, 199).log_prob(ts))
     theirs = timed(lambda: by_expm(model, 199, ts[::10]), 1)
-    np.testing.assert_allclose(ours.result[::10][20:], theirs.result[20:], rtol=1e-7)
+    assert_agree(ours.result[::10][20:], theirs.result[20:], rtol=1e-7)
     row("log density at 1,000 times, 200 states", f"{ours.wall * 1e3:.0f} ms")
     ratios = 10 * theirs.cpu / ours.cpu, 10 * theirs.wall / ours.wall
     row(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from harness import (
     against_banded,
+    assert_agree,
     cooperative,
     even_grid,
     in_fresh_process,
@@ -80,7 +81,7 @@ def main() -> None:
     grid = even_grid()
     n0 = jnp.floor(aj.fixed_points(grid).capacity + 1e-9)
     ours, scan = timed(lambda: aj.log_mte(grid), 21), timed(lambda: log_space_scan(grid, n0), 3)
-    np.testing.assert_allclose(ours.result, scan.result, rtol=1e-9)
+    assert_agree(ours.result, scan.result, rtol=1e-9)
     row("`log_mte`, 65,536 points", f"{ours.wall * 1e3:.0f} ms, {ours.cpu / ours.wall:.1f} cores")
     row("against a `lax.scan` of `logaddexp`", f"{scan.cpu / ours.cpu:.0f} times faster")
     rates = np.transpose(jax.tree.leaves(grid))
@@ -97,9 +98,7 @@ def main() -> None:
     wkb, sample = timed(lambda: aj.wkb.log_mte(grid)), rates[1::31].tolist()
     sample = [point for point in sample if abs(point[0] - 1) > 1e-9]
     by_quad = timed(lambda: [wkb_by_quad(*point) for point in sample], 3)
-    np.testing.assert_allclose(
-        by_quad.result, aj.wkb.log_mte(aj.Cooperative(*np.transpose(sample)))
-    )
+    assert_agree(by_quad.result, aj.wkb.log_mte(aj.Cooperative(*np.transpose(sample))))
     ratio = by_quad.cpu / len(sample) / (wkb.cpu / len(rates))
     row("`wkb.log_mte` against `quad`", f"{ratio:.0f} times faster")
 

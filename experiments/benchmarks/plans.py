@@ -9,10 +9,12 @@ if a plan misses what the manual states.
 
 import argparse
 import math
+import os
 import re
 import sys
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +37,8 @@ device_description_str: "NVIDIA A100-SXM4-40GB"
 """
 MILLION = 10**6
 LEAST_WIDTH, MOST_TILES, MOST_BYTES, EVENTS_A_TRIP = 100_000, 8, 8e9, 64
+# These save time on the kernels' own code, and change no loop.
+UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
 LAUNCH = re.compile(r" (?:fusion|copy|sort|custom-call)\(")
 CALLED = re.compile(r"(?:(?:true|false)_computation=|to_apply=|branch_computations=\{)([^}=]*)")
 
@@ -94,7 +98,7 @@ def plan(function: Callable, shape: tuple[int, ...]) -> tuple[Block, int]:
     gpus = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1")
     place = jax.sharding.SingleDeviceSharding(gpus.devices[0])
     argument = jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(float), sharding=place)
-    compiled = jax.jit(function).lower(argument).compile()
+    compiled = jax.jit(function).lower(argument).compile(UNOPTIMISED)
     pattern = r"^(ENTRY )?%?([\w.\-]+) \([^\n]*\{\n(.*?)^\}"
     found = re.finditer(pattern, compiled.as_text(), re.S | re.M)
     bodies = {"ENTRY" if x[1] else x[2]: x[3].splitlines() for x in found}
@@ -118,8 +122,8 @@ def in_four_parameters(mu: jax.Array) -> aj.Cooperative:
 
 
 GRIDS = {
-    "`log_mte`": lambda mu: aj.log_mte(model(mu)),
-    "`log_mte` with litters": lambda mu: aj.log_mte(model(mu, 2)),
+    "`log_mte`, single steps": lambda mu: aj.log_mte(model(mu)),
+    "`log_mte`, litters": lambda mu: aj.log_mte(model(mu, 2)),
     "its elasticity in four parameters": in_four_parameters,
     "`wkb.log_mte`": lambda mu: aj.wkb.log_mte(model(mu)),
     "`mean_field`": lambda mu: aj.mean_field(model(mu), 30, 10.0),
@@ -128,6 +132,8 @@ GRIDS = {
     "the gradient of that risk": gradient(risk),
     "`sample`": lambda mu: aj.ExtinctionTime(model(mu), 70).sample(jax.random.key(0)),
 }
+# For mu from 0.7 to 1.6.
+MOST_WAITS = {"`log_mte`, single steps": 200, "`log_mte`, litters": 500}
 RUNS = {
     "`simulate_extinction`": lambda mu: aj.simulate_extinction(
         jax.random.key(0), model(mu), 12, runs=MILLION, t_max=200.0
@@ -136,6 +142,8 @@ RUNS = {
         jax.random.key(0), model(mu), 12, jnp.arange(20.0), runs=MILLION
     ),
 }
+# Its adjoint holds some hundred numbers for each state and node.
+NARROWER = {"the gradient of that risk"}
 SINGLE = {
     "`log_mte` of one point": lambda mu: aj.log_mte(model(mu)),
     "`log_mte_profile` to 10⁶": lambda mu: aj.log_mte_profile(model(mu), MILLION),
@@ -145,6 +153,28 @@ SINGLE = {
 def tiles_of(program: Block) -> int:
     """The most trips of an outermost loop of known count."""
     return max((x.trips or 1 for x in program.inner if x.trips and x.widths), default=1)
+
+
+def waits_in_a_tile(function: Callable) -> int:
+    """Trips of the loops of unknown count, by running the accelerator's schedule on the CPU."""
+    waits, while_loop = [], jax.lax.while_loop
+
+    def counted(going: Callable, step: Callable, start: object) -> object:
+        def noted(state: object) -> object:
+            jax.debug.callback(lambda: waits.append(1))
+            return state
+
+        return noted(while_loop(going, lambda state: noted(step(state)), start))
+
+    jax.clear_caches()
+    with (
+        mock.patch("jax.lax.while_loop", counted),
+        mock.patch.dict(os.environ, ALLEEJAX_SCHEDULE="accelerator"),
+    ):
+        jax.block_until_ready(jax.jit(function)(jnp.linspace(0.7, 1.6, 512)))
+    jax.effects_barrier()
+    jax.clear_caches()
+    return len(waits)
 
 
 def main() -> None:
@@ -159,9 +189,9 @@ def main() -> None:
 
     print(f"JAX {jax.__version__}, compiled for an A100 and not timed.\n")
     print(
-        "| 10⁶ points, runs or states | tiles | narrowest loop | launches a trip | scratch memory |"
+        "| 10⁶ points, runs or states | tiles | narrowest loop | launches a trip | waits | memory |"
     )
-    print("| --- | --- | --- | --- | --- |")
+    print("| --- " * 6 + "|")
     misses = []
     for name, function in (GRIDS | RUNS | SINGLE).items():
         if not any(word in name for word in options.words):
@@ -172,7 +202,9 @@ def main() -> None:
         innermost = [x for x in waiting if not any(y.trips is None for y in x.loops())]
         launches = max((x.launches() for x in innermost), default=0)
         narrowest = min((max(x.widths, default=0) for x in loops), default=MILLION)
-        if name in SINGLE:
+        if name in NARROWER:
+            kept, cells = {}, (tiles_of(program), f"{narrowest:,}", launches)
+        elif name in SINGLE:
             kept = {"depth": all((x.trips or 0) <= 64 for x in program.loops())}
             cells = "", "", launches
         else:
@@ -180,9 +212,14 @@ def main() -> None:
             cells = tiles_of(program), f"{narrowest:,}", launches or ""
         if name in RUNS:
             kept |= {"launches": launches <= EVENTS_A_TRIP, "waits": len(waiting) == 1}
+        waits = ""
+        if name in MOST_WAITS:
+            # One more in each tile, for the test of whether it needs the fallback.
+            waits = tiles_of(program) * (waits_in_a_tile(function) + 1)
+            kept["waits"] = waits <= MOST_WAITS[name]
         kept["memory"] = memory < MOST_BYTES
         misses += [f"{name} misses its {limit}" for limit, holds in kept.items() if not holds]
-        print("", name, *cells, f"{memory / 1e9:.2f} GB", "", sep=" | ", flush=True)
+        print("", name, *cells, waits, f"{memory / 1e9:.2f} GB", "", sep=" | ", flush=True)
         if options.loops:
             print(*program.lines(1), sep="\n")
     if options.check and misses:

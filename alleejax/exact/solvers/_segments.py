@@ -41,8 +41,8 @@ def empty(rises: int, falls: int) -> Segments:
 def single_states(fates: Scaled, is_start: Bool[Array, " states"], rises: int) -> Segments:
     """From the one row that each state has of its own. Other entries jump over the state."""
     size = len(fates.mantissa)
-    is_own = np.isin(np.arange(size), [0, rises])[:, None]
-    is_own = jnp.where(np.arange(size)[:, None] == size - 1, is_start[None], is_own)[:, None]
+    is_entry = np.isin(np.arange(size), [0, rises])[:, None]
+    is_own = jnp.where(np.arange(size)[:, None] == size - 1, is_start[None], is_entry)[:, None]
     passing = np.eye(size, k=-1, dtype=float_type())[..., None]
     passing[-1] = 0
     return Scaled(
