@@ -13,7 +13,6 @@ from tests.support import Neural, assert_close, network
 
 K = np.linspace(20, 50, 40)
 BY_X = PartitionSpec("x")
-slow = pytest.mark.slow
 
 
 def model(K):
@@ -47,7 +46,7 @@ def assert_like(found, expected, given):
 
 
 @pytest.mark.parametrize("kind", [AxisType.Explicit, AxisType.Auto])
-@pytest.mark.parametrize("function", [log_mte, simulated, pytest.param(risk, marks=slow)])
+@pytest.mark.parametrize("function", [log_mte, simulated, risk])
 def test_a_plain_call_gives_a_result_that_is_sharded_like_its_input(function, kind):
     assert_like(function(given := sharded(K, kind)), function(K), given)
 
@@ -57,8 +56,8 @@ def test_a_plain_call_gives_a_result_that_is_sharded_like_its_input(function, ki
     [
         *((gradient, how) for how in ("explicit", "automatic", "shard_map")),
         (log_mte, "in_shardings"),
-        pytest.param(jax.vmap(log_mte), "explicit", marks=slow),
-        pytest.param(risk, "shard_map", marks=slow),
+        (jax.vmap(log_mte), "explicit"),
+        (risk, "shard_map"),
     ],
 )
 def test_each_device_computes_its_own_points_and_nothing_is_gathered(function, how):
@@ -84,7 +83,6 @@ def test_two_axes_of_a_grid_are_sharded_by_different_inputs(kind):
     assert found.addressable_shards[0].data.shape == (2, 3)
 
 
-@slow
 def test_the_gradient_of_shared_weights_is_summed_over_the_devices():
     def slopes(K):
         def total(bias):

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import jax
+import pytest
 
 import alleejax as aj
 from tests.support import ROOT
@@ -13,6 +14,7 @@ KEY = jax.random.key(0)
 MODEL = aj.Cooperative(1.5, 1, 1, 0.3)
 
 
+@pytest.mark.slow
 def test_every_kernel_lowers_for_cuda_and_tpu():
     def everything(model, key):
         law = aj.ExtinctionTime(model, 5, n_max=100)

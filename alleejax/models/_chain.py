@@ -5,13 +5,14 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from ._base import Model, each_rate
+from ._base import Model, each_rate, require_model
 
 _LONGEST_JUMP = 10**4
 
 
 def longest_jumps(model: Model) -> tuple[int, int]:
     """The longest jump up and the longest jump down, each at least 1."""
+    require_model(model)
     jumps = model.jumps
     if max(map(abs, jumps)) > _LONGEST_JUMP:
         raise ValueError(

@@ -196,6 +196,7 @@ def test_vibrio():
     np.testing.assert_allclose(fit.log_likelihood, -12.4849, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_daphnia():
     data = aj.Extinctions.read(public_data("daphnia_extinctions.csv"), **treatment("control"))
     np.testing.assert_allclose(

@@ -109,6 +109,7 @@ def test_a_rare_jump_gets_its_share_of_32_bits(dtype):
     assert np.sum(picked == -1) == 16
 
 
+@pytest.mark.slow
 def test_the_discrete_stochastic_model_test_suite():
     folder, failures = public_data("dsmts"), np.zeros(2, int)
     for number, case in enumerate(json.loads((folder / "cases.json").read_text())["cases"]):
