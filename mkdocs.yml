@@ -10,6 +10,7 @@ nav:
   - files.md
   - case-studies.md
   - grids.md
+  - accelerators.md
   - jax.md
   - command-line.md
   - paper.md

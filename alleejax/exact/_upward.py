@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 
 from .._batching.loops import long_while, sparse_while
+from .._batching.schedule import on_accelerator
 from .._numerics.arrays import epsilon, in_float64, quotient
 from .._numerics.scaled import Scaled, exponent_of, power_of_two
 from ..models._chain import rates_by_jump
@@ -75,8 +76,8 @@ def _cross_block(
         b, d = rates.get(1, 0.0), rates.get(-1, 0.0)
         new = jnp.where(fed & (1 << i.astype(fed.dtype)) != 0, source * denominator, 0)
         v = inflow + new
-        # A lone point waits for each result, and so gains from one fused multiply-add.
-        onward = v * b if len(n0) > 1 else inflow * b + new * b
+        # The longer form lets a lone point wait for fewer results, and halves a GPU's kernels.
+        onward = inflow * b + new * b if len(n0) == 1 or on_accelerator() else v * b
         return onward, v, total * d + v, denominator * d
 
     zero, started = jnp.zeros_like(n0), first > target + 1
