@@ -37,10 +37,12 @@ from .models._mean_field import drift as drift
 from .models._mean_field import fixed_points as fixed_points
 from .models._mean_field import mean_field as mean_field
 from .models._mean_field import regime as regime
+from .models._observed import Observed as Observed
 from .models._paper import Cooperative as Cooperative
 from .models._paper import MateLimited as MateLimited
 from .models._reactions import Reactions as Reactions
 from .models._status import Status as Status
+from .models._wrappers import Fluctuating as Fluctuating
 from .simulation._simulate import Paths as Paths
 from .simulation._simulate import simulate as simulate
 from .simulation._simulate import simulate_extinction as simulate_extinction

@@ -97,7 +97,9 @@ def test_the_gradient_of_shared_weights_is_summed_over_the_devices():
 def test_a_likelihood_takes_sharded_data():
     times = np.linspace(1, 4, 8)
     data = aj.Extinctions(1, sharded(times), True)
-    assert_close(aj.log_likelihood(aj.Linear(0, 1), data), -times.sum(), 1e-10)
+    found = aj.log_likelihood(aj.Linear(0, 1), data)
+    assert_close(found, -times.sum(), 1e-10)
+    assert len(found.devices()) == 4
 
 
 @pytest.mark.parametrize("function", [log_mte, gradient, risk, simulated])
@@ -112,3 +114,26 @@ def test_inputs_on_different_devices_are_refused():
     first, second = (jax.device_put(jnp.ones(2), x) for x in jax.devices()[:2])
     with pytest.raises(ValueError, match="Move them to one"):
         aj.log_mte(aj.Linear(0, first), second)
+
+
+def test_rates_may_call_back_and_close_over_a_tracer():
+    def drift(births, K):
+        class Talking(aj.Model):
+            K: jax.Array
+            jumps = (1, -1)
+
+            def rates(self, n):
+                jax.debug.callback(lambda _: None, n)
+                return births * n, n * n / self.K
+
+        return aj.drift(Talking(K), 5.0)
+
+    assert_close(drift(2.0, sharded(K, AxisType.Auto)), 10 - 25 / K, 1e-14)
+    assert_close(jax.jit(drift)(2.0, K), 10 - 25 / K, 1e-14)
+
+
+def test_the_times_of_a_simulation_may_be_sharded():
+    def counts(ts):
+        return aj.simulate(jax.random.key(0), model(20), 3, ts, runs=2).count
+
+    assert_close(counts(sharded(K / 50)), counts(K / 50), 0)

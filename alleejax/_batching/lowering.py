@@ -20,6 +20,8 @@ from .schedule import Schedule, current_schedule, following, schedule_for
 _Type = jax.core.ShapedArray
 _tiles = Primitive("tiles")
 _tiles.multiple_results = True
+# Whatever JAX has still to expand in the loop, it expands when the loop is lowered.
+_tiles.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 
 
 class _Retrace(NamedTuple):

@@ -77,9 +77,15 @@ def gathering(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _
     @functools.wraps(function)
     def run(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
         given = arguments, options
-        if is_sharded(given) or spans_devices(given):
-            arguments, options = jax.tree.map(_whole, given)
-        return function(*arguments, **options)
+        if not (is_sharded(given) or spans_devices(given)):
+            return function(*arguments, **options)
+        meshes = [getattr(x.sharding, "mesh", None) for x in _committed(given)]
+        arguments, options = jax.tree.map(_whole, given)
+        result = function(*arguments, **options)
+        if mesh := next((x for x in meshes if x is not None and x.size > 1), None):
+            everywhere = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+            return jax.tree.map(functools.partial(_commit, everywhere), result)
+        return result
 
     return run
 
@@ -88,7 +94,7 @@ def _off_the_host(x: Array | np.ndarray) -> Array:
     return jax.device_put(x) if isinstance(x, np.ndarray | np.generic) else x
 
 
-def _commit(device: jax.Device, x: Array) -> Array:
+def _commit(device: jax.Device | jax.sharding.Sharding, x: Array) -> Array:
     """What is still to be computed, as under `jit`, is placed with the caller's program."""
     has_value = not isinstance(x, jax.core.Tracer) or x.to_concrete_value() is not None
     return jax.device_put(x, device) if isinstance(x, jax.Array) and has_value else x

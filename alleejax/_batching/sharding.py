@@ -9,6 +9,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 from jax.experimental.custom_partitioning import custom_partitioning
+from jax.extend.core import Jaxpr
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
@@ -58,10 +59,21 @@ def _on_explicit_axes(
     )(*inputs)
 
 
+def _calls_back(jaxpr: Jaxpr) -> bool:
+    inner = (y for x in jaxpr.eqns for y in jax.tree.leaves(x.params) if hasattr(y, "eqns"))
+    return any("callback" in x.primitive.name for x in jaxpr.eqns) or any(map(_calls_back, inner))
+
+
 def _on_automatic_axes(function: OnGrid, shared: PyTree, points: PyTree) -> PyTree:
     shape = jnp.broadcast_shapes(*(x.shape for x in jax.tree.leaves(points)))
     points, x64 = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), points), in_float64()
     count = len(jax.tree.leaves(shared))
+
+    # The compiler cannot be handed a user's rates that call back, or that close over a tracer.
+    function = jax.jit(function)
+    traced = jax.make_jaxpr(function)(shared, points)
+    if traced.consts or traced.effects or _calls_back(traced.jaxpr):
+        return function(shared, points)
 
     def on_shard(shared: PyTree, points: PyTree) -> PyTree:
         with jax.enable_x64(x64):  # the compiler may call this from another thread

@@ -20,6 +20,9 @@ _REMEDIES = (
     f"{_IF_LOGARITHMS}. If they are densities, give scale, the area or volume to multiply them by. "
     "Only if they are estimates of a count, ask for round_counts"
 )
+_IF_ESTIMATES = (
+    ". Estimates can also be read with whole=False, and fitted under Observed with error="
+)
 
 
 class Gaps(NamedTuple):
@@ -30,11 +33,27 @@ class Gaps(NamedTuple):
     real: Any
 
 
+class Leniency(NamedTuple):
+    """What counts may be, which only counts with errors can."""
+
+    whole: bool = True
+    repeat_visits: bool = False
+
+
+_STRICT = Leniency()
+
+
+def series_numbers(data: Data) -> Any:
+    """Of each row. Without any, each line along the last axis is a series."""
+    if data.series is not None:
+        return data.series.ravel()
+    return np.arange(data.time.size) // max((1, *data.shape)[-1], 1)
+
+
 def gaps(data: Data, xp: Any) -> Gaps:
     """Missed censuses are passed over. `xp` is NumPy, or `jax.numpy` for traced data."""
     time, missed = data.time.ravel(), xp.isnan(data.count).ravel()
-    series: Any = np.arange(time.size) // max((1, *data.shape)[-1], 1)
-    series = series if data.series is None else data.series.ravel()
+    series = series_numbers(data)
     order = xp.lexsort((time, series, missed))
     first, second = order[:-1], order[1:]
     series = xp.asarray(series)
@@ -47,14 +66,14 @@ def real_gaps(data: Data) -> tuple[np.ndarray, np.ndarray]:
     return first[real], second[real]
 
 
-def _faults(data: Data, xp: Any, rounding: bool) -> Iterator[tuple[Any, str, Any]]:
+def _faults(data: Data, xp: Any, rounding: bool, whole: bool) -> Iterator[tuple[Any, str, Any]]:
     """(where, what is wrong, the value to put into that text)"""
 
     def sizes(name: str, x: Any, optional: bool = False) -> Iterator[tuple[Any, str, Any]]:
-        remedy = _REMEDIES * rounding
+        remedy = _REMEDIES * rounding + _IF_ESTIMATES * (data._kind == "counts")
         yield xp.isnan(x) & (not optional), f"{name} is missing", x
         yield x < 0, name + " = {:.12g} is negative" + _IF_LOGARITHMS * rounding, x
-        broken = (x == xp.inf) | (x > xp.floor(x))
+        broken = (x == xp.inf) | ((x > xp.floor(x)) & whole)
         yield broken, name + " = {:.12g} is not a whole number" + remedy, x
 
     if data._kind == "extinctions":
@@ -97,27 +116,34 @@ def place(data: Data, i: int) -> str:
     return f"{type(data).__name__}, row {index[0] if len(index) == 1 else tuple(index)}"
 
 
-def check_rows(data: Data, name: Callable[[int], str] | None = None, rounding: bool = False) -> Any:
+def check_rows(
+    data: Data,
+    name: Callable[[int], str] | None = None,
+    rounding: bool = False,
+    allowed: Leniency = _STRICT,
+) -> Any:
     """Raise at the first impossible row. For traced data, return whether all are possible.
 
     `rounding` is for a reader, which can round counts, and which keeps exhausted runs.
     """
     known, name = concrete(data), name or (lambda i: place(data, i))
+    is_once = data._kind == "counts" and not allowed.repeat_visits
     if known is None:
-        faults = [jnp.any(where) for where, *_ in _faults(data, jnp, rounding)]
-        faults += [jnp.any(_repeats(data, jnp)[1])] if data._kind == "counts" else []
+        faults = [jnp.any(where) for where, *_ in _faults(data, jnp, rounding, allowed.whole)]
+        faults += [jnp.any(_repeats(data, jnp)[1])] if is_once else []
         return ~jnp.any(jnp.stack(faults))
-    for where, text, values in _faults(known, np, rounding):
+    for where, text, values in _faults(known, np, rounding, allowed.whole):
         if np.any(where):
             i, more = int(np.argmax(where)), np.count_nonzero(where) - 1
             also = f" The same holds for {more} more." if more else ""
             raise ValueError(f"{name(i)}: {text.format(values.flat[i])}.{also}")
-    if known._kind == "counts":
+    if is_once:
         pairs, repeated = _repeats(known, np)
         if np.any(repeated):
             first, second = (int(x[np.argmax(repeated)]) for x in pairs[:2])
             raise ValueError(
                 f"{name(second)}: a second count at the time of {name(first)}. "
-                "Keep one of them, or name the columns that tell populations apart as series."
+                "Keep one of them, or name the columns that tell populations apart as series. "
+                "Repeat visits can be read with repeat_visits=True, and fitted under Observed."
             )
     return np.True_

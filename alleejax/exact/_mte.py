@@ -20,11 +20,13 @@ from ..models._grid import Method, evaluate, numbers
 from ..models._probing import is_probed
 from ..models._start import Start, survey
 from ..models._status import Status, report
+from ..models._wrappers import is_fluctuating
 from ._by_segments import FEW_STATES
 from ._downward import suits
 from ._mte_kernel import Effort, on_tile, with_adjoint
 from .solvers._problem import Codes, Mask, Rows
 from .tables._moves import front_footprint, reverse_footprint
+from .tables._tail import with_closed_tail
 
 # Up to this many states, sorting points by their cost would take longer than it saves.
 _SHORT = 400
@@ -84,6 +86,8 @@ def _unsolved(found: MeanTime) -> Mask:
 
 def solve_mte(model: Model, arguments: dict[str, jax.Array]) -> MeanTime:
     """Where the values are known, a method is compiled and run only if a point needs it."""
+    if is_fluctuating(model):
+        model = with_closed_tail(model, survey(model, arguments)[0])
     problem = _Problem(model, arguments)
     if has_many_weights(model):
         (log, *_), status = evaluate_with_adjoint(

@@ -13,11 +13,13 @@ from ..models._chain import longest_jumps
 from ..models._grid import Codes, Mask, Method, Rows, Tile, evaluate, numbers
 from ..models._start import survey
 from ..models._status import most_states, report, static_count
+from ..models._wrappers import is_fluctuating
 from ._by_segments import FEW_STATES, log_profile_by_segments, stretch_for
 from ._mte_kernel import judge
 from .solvers._elimination import Descent, Front, Moves, remove_for_time
 from .tables._moves import descend, descents_footprint, front_footprint, moves_at
 from .tables._reach import Reach, reach
+from .tables._tail import with_closed_tail
 
 
 def _top(model: Model, ok: Mask, horizon: Rows, fate: Rows, up_to: int) -> tuple[Reach, Rows]:
@@ -71,7 +73,7 @@ def log_mte_profile(model: Model, up_to: int) -> jax.Array:
     footprint = front_footprint(model) + up_to * descents_footprint(model)
     value, status = evaluate(
         Method(_profiles, max(min(256, 2**18 // (up_to + 1)), 1), footprint, on_tiles=True),
-        model,
+        with_closed_tail(model, start) if is_fluctuating(model) else model,
         {},
         known={"horizon": start.horizon, "fate": start.fate},
         options={"up_to": up_to},

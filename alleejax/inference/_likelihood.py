@@ -14,13 +14,17 @@ from .._numerics.arrays import concrete, frozen, in_float64, is_traced
 from ..data._checks import place
 from ..data._observations import Counts, Establishments, Observations
 from ..exact._establishment import solve_fate
+from ..exact._filter import Demand
 from ..exact._interpolation import Questions, solve_at_many_times
 from ..exact._law import Law, Request, solve_law
 from ..exact.solvers._problem import Mask
 from ..exact.tables._reach import MOST_HELD
 from ..exact.tables._window import Kind
 from ..models._base import Model, at_rows, require_model
-from ..models._status import Status, check, explain, report, static_count
+from ..models._observed import observer
+from ..models._status import Status, allowed_error, check, explain, report, static_count
+from ._failures import require_results
+from ._hidden import score_track, shared_out
 from ._terms import Column, Outcomes, Term, data_sets, prepare
 
 
@@ -106,14 +110,31 @@ def _total(xp: ModuleType, logs: Column, weight: Column, possible: Array) -> Arr
     return xp.where(possible, xp.sum(xp.where(weight > 0, logs, 0) * weight), np.nan)
 
 
+def _of_term(model: Model, term: Term, demand: Demand) -> Array:
+    if term.tracks:
+        solved = [score_track(model, x, shared_out(demand, term.tracks)) for x in term.tracks]
+        has_values = not is_traced((model, term.data))
+        # Exact counts that coarse nodes cannot serve may still be within the exact method's reach.
+        if not (has_values and observer(model) is None and any(x.status for x, _ in solved)):
+            if has_values:
+                require_results(model, term.data, term.tracks, [x for _, x in solved])
+            logs = array_module([x for x, _ in solved]).stack([x.log for x, _ in solved])
+            return _total(logs, np.ones(len(solved), logs.dtype), term.possible)
+    logs = log_chances_of(model, term, demand.n_max).log
+    return _total(logs, frozen(term.outcomes.weight), term.possible)
+
+
 @gathering
 @entry_point
-def log_likelihood(model: Model, data: Any, *, n_max: int | None = None) -> jax.Array:
+def log_likelihood(
+    model: Model, data: Any, *, n_max: int | None = None, tolerance: float | None = None
+) -> jax.Array:
     """The exact log-likelihood of the data, a scalar. It is `-inf` where they are impossible.
 
     An `Extinctions` row gives the density at its time, the probability of its interval, or the
     survival. An `Establishments` row gives the chance of its fate. `Counts` give the transition
-    probability of each gap, and the first count of a series is taken as given.
+    probability of each gap, and the first count of a series is taken as given. Under
+    `Observed`, they give the likelihood of the forward algorithm.
 
     Args:
         model: its fields may vary along the data's rows, and then have as many axes as the data.
@@ -121,6 +142,8 @@ def log_likelihood(model: Model, data: Any, *, n_max: int | None = None) -> jax.
         data: `Extinctions`, `Establishments`, `Counts`, or a tuple of them, which gives their sum.
         n_max: a bound on the states to look at. Under `jit` and `vmap`, `Extinctions` and `Counts`
             need it.
+        tolerance: the absolute error that is allowed. Under `Fluctuating` or `Observed`, large
+            sizes of `Counts` are then coarsened, and `n_max` is not needed.
 
     >>> data = aj.Extinctions(n0=1, time=[1, 3], extinct=[True, False])
     >>> round(float(aj.log_likelihood(aj.Linear(b=0, d=1), data)), 6)
@@ -128,9 +151,8 @@ def log_likelihood(model: Model, data: Any, *, n_max: int | None = None) -> jax.
     """
     require_model(model)
     n_max = None if n_max is None else static_count("n_max", n_max)
-    terms = filter(None, [prepare(model, x) for x in data_sets(data)])
-    totals = [
-        _total(log_chances_of(model, x, n_max).log, frozen(x.outcomes.weight), x.possible)
-        for x in terms
-    ]
+    tolerance, sets = allowed_error(tolerance), data_sets(data)
+    terms = filter(None, [prepare(model, x, tolerance=tolerance) for x in sets])
+    demand = Demand(tolerance and tolerance / len(sets), n_max)
+    totals = [_of_term(model, x, demand) for x in terms]
     return jnp.asarray(sum(totals[1:], totals[0]) if totals else 0.0, float)

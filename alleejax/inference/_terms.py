@@ -10,11 +10,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._batching.stages import array_module, has_tracers
-from .._numerics.arrays import Either, concrete, float_type
-from ..data._checks import check_rows, gaps
+from .._numerics.arrays import Either, concrete, float_type, may_hold
+from ..data._checks import Leniency, check_rows, gaps
 from ..data._observations import Counts, Establishments, Observations
+from ..data._tracks import Track
 from ..exact.tables._window import Kind
 from ..models._base import Model, parameters
+from ..models._observed import observer
+from ._hidden import is_filtered, tracks_of
 
 Column = Float[Either, " outcomes"]
 Indices = Int[Either, " outcomes"]
@@ -45,11 +48,15 @@ class Outcomes(NamedTuple):
 
 
 class Term(NamedTuple):
-    """`possible` is whether the rows passed their checks, which traced data fail silently."""
+    """`possible` is whether the rows passed their checks, which traced data fail silently.
+
+    Counts that are filtered have `tracks`. Their outcomes then only tell which sizes occur.
+    """
 
     data: Observations
     outcomes: Outcomes
     possible: Bool[Array, ""]
+    tracks: Sequence[Track] = ()
 
 
 def data_sets(data: Any) -> tuple[Observations, ...]:
@@ -120,17 +127,32 @@ def _merged(outcomes: Outcomes, identities: list[np.ndarray]) -> Outcomes:
     return outcomes.at(order[first])._replace(weight=weight, question=numbers)
 
 
-def prepare(model: Model, data: Observations, free: Collection[str] = ()) -> Term | None:
+def checked(model: Model, data: Observations) -> Bool[Array, ""]:
+    """`check_rows`, with what the model's law of counts allows."""
+    if (seen := observer(model)) is None or not isinstance(data, Counts):
+        return check_rows(data)
+    return check_rows(data, allowed=Leniency(seen._law in ("detection", "effort"), True))
+
+
+def prepare(
+    model: Model, data: Observations, free: Collection[str] = (), tolerance: float | None = None
+) -> Term | None:
     """Check the data and list its outcomes. It is None where there are none.
 
     Entries of a `free` field count as different even where they are equal.
     """
-    possible, identities = check_rows(data), _identities(model, data.shape, free)
+    possible, identities = checked(model, data), _identities(model, data.shape, free)
     # Data under `grad` have values, and still have to carry their derivatives.
     if has_tracers(data):
         outcomes = _outcomes(jax.tree.map(jnp.asarray, data))
     else:
         outcomes = _merged(_outcomes(concrete(data)), identities)
+    if is_filtered(model, data, tolerance):
+        tracks = tracks_of(
+            model, jax.tree.map(jnp.asarray, data) if has_tracers(data) else concrete(data)
+        )
+        is_empty = not any(may_hold(x.is_scored) for x in tracks)
+        return None if is_empty else Term(data, outcomes, possible, tracks)
     return Term(data, outcomes, possible) if len(outcomes.row) else None
 
 

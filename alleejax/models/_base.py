@@ -42,7 +42,7 @@ def field(
 
 def positive(**options: Any) -> Any:
     """A field that may not be 0, because a rate divides by it."""
-    return field(metadata={"positive": True}, **options)
+    return field(metadata={"positive": True, **options.pop("metadata", {})}, **options)
 
 
 class Limit(NamedTuple):
@@ -138,6 +138,11 @@ def _readable(x: Any) -> Any:
 
 
 def _converted(spec: dataclasses.Field, value: Any) -> Any:
+    if spec.metadata.get("inner"):
+        require_model(value)
+        return value
+    if value is None and spec.metadata.get("optional"):
+        return None
     if spec.metadata.get("shared"):
         value = jax.tree.map(lambda x: unmasked(x) if np.ma.isMaskedArray(x) else x, value)
         numbers = jax.tree.leaves(value) if isinstance(value, list) else [value]
@@ -177,35 +182,74 @@ def require_model(model: Any) -> None:
 @functools.lru_cache(maxsize=256)
 def _fields_of(cls: type[Model]) -> list[dataclasses.Field]:
     specs = dataclasses.fields(cls)
-    return [s for s in specs if not (s.metadata.get("static") or s.metadata.get("shared"))]
+    return [s for s in specs if not any(map(s.metadata.get, ("static", "shared", "inner")))]
 
 
-def _grid_fields(model: Model) -> list[tuple[dataclasses.Field, Any]]:
+def _inner(model: Model) -> Model | None:
+    """What a wrapper wraps."""
+    spec = type(model).__dataclass_fields__.get("model")
+    return vars(model)["model"] if spec and spec.metadata.get("inner") else None
+
+
+def _own_fields(model: Model) -> list[tuple[dataclasses.Field, Any]]:
     """With their values. Equinox's own look-up of attributes is slow."""
     require_model(model)
-    return [(spec, object.__getattribute__(model, spec.name)) for spec in _fields_of(type(model))]
+    held = vars(model)
+    absent = held.get("_absent", ())
+    return [(spec, held[spec.name]) for spec in _fields_of(type(model)) if spec.name not in absent]
+
+
+def _own_parameters(model: Model) -> dict[str, tuple[dataclasses.Field, Any]]:
+    """A dict holds a parameter for each key."""
+    found = {}
+    for spec, value in _own_fields(model):
+        entries = value if isinstance(value, dict) else {spec.name: value}
+        found |= {name: (spec, x) for name, x in entries.items()}
+    return found
+
+
+def _names(wrapper: Model, inner: Model) -> tuple[dict[str, str], dict[str, str]]:
+    """What the inner parameters and the wrapper's own are called. Those that clash get a prefix."""
+    own, within = _own_parameters(wrapper), _all_parameters(inner)
+    twice = own.keys() & {name.rpartition(".")[2] for name in within}
+    return (
+        {k: f"model.{k}" if k.rpartition(".")[2] in twice else k for k in within},
+        {k: f"{type(wrapper).__name__}.{k}" if k in twice else k for k in own},
+    )
+
+
+def inner_names(wrapper: Model) -> dict[str, str]:
+    return _names(wrapper, vars(wrapper)["model"])[0]
+
+
+def _all_parameters(model: Model) -> dict[str, tuple[dataclasses.Field, Any]]:
+    own = _own_parameters(model)
+    if (inner := _inner(model)) is None:
+        return own
+    pairs = zip(_names(model, inner), (_all_parameters(inner), own), strict=True)
+    return {names[k]: x for names, found in pairs for k, x in found.items()}
 
 
 def parameter_fields(model: Model) -> dict[str, dataclasses.Field]:
-    """The field of each parameter that varies over the grid. A dict holds one for each key."""
-    found = {}
-    for spec, value in _grid_fields(model):
-        found.update(dict.fromkeys(value if isinstance(value, dict) else [spec.name], spec))
-    return found
+    """The field of each parameter that varies over the grid."""
+    return {name: spec for name, (spec, _) in _all_parameters(model).items()}
 
 
 def parameters(model: Model) -> dict[str, Any]:
-    """The parameters that vary over the grid, by name."""
-    found: dict[str, Any] = {}
-    for spec, value in _grid_fields(model):
-        found.update(value if isinstance(value, dict) else {spec.name: value})
-    return found
+    """The parameters that vary over the grid, by name, those of inner models first."""
+    return {name: value for name, (_, value) in _all_parameters(model).items()}
 
 
 def with_parameters(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:
     """A copy of the model with some parameters replaced, unchecked."""
-    copy = jax.tree.map(lambda x: x, model)
-    for spec, old in _grid_fields(model):
+    fields, copy = _own_fields(model), jax.tree.map(lambda x: x, model)
+    if (inner := _inner(model)) is not None:
+        within, values = (
+            {k: values[name] for k, name in names.items() if name in values}
+            for names in _names(model, inner)
+        )
+        object.__setattr__(copy, "model", with_parameters(inner, within))
+    for spec, old in fields:
         if isinstance(old, dict):
             object.__setattr__(copy, spec.name, {k: values.get(k, x) for k, x in old.items()})
         else:

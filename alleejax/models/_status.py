@@ -123,6 +123,17 @@ def confidence(level: Any) -> float:
     return float(level)
 
 
+def allowed_error(tolerance: Any) -> float | None:
+    if tolerance is None:
+        return None
+    is_number = isinstance(tolerance, int | float | np.number) and not isinstance(tolerance, bool)
+    if not is_number:
+        raise TypeError(f"tolerance must be one number, and static under jit: {tolerance!r:.80}.")
+    if not 0 < tolerance < math.inf:
+        raise ValueError(f"tolerance = {tolerance} must be above 0, such as 1e-3, or None.")
+    return float(tolerance)
+
+
 def _conditions(model: Model | None, arguments: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
     """Every rule that a point must keep: (kept, status if not, name, value, what it asks)."""
     if model is not None:

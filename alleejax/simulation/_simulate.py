@@ -111,6 +111,9 @@ def simulate(
     [[20.0, 0.0], [20.0, 0.0]]
     """
     times = frozen(as_floats("ts", ts))
+    if any((sharding := jax.typeof(times).sharding).spec):  # they are no axis of the grid
+        place = sharding if isinstance(times, jax.core.Tracer) else times.sharding
+        times = jax.reshard(times, place.update(spec=jax.sharding.PartitionSpec()))
     if times.ndim != 1 or not times.size:
         raise ValueError(f"ts must be a list of at least one time, not of shape {times.shape}.")
     given, status = _with_start(model, numbers(n0=n0, max_events=max_events))

@@ -1,6 +1,7 @@
 """WKB's mean time to extinction, its action, its validity and its metastable law."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from ..models._base import Model, each_rate
 from ..models._chain import flows
 from ..models._grid import Method, compute
 from ..models._probing import flows_near_zero, landscape
+from ..models._wrappers import is_fluctuating
 from ._path import path
 
 # A point holds some numbers at each node of the quadrature, or at each probe of its landscape.
@@ -32,6 +34,15 @@ class _Escape(NamedTuple):
     action: jax.Array
     threshold: jax.Array
     capacity: jax.Array
+
+
+def _compute(function: Callable[..., Any], model: Model, **arguments: ArrayLike) -> jax.Array:
+    if is_fluctuating(model):
+        raise ValueError(
+            "WKB does not apply under Fluctuating: it needs noise that fades as the population "
+            "grows, and environmental noise does not. Use log_mte, which is exact."
+        )
+    return compute(Method(function, *_TILES), model, **arguments)
 
 
 def _climb(model: Model, n: jax.Array, capacity: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -90,7 +101,7 @@ def log_mte(model: Model) -> jax.Array:
     >>> round(float(aj.wkb.log_mte(aj.Cooperative(mu=50, lam=2, gamma=25, beta=0.06))), 3)
     59.681
     """
-    return compute(Method(_log_mte, *_TILES), model)
+    return _compute(_log_mte, model)
 
 
 def _action(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
@@ -106,7 +117,7 @@ def action(model: Model) -> jax.Array:
     >>> round(float(aj.wkb.action(aj.SIS(beta=2, gamma=1, N=100))), 3)
     19.315
     """
-    return compute(Method(_action, *_TILES), model)
+    return _compute(_action, model)
 
 
 def _validity(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
@@ -125,7 +136,7 @@ def validity(model: Model) -> jax.Array:
     >>> round(float(aj.wkb.validity(aj.Cooperative.from_scales(N=100, R0=1.5, B=6))), 3)
     5.0
     """
-    return compute(Method(_validity, *_TILES), model)
+    return _compute(_validity, model)
 
 
 def is_trusted(action: Any, validity: Any, error: Any, points: Any, n0: Any, target: Any) -> Any:
@@ -161,4 +172,4 @@ def log_quasi_stationary(model: Model, n: ArrayLike) -> jax.Array:
     >>> round(float(jnp.exp(log_pmf).sum()), 2)
     1.0
     """
-    return compute(Method(_log_quasi_stationary, *_TILES), model, n=n)
+    return _compute(_log_quasi_stationary, model, n=n)

@@ -59,7 +59,7 @@ class Descent(NamedTuple):
     arrivals: jax.Array
 
 
-def _shift(x: jax.Array, axis: int = 0) -> jax.Array:
+def shift(x: jax.Array, axis: int = 0) -> jax.Array:
     """Drop the first entry along an axis, and append a zero."""
     padding = [(0, 0, 0)] * x.ndim
     padding[axis] = (-1, 1, 0)
@@ -70,7 +70,7 @@ def _passed_on(front: Front, weights: jax.Array, descent: Descent) -> Front:
     """`front`, after each of its rows has sent `weights` down the descent."""
     reward = Scaled(descent.reward.mantissa[None] * weights, descent.reward.exponent[None])
     return Front(
-        _shift(front.rates, axis=1) + weights[:, None] * descent.landing[None],
+        shift(front.rates, axis=1) + weights[:, None] * descent.landing[None],
         front.reward.plus(Scaled.of(*reward)),
         jnp.maximum(front.mishap, jnp.where(weights > 0, descent.mishap[None], SAFE)),
     )
@@ -89,13 +89,13 @@ def remove(
         mishap: what befalls a population at n itself.
         lethal: whether earning the reward ends the process, which makes it a probability.
     """
-    down = down + _shift(front.rates[0])
+    down = down + shift(front.rates[0])
     earned = Scaled(*(x[0] for x in front.reward)).plus(Scaled.of(reward))
     pivot = sum(down[1:], down[0]) if len(down) < 8 else down.sum(axis=0)
     pivot = pivot + earned.over(0) if lethal else pivot
     divisor = jnp.where(pivot > 0, pivot, 1)
     mishap = jnp.maximum(jnp.maximum(mishap, front.mishap[0]), jnp.where(pivot > 0, SAFE, STUCK))
-    below = jax.tree.map(_shift, front)
+    below = jax.tree.map(shift, front)
     arrivals = up + below.rates[:, 0]
     mean = earned.times(Scaled.of(divisor).inverse())
     descent = Descent(quotient(down, divisor[None]), mean, mishap, pivot, arrivals)

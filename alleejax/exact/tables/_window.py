@@ -17,6 +17,7 @@ from ...models._base import Model
 from ...models._chain import flows, longest_jumps
 from ...models._grid import Tile
 from ...models._probing import landscape
+from ...models._wrappers import with_noise
 from ..solvers._problem import Codes, Mask, Rows
 from ._reach import depths, jump_scale
 
@@ -82,7 +83,7 @@ class _Survey(NamedTuple):
 @stage
 def _surveys(tile: Tile, high: Rows, low: Rows) -> _Survey:
     def of_row(model: Model, high: Rows, low: Rows) -> _Survey:
-        field = landscape(model, "rates")
+        field = with_noise(landscape(model, "rates"), model)
         crest = jnp.where(field.fate < 0, field.crest, 0)
         settled = jnp.ceil(jnp.maximum(high, jnp.maximum(field.horizon, crest)))
         ways = np.outer([1, -1, 1], _DISTANCES).astype(high.dtype)

@@ -1,0 +1,119 @@
+"""Counts in the order in which a filter meets them: by series, and then by time."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._batching.stages import array_module
+from .._numerics.arrays import Either, power_of_two_above
+from ._checks import Data, series_numbers
+
+Flags = Bool[Either, " rows"]
+Places = Int[Either, " rows"]
+# Tracks are padded to a power of two from this, so that few lengths compile.
+_SHORTEST = 32
+# Series share a track up to this many rows.
+_LONGEST = 128
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Track:
+    """One or more whole series. Only the first `length` rows are real.
+
+    Attributes:
+        row: the flat position in the data.
+        source: the position whose fields hold during the gap before the row.
+        count: NaN where there is none.
+        gap: the time since the row before.
+        begins: whether nothing is known before this row.
+        is_alone: whether no other count has its time.
+        is_scored: whether its count is part of the likelihood.
+        rescales: whether the law is to be conditioned here, and so have a total of 1.
+        absorbs: whether, during the gap, a population that falls to the `target` stays there.
+        shape: of the data.
+    """
+
+    row: Places
+    source: Places
+    count: Float[Either, " rows"]
+    gap: Float[Either, " rows"]
+    begins: Flags
+    is_alone: Flags
+    is_scored: Flags
+    rescales: Flags
+    absorbs: Flags
+    length: Int[Either, ""]
+    target: Float[Either, ""]
+    shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+
+    def at(self, chosen: np.ndarray) -> "Track":
+        found = jax.tree.map(lambda x: x[chosen] if x.ndim else x, self)
+        return dataclasses.replace(found, length=np.int32(len(found.row)))
+
+    def padded(self) -> "Track":
+        """With copies of the last row."""
+        rows = np.arange(power_of_two_above(max(len(self.row), _SHORTEST)))
+        found = self.at(np.minimum(rows, len(self.row) - 1))
+        is_scored = found.is_scored & (rows < len(self.row))
+        return dataclasses.replace(found, length=self.length, is_scored=is_scored)
+
+    def pieces(self) -> Iterator["Track"]:
+        """Padded tracks of whole series. Traced data stay in one."""
+        if array_module(self.begins) is not np:
+            yield self
+            return
+        first, ends = 0, [*np.flatnonzero(self.begins)[1:], len(self.row)]
+        for end, following in zip(ends, [*ends[1:], np.inf], strict=True):
+            if following - first > _LONGEST:
+                yield self.at(np.arange(first, end)).padded()
+                first = end
+
+
+def track_of(data: Data, has_prior: bool, visits_missed: bool = False) -> Track:
+    """Unless it `visits_missed` censuses, the law goes from count to count.
+
+    A series that `has_prior` begins at its first time. Any other begins at its first count.
+    """
+    xp = array_module(data)
+    series, time = xp.asarray(series_numbers(data)), data.time.ravel()
+    is_placed = xp.isfinite(time) & ~xp.isnan(series)
+    order = xp.lexsort((xp.isnan(data.count.ravel()), time, series, ~is_placed)).astype(np.int32)
+    series, time, count, is_placed = (
+        x[order] for x in (series, time, data.count.ravel(), is_placed)
+    )
+    i, is_counted = np.arange(len(order)), ~xp.isnan(count)
+
+    def latest(where: Flags) -> Places:
+        found = xp.where(where, i, 0)
+        return np.maximum.accumulate(found) if xp is np else jax.lax.cummax(found)
+
+    is_first = (i == 0) | (series != xp.roll(series, 1)) | ~is_placed
+    is_anchor = is_counted | (is_first & has_prior)
+    source = xp.roll(latest(is_anchor | is_first), 1)
+    begins = is_first | ~is_anchor[source]
+    since = xp.roll(time, 1) if visits_missed else time[source]
+    gap = xp.where(~begins & (is_counted | visits_missed), time - since, 0)
+    is_repeat = is_counted & ~begins & (time == time[source])
+    track = Track(
+        row=order,
+        source=order[xp.where(begins, i, source)],
+        count=count,
+        gap=gap,
+        begins=begins,
+        is_alone=~(is_repeat | xp.roll(is_repeat, -1)),
+        is_scored=(is_anchor & is_placed)
+        if has_prior
+        else is_counted & (time > time[latest(begins)]),
+        rescales=is_anchor | visits_missed,
+        absorbs=np.zeros(len(i), bool),
+        length=np.int32(len(i)),
+        target=np.zeros((), count.dtype),
+        shape=data.shape,
+    )
+    if xp is not np:
+        return track
+    return track.at(np.flatnonzero(is_placed & (is_anchor | (visits_missed & ~begins))))

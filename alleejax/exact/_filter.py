@@ -1,0 +1,279 @@
+"""The law of the true size along a series of counts, to an error that is checked.
+
+A plan has a top size, a number of steps to a gap, and a spacing of nodes. Each is checked by
+solving again with less of it, and is raised until that no longer matters. The error of coarse
+nodes falls as the square of their gaps, so results are extrapolated from two spacings (Richardson),
+and checked against the same from two coarser ones.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree
+
+from .._batching.stages import array_module, choose, on_host, repeat, stage
+from .._numerics.arrays import Either, float_type, frozen, in_float64, is_plain, power_of_two_above
+from ..data._tracks import Track
+from ..models._base import Model
+from ..models._chain import longest_jumps
+from ..models._status import Status
+from .solvers._forward import Filtered, forward
+from .tables._hidden import BLOCK, Table, Variants, make_table
+from .tables._nodes import Spacing
+from .tables._reach import require_bound
+from .tables._scales import Scales, find_scales
+
+Number = Float[Either, ""]
+Values = Float[Either, "*variants rows"]
+# From a table, what the filter found, the track and anything else, to the numbers that are wanted.
+Readout = Callable[[Table, Filtered, Track, PyTree], Values]
+# Nodes × steps × rows. That takes about half a minute.
+MOST_WORK = 2**29
+# Nodes × rows, of which each variant holds a few arrays.
+MOST_ENTRIES = 2**24
+_MOST_STEPS = 2**10
+# Under a trace, the nodes of a coarse table.
+_TRACED_NODES = 2**13
+# The gaps between nodes, in standard deviations, from which extrapolation works well.
+_COARSEST = 0.15
+
+
+class Demand(NamedTuple):
+    """Attributes:
+    tolerance: None keeps every size.
+    n_max: the user's bound on the sizes.
+    precision: the error that is allowed without a tolerance, for each row.
+    is_summed: whether the sum of the rows' errors counts. Otherwise each one's does.
+    most_work: what it may cost.
+    least_nodes: the smallest table to use, which spares a fit from compiling for several.
+    """
+
+    tolerance: float | None
+    n_max: int | None = None
+    precision: float = 1e-10
+    is_summed: bool = True
+    most_work: int = MOST_WORK
+    least_nodes: int = 0
+
+
+class Plan(NamedTuple):
+    """`fineness` is the gap between nodes, in standard deviations."""
+
+    fineness: Number
+    top: Number
+    steps: Int[Either, ""]
+
+
+class Trial(NamedTuple):
+    """A plan as the solver takes it.
+
+    Attributes:
+        active: the variants that are solved.
+        shares: the weight of each variant in the result.
+    """
+
+    variants: Variants
+    active: Bool[Either, " variants"]
+    shares: Float[Either, " variants"]
+
+
+class Solution(NamedTuple):
+    """`table` and `found` are of the `trial`, and are kept only where they have values."""
+
+    values: Values
+    errors: Values
+    status: Int[Either, ""]
+    trial: Trial
+    size: int
+    table: Table | None
+    found: Filtered | None
+
+
+def _trial(plan: Plan, scales: Scales, demand: Demand, rises: int) -> Trial:
+    """The variants are the levels, and then the coarsest with half the steps, and a lower top."""
+    xp, levels = array_module(plan, scales), 1 if demand.tolerance is None else 3
+    coarse, every_size = (
+        scales.spacing.times(plan.fineness),
+        Spacing(*np.full(2, 1e-15, float_type())),
+    )
+    # Three levels cost about twice the finest.
+    is_coarse = (2 * coarse.place(plan.top) < plan.top) & (levels > 1)
+    spacing = choose(is_coarse, coarse, every_size)
+    spacings = spacing.times(2 ** np.arange(levels, dtype=float_type()))
+    is_bounded = plan.top >= (math.inf if demand.n_max is None else demand.n_max)
+    lower = xp.floor(plan.top / xp.where(is_bounded, 1.1, scales.growth))
+
+    level = xp.concatenate([np.arange(levels), xp.full(2, xp.where(is_coarse, levels - 1, 0))])
+    tops = xp.stack([plan.top] * (levels + 1) + [lower])
+    places = Spacing(*(x[level] for x in spacings)).place(tops)
+    count = xp.minimum(xp.ceil(places) + xp.where(is_coarse, BLOCK // 2, 1), 2**30 - rises)
+    steps = xp.stack([plan.steps] * levels + [plan.steps // 2, plan.steps])
+    variants = Variants(spacings, *(x.astype(np.int32) for x in (level, count, steps)))
+    i = np.arange(levels + 2)
+    shares = xp.where(is_coarse, (4 * (i == 0) - (i == 1)) / 3, i == 0).astype(float_type())
+    return Trial(variants, is_coarse | (i == 0) | (i >= levels), shares)
+
+
+def _table_size(nodes: float, demand: Demand) -> int:
+    """Each compiles once. Small ones are few, since their padding costs little."""
+    needed = max(nodes, demand.least_nodes)
+    return next((x for x in (2**9, 2**11, 2**13, 2**15) if x >= needed), power_of_two_above(needed))
+
+
+_tabulate = stage(make_table)
+
+
+def solve(model: Model, track: Track, trial: Trial, size: int) -> tuple[Table, Filtered]:
+    table = _tabulate(model, track, trial.variants, size)
+    return table, forward(trial.active, table.chains)
+
+
+def combined(trial: Trial, values: Values) -> Values:
+    xp = array_module(trial, values)
+    is_used = (trial.shares != 0)[:, None]
+    total = xp.sum(
+        trial.shares[:, None] * xp.where(is_used & xp.isfinite(values), values, 0), axis=0
+    )
+    return xp.where(xp.isfinite(values[0]), total, values[0])
+
+
+def _errors(values: Values, trial: Trial, scales: Scales, jump: int) -> tuple[Values, ...]:
+    """At each row: of the steps, of the top, and of the spacing."""
+    xp, level = array_module(values, trial, scales), trial.variants.level[-1]
+
+    def distance(a: Values, b: Values) -> Values:
+        return xp.where(a == b, 0, xp.nan_to_num(abs(a - b), nan=np.inf, posinf=np.inf))
+
+    # Once the error is small, twice the steps divide it by thousands.
+    halved = distance(values[level], values[-2])
+    of_steps = halved * xp.clip(10 * halved, 1e-4 if in_float64() else 1e-2, 1)
+    of_top = distance(values[level], values[-1]) / 4
+    if len(values) == 3:
+        return of_steps, of_top, xp.zeros_like(of_top)
+    fine, middle, coarse = values[:3]
+    is_alike = (fine == middle) & (middle == coarse)
+    remainder = xp.where(is_alike, 0, distance(4 * fine - middle, 4 * middle - coarse) / 12)
+    # Extrapolation leads to gaps of 0, and the sizes have gaps of 1.
+    gaps = Spacing(*(x[0] for x in trial.variants.spacings)).gap(scales.least_sizes)
+    overshoot = distance(fine, middle) / 3 * xp.minimum(jump / gaps, 1) ** 2
+    return of_steps, of_top, xp.where(level > 0, remainder + overshoot, 0)
+
+
+def _first_plan(scales: Scales, track: Track, demand: Demand, is_smooth: bool) -> Plan:
+    xp, fineness = array_module(scales, track), scales.most_fineness
+    if demand.tolerance is not None:
+        # Without extrapolation, a row errs by about a tenth of the fineness squared.
+        rows = track.length if demand.is_summed else 1
+        needed = xp.sqrt(demand.tolerance / (0.2 * rows))
+        deviation = scales.spacing.gap(xp.min(scales.least_sizes))
+        fineness = xp.minimum(fineness, xp.where(needed * deviation > 1, _COARSEST, needed))
+    # In whole octaves, so that nearby models have the same nodes.
+    fineness = _COARSEST * 2 ** xp.minimum(xp.floor(xp.log2(fineness / _COARSEST)), 0)
+    top = xp.minimum(scales.top, math.inf if demand.n_max is None else demand.n_max)
+    return Plan(
+        *(xp.asarray(x, float_type()) for x in (fineness, top)), np.int32(4 if is_smooth else 8)
+    )
+
+
+class _Search(NamedTuple):
+    going: Bool[Either, ""]
+    plan: Plan
+    trial: Trial
+    values: Values
+    errors: Values
+    status: Int[Either, ""]
+
+
+def _allowed(values: Values, track: Track, demand: Demand) -> Values:
+    """The error of a logarithm far below 0 grows as its square, and matters less."""
+    xp, size = array_module(values, track), abs(values)
+    size = xp.where(xp.isfinite(size), size, 0)
+    least = demand.precision if in_float64() else 1e-4
+    if demand.is_summed:
+        least *= xp.maximum(size.sum(), track.length)
+        return xp.maximum(least, demand.tolerance or 0)[None]
+    return xp.maximum(
+        least * xp.maximum(size, 1), (demand.tolerance or 0) * xp.maximum(size / 20, 1) ** 2
+    )
+
+
+@np.errstate(all="ignore")
+def filter_track(
+    model: Model, track: Track, demand: Demand, readout: Readout, extra: PyTree = None
+) -> Solution:
+    """The readout under the first plan that is good enough. It has no derivatives.
+
+    A row's value is NaN where no plan was, and the status then says why.
+    """
+    model, track, extra = frozen((model, track, extra))
+    rises, jump = longest_jumps(model)[0], max(longest_jumps(model))
+    scales, is_smooth = find_scales(model, track)
+    xp, kept = array_module(scales, track, extra), []
+    fixed_size = None
+    if not is_plain((scales, track, extra)):
+        if demand.tolerance is None:
+            require_bound(demand.n_max)
+        most = math.inf if demand.tolerance is None else _TRACED_NODES
+        fixed_size = int(min((demand.n_max or most) + 1 + BLOCK, most)) + rises
+    most_nodes = fixed_size or MOST_ENTRIES // len(track.row)
+    band = 1 + math.prod(longest_jumps(model)) / 8
+
+    def is_affordable(trial: Trial) -> Bool[Either, ""]:
+        count, steps = trial.variants.count[0], trial.variants.steps[0]
+        work = band * count.astype(float_type()) * steps * track.length
+        return (count + rises <= most_nodes) & (work <= demand.most_work) & (steps <= _MOST_STEPS)
+
+    def attempt(search: _Search) -> _Search:
+        plan, trial = search.plan, _trial(search.plan, scales, demand, rises)
+        size = fixed_size or _table_size(trial.variants.count[0] + rises, demand)
+        table, found = solve(model, track, trial, size)
+        kept[:] = size, *((None, None) if fixed_size else (table, found))
+        each, is_bad = on_host((readout(table, found, track, extra), table.meets_bad_rate))
+        values, errors = combined(trial, each), xp.stack(_errors(each, trial, scales, jump))
+        judged = errors.sum(axis=1, keepdims=True) if demand.is_summed else errors
+        excess = judged / _allowed(values, track, demand)[None]
+        is_wrong = excess.sum(axis=0) > 1
+
+        of_steps, of_top, of_spacing = xp.max(excess, axis=1, where=is_wrong[None], initial=0)
+        # Until the steps are nearly enough, the other checks show only that.
+        trusts = xp.max(errors[0], where=is_wrong, initial=0) < 0.1
+        raises_top = trusts & (of_top > 1 / 3)
+        top = xp.minimum(xp.ceil(plan.top * scales.growth**2), demand.n_max or math.inf)
+        finer = xp.where(trusts & (of_spacing > 1 / 3), xp.where(of_spacing > 16, 4, 2), 1)
+        steps = plan.steps * xp.where(of_steps > 1 / 3, 2, 1).astype(np.int32)
+        fineness = (plan.fineness / finer).astype(float_type())
+        better = Plan(fineness, xp.where(raises_top, top, plan.top), steps)
+
+        is_cut = raises_top & (top == plan.top)
+        status = xp.where(of_steps > 1 / 3, Status.UNRESOLVED.value, Status.TOO_MANY_STATES.value)
+        status = xp.where(is_wrong.any(), xp.where(is_cut, Status.TRUNCATED.value, status), 0)
+        status = xp.where(is_bad[0], Status.BAD_RATE.value, status).astype(np.int32)
+        going = is_wrong.any() & ~is_cut & ~is_bad[0]
+        going &= is_affordable(_trial(better, scales, demand, rises))
+        values = xp.where(is_wrong | is_bad[0], np.nan, values)
+        return _Search(going, better, trial, values, errors.sum(axis=0), status)
+
+    plan = _first_plan(scales, track, demand, is_smooth and demand.tolerance is not None)
+    trial, nothing = (
+        _trial(plan, scales, demand, rises),
+        np.full(len(track.row), np.nan, float_type()),
+    )
+    is_beyond = scales.largest > (math.inf if demand.n_max is None else demand.n_max)
+    status = xp.where(is_beyond, Status.TRUNCATED.value, Status.TOO_MANY_STATES.value)
+    status = xp.where(scales.status == 0, status, scales.status).astype(np.int32)
+    going = (scales.status == 0) & ~is_beyond & is_affordable(trial)
+    start = _Search(going, plan, trial, nothing, nothing, status)
+    end = repeat(lambda search: search.going, attempt, start)
+    size, table, found = kept or (0, None, None)
+    # Under a trace a plan that failed is still run again for its derivatives, and must be quick.
+    trial = end.trial._replace(active=end.trial.active & ~xp.isnan(end.values).all())
+    return Solution(end.values, end.errors, end.status, trial, size, table, found)
+
+
+def log_totals(table: Table, found: Filtered) -> Values:
+    """At each row, the log chance of its count, given those before."""
+    totals, log_scales = on_host((found.totals, table.log_scales))
+    with np.errstate(all="ignore"):
+        return array_module(totals, log_scales).log(totals) + log_scales

@@ -1,0 +1,256 @@
+"""The forward algorithm of a hidden Markov chain, and its adjoint (Baum and others, 1970).
+
+The law of the state is carried from row to row. At each row it is multiplied by the chance of what
+was seen there, and scaled back to a total of 1. The logarithms of those totals add up to the
+log-likelihood. Each of several variants of one problem has its own states and steps.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._batching.rows import each_row
+from ..._batching.stages import stage
+from ..._numerics.reversible import Index, row_of, with_row
+from ._steps import (
+    KEPT_STEPS,
+    Adjoint,
+    Band,
+    Factors,
+    Lanes,
+    Law,
+    Walk,
+    factorise,
+    lanes,
+    step,
+    step_back,
+    upward,
+)
+
+
+class Inputs(NamedTuple):
+    """What has derivatives.
+
+    Attributes:
+        rates: one table for all rows, or one for the gap before each.
+        weights: the chance of what was seen at each row, at each state.
+        blocks: a chance that is too narrow for the states acts as this matrix on a few of them.
+        gaps: the time since the row before.
+    """
+
+    rates: Band
+    weights: Float[Array, "*variants rows states"]
+    blocks: Float[Array, "*variants rows block block"]
+    gaps: Float[Array, "*variants rows"]
+
+
+class Hidden(NamedTuple):
+    """Attributes:
+    widths: the sizes that each state stands for, which is the flat law.
+    offsets: the first state of each block.
+    floors: during each gap, the states up to this one hold what reaches them.
+    begins: whether a row begins a series, from the flat law.
+    rescales: whether the law is scaled back to 1 at a row.
+    count: of the states. What jumps past them is lost.
+    steps: to each gap.
+    rows: how many are real.
+    """
+
+    inputs: Inputs
+    widths: Float[Array, "*variants states"]
+    offsets: Int[Array, "*variants rows"]
+    floors: Int[Array, "*variants rows"]
+    begins: Bool[Array, "*variants rows"]
+    rescales: Bool[Array, "*variants rows"]
+    count: Int[Array, "*variants"]
+    steps: Int[Array, "*variants"]
+    rows: Int[Array, "*variants"]
+
+
+class Filtered(NamedTuple):
+    """The law at each row before its weights, and its total after them."""
+
+    laws: Float[Array, "*variants rows states"]
+    totals: Float[Array, "*variants rows"]
+
+
+def _entry(x: Array, i: Index, n: Index) -> Array:
+    return row_of(row_of(x, i), n)
+
+
+def _put(x: Array, i: Index, n: Index, entry: Array) -> Array:
+    return lax.dynamic_update_slice(x, entry[None, None], (i, n, *[0 * n] * entry.ndim))
+
+
+def _table_of(chain: Hidden, row: Index) -> Index:
+    return row * (len(chain.inputs.rates.down) > 1)
+
+
+def _rates_at(chain: Hidden, row: Index, n: Index) -> Band:
+    down, into = (_entry(x, _table_of(chain, row), n) for x in chain.inputs.rates)
+    floor, sources = row_of(chain.floors, row), n - 1 - np.arange(len(into), dtype=np.int32)
+    return Band(jnp.where(n > floor, down, 0), jnp.where(sources > floor, into, 0))
+
+
+def _steps_before(chain: Hidden, row: Index) -> tuple[Index, Float[Array, ""]]:
+    """How many, and their length."""
+    gap = row_of(chain.inputs.gaps, row)
+    return jnp.where(gap > 0, chain.steps, 0), gap / chain.steps
+
+
+def _factorised(chain: Hidden, row: Index, spare: Factors) -> Factors:
+    steps, length = _steps_before(chain, row)
+
+    def rates_at(n: Index) -> Band:
+        return Band(*(length * x for x in _rates_at(chain, row, n)))
+
+    lost = jnp.stack([rates_at(chain.count + k).into for k in range(spare.arrivals.shape[1])])
+    return factorise(rates_at, lost, jnp.where(steps > 0, chain.count, 0), spare)
+
+
+def _blank_factors(chain: Hidden) -> Factors:
+    (_, size, falls), rises = chain.inputs.rates.down.shape, chain.inputs.rates.into.shape[2]
+    return Factors(lanes(size), lanes(size, falls), lanes(size, rises))
+
+
+def _in_block(chain: Hidden, row: Index, law: Law) -> Float[Array, " block"]:
+    return lax.dynamic_slice_in_dim(law, row_of(chain.offsets, row), chain.inputs.blocks.shape[1])
+
+
+def _plus_block(chain: Hidden, row: Index, law: Law, more: Float[Array, " block"]) -> Law:
+    total = _in_block(chain, row, law) + more
+    return lax.dynamic_update_slice_in_dim(law, total, row_of(chain.offsets, row), 0)
+
+
+def _divisor(chain: Hidden, row: Index, total: Float[Array, ""]) -> Float[Array, ""]:
+    return jnp.where(row_of(chain.rescales, row) & (total != 0), total, 1)
+
+
+def _weighed(chain: Hidden, row: Index, law: Law) -> tuple[Law, Float[Array, ""]]:
+    """After what was seen at the row; and the total before rescaling."""
+
+    def add(n: Index, total: Array) -> Array:
+        return total + row_of(law, n) * _entry(chain.inputs.weights, row, n)
+
+    more = jnp.sum(row_of(chain.inputs.blocks, row) * _in_block(chain, row, law)[None], axis=1)
+    total = upward(chain.count, add, more.sum())
+    weighed = _plus_block(chain, row, law * row_of(chain.inputs.weights, row), more)
+    return weighed / _divisor(chain, row, total), total
+
+
+def _filtered(chain: Hidden) -> Filtered:
+    size = len(chain.widths)
+    flat = jnp.where(np.arange(size, dtype=np.int32) < chain.count, chain.widths, 0)
+
+    def add_row(
+        row: Index, state: tuple[Walk, Factors, Filtered]
+    ) -> tuple[Walk, Factors, Filtered]:
+        walk, factors, found = state
+        factors, steps = _factorised(chain, row, factors), _steps_before(chain, row)[0]
+        walk = upward(steps, lambda _, walk: step(factors, chain.count, walk, 0 * row), walk)
+        before = jnp.where(row_of(chain.begins, row), flat, walk.law)
+        law, total = _weighed(chain, row, before)
+        return walk._replace(law=law), factors, with_row(found, row, Filtered(before, total))
+
+    nothing = Filtered(jnp.zeros_like(chain.inputs.weights), jnp.ones_like(chain.inputs.gaps))
+    start = Walk(flat, lanes(1, size), lanes(size)), _blank_factors(chain), nothing
+    return upward(chain.rows, add_row, start)[-1]
+
+
+def _back_over_gap(
+    chain: Hidden, row: Index, before: Law, factors: Factors, kept: Lanes, later: Adjoint
+) -> tuple[Lanes, Adjoint]:
+    """`before` is the law at the gap's start. Each stretch of kept steps is reached from there."""
+    steps = _steps_before(chain, row)[0]
+    stretches = -(-steps // KEPT_STEPS)
+
+    def back_over_stretch(done: Index, state: tuple[Lanes, Adjoint]) -> tuple[Lanes, Adjoint]:
+        first = (stretches - 1 - done) * KEPT_STEPS
+        length = jnp.minimum(steps - first, KEPT_STEPS)
+        _, kept, spare = upward(
+            first + length,
+            lambda k, walk: step(factors, chain.count, walk, k % KEPT_STEPS),
+            Walk(before, state[0], state[1].spare),
+        )
+        return kept, upward(
+            length,
+            lambda k, later: step_back(factors, chain.count, kept, length - 1 - k, later),
+            state[1]._replace(spare=spare),
+        )
+
+    return upward(stretches, back_over_stretch, (kept, later))
+
+
+def _slopes(chain: Hidden, found: Filtered, scored: Float[Array, " rows"]) -> Inputs:
+    """Of Σ scored · log totals. Only a row that rescales may be scored."""
+    size, no_rates = len(chain.widths), jax.tree.map(lambda x: 0 * x[0], chain.inputs.rates)
+    State = tuple[Adjoint, Array, Factors, Lanes, Inputs]
+
+    def back_over_row(done: Index, state: State) -> State:
+        later, owed, factors, kept, slopes = state
+        row = chain.rows - 1 - done
+        (law, total), rescales = row_of(found, row), row_of(chain.rescales, row)
+        # `owed` is the slope along the law itself, which a later row's rescaling has left.
+        own = jnp.where(rescales, row_of(scored, row), owed)
+        in_weighed = (later.law + (own - owed)) / _divisor(chain, row, total)
+        near = _in_block(chain, row, in_weighed)
+        in_law = in_weighed * row_of(chain.inputs.weights, row)
+        in_block = jnp.sum(row_of(chain.inputs.blocks, row) * near[:, None], axis=0)
+        in_law = _plus_block(chain, row, in_law, in_block)
+
+        factors, previous = _factorised(chain, row, factors), jnp.maximum(row - 1, 0)
+        before, _ = _weighed(chain, previous, row_of(found.laws, previous))
+        start = Adjoint(in_law, no_rates, later.spare)
+        kept, earlier = _back_over_gap(chain, row, before, factors, kept, start)
+        table, length = _table_of(chain, row), _steps_before(chain, row)[1]
+
+        def add(n: Index, both: tuple[Band, Array]) -> tuple[Band, Array]:
+            new = row_of(earlier.rates, n)
+            pairs = zip(both[0], new, strict=True)
+            rates = Band(*(_put(x, table, n, _entry(x, table, n) + length * y) for x, y in pairs))
+            pairs = zip(_rates_at(chain, row, n), new, strict=True)
+            return rates, both[1] + sum(jnp.sum(x * y) for x, y in pairs) / chain.steps
+
+        in_rates, in_gap = upward(chain.count, add, (slopes.rates, 0 * owed))
+        of_row = in_weighed * law, near[:, None] * _in_block(chain, row, law)[None], in_gap
+        slopes = Inputs(in_rates, *with_row(slopes[1:], row, of_row))
+        goes_on = ~row_of(chain.begins, row)
+        earlier = earlier._replace(law=jnp.where(goes_on, earlier.law, 0))
+        return earlier, jnp.where(goes_on, own, 0), factors, kept, slopes
+
+    nothing = Adjoint(0 * chain.widths, no_rates, lanes(size))
+    zeros = jax.tree.map(jnp.zeros_like, chain.inputs)
+    start = nothing, 0 * scored[0], _blank_factors(chain), lanes(KEPT_STEPS, size), zeros
+    return upward(chain.rows, back_over_row, start)[-1]
+
+
+def _step_size(chains: Hidden) -> int:
+    down, into = chains.inputs.rates
+    return 4 * down.shape[-1] * into.shape[-1]
+
+
+@stage
+def forward(active: Bool[Array, " variants"], chains: Hidden) -> Filtered:
+    def of_row(_: Index, chain: Hidden) -> Filtered:
+        return _filtered(chain)
+
+    return each_row(of_row, active, chains.count, chains, step_size=_step_size(chains))
+
+
+@stage
+def backward(
+    active: Bool[Array, " variants"],
+    chains: Hidden,
+    found: Filtered,
+    scored: Float[Array, "variants rows"],
+) -> Inputs:
+    def of_row(_: Index, *row: Hidden | Filtered | Array) -> Inputs:
+        return _slopes(*row)  # type: ignore[arg-type]
+
+    return each_row(
+        of_row, active, chains.count, chains, found, scored, step_size=_step_size(chains)
+    )

@@ -1,0 +1,63 @@
+"""What a plain call says when the filter has no result, or meets an impossible count."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..data._checks import place
+from ..data._observations import Observations
+from ..data._tracks import Track
+from ..exact._filter import MOST_ENTRIES, Solution
+from ..models._base import Model
+from ..models._status import Status, check, explain, report, warn
+from ..models._wrappers import title
+
+
+def _why_not(status: Status, track: Track) -> str:
+    if status == Status.TOO_MANY_STATES:
+        return (
+            f"the sizes that matter need more than {MOST_ENTRIES // len(track.row):,} states, or "
+            "over half a minute. Give a tolerance, or a larger one, and wrap the model in "
+            "Fluctuating: with environmental noise, the cost grows as the logarithm of the size"
+        )
+    if status == Status.UNRESOLVED:
+        return "these are too unlikely under the model to compute, so begin closer to the data"
+    return explain(status)
+
+
+def impossible_row(model: Model, track: Track, solution: Solution) -> tuple[int, str | None] | None:
+    """The first row whose chance is 0, and the reason; which is None if it has only underflowed."""
+    if solution.table is None or solution.found is None or not np.any(solution.values == -np.inf):
+        return None
+    i, inputs = int(np.argmax(solution.values == -np.inf)), solution.table.chains.inputs
+    row, count = int(track.row[i]), f"a count of {track.count[i]:g}"
+    if not (np.any(np.asarray(inputs.weights)[0, i]) or np.any(np.asarray(inputs.blocks)[0, i])):
+        return row, f"no size gives {count} under this law of counts"
+    if track.gap[i] == 0 and not track.begins[i]:
+        return row, f"no one size gives both {count} and the other counts of that time"
+    states = int(np.asarray(solution.table.chains.count)[0])
+    if not np.any(np.asarray(solution.found.laws)[0, i, 1:states]):
+        return row, f"the population had died out, and {title(model)} has no immigration"
+    down, into = (np.asarray(x)[0, :, 2:states, 0] for x in inputs.rates)
+    if np.all(down > 0) and np.all(into > 0):
+        return row, None
+    return row, f"the jumps of {title(model)} lead to no size that gives {count}"
+
+
+def require_results(
+    model: Model, data: Observations, tracks: Sequence[Track], solutions: Sequence[Solution]
+) -> None:
+    """The user's own bound is no mistake, and in a grid of fields nor is one bad point."""
+    report(check(model, {}), model, {})
+    for track, solution in zip(tracks, solutions, strict=True):
+        status = Status(int(solution.status))
+        if status not in (Status.OK, Status.TRUNCATED, Status.BAD_PARAMETER):
+            where = place(data, int(track.row[0]))
+            raise ValueError(f"{where} and the counts after it: {_why_not(status, track)}.")
+        if (found := impossible_row(model, track, solution)) and found[1] is None:
+            warn(f"{place(data, found[0])}: its chance is below the range of floats, and reads 0.")
+
+
+def refuse_impossible(model: Model, data: Observations, track: Track, solution: Solution) -> None:
+    if (found := impossible_row(model, track, solution)) and found[1] is not None:
+        raise ValueError(f"{place(data, found[0])}: this has probability 0, because {found[1]}.")

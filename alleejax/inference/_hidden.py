@@ -1,0 +1,134 @@
+"""The likelihood of counts by the forward algorithm: for counting errors, and for large sizes."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._batching.derivatives import by_forward_mode, moving_part
+from .._batching.stages import array_module, has_tracers, on_host, stage
+from .._numerics.arrays import Either, frozen
+from ..data._observations import Counts, Observations
+from ..data._tracks import Track, track_of
+from ..exact._filter import Demand, Solution, Trial, Values, filter_track, log_totals, solve
+from ..exact.solvers._forward import Filtered, Inputs, backward
+from ..exact.tables._hidden import Table, Variants, make_table
+from ..models._base import Model
+from ..models._observed import observer
+from ..models._wrappers import is_fluctuating
+
+
+class Score(NamedTuple):
+    """The log-likelihood of one track, an estimate of its error, and a status."""
+
+    log: Float[Either, ""]
+    error: Float[Either, ""]
+    status: Int[Either, ""]
+
+    @staticmethod
+    def of(solution: Solution) -> "Score":
+        return Score(solution.values.sum(), solution.errors.sum(), solution.status)
+
+
+def is_filtered(model: Model, data: Observations, tolerance: float | None) -> bool:
+    """Exact counts need no filter, but with environmental noise they gain from its coarse nodes."""
+    may_coarsen = tolerance is not None and is_fluctuating(model)
+    return isinstance(data, Counts) and (observer(model) is not None or may_coarsen)
+
+
+def has_prior(model: Model) -> bool:
+    return (seen := observer(model)) is not None and "initial" not in seen._absent
+
+
+def tracks_of(model: Model, data: Observations, visits_missed: bool = False) -> list[Track]:
+    """The data are in NumPy, unless they are traced."""
+    track = track_of(data, has_prior(model), visits_missed)
+    return list(track.pieces()) if len(track.row) else []
+
+
+def shared_out(demand: Demand, tracks: Sequence[Track]) -> Demand:
+    """Each track gets an equal part of the tolerance."""
+    return demand._replace(tolerance=demand.tolerance and demand.tolerance / len(tracks))
+
+
+def scores(table: Table, found: Filtered, track: Track, _: None) -> Values:
+    """A count that is taken as given still has to be possible."""
+    logs = log_totals(table, found)
+    xp = array_module(logs, track)
+    return xp.where(track.is_scored[None] | (logs == -np.inf), logs, 0)
+
+
+@stage
+def _pulled_back(
+    model: Model, track: Track, variants: Variants, size: int, slopes: Inputs
+) -> tuple[Model, Array]:
+    floats, rest = eqx.partition(model, eqx.is_inexact_array)
+
+    def inputs(floats: Model) -> Inputs:
+        return make_table(eqx.combine(floats, rest), track, variants, size).chains.inputs
+
+    return jax.vjp(inputs, floats)[1](slopes)[0], slopes.gaps.sum(axis=0)
+
+
+def gradient(
+    model: Model,
+    track: Track,
+    trial: Trial,
+    size: int,
+    solved: tuple[Table, Filtered] | None = None,
+) -> tuple[Model, Array]:
+    """Of the log-likelihood under a trial's plan, in the model's floats and in the gaps."""
+    xp = array_module(trial, track)
+    trial = trial._replace(active=trial.active & (trial.shares != 0))
+    table, found = solved or solve(model, track, trial, size)
+    scored = xp.where(track.is_scored[None], trial.shares[:, None], 0)
+    slopes = backward(trial.active, table.chains, found, scored)
+    return _pulled_back(model, track, trial.variants, size, slopes)
+
+
+def _with_derivatives(log: Array, model: Model, track: Track, solution: Solution) -> Array:
+    """Where the log-likelihood is not finite its slopes are 0, as on a grid."""
+    arrays, static = eqx.partition(model, eqx.is_inexact_array)
+    solved = solution.table and solution.found and (solution.table, solution.found)
+
+    def slopes_of(given: PyTree) -> PyTree:
+        arrays, track, trial = given
+        kept = None if has_tracers(given) else solved
+        return gradient(eqx.combine(arrays, static), track, trial, solution.size, kept)
+
+    @jax.custom_jvp
+    def tied(moving: tuple[Model, Array], track: Track, trial: Trial, log: Array) -> Array:
+        return jnp.asarray(log)
+
+    @functools.partial(tied.defjvp, symbolic_zeros=True)
+    def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+        moving, track, trial, log = primals
+        track = eqx.tree_at(lambda x: x.gap, track, moving[1])
+        slopes = jax.tree.leaves(by_forward_mode(slopes_of, (moving[0], track, trial)))
+        changes, moved = jax.tree.leaves(tangents[0]), moving_part(moving, tangents[0])
+        return tied(*primals), _along([slopes[i] for i in moved], [changes[i] for i in moved], log)
+
+    return tied((arrays, track.gap), frozen(track), solution.trial, log)
+
+
+@jax.jit
+def _along(slopes: list[Array], changes: list[Array], log: Array) -> Array:
+    terms = (
+        jnp.sum(jnp.where(jnp.isfinite(log), x, 0) * y)
+        for x, y in zip(slopes, changes, strict=True)
+    )
+    return sum(terms, jnp.zeros_like(log))
+
+
+def score_track(model: Model, track: Track, demand: Demand) -> tuple[Score, Solution]:
+    """The log-likelihood has derivatives of every order, with its plan held fixed."""
+    solution = filter_track(model, track, demand, scores)
+    score = on_host(Score.of(solution))
+    if has_tracers(model, track) and solution.size:
+        score = score._replace(log=_with_derivatives(score.log, model, track, solution))
+    return score, solution

@@ -1,0 +1,126 @@
+"""Counts that are not the true size."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import betainc, gammainc, gammaincc, gammaln, ndtr
+from jaxtyping import Array, Float
+
+from ._base import Model, field, positive
+from ._wrappers import Wrapper, layer_of
+
+Number = Float[Array, "*#shape"]
+LAWS = ("detection", "effort", "error")
+_OPTIONAL: dict[str, Any] = {"default": None, "kw_only": True, "metadata": {"optional": True}}
+
+
+def _times_log(k: Number, x: Number) -> Number:
+    """k log x. It is 0 where k is, and has finite derivatives at x = 0."""
+    log = jnp.log(jnp.where(x > 0, x, 1))
+    return jnp.where((k > 0) & (x <= 0), -jnp.inf, k * log)
+
+
+def log_poisson(k: Number, mean: Number) -> Number:
+    return _times_log(k, mean) - mean - gammaln(k + 1)
+
+
+class Hint(NamedTuple):
+    """Roughly, the true size that one count points to, and its standard deviation."""
+
+    size: Number
+    spread: Number
+
+
+class Observed(Wrapper):
+    """How `Counts` are made from the true size n. It changes nothing else.
+
+    Give exactly one of the first three. Or else write a subclass with its own `log_chance`.
+
+    Attributes:
+        detection: each individual is seen with this chance, so a count is binomial.
+        effort: a count is Poisson, of the mean effort·n.
+        error: a count is lognormal, of the median n and with this standard deviation of its
+            logarithm. It need not be whole, and is 0 only where n is.
+        initial: the first size of a series is Poisson of this mean, and all counts are scored.
+            Without it, that size has a flat prior, and the first counts are taken as given.
+
+    >>> model = aj.Observed(aj.Linear(b=0, d=0), detection=0.5, initial=4)
+    >>> round(float(aj.log_likelihood(model, aj.Counts(time=[0], count=[0]))), 6)
+    -2.0
+    """
+
+    detection: jax.Array | None = field(upper=1.0, **_OPTIONAL)
+    effort: jax.Array | None = field(**_OPTIONAL)
+    error: jax.Array | None = positive(**_OPTIONAL)
+    initial: jax.Array | None = field(**_OPTIONAL)
+    _absent: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
+
+    def __check_init__(self) -> None:
+        absent = tuple(name for name in (*LAWS, "initial") if getattr(self, name) is None)
+        object.__setattr__(self, "_absent", absent)
+        given = [name for name in LAWS if name not in absent]
+        if self._law is not None and len(given) != 1:
+            raise TypeError(
+                "Observed needs exactly one of detection=, effort= and error=, "
+                f"not {' and '.join(given) or 'none'}."
+            )
+        if observer(self.model) is not None:
+            raise TypeError("This model is observed already. Wrap its `.model` instead.")
+
+    @property
+    def _law(self) -> str | None:
+        """The name of the built-in law, or None for a subclass's own."""
+        if type(self).log_chance is not Observed.log_chance:
+            return None
+        return next((name for name in LAWS if name not in self._absent), "")
+
+    def log_chance(self, count: Number, n: Number) -> Number:
+        """The log probability, or density, of one count where the true size is n.
+
+        It is written for one point, one count and one n, as `rates` is. Under a tolerance, a large
+        n need not be whole.
+        """
+        if self.detection is not None:
+            missed = jnp.maximum(n - count, 0)
+            ways = gammaln(n + 1) - gammaln(count + 1) - gammaln(missed + 1)
+            log = ways + _times_log(count, self.detection) + _times_log(missed, 1 - self.detection)
+            return jnp.where(n >= count, log, -jnp.inf)
+        if self.effort is not None:
+            return log_poisson(count, self.effort * n)
+        assert self.error is not None
+        log_count, log_n = (jnp.log(jnp.where(x > 0, x, 1)) for x in (count, n))
+        score = (log_count - log_n) / self.error
+        log = -(score**2) / 2 - log_count - jnp.log(math.sqrt(2 * math.pi) * self.error)
+        return jnp.where((count > 0) & (n > 0), log, jnp.where(count == n, 0, -jnp.inf))
+
+    def _hint(self, count: Number) -> Hint | None:
+        if self._law is None:
+            return None
+        if self.detection is not None:
+            spread = jnp.sqrt((count + 1) * (1 - self.detection)) / self.detection
+            return Hint(count / self.detection, spread)
+        if self.effort is not None:
+            return Hint(count / self.effort, jnp.sqrt(count + 1) / self.effort)
+        return Hint(count, count * self.error)
+
+    def _tails(self, count: Number, n: Number) -> tuple[Number, Number]:
+        """The chances of a smaller count and of a larger one, under a built-in law."""
+        if self.detection is not None:
+            seen, few, many = self.detection, jnp.maximum(count, 1), jnp.maximum(n - count, 1e-9)
+            smaller = jnp.where(n >= count, betainc(many + 1, few, 1 - seen), 1)
+            larger = jnp.where(n > count, betainc(count + 1, many, seen), 0)
+        elif self.effort is not None:
+            smaller = gammaincc(jnp.maximum(count, 1), self.effort * n)
+            larger = gammainc(count + 1, self.effort * n)
+        else:
+            score = (jnp.log(count) - jnp.log(n)) / self.error
+            smaller, larger = ndtr(score), jnp.where(n > 0, ndtr(-score), 0)
+        return jnp.where(count > 0, smaller, 0), larger
+
+
+def observer(model: Model) -> Observed | None:
+    """The layer that says how counts are made. Without one, they are exact."""
+    return layer_of(model, Observed)

@@ -1,0 +1,118 @@
+"""Models that wrap a model, and environmental noise."""
+
+from collections.abc import Iterator
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from ._base import Limit, Model, Rates, each_rate, field, inner_names
+from ._chain import net_flow
+from ._landscape import Landscape, net
+
+Kind = TypeVar("Kind", bound=Model)
+# A size at which the growth rate per head has reached its limit, and a cubic fits in a float32.
+_VAST = 2.0**40
+
+
+class Wrapper(Model):
+    """Its mean field is that of the `model` inside, whose parameters keep their names."""
+
+    model: Model = field(metadata={"inner": True})
+
+    @property
+    def jumps(self) -> tuple[int, ...]:  # type: ignore[override]
+        return tuple(self.model.jumps)
+
+    @property
+    def _rates_are_safe(self) -> bool:  # type: ignore[override]
+        return self.model._rates_are_safe
+
+    def _with_own_jumps(self, n: jax.Array, method: str) -> Rates:
+        rates = each_rate(self.model, n, method)
+        return [*rates, *[0.0] * (len(self.jumps) - len(rates))]
+
+    def rates(self, n: jax.Array) -> Rates:
+        return each_rate(self.model, n)
+
+    def leading_rates(self, n: jax.Array) -> Rates:
+        return self._with_own_jumps(n, "leading_rates")
+
+    def subleading_rates(self, n: jax.Array) -> Rates:
+        return self._with_own_jumps(n, "subleading_rates")
+
+    def _paper_scales(self) -> tuple[jax.Array, jax.Array] | None:
+        return self.model._paper_scales()
+
+    def _limits(self) -> tuple[Limit, ...]:
+        names = inner_names(self)
+        return tuple(x._replace(name=names[x.name]) for x in self.model._limits())
+
+
+class Fluctuating(Wrapper):
+    """Good and bad years, without memory.
+
+    +1 and −1, each at variance·n(n−1)/2, beside the model's own jumps
+
+    The drift is unchanged. `variance` is the environmental variance σ²ₑ of viability analysis, per
+    unit of time. In a large population, log n then drifts at the growth rate less variance/2.
+
+    >>> model = aj.Fluctuating(aj.Linear(b=0, d=1), variance=2)
+    >>> round(float(aj.mte(model, n0=1)), 6)
+    1.0
+    """
+
+    variance: jax.Array
+
+    _rates_are_safe = Wrapper._rates_are_safe  # type: ignore[assignment]
+    leading_rates = Wrapper.leading_rates
+    subleading_rates = Wrapper.subleading_rates
+    _limits = Wrapper._limits
+
+    @property
+    def jumps(self) -> tuple[int, ...]:  # type: ignore[override]
+        return (*self.model.jumps, 1, -1)
+
+    def rates(self, n: jax.Array) -> Rates:
+        noise = self.variance * (n * (n - 1) / 2)
+        return [*each_rate(self.model, n), noise, noise]
+
+
+def layers(model: Model) -> Iterator[Model]:
+    """The model, and each that is inside it."""
+    yield model
+    if isinstance(model, Wrapper):
+        yield from layers(model.model)
+
+
+def layer_of(model: Model, kind: type[Kind]) -> Kind | None:
+    return next((x for x in layers(model) if isinstance(x, kind)), None)
+
+
+def innermost(model: Model) -> Model:
+    return [*layers(model)][-1]
+
+
+def is_fluctuating(model: Model) -> bool:
+    return layer_of(model, Fluctuating) is not None
+
+
+def environmental_variance(model: Model) -> jax.Array | float:
+    return sum((x.variance for x in layers(model) if isinstance(x, Fluctuating)), 0.0)
+
+
+def title(model: Model) -> str:
+    """As in 'Observed(Fluctuating(Linear))'."""
+    names = [type(x).__name__ for x in layers(model)]
+    return "(".join(names) + ")" * (len(names) - 1)
+
+
+def with_noise(found: Landscape, model: Model) -> Landscape:
+    """The innermost model's landscape, with the fate of log n, which the noise pulls down."""
+    if not is_fluctuating(model):
+        return found
+    vast, pull = jnp.full_like(found.horizon, _VAST), environmental_variance(model) / 2
+    # Where the two balance, the population comes back, but after an infinite mean time.
+    returns = (net(net_flow(innermost(model), vast, "rates") / vast, pull) < 0) | (found.fate < 0)
+    fate = jnp.where(pull > 0, jnp.where(returns, -1, 1), found.fate)
+    return found._replace(fate=fate.astype(found.fate.dtype))
