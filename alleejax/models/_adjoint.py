@@ -75,6 +75,8 @@ def directions(here: Slopes) -> list[Slopes]:
 
 def has_many_weights(model: Model) -> bool:
     """Up to 16, a forward pass for each weight is quicker, as it serves a whole tile at once."""
+    if len(jax.tree.leaves(model)) == len(parameters(model)):
+        return False
     return sum(x.size for x in jax.tree.leaves(_template(model)) if eqx.is_inexact_array(x)) > 16
 
 

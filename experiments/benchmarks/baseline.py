@@ -37,7 +37,7 @@ PROGRAMS = {
     "risk at K = 2,000": "print(compiled(lambda: risk(2000)))",
     "mean time of one small point": """
 model = aj.Cooperative(1.5, 1, 1, 0.3)
-print(compiled(lambda: [aj.log_mte(model) for _ in range(100)]) / 100)
+print(compiled(lambda: [aj.log_mte(model) for _ in range(400)]) / 400)
 """,
     "risk of 1,024 models": """
 law = aj.ExtinctionTime(aj.MateLimited(1, np.linspace(80, 120, 1024), 1.5, 16), 70)
