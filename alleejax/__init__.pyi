@@ -17,12 +17,16 @@ from .exact._stationary import stationary as stationary
 from .exact._transition import log_transition as log_transition
 from .exact._viability import minimum_viable_population as minimum_viable_population
 from .grids._sweep import sweep as sweep
+from .inference._abundance import Abundance as Abundance
+from .inference._abundance import abundance as abundance
 from .inference._comparison import AlleeTest as AlleeTest
 from .inference._comparison import Comparison as Comparison
 from .inference._comparison import allee_test as allee_test
 from .inference._comparison import compare as compare
 from .inference._fit import Fit as Fit
 from .inference._fit import fit as fit
+from .inference._forecast import Forecast as Forecast
+from .inference._forecast import forecast as forecast
 from .inference._likelihood import log_likelihood as log_likelihood
 from .models._base import Model as Model
 from .models._base import field as field

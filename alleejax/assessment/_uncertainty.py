@@ -32,7 +32,13 @@ Intervals = dict[str, tuple[np.ndarray, np.ndarray]]
 _STEP = 1e-4
 
 
-class Forecast(NamedTuple):
+@np.errstate(all="ignore")
+def from_log_hazard(y: np.ndarray) -> np.ndarray:
+    """The log risk, from the logarithm of the cumulative hazard."""
+    return np.where(y < -30, y, np.log(-np.expm1(-np.exp(y))))
+
+
+class Question(NamedTuple):
     """What the statement is about."""
 
     n0: float
@@ -42,9 +48,7 @@ class Forecast(NamedTuple):
 
     def with_viable_size(self, ends: Intervals, extremes: Model) -> Intervals:
         """The risk's `ends` are log cumulative hazards. `extremes` is of shape (2, horizons)."""
-        y = np.array(ends["log_cdf"])
-        with np.errstate(all="ignore"):
-            low, high = np.where(y < -30, y, np.log(-np.expm1(-np.exp(y))))
+        low, high = from_log_hazard(np.array(ends["log_cdf"]))
         least, most = np.asarray(
             minimum_viable_population(extremes, self.horizons[None], self.risk, target=self.target)
         )
@@ -52,7 +56,7 @@ class Forecast(NamedTuple):
 
 
 def by_delta_method(
-    model: Model, free: list[str], covariance: np.ndarray, asked: Forecast
+    model: Model, free: list[str], covariance: np.ndarray, asked: Question
 ) -> Intervals:
     """From the estimates' covariance alone, along the logarithms of positive parameters."""
     z, estimates = depth_of(0.95), np.array([parameters(model)[name].item() for name in free])
@@ -80,7 +84,7 @@ class _Quantities(NamedTuple):
     """The risk by each horizon, the quantiles, and the mean time; each at a model of its own."""
 
     fit: Fit
-    asked: Forecast
+    asked: Question
 
     def models(self, xs: Points, wanted: np.ndarray) -> tuple[Model, np.ndarray]:
         """They are NaN where they are not wanted. Also each one's Jacobian."""
@@ -149,7 +153,7 @@ def _least_of_infinite(
 
 
 @np.errstate(all="ignore")
-def by_profile(fit: Fit, asked: Forecast) -> Intervals:
+def by_profile(fit: Fit, asked: Question) -> Intervals:
     """Profile-likelihood intervals, for a fit whose free parameters are single numbers."""
     quantities, risks, depth = _Quantities(fit, asked), len(asked.horizons), depth_of(0.95)
     starts = np.tile(fit._optimum.x, (risks + len(QUANTILES) + 1, 2, 1))

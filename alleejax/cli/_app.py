@@ -245,6 +245,10 @@ def fit(
     round_counts: Annotated[
         bool, Option("--round-counts", help="Round counts that are not whole.")
     ] = False,
+    repeat_visits: Annotated[
+        bool,
+        Option("--repeat-visits", help="Counts of one time are visits to one population."),
+    ] = False,
     log_base: Annotated[
         str | None,
         Option(metavar="BASE", help="The counts are logarithms to this base: e, 10 or 2."),
@@ -279,6 +283,7 @@ def fit(
 
     \b
     alleejax fit linear b=0.3 d=0.2 --free b,d --counts robin.csv --format json > fit.json
+    alleejax fit linear b=1 d=1 variance=0.1 error=0.1 --free b,variance,error --counts w.csv
     """
     _run("fit", locals())
 

@@ -1,6 +1,7 @@
 """`alleejax fit`."""
 
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,11 @@ from .._output.text import unknown
 from ..data._headings import USUAL
 from ..data._observations import Counts, Establishments, Extinctions
 from ..inference._comparison import allee_test
+from ..inference._dispersion import REMEDY
 from ..inference._fit import Fit, fit
 from ..inference._summary import remarks
 from ..models._mean_field import Regime, fixed_points, regime
+from ..models._observed import observer
 from ._figures import check_plot, panels
 from ._printing import note, print_columns, print_json, short
 from ._request import Request, listed, pairs
@@ -22,6 +25,8 @@ from ._stored_fit import stored
 
 _FLAGS = {
     "round_counts": "--round-counts",
+    "read with whole=False, and fitted under Observed with error=": "fitted as they are, with error=0.1",
+    "repeat_visits=True, and fitted under Observed": "--repeat-visits, and fitted with detection=, effort= or error=",
     "day_first": "--day-first or --month-first",
     "time_unit": "--time-unit",
     "log_base": "--log-base",
@@ -66,6 +71,7 @@ def _read(
     def read(kind: Any, path: Path) -> Any:
         own = {role: x for role, x in named.items() if role in USUAL[kind._kind]}
         own |= {"study_end": None} if kind is not Extinctions and Extinctions in kinds else {}
+        own |= {} if kind is Counts else {"whole": True, "repeat_visits": False}
         return kind.read(path, **options | own)
 
     try:
@@ -157,7 +163,11 @@ def run(
     named = _columns(column)
     named |= {role: x for role, x in {"n0": n0, "goal": goal}.items() if x}
     files = {Extinctions: extinctions, Establishments: establishments, Counts: counts}
-    data = _read(files, named, options | {"where": _conditions(where)})
+    start = request.model(request.values)
+    if options["repeat_visits"] and observer(start) is None:
+        raise ValueError("Repeat visits differ by errors, so add detection=, effort= or error=.")
+    are_estimates = "error" in request.wrapping & request.values.keys()
+    data = _read(files, named, options | {"where": _conditions(where), "whole": not are_estimates})
     names = listed(free) or list(request.values)
     if held and not (held.keys() < set(names)):
         raise ValueError(
@@ -166,9 +176,10 @@ def run(
 
     for each in data:
         note(_what_was_read(each))
+    warnings.filterwarnings("ignore", ".*" + REMEDY[:30])  # it is among the remarks
     with waiting("Fitting"):
         tell("the first run for a model compiles, which takes some seconds")
-        result = fit(request.model(request.values), data, free=names, starts=starts)
+        result = fit(start, data, free=names, starts=starts)
     more: dict[str, Any] = {"regime": Regime(int(regime(result.model))).name}
     more |= {name: float(x) for name, x in fixed_points(result.model)._asdict().items()}
     if held:

@@ -35,3 +35,7 @@ def run(format: str) -> None:
         print(f"{name} {_usage(name)}\n{textwrap.indent(text, '    ')}\n")
     print("cooperative also takes the paper's scales: N= R0= and either B= or delta=, [gamma=1].")
     print("A subclass of alleejax.Model in a file of your own is file.py:Class.")
+    print(
+        "Any model also takes variance=, for good and bad years; and for counts with errors, one "
+        "of\ndetection=, effort= and error=, with initial= if the first size has a known mean."
+    )

@@ -11,9 +11,10 @@ from ..models._grid import numbers
 from ..models._mean_field import Regime, fixed_points, regime
 from ..models._start import survey
 from ..models._status import Status, report
+from ..models._wrappers import is_fluctuating
 from ..wkb._approximation import LEAST_ACTION, LEAST_VALIDITY, WORST_FACTOR, is_trusted
 from ._figures import check_plot, panels
-from ._printing import Shown, from_log, names, note_failures, print_columns, time_text
+from ._printing import Shown, from_log, names, note, note_failures, print_columns, time_text
 from ._request import Request
 
 
@@ -68,7 +69,8 @@ def run(
     start, log_mte, status = exact(grid, mesh)
     points = fixed_points(grid)
     approximate, action, validity = (
-        np.asarray(f(grid)) for f in (wkb.log_mte, wkb.action, wkb.validity)
+        np.full(log_mte.shape, np.nan) if is_fluctuating(grid) else np.asarray(f(grid))
+        for f in (wkb.log_mte, wkb.action, wkb.validity)
     )
     trusted = is_trusted(
         action, validity, approximate - log_mte, points, start, mesh.get("target", 0)
@@ -90,6 +92,8 @@ def run(
     else:
         print_columns(mesh | found, format)
     note_failures(np.bincount(status.ravel()))
+    if is_fluctuating(grid):
+        note("WKB is left out, since it does not apply under environmental noise.")
     if plot is not None:
         draw(plot, request.axes, log_mte, wkb=approximate, trusted=trusted)
 

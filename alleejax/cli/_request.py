@@ -15,8 +15,10 @@ import numpy as np
 from .._output.text import unknown
 from ..models._base import Model
 from ..models._classic import SIS, Hassell, Linear, Logistic, Ricker
+from ..models._observed import LAWS, Observed
 from ..models._paper import Cooperative, MateLimited
 from ..models._reactions import Reactions
+from ..models._wrappers import Fluctuating
 
 MODELS: dict[str, type[Model]] = {
     "cooperative": Cooperative,
@@ -27,6 +29,11 @@ MODELS: dict[str, type[Model]] = {
     "hassell": Hassell,
     "sis": SIS,
     "reactions": Reactions,
+}
+# The values that add each wrapper, from the inside out.
+WRAPPERS: dict[type[Model], tuple[str, ...]] = {
+    Fluctuating: ("variance",),
+    Observed: (*LAWS, "initial"),
 }
 MOST_POINTS = 2 * 10**7
 _SCALES = {"N", "R0", "delta", "B"}
@@ -117,6 +124,7 @@ class Request:
     Attributes:
         values: numbers and lists, in the order given.
         settings: what all points share, such as a litter size.
+        wrapping: the names that belong to wrappers. A model's own field of such a name wins.
         choices: the settings that were given as lists, which only a sweep takes.
     """
 
@@ -126,6 +134,7 @@ class Request:
         names = [name for name, _ in given]
         specs = {x.name: x for x in dataclasses.fields(self.cls) if x.init}
         self.own -= specs.keys()
+        self.wrapping = {name for each in WRAPPERS.values() for name in each} - specs.keys()
         self.by_scales = self.cls is Cooperative and bool(_SCALES & set(names))
         self._check_names(model, names, specs)
         static = {
@@ -146,13 +155,14 @@ class Request:
         for name in names:
             if names.count(name) > 1:
                 raise ValueError(f"{name} is given twice.")
-            if name in known or name in self.own:
+            if name in known or name in self.own | self.wrapping:
                 continue
             if self.cls is Reactions:
                 raise ValueError(f"{name!r} is no reaction. Quote each, as in 'X -> 2X=1.5'.")
             if isinstance(getattr(self.cls, name, None), int | float):
                 raise ValueError(f"{model}: {name} is no parameter. Write `{name}: jax.Array`.")
-            raise ValueError(f"{model}: " + unknown("parameter", name, [*known, *sorted(self.own)]))
+            names = [*known, *sorted(self.own), *sorted(self.wrapping)]
+            raise ValueError(f"{model}: " + unknown("parameter", name, names))
         if missing := [name for name in required if name not in names]:
             raise ValueError(
                 f"{model} needs a value for {', '.join(missing)}, as in {missing[0]}=1."
@@ -180,8 +190,10 @@ class Request:
         for name in self.choices.keys() - chosen.keys():
             raise ValueError(f"{name} takes one value here. `alleejax sweep` takes a list of them.")
         settings = self.settings | {name: _literal(x.strip()) for name, x in chosen.items()}
-        fields = {name: x for name, x in values.items() if name not in self.own}
-        if self.cls is Reactions:
-            return Reactions(fields)
+        fields = {name: x for name, x in values.items() if name not in self.own | self.wrapping}
         build: Any = Cooperative.from_scales if self.by_scales else self.cls
-        return build(**fields, **settings)
+        model = Reactions(fields) if self.cls is Reactions else build(**fields, **settings)
+        for wrapper, names in WRAPPERS.items():
+            if own := {k: values[k] for k in names if k in values and k in self.wrapping}:
+                model = wrapper(model, **own)  # type: ignore[call-arg]
+        return model

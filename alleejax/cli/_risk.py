@@ -5,13 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._numerics.arrays import concrete
 from .._output.progress import tell, waiting
 from .._output.text import table
+from ..assessment._from_counts import Outlook
 from ..assessment._risk import VIABLE, statement
-from ..assessment._uncertainty import Forecast, Intervals, by_delta_method, by_profile
+from ..assessment._uncertainty import Intervals, Question, by_delta_method, by_profile
 from ..exact.tables._reach import MOST_HELD
 from ..inference._fit import fit as fit_again
 from ..models._base import parameters
+from ..models._observed import observer, unobserved
+from ..models._wrappers import Wrapper, title
 from ._figures import check_plot, panels
 from ._mte import exact
 from ._printing import (
@@ -23,7 +27,7 @@ from ._printing import (
     short,
     time_text,
 )
-from ._request import Request, model_class, pairs, parse_value
+from ._request import WRAPPERS, Request, model_class, pairs, parse_value
 from ._stored_fit import StoredFit, load
 
 # What each logarithm is called once it is undone.
@@ -46,9 +50,10 @@ def _class_name(model: str) -> str:
     return model.rpartition(":")[2] if ":" in model else model_class(model).__name__
 
 
-def _from_fit(path: Path, model: str | None, values: list[str]) -> tuple[StoredFit, str, list[str]]:
+def _from_fit(
+    path: Path, fit: StoredFit, model: str | None, values: list[str]
+) -> tuple[StoredFit, str, list[str]]:
     """The fit, and the arguments that it stands for, under those that the user gave."""
-    fit = load(path)
     if model is not None and "=" in model:
         values, model = [model, *values], None
     if model is None and ":" in fit.model:
@@ -62,6 +67,9 @@ def _from_fit(path: Path, model: str | None, values: list[str]) -> tuple[StoredF
         fit = fit._replace(doubt=f"you changed the estimate of {', '.join(changed)}")
     # With another value held fixed, the estimates are no longer those of these data.
     fit = fit._replace(data=()) if given.keys() & fit.parameters.keys() else fit
+    added = {name for names in WRAPPERS.values() for name in names} - fit.parameters.keys()
+    if added := sorted(added & given.keys()):
+        fit = fit._replace(doubt=f"the fit was made without {', '.join(added)}")
     return fit, model or fit.model, [f"{k}={x}" for k, x in (fit.parameters | given).items()]
 
 
@@ -98,10 +106,10 @@ class _Findings(NamedTuple):
         return columns
 
 
-def _print_statement(findings: _Findings, limit: float, target: float) -> None:
+def _print_statement(findings: _Findings, origin: str, limit: float, target: float) -> None:
     model, start, horizons, found, ends = findings
     brackets = " In brackets: 95 % intervals from the fit." if ends else ""
-    print(f"{type(model).__name__}, from a size of {short(start.item())}.{brackets}")
+    print(f"{title(model)}, from {origin or f'a size of {short(start.item())}'}.{brackets}")
 
     titles = {
         "log_cdf": f"risk of falling to {short(target)}" if target else "risk of extinction",
@@ -110,19 +118,20 @@ def _print_statement(findings: _Findings, limit: float, target: float) -> None:
     rows = [[short(t), *(findings.text(x, i) for x in titles)] for i, t in enumerate(horizons)]
     print("", *table([["horizon", *titles.values()], *rows], names=0), "", sep="\n")
 
-    print(*table([[title, findings.text(x)] for x, title in _TIMES.items()], names=2), sep="\n")
+    print(*table([[label, findings.text(x)] for x, label in _TIMES.items()], names=2), sep="\n")
     if np.any(found["log_mte"] == np.inf):
         print("inf: the population may never die out, or its mean time diverges.")
 
     kinds = ("risk_elasticity", "elasticity")
-    slopes = {k: [np.ravel(found[f"{kind}_{k}"])[-1] for kind in kinds] for k in parameters(model)}
+    names = parameters(unobserved(model))
+    slopes = {k: [np.ravel(found[f"{kind}_{k}"])[-1] for kind in kinds] for k in names}
     order = sorted(slopes, key=lambda name: -abs(np.nan_to_num(slopes[name][0])))
     rows = [[short(name), *(short(x, 3) for x in slopes[name])] for name in order]
     print("\nElasticities: the change, in per cent, when a parameter rises by one per cent.")
     print(*table([["parameter", f"risk by {short(horizons[-1])}", "mean time"], *rows]), sep="\n")
 
 
-def _intervals(stored: StoredFit, model: Any, asked: Forecast) -> Intervals:
+def _intervals(stored: StoredFit, model: Any, asked: Question) -> Intervals:
     if stored.data:
         return by_profile(fit_again(model, stored.data, free=stored.free, starts=1), asked)
     ends = by_delta_method(model, stored.free, stored.covariance, asked)
@@ -134,19 +143,39 @@ def _intervals(stored: StoredFit, model: Any, asked: Forecast) -> Intervals:
     return ends
 
 
-def _draw(path: Path, findings: _Findings, target: Any) -> None:
+def _draw(path: Path, findings: _Findings, target: Any, outlook: Outlook | None) -> None:
     from .. import plot
-    from ..plot._population import risk_heights
+    from ..plot._population import risk_curve, risk_heights
 
     model, start, horizons, found, ends = findings
     last = np.max(horizons, where=horizons < np.inf, initial=0) or 1
     with panels(path) as [ax]:
-        plot.risk(model, start.item(), np.linspace(0, last, 128), target=target, ax=ax)
+        if outlook is None:
+            plot.risk(model, start.item(), np.linspace(0, last, 128), target=target, ax=ax)
+        else:
+            ts, least = np.linspace(0, last, 40), min(np.max(found["log_cdf"]), 0) - 15
+            risk_curve(ts, np.asarray(outlook.log_risk(model, ts, least=max(least, -500))), ax=ax)
         ax.plot(horizons, risk_heights(ax, found["log_cdf"]), "o", color="black")
         if "log_cdf" in ends:
             bars = risk_heights(ax, np.array(ends["log_cdf"]))
             ax.vlines(horizons, *bars, color="black", linewidth=1, label="95 % interval")
             ax.legend(frameon=False, fontsize="small", loc="upper left")
+
+
+def _of_wrapped_fit(
+    outlook: Outlook, model: Any, stored: StoredFit | None
+) -> tuple[_Findings, str]:
+    """With where it starts from, in words. The times get no intervals."""
+    low, start, high = outlook.starts(model, np.array([0.025, 0.5, 0.975]))
+    origin = (
+        f"a true size of about {short(start)} ({short(low)} to {short(high)})" * (low < high).item()
+    )
+    found, ends = outlook.statement(model), {}
+    if stored is not None and stored.data:
+        ends = outlook.intervals(fit_again(model, stored.data, free=stored.free, starts=1))
+    elif stored is not None:
+        note("There are no intervals, because you changed a value that the fit held fixed.")
+    return _Findings(model, start[None], outlook.horizons, found, ends), origin
 
 
 def run(
@@ -160,12 +189,15 @@ def run(
     format: str,
     plot: Path | None,
 ) -> None:
-    stored = None
+    stored = series = None
     if fit is None and model is not None and model.lower().endswith(".json"):
         fit, model = Path(model), None
     if fit is not None:
-        stored, model, values = _from_fit(fit, model, values or [])
-        if n0 is None and "n0" not in dict(pairs(values)) and stored.last_count:
+        series = (stored := load(fit)).series
+        stored, model, values = _from_fit(fit, stored, model, values or [])
+        if n0 is not None or "n0" in dict(pairs(values)):
+            series = None
+        elif stored.last_count:
             n0 = str(stored.last_count)
     if model is None:
         raise ValueError("Give a MODEL with its values, or --fit FILE.")
@@ -177,29 +209,46 @@ def run(
     check_plot(plot, request.axes, (0,))
     mesh = request.mesh(trailing=1)
     grid, floor = request.model(mesh), mesh.get("target", 0)
-    start, _, status = exact(grid, mesh, needed=False)
+    if series is not None and observer(grid) is not None:
+        if request.axes:
+            raise ValueError("The true size is uncertain. To vary a value, also give --n0.")
+        mesh = {name: x for name, x in mesh.items() if name != "n0"}
+    else:
+        series = None
+    start, _, status = exact(grid, mesh if series is None else mesh | {"n0": 0}, needed=False)
     start = np.atleast_1d(start)  # so that what is out of reach is NaN, and no error
+    outlook, origin = None, ""
+    if stored is not None and isinstance(grid, Wrapper) and not request.axes:
+        outlook = Outlook.from_size(start.item(), horizons, float(floor), risk)
+        outlook = (
+            outlook if series is None else outlook._replace(counts=concrete(series), is_exact=False)
+        )
     if stored is not None and (stored.doubt or request.axes):
         note(f"There are no intervals, because {stored.doubt or 'values vary'}.")
         stored = None
     with waiting("Computing the risk"):
         tell("the first run for a model compiles, which takes some seconds")
-        found, ends = statement(grid, start, horizons, floor, risk), {}
-        if stored is not None:
-            ends = _intervals(stored, grid, Forecast(start.item(), horizons, float(floor), risk))
+        if outlook is not None:
+            findings, origin = _of_wrapped_fit(outlook, grid, stored)
+        else:
+            found, ends = statement(grid, start, horizons, floor, risk), {}
+            if stored is not None:
+                ends = _intervals(
+                    stored, grid, Question(start.item(), horizons, float(floor), risk)
+                )
+            findings = _Findings(grid, start, horizons, found, ends)
 
-    findings = _Findings(grid, start, horizons, found, ends)
     if format != "table":
         print_columns(mesh | findings.columns(format), format)
     elif request.axes:
         print_columns(request.varying(mesh) | findings.columns(format), format)
     else:
-        _print_statement(findings, risk, float(floor))
+        _print_statement(findings, origin, risk, float(floor))
     note_failures(np.bincount(status.ravel()))
-    if np.any(np.isnan(found["log_cdf"]) & (status == 0)):
+    if np.any(np.isnan(findings.found["log_cdf"]) & (status == 0)):
         note(
             f"The risk is left out where more than {MOST_HELD:,} states matter. "
             "`alleejax mte` reaches further."
         )
     if plot is not None:
-        _draw(plot, findings, floor)
+        _draw(plot, findings, floor, outlook)

@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -12,7 +13,8 @@ import numpy as np
 
 from .._output.files import replacing
 from .._output.progress import progress
-from ..simulation._cost import log_expected_events
+from ..models._wrappers import is_fluctuating
+from ..simulation._cost import EVENTS_A_SECOND, NOISE_IS_DEAR, log_expected_events
 from ..simulation._simulate import MAX_EVENTS, Paths, simulate, simulate_extinction
 from ..simulation._summary import summarise
 from ._figures import check_path, check_plot, panels
@@ -29,11 +31,13 @@ from ._printing import (
 )
 from ._request import MOST_POINTS, Request, parse_value
 
-# A cautious speed, the work that needs --force, and the work between two steps of the bar.
-_EVENTS_A_SECOND, _MOST_EVENTS, _EVENTS_A_BATCH = 4e7, 1e11, 1e8
+# The work that needs --force, and the work between two steps of the bar.
+_MOST_EVENTS, _EVENTS_A_BATCH = 1e11, 1e8
 
 
-def _afford(log_events: np.ndarray, runs: int, budget: float | None, force: bool) -> float:
+def _afford(
+    log_events: np.ndarray, runs: int, budget: float | None, force: bool, cause: str
+) -> float:
     """The expected number of events in all. What cannot finish is refused."""
     log_events = np.nan_to_num(log_events, nan=0, posinf=np.inf)
     total = runs * float(np.exp(np.minimum(log_events, math.log(budget or MAX_EVENTS))).sum())
@@ -42,13 +46,13 @@ def _afford(log_events: np.ndarray, runs: int, budget: float | None, force: bool
         cost = "may never end" if log_events.max() == np.inf else cost
         raise ValueError(
             f"A run {cost}, and its budget is {short(MAX_EVENTS)} events. Stop runs earlier "
-            "with --t-max, or set --max-events, or ask `alleejax risk`, which is exact."
+            "with --t-max, or set --max-events, or ask `alleejax risk`, which is exact." + cause
         )
     if not force and total > _MOST_EVENTS:
         raise ValueError(
             f"This is expected to take {short(total, 2)} events, or about "
-            f"{short(total / _EVENTS_A_SECOND / 3600, 2)} hours. "
-            "Lower --runs or --t-max, or add --force."
+            f"{short(total / EVENTS_A_SECOND / 3600, 2)} hours. "
+            "Lower --runs or --t-max, or add --force." + cause
         )
     return total
 
@@ -131,7 +135,13 @@ def run(
     grid = request.model(mesh)
     start, log_mte, status = exact(grid, mesh, needed=False)
     end = np.broadcast_to(mesh.get("t_max", math.inf if ts is None else ts.max()), request.shape)
-    events = _afford(log_expected_events(grid, start, log_mte, end, ts), runs, max_events, force)
+    cause = f" {NOISE_IS_DEAR}." * is_fluctuating(grid)
+    log_events = log_expected_events(grid, start, log_mte, end, ts)
+    events = _afford(log_events, runs, max_events, force, cause)
+    if cause and events > 10 * EVENTS_A_SECOND:
+        seconds = short(events / EVENTS_A_SECOND, 2)
+        note(f"This is expected to take {short(events, 2)} events, or about {seconds} s.{cause}")
+    warnings.filterwarnings("ignore", NOISE_IS_DEAR[:20])  # of each batch
 
     budget = max_events or MAX_EVENTS
     follow = partial(simulate, key, grid, start, max_events=budget)

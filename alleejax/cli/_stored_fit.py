@@ -9,10 +9,12 @@ import numpy as np
 from .. import __version__
 from ..data._observations import Counts, Establishments, Extinctions
 from ..models._base import parameters
+from ..models._wrappers import layers
 from ._request import Request
 
 FORMAT, FORMAT_VERSION = "alleejax fit", 2
 _OF_THE_FIT = "free estimates stderr covariance log_likelihood aic converged undetermined"
+_OF_THE_FIT += " tolerance log_likelihood_error"
 _KINDS = {x._kind: x for x in (Counts, Establishments, Extinctions)}
 _COLUMNS = {
     "counts": ("time", "count", "series"),
@@ -48,6 +50,7 @@ def stored(model: str, request: Request, result: Any) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "alleejax_version": __version__,
         "model": model,
+        "wrappers": [type(x).__name__ for x in layers(result.model)][-2::-1],
         "parameters": {**parameters(result.model), **request.settings},
         **{name: getattr(result, name) for name in _OF_THE_FIT.split()},
         "data": sources,
@@ -58,7 +61,7 @@ def stored(model: str, request: Request, result: Any) -> dict[str, Any]:
 class StoredFit(NamedTuple):
     """`doubt` says why the covariance is of no use, and is empty where it is.
 
-    Version 1 holds no `data`.
+    Version 1 holds no `data`. The wrappers follow from the names of the `parameters`.
     """
 
     model: str
@@ -69,6 +72,13 @@ class StoredFit(NamedTuple):
     doubt: str
     units: list[str]
     data: tuple[Any, ...]
+
+    @property
+    def series(self) -> Counts | None:
+        """The data, if they are one series of counts."""
+        if len(self.data) != 1 or not isinstance(counts := self.data[0], Counts):
+            return None
+        return counts if counts.series is None or len(np.unique(counts.series)) == 1 else None
 
 
 def _embedded(source: dict[str, Any]) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics.arrays import as_counts, as_floats, concrete, unmasked
-from ._checks import check_rows
+from ._checks import Leniency, check_rows
 from ._origin import Origin
 
 # Rows are repeated by their weights, and so have to fit in memory.
@@ -56,8 +56,8 @@ class Observations(eqx.Module):
             path: the file.
             **options: the file's name for any column, such as `time="Day"`, where it is not a
                 usual one; and `where`, `sheet`, `encoding`, `round_counts`, `log_base`, `scale`,
-                `drop_missing`, `study_end`, `day_first`, `decimal` and `time_unit`, as the
-                manual describes them.
+                `drop_missing`, `study_end`, `day_first`, `decimal`, `time_unit`, `whole` and
+                `repeat_visits`, as the manual describes them.
         """
         from ._reading import read
 
@@ -73,9 +73,11 @@ class Observations(eqx.Module):
             return cls._checked(**found)
 
     @classmethod
-    def _checked(cls, origin: Origin, weight: np.ndarray | None = None, **columns: Any) -> Self:
+    def _checked(
+        cls, origin: Origin, allowed: Leniency, weight: np.ndarray | None = None, **columns: Any
+    ) -> Self:
         data = cls(**columns, origin=origin)
-        check_rows(data, lambda i: f"row {origin.rows[i]}", rounding=True)
+        check_rows(data, lambda i: f"row {origin.rows[i]}", rounding=True, allowed=allowed)
         if weight is None:
             return data
         origin.notes.append(f"these {len(weight):,} rows stand for {weight.sum():,.0f} populations")
@@ -235,7 +237,7 @@ def _numbered(series: Any) -> tuple[tuple[str, ...] | None, Any]:
 
 
 class Counts(Observations):
-    """Complete censuses of one or more populations, in any order.
+    """Censuses of one or more populations, in any order. They are exact, unless under `Observed`.
 
     Attributes:
         time: of the census.

@@ -12,6 +12,7 @@ from typing import Any
 
 from .._output.text import printable, unknown
 from . import _censuses, _fates
+from ._checks import Leniency
 from ._columns import Columns
 from ._files import load
 from ._headings import USUAL, merit
@@ -44,6 +45,9 @@ class _Reader:
         self.named = {k: x for k, x in given.items() if k in self.usual and x is not None}
         if self.options.study_end is not None and kind != "extinctions":
             raise TypeError("study_end is an option for extinction times only.")
+        self.allowed = Leniency(self.options.whole, self.options.repeat_visits)
+        if self.allowed != Leniency() and kind != "counts":
+            raise TypeError("whole and repeat_visits are options for counts only.")
         self.merit = functools.partial(merit, kind, _headings_in(self.named))
 
     def judge(self, rows: list[Row]) -> int:
@@ -53,7 +57,8 @@ class _Reader:
         table = Table(sheet, self.merit, self.options)
         found = _LAYOUTS[self.kind](Columns(table, self.usual, self.named))
         places = found.pop("places", None) or [str(number) for number, _ in table.rows]
-        return found | {"origin": Origin(name, places, table.used, table.notes)}
+        origin = Origin(name, places, table.used, table.notes)
+        return found | {"origin": origin, "allowed": self.allowed}
 
 
 @contextlib.contextmanager

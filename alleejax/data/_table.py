@@ -32,6 +32,8 @@ class Options:
     scale: float | None = None
     drop_missing: bool = False
     study_end: Any = None
+    whole: bool = True
+    repeat_visits: bool = False
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -178,10 +180,12 @@ class Table:
         return self.parse(column, read)
 
     def counts(self, column: int) -> np.ndarray:
-        """Sizes of populations. What was a logarithm or a density is rounded."""
+        """Sizes of populations. A logarithm or a density is rounded, if they must be whole."""
         options = self.options
         derived = options.log_base is not None or options.scale is not None
-        values = self.parse(column, self._numbers(self.cells(column), whole=not derived))
+        values = self.parse(
+            column, self._numbers(self.cells(column), options.whole and not derived)
+        )
         if options.log_base is not None:
             with np.errstate(over="ignore"):
                 values = options.base**values
@@ -189,7 +193,7 @@ class Table:
         if options.scale is not None:
             values = values * options.scale
             self.note(f"sizes were multiplied by {options.scale:g}")
-        if not (options.round_counts or derived):
+        if not (options.round_counts or (derived and options.whole)):
             return values
         rounded = np.where(values > 0, np.floor(values + 0.5), values)
         if changed := np.count_nonzero(

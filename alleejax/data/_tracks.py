@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -73,17 +74,30 @@ class Track:
                 first = end
 
 
-def track_of(data: Data, has_prior: bool, visits_missed: bool = False) -> Track:
+class Census(NamedTuple):
+    """Flat columns of counts. Rows past the size of the data's `shape` are in the future."""
+
+    series: Float[Either, " rows"]
+    time: Float[Either, " rows"]
+    count: Float[Either, " rows"]
+    shape: tuple[int, ...]
+
+    @staticmethod
+    def of(data: Data) -> "Census":
+        return Census(series_numbers(data), data.time.ravel(), data.count.ravel(), data.shape)
+
+
+def track_of(data: Census, has_prior: bool, visits_missed: bool = False) -> Track:
     """Unless it `visits_missed` censuses, the law goes from count to count.
 
     A series that `has_prior` begins at its first time. Any other begins at its first count.
     """
     xp = array_module(data)
-    series, time = xp.asarray(series_numbers(data)), data.time.ravel()
+    series, time = xp.asarray(data.series), xp.asarray(data.time)
     is_placed = xp.isfinite(time) & ~xp.isnan(series)
-    order = xp.lexsort((xp.isnan(data.count.ravel()), time, series, ~is_placed)).astype(np.int32)
+    order = xp.lexsort((xp.isnan(data.count), time, series, ~is_placed)).astype(np.int32)
     series, time, count, is_placed = (
-        x[order] for x in (series, time, data.count.ravel(), is_placed)
+        x[order] for x in (series, time, xp.asarray(data.count), is_placed)
     )
     i, is_counted = np.arange(len(order)), ~xp.isnan(count)
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from .._batching.stages import array_module, choose, on_host, repeat, stage
+from .._batching.stages import array_module, choose, has_tracers, on_host, repeat, stage
 from .._numerics.arrays import Either, float_type, frozen, in_float64, is_plain, power_of_two_above
 from ..data._tracks import Track
 from ..models._base import Model
@@ -23,7 +23,7 @@ from .solvers._forward import Filtered, forward
 from .tables._hidden import BLOCK, Table, Variants, make_table
 from .tables._nodes import Spacing
 from .tables._reach import require_bound
-from .tables._scales import Scales, find_scales
+from .tables._scales import Scales, find_scales, highest_top
 
 Number = Float[Either, ""]
 Values = Float[Either, "*variants rows"]
@@ -48,6 +48,7 @@ class Demand(NamedTuple):
     is_summed: whether the sum of the rows' errors counts. Otherwise each one's does.
     most_work: what it may cost.
     least_nodes: the smallest table to use, which spares a fit from compiling for several.
+    most_nodes: the largest.
     """
 
     tolerance: float | None
@@ -56,6 +57,7 @@ class Demand(NamedTuple):
     is_summed: bool = True
     most_work: int = MOST_WORK
     least_nodes: int = 0
+    most_nodes: int = MOST_ENTRIES
 
 
 class Plan(NamedTuple):
@@ -77,6 +79,9 @@ class Trial(NamedTuple):
     variants: Variants
     active: Bool[Either, " variants"]
     shares: Float[Either, " variants"]
+
+    def without_checks(self) -> "Trial":
+        return self._replace(active=self.active & (self.shares != 0))
 
 
 class Solution(NamedTuple):
@@ -116,10 +121,9 @@ def _trial(plan: Plan, scales: Scales, demand: Demand, rises: int) -> Trial:
     return Trial(variants, is_coarse | (i == 0) | (i >= levels), shares)
 
 
-def _table_size(nodes: float, demand: Demand) -> int:
+def table_size(nodes: float) -> int:
     """Each compiles once. Small ones are few, since their padding costs little."""
-    needed = max(nodes, demand.least_nodes)
-    return next((x for x in (2**9, 2**11, 2**13, 2**15) if x >= needed), power_of_two_above(needed))
+    return next((x for x in (2**9, 2**11, 2**13, 2**15) if x >= nodes), power_of_two_above(nodes))
 
 
 _tabulate = stage(make_table)
@@ -209,7 +213,7 @@ def filter_track(
     """
     model, track, extra = frozen((model, track, extra))
     rises, jump = longest_jumps(model)[0], max(longest_jumps(model))
-    scales, is_smooth = find_scales(model, track)
+    scales, is_smooth = find_scales(model, track, demand.tolerance is not None)
     xp, kept = array_module(scales, track, extra), []
     fixed_size = None
     if not is_plain((scales, track, extra)):
@@ -217,7 +221,7 @@ def filter_track(
             require_bound(demand.n_max)
         most = math.inf if demand.tolerance is None else _TRACED_NODES
         fixed_size = int(min((demand.n_max or most) + 1 + BLOCK, most)) + rises
-    most_nodes = fixed_size or MOST_ENTRIES // len(track.row)
+    most_nodes = fixed_size or min(demand.most_nodes, MOST_ENTRIES // len(track.row))
     band = 1 + math.prod(longest_jumps(model)) / 8
 
     def is_affordable(trial: Trial) -> Bool[Either, ""]:
@@ -227,7 +231,7 @@ def filter_track(
 
     def attempt(search: _Search) -> _Search:
         plan, trial = search.plan, _trial(search.plan, scales, demand, rises)
-        size = fixed_size or _table_size(trial.variants.count[0] + rises, demand)
+        size = fixed_size or table_size(max(trial.variants.count[0] + rises, demand.least_nodes))
         table, found = solve(model, track, trial, size)
         kept[:] = size, *((None, None) if fixed_size else (table, found))
         each, is_bad = on_host((readout(table, found, track, extra), table.meets_bad_rate))
@@ -240,7 +244,7 @@ def filter_track(
         # Until the steps are nearly enough, the other checks show only that.
         trusts = xp.max(errors[0], where=is_wrong, initial=0) < 0.1
         raises_top = trusts & (of_top > 1 / 3)
-        top = xp.minimum(xp.ceil(plan.top * scales.growth**2), demand.n_max or math.inf)
+        top = xp.minimum(xp.ceil(plan.top * scales.growth**2), demand.n_max or highest_top())
         finer = xp.where(trusts & (of_spacing > 1 / 3), xp.where(of_spacing > 16, 4, 2), 1)
         steps = plan.steps * xp.where(of_steps > 1 / 3, 2, 1).astype(np.int32)
         fineness = (plan.fineness / finer).astype(float_type())
@@ -248,7 +252,8 @@ def filter_track(
 
         is_cut = raises_top & (top == plan.top)
         status = xp.where(of_steps > 1 / 3, Status.UNRESOLVED.value, Status.TOO_MANY_STATES.value)
-        status = xp.where(is_wrong.any(), xp.where(is_cut, Status.TRUNCATED.value, status), 0)
+        is_bounded = is_cut & (demand.n_max is not None)
+        status = xp.where(is_wrong.any(), xp.where(is_bounded, Status.TRUNCATED.value, status), 0)
         status = xp.where(is_bad[0], Status.BAD_RATE.value, status).astype(np.int32)
         going = is_wrong.any() & ~is_cut & ~is_bad[0]
         going &= is_affordable(_trial(better, scales, demand, rises))
@@ -272,8 +277,18 @@ def filter_track(
     return Solution(end.values, end.errors, end.status, trial, size, table, found)
 
 
+def solved(model: Model, track: Track, solution: Solution) -> tuple[Table, Filtered]:
+    """Under the solution's plan, with derivatives where the model or the track has any."""
+    if solution.table is None or solution.found is None or has_tracers(model, track):
+        return solve(model, track, solution.trial, solution.size)
+    return solution.table, solution.found
+
+
 def log_totals(table: Table, found: Filtered) -> Values:
-    """At each row, the log chance of its count, given those before."""
+    """At each row, the log chance of its count, given those before.
+
+    Too few steps can make a tiny chance negative. Its size still shows how far off they are.
+    """
     totals, log_scales = on_host((found.totals, table.log_scales))
     with np.errstate(all="ignore"):
-        return array_module(totals, log_scales).log(totals) + log_scales
+        return array_module(totals, log_scales).log(abs(totals)) + log_scales

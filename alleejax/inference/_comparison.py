@@ -1,5 +1,6 @@
 """Choosing between fits."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from .._numerics.threefry import as_keys
 from .._output.progress import tell
 from .._output.text import printable, table
 from ..models._status import static_count
+from ..models._wrappers import title
 from ._fit import Fit
 from ._optimum import root_of
 from ._replicates import replicates as draw_replicates
@@ -52,7 +54,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Comparison:
         raise TypeError(f"fits must be a list or a dict of the results of `fit`, not {fits!r:.80}.")
     _require_same_data(list(fits.values() if isinstance(fits, Mapping) else fits))
     if not isinstance(fits, Mapping):
-        names = [f"{type(fit.model).__name__}({', '.join(fit.free)})" for fit in fits]
+        names = [f"{title(fit.model)}({', '.join(fit.free)})" for fit in fits]
         names = [x + f" #{i + 1}" * (names.count(x) > 1) for i, x in enumerate(names)]
         fits = dict(zip(names, fits, strict=True))
     ranked = dict(sorted(fits.items(), key=lambda item: np.nan_to_num(item[1].aic, nan=np.inf)))
@@ -86,7 +88,8 @@ class AlleeTest(NamedTuple):
 def _refitted(fit: Fit, samples: list[tuple[Any, ...]]) -> np.ndarray:
     """The greatest log-likelihood of each sample, from the estimate and from the user's start."""
     optimum, count = fit._optimum, len(samples)
-    terms = [[*filter(None, (prepare(fit.model, x, fit.free) for x in each))] for each in samples]
+    as_term = functools.partial(prepare, fit.model, free=fit.free, tolerance=fit.tolerance)
+    terms = [[*filter(None, map(as_term, each))] for each in samples]
     objective = optimum.objective._replace(samples=terms)
     # From an estimate on a bound, no search would leave the bound.
     inside = np.clip(optimum.x, -3, 3) if fit.undetermined else optimum.x

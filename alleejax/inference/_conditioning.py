@@ -52,9 +52,9 @@ def _slopes_at(
     values, steps = coordinates.values_and_slopes(x.astype(float_type()))
     parts = []
     for term in terms:
-        rows = np.unique(term.outcomes.source)
+        rows = np.unique(term.outcomes.source if len(term.outcomes.row) else 0)
         rows = rows[np.unique(np.linspace(0, len(rows) - 1, _ROWS).astype(int))]
-        largest = float(np.max([term.outcomes.n0, term.outcomes.end]))
+        largest = float(np.max([term.outcomes.n0, term.outcomes.end], initial=0))
         sizes = np.round(np.geomspace(1, max(largest, 2), _SIZES)).astype(float_type())
         parts.append(_slopes(coordinates, values, term.data.shape, rows, sizes))
     return np.nan_to_num(np.concatenate(parts, dtype=float), posinf=0, neginf=0), np.diag(steps)
@@ -95,4 +95,6 @@ def conditioned(coordinates: Coordinates, terms: Sequence[Term]) -> Coordinates:
     )
     offsets = -others @ np.linalg.lstsq(effects @ others, slopes * linear)[0] * unbounded[:, None]
     found = (jnp.asarray(x, float_type()) for x in (mixing, offsets))
-    return Coordinates(coordinates.start, coordinates.scales, coordinates.free, *found)
+    return Coordinates(
+        coordinates.start, coordinates.scales, coordinates.free, coordinates.floors, *found
+    )

@@ -23,6 +23,7 @@ from ..models._base import (
     within_bounds,
 )
 from ..models._status import report_first
+from ..models._wrappers import layers, title
 
 
 class Coordinates(eqx.Module):
@@ -32,6 +33,7 @@ class Coordinates(eqx.Module):
     One without bounds is start + scale · x. A constraint among parameters bounds one of them.
 
     Attributes:
+        floors: lower bounds that the data set, above the fields' own.
         mixing: if given, `mixing @ x` takes the place of x.
         offsets: if given, `offsets @` the moves of the bounded parameters is added to that.
     """
@@ -39,13 +41,15 @@ class Coordinates(eqx.Module):
     start: Model
     scales: dict[str, jax.Array]
     free: tuple[str, ...] = eqx.field(static=True)
+    floors: dict[str, np.ndarray]
     mixing: Float[Array, "coordinates coordinates"] | None = None
     offsets: Float[Array, "coordinates coordinates"] | None = None
 
     @staticmethod
-    def of(model: Model, free: Any) -> "Coordinates":
+    def of(model: Model, free: tuple[str, ...], floors: Mapping[str, float]) -> "Coordinates":
         """A start on a bound, or beyond a constraint, is moved inside."""
-        found = Coordinates(model, {}, _names(model, free))
+        least = {name: np.asarray(floors[name], float_type()) for name in floors.keys() & {*free}}
+        found = Coordinates(model, {}, free, least)
         found.scales.update({name: found._scale(name) for name in found._order()})
         found._refuse_bad_start()
         return found
@@ -80,7 +84,8 @@ class Coordinates(eqx.Module):
 
     def _bounds(self, name: str, model: Model | None = None) -> tuple[Any, Any]:
         if name != self._constrained():
-            return self._own_bounds(name)
+            lower, upper = self._own_bounds(name)
+            return self.floors.get(name, lower), upper
         model = self.start if model is None else model
         limit, own = next(x for x in model._limits() if x.name == name), parameters(model)[name]
         lower, upper, _ = jnp.broadcast_arrays(limit.lower, limit.upper, own)
@@ -107,9 +112,11 @@ class Coordinates(eqx.Module):
         ]
 
     def ranges(self) -> np.ndarray:
-        """The bounds that each coordinate's field declares, as (coordinate, 2)."""
+        """The bounds that each coordinate's field declares, or its floor, as (coordinate, 2)."""
         sizes = [self.scales[name].size for name in self.free]
-        return np.repeat([self._own_bounds(name) for name in self.free], sizes, axis=0)
+        own = {name: self._own_bounds(name) for name in self.free}
+        ends = [(self.floors.get(name, lower), upper) for name, (lower, upper) in own.items()]
+        return np.repeat(ends, sizes, axis=0)
 
     def at_each(self, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`values_and_slopes` for each row of `xs`."""
@@ -164,14 +171,19 @@ def _is_usable(spec: dataclasses.Field, x: Any) -> Any:
     return within_bounds(spec, x) | (np.isin(x, bounds(spec)) & np.isfinite(x))
 
 
-def _names(model: Model, free: Any) -> tuple[str, ...]:
+def free_names(model: Model, free: Any) -> tuple[str, ...]:
     known = parameters(model)
     names = tuple(free) if isinstance(free, Iterable) and not isinstance(free, str) else (free,)
     for name in names:
         if not isinstance(name, str):
             raise TypeError(f"free must be a name or a list of names, not {free!r:.80}.")
+        if name not in known and (twice := [x for x in known if x.endswith(f".{name}")]):
+            raise ValueError(
+                f"{name} occurs more than once in {title(model)}. Name one of {twice} instead."
+            )
         if name not in known:
-            shared = name in [spec.name for spec in dataclasses.fields(model)]
+            fields = (spec for x in layers(model) for spec in dataclasses.fields(x))
+            shared = any(spec.name == name and spec.metadata.get("shared") for spec in fields)
             hint = " Train a shared field with Optax, through log_likelihood." * shared
             raise ValueError(unknown("parameter", name, known) + hint)
     if not names or len(set(names)) < len(names):

@@ -1,9 +1,11 @@
 """What a plain call says when the filter has no result, or meets an impossible count."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from .._numerics.arrays import is_traced
 from ..data._checks import place
 from ..data._observations import Observations
 from ..data._tracks import Track
@@ -11,6 +13,8 @@ from ..exact._filter import MOST_ENTRIES, Solution
 from ..models._base import Model
 from ..models._status import Status, check, explain, report, warn
 from ..models._wrappers import title
+
+_OUT_OF_REACH = (Status.TOO_MANY_STATES, Status.UNRESOLVED)
 
 
 def _why_not(status: Status, track: Track) -> str:
@@ -61,3 +65,14 @@ def require_results(
 def refuse_impossible(model: Model, data: Observations, track: Track, solution: Solution) -> None:
     if (found := impossible_row(model, track, solution)) and found[1] is not None:
         raise ValueError(f"{place(data, found[0])}: this has probability 0, because {found[1]}.")
+
+
+def require_possible(model: Model, data: Observations, track: Track, solution: Solution) -> None:
+    """For what is conditional on the counts. Under a trace it is NaN instead."""
+    if is_traced((model, data, track)):
+        return
+    refuse_impossible(model, data, track, solution)
+    status, is_future = Status(int(solution.status)), track.row >= math.prod(data.shape)
+    if status in _OUT_OF_REACH and np.isfinite(solution.values[is_future]).any():
+        return warn(f"Some points give NaN, since {_why_not(status, track)}.")
+    require_results(model, data, [track], [solution])

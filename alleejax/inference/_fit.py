@@ -1,24 +1,33 @@
 """Maximum likelihood, and what can be said from it."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
+import jax
 import numpy as np
 
 from .._batching.placement import gathering
 from .._numerics.arrays import float_type, in_float64, is_traced
 from .._numerics.debugging import shielded
+from .._numerics.threefry import as_keys
 from .._output.text import unknown
+from ..data._observations import Counts
 from ..models._base import Model
-from ..models._status import static_count, warn
+from ..models._status import allowed_error, static_count, warn
 from ._conditioning import conditioned
-from ._coordinates import Coordinates
+from ._coordinates import Coordinates, free_names
+from ._dispersion import misfit
+from ._filtered_fit import floors
 from ._intervals import Point, Profile
 from ._objective import Objective
 from ._optimum import Optimum, find_optimum
 from ._profiles import Ends, curve, depth_of, ends_of, walk_function, walk_parameter
+from ._residuals import residuals
 from ._summary import Errors, errors_of, summary
 from ._terms import data_sets, prepare
+
+# Far below what moves an estimate or an interval, and still cheap.
+_USUAL_TOLERANCE = 1e-3
 
 
 class Fit:
@@ -29,7 +38,9 @@ class Fit:
         data: the data sets, as a tuple.
         free: the names of the parameters that were estimated.
         estimates: their values, by name.
-        log_likelihood: the exact one, at the estimates.
+        log_likelihood: at the estimates. It is exact, unless there is a `tolerance`.
+        tolerance: the error that it was allowed, or None.
+        log_likelihood_error: the estimate of the error that it has, or 0 without a tolerance.
         stderr: standard errors from the Hessian, by name; `inf` where it is flat.
         covariance: of the estimates, in the order of `free`, with arrays flattened.
         aic: Akaike's criterion. Lower is better.
@@ -37,7 +48,7 @@ class Fit:
         undetermined: the names of the parameters that these data do not pin down.
     """
 
-    def __init__(self, optimum: Optimum, data: tuple[Any, ...]):
+    def __init__(self, optimum: Optimum, data: tuple[Any, ...], tolerance: float | None = None):
         self._optimum, self._coordinates = optimum, optimum.objective.coordinates
         self._errors: Errors = errors_of(optimum)
         self._profiles: dict[tuple[int, float], tuple[Profile, Ends]] = {}
@@ -51,6 +62,10 @@ class Fit:
         self.converged = not optimum.trouble
         loose = self._coordinates.split(self._errors.reasons != "")
         self.undetermined = tuple(name for name in self.free if loose[name].any())
+        plans = optimum.objective.solutions(optimum.x) if tolerance else []
+        self.tolerance = tolerance
+        self.log_likelihood_error = float(sum(x.errors.sum() for each in plans for x in each))
+        self._misfit = misfit(self.model, optimum.objective.samples[0], len(optimum.x))
 
     def _by_name(self, vector: np.ndarray) -> dict[str, Any]:
         return {k: x if x.ndim else float(x) for k, x in self._coordinates.split(vector).items()}
@@ -90,6 +105,25 @@ class Fit:
         values, fall = curve(*self._walk(index.item(), depth_of(level)), index.item())
         return values, self.log_likelihood - fall
 
+    @shielded
+    def residuals(self, data_set: int = 0, *, key: jax.Array | None = None) -> np.ndarray:
+        """The one-step-ahead quantile residual of each count, in the shape of the data.
+
+        If the model is right, they are about independent and standard normal. They are NaN where a
+        count is missing, or is taken as given.
+
+        Args:
+            data_set: the place of the counts in `data`.
+            key: a whole count spans a range of quantiles, and gets the middle one. With a JAX key
+                it gets a random one, which is exactly normal even for small counts.
+        """
+        count = len(self.data)
+        data = self.data[static_count("data_set", data_set, -count, count - 1)]
+        if not isinstance(data, Counts):
+            raise TypeError(f"Only Counts have residuals, and these are {type(data).__name__}.")
+        places = 0.5 if key is None else np.asarray(jax.random.uniform(as_keys(key), data.shape))
+        return residuals(self.model, data, places)
+
     def _index(self, name: str) -> np.ndarray:
         labels = self._errors.labels
         places = {label: np.array(i) for i, label in enumerate(labels)}
@@ -112,7 +146,13 @@ class Fit:
 @gathering
 @shielded
 def fit(
-    model: Model, data: Any, *, free: str | Sequence[str], starts: int = 4, max_steps: int = 300
+    model: Model,
+    data: Any,
+    *,
+    free: str | Sequence[str],
+    starts: int = 4,
+    max_steps: int = 300,
+    tolerance: float | Literal["auto"] | None = "auto",
 ) -> Fit:
     """Estimate the `free` parameters by maximum likelihood. The others keep their values.
 
@@ -125,6 +165,7 @@ def fit(
         starts: how many searches to run: one from `model`, the others from the best points within
             a factor of 20 around it. One is enough from a start that is known to be near.
         max_steps: the most evaluations in a search.
+        tolerance: as for `log_likelihood`. Under `Fluctuating` or `Observed` it is 1e-3 by default.
 
     >>> data = aj.Establishments(n0=1, established=[1, 1, 1, 0], goal=200)
     >>> round(aj.fit(aj.Linear(b=2, d=1), data, free="b").estimates["b"], 3)
@@ -136,10 +177,18 @@ def fit(
         raise TypeError("fit cannot be traced. Under jit, vmap or grad, use log_likelihood.")
     if not in_float64():
         warn('A fit in float32 is rough. First run jax.config.update("jax_enable_x64", True).')
-    coordinates, sets = Coordinates.of(model, free), data_sets(data)
-    terms = [x for x in (prepare(model, x, coordinates.free) for x in sets) if x is not None]
+    names, sets = free_names(model, free), data_sets(data)
+    tolerance = (
+        _USUAL_TOLERANCE if isinstance(tolerance, str) and tolerance == "auto" else tolerance
+    )
+    tolerance = allowed_error(tolerance)
+    terms = [x for x in (prepare(model, x, names, tolerance) for x in sets) if x is not None]
     if not terms:
         raise ValueError("There is nothing to fit: no rows, or no series with two counts.")
-    coordinates = conditioned(coordinates, terms)
-    objective = Objective.frugal(coordinates, terms)
-    return Fit(find_optimum(objective, starts, max_steps), sets)
+    tolerance = tolerance if any(x.tracks for x in terms) else None
+    coordinates = conditioned(Coordinates.of(model, names, floors(model, terms)), terms)
+    objective = Objective.frugal(coordinates, terms, tolerance)
+    result = Fit(find_optimum(objective, starts, max_steps), sets, tolerance)
+    if result._misfit:
+        warn(result._misfit)
+    return result

@@ -8,19 +8,22 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._batching.derivatives import by_forward_mode, moving_part
 from .._batching.stages import array_module, has_tracers, on_host, stage
 from .._numerics.arrays import Either, frozen
 from ..data._observations import Counts, Observations
-from ..data._tracks import Track, track_of
-from ..exact._filter import Demand, Solution, Trial, Values, filter_track, log_totals, solve
+from ..data._tracks import Census, Flags, Track, track_of
+from ..exact._filter import Demand, Solution, Trial, Values, filter_track, log_totals, solved
 from ..exact.solvers._forward import Filtered, Inputs, backward
 from ..exact.tables._hidden import Table, Variants, make_table
 from ..models._base import Model
 from ..models._observed import observer
 from ..models._wrappers import is_fluctuating
+
+Logs = Float[Either, " parts"]
+Parts = Bool[Either, "parts rows"]
 
 
 class Score(NamedTuple):
@@ -47,7 +50,7 @@ def has_prior(model: Model) -> bool:
 
 def tracks_of(model: Model, data: Observations, visits_missed: bool = False) -> list[Track]:
     """The data are in NumPy, unless they are traced."""
-    track = track_of(data, has_prior(model), visits_missed)
+    track = track_of(Census.of(data), has_prior(model), visits_missed)
     return list(track.pieces()) if len(track.row) else []
 
 
@@ -75,60 +78,61 @@ def _pulled_back(
     return jax.vjp(inputs, floats)[1](slopes)[0], slopes.gaps.sum(axis=0)
 
 
-def gradient(
-    model: Model,
-    track: Track,
-    trial: Trial,
-    size: int,
-    solved: tuple[Table, Filtered] | None = None,
-) -> tuple[Model, Array]:
-    """Of the log-likelihood under a trial's plan, in the model's floats and in the gaps."""
-    xp = array_module(trial, track)
-    trial = trial._replace(active=trial.active & (trial.shares != 0))
-    table, found = solved or solve(model, track, trial, size)
-    scored = xp.where(track.is_scored[None], trial.shares[:, None], 0)
-    slopes = backward(trial.active, table.chains, found, scored)
-    return _pulled_back(model, track, trial.variants, size, slopes)
+def gradient(model: Model, track: Track, solution: Solution, scored: Flags) -> tuple[Model, Array]:
+    """Of the sum of some rows' logarithms under a plan, in the model's floats and in the gaps."""
+    trial = solution.trial.without_checks()
+    table, found = solved(model, track, solution._replace(trial=trial))
+    shares = array_module(trial, scored).where(scored[None], trial.shares[:, None], 0)
+    slopes = backward(trial.active, table.chains, found, shares)
+    return _pulled_back(model, track, trial.variants, solution.size, slopes)
 
 
-def _with_derivatives(log: Array, model: Model, track: Track, solution: Solution) -> Array:
-    """Where the log-likelihood is not finite its slopes are 0, as on a grid."""
+def with_derivatives(
+    logs: Logs, parts: Parts, model: Model, track: Track, solution: Solution
+) -> Logs:
+    """Each of `logs` is the sum of a part of the rows, and costs one pass backward.
+
+    They get derivatives of every order, with the plan held fixed. Where one is not finite its
+    slopes are 0, as on a grid.
+    """
+    if not (has_tracers(model, track) and solution.size):
+        return logs
     arrays, static = eqx.partition(model, eqx.is_inexact_array)
-    solved = solution.table and solution.found and (solution.table, solution.found)
 
     def slopes_of(given: PyTree) -> PyTree:
-        arrays, track, trial = given
-        kept = None if has_tracers(given) else solved
-        return gradient(eqx.combine(arrays, static), track, trial, solution.size, kept)
+        arrays, track, trial, parts = given
+        planned = solution._replace(trial=trial)
+        of_part = functools.partial(gradient, eqx.combine(arrays, static), track, planned)
+        if has_tracers(given):
+            return jax.lax.map(of_part, parts)
+        return jax.tree.map(lambda *x: np.stack(x), *map(of_part, on_host(parts)))
 
     @jax.custom_jvp
-    def tied(moving: tuple[Model, Array], track: Track, trial: Trial, log: Array) -> Array:
-        return jnp.asarray(log)
+    def tied(moving: tuple[Model, Array], track: Track, trial: Trial, *rest: Array) -> Array:
+        return jnp.asarray(rest[-1])
 
     @functools.partial(tied.defjvp, symbolic_zeros=True)
     def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-        moving, track, trial, log = primals
+        moving, track, trial, parts, logs = primals
         track = eqx.tree_at(lambda x: x.gap, track, moving[1])
-        slopes = jax.tree.leaves(by_forward_mode(slopes_of, (moving[0], track, trial)))
+        slopes = jax.tree.leaves(by_forward_mode(slopes_of, (moving[0], track, trial, parts)))
         changes, moved = jax.tree.leaves(tangents[0]), moving_part(moving, tangents[0])
-        return tied(*primals), _along([slopes[i] for i in moved], [changes[i] for i in moved], log)
+        return tied(*primals), _along([slopes[i] for i in moved], [changes[i] for i in moved], logs)
 
-    return tied((arrays, track.gap), frozen(track), solution.trial, log)
+    return tied((arrays, track.gap), frozen(track), solution.trial, parts, logs)
 
 
 @jax.jit
-def _along(slopes: list[Array], changes: list[Array], log: Array) -> Array:
-    terms = (
-        jnp.sum(jnp.where(jnp.isfinite(log), x, 0) * y)
-        for x, y in zip(slopes, changes, strict=True)
-    )
-    return sum(terms, jnp.zeros_like(log))
+def _along(slopes: list[Array], changes: list[Array], logs: Array) -> Array:
+    total = jnp.zeros_like(logs)
+    for slope, change in zip(slopes, changes, strict=True):
+        slope = jnp.where(jnp.isfinite(logs)[:, None], slope.reshape(len(logs), -1), 0)
+        total += jnp.sum(slope * change.reshape(1, -1), axis=1)
+    return total
 
 
 def score_track(model: Model, track: Track, demand: Demand) -> tuple[Score, Solution]:
-    """The log-likelihood has derivatives of every order, with its plan held fixed."""
     solution = filter_track(model, track, demand, scores)
     score = on_host(Score.of(solution))
-    if has_tracers(model, track) and solution.size:
-        score = score._replace(log=_with_derivatives(score.log, model, track, solution))
-    return score, solution
+    logs = with_derivatives(score.log[None], track.is_scored[None], model, track, solution)
+    return score._replace(log=logs.reshape(())), solution

@@ -7,50 +7,76 @@ scatter estimates the Hessian (Berndt, Hall, Hall and Hausman, 1974), which star
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._batching.threads import in_parallel
 from .._numerics.arrays import in_float64
 from .._numerics.search import Evaluation
 from ..data._observations import Counts
 from ..exact._attempt import TABLES
+from ..exact._filter import MOST_WORK, Demand, Solution
 from ..exact._law import Request
 from ..models._base import parameters, with_parameters
 from ._coordinates import Coordinates
+from ._filtered_fit import frugal_demand, rough, slopes_of, solutions
 from ._likelihood import log_chances
 from ._terms import Term, joined
 
 Points = Float[np.ndarray, "points coordinates"]
+# Of some outcomes: their weights, their logarithms, and the slopes of those in the free values.
+Scores = tuple[np.ndarray, ...]
 # Outcomes to a call, which bounds the memory of its slopes.
 _BATCH = 2**15
+# About what one count tells of the logarithm of a variance that shares the noise with another.
+_CURVATURE_OF_A_ROW = 0.2
 
 
 class Objective(NamedTuple):
     """Attributes:
     samples: the terms of one data set, or of each of several that share a design.
     request: what an outcome may cost. Where one would cost more, the value is NaN, promptly.
+    demand: the same for counts that are filtered, whose outcomes are whole tracks.
+    has_slopes: whether those are to have slopes.
+    plans: for each of their terms, the filter's plans, if these are held fixed.
     """
 
     coordinates: Coordinates
     samples: Sequence[Sequence[Term]]
     request: Request
+    demand: Demand
+    has_slopes: bool = True
+    plans: Sequence[Sequence[Solution]] | None = None
 
     @staticmethod
-    def frugal(coordinates: Coordinates, terms: Sequence[Term]) -> "Objective":
+    def frugal(
+        coordinates: Coordinates, terms: Sequence[Term], tolerance: float | None
+    ) -> "Objective":
         """With the states that the data suggest and no fallback, as a search tries wild points."""
         sizes = [x.outcomes.end if isinstance(x.data, Counts) else x.outcomes.n0 for x in terms]
-        largest = np.concatenate(sizes).max()
+        largest = np.concatenate(sizes).max(initial=0)
         most = next((size for size in TABLES if size > 2 * largest + 64), max(TABLES))
         request = Request(None, coordinates.free, min(most, 2**15), most, falls_back=False)
-        return Objective(coordinates, [terms], request)
+        start = coordinates.model(np.zeros(coordinates.size))
+        return Objective(coordinates, [terms], request, frugal_demand(start, terms, tolerance))
+
+    @property
+    def slack(self) -> float:
+        """A gain in log-likelihood that is too small to matter, or to be told from its error."""
+        return max(1e-6 if in_float64() else 1e-2, min(self.demand.tolerance or 0, 0.1) / 100)
 
     def roomier(self) -> "Objective | None":
         """With the fallback and the next larger table, unless the limits are the solvers' own."""
         larger = [size for size in TABLES if size > self.request.most_states]
-        if self.request.falls_back and not larger:
+        if all(term.tracks for term in self.samples[0]):
+            larger = []
+        demand = self.demand._replace(most_work=min(8 * self.demand.most_work, MOST_WORK))
+        if self.request.falls_back and not larger and demand == self.demand:
             return None
         most = larger[0] if larger else self.request.most_states
-        return self._replace(request=self.request._replace(most_states=most, falls_back=True))
+        request = self.request._replace(most_states=most, falls_back=True)
+        return self._replace(request=request, demand=demand)
 
     def thinned(self, most: int) -> "Objective":
         """On evenly spread outcomes, which is enough to tell a promising point from a poor one."""
@@ -65,10 +91,31 @@ class Objective(NamedTuple):
             return term._replace(outcomes=outcomes)
 
         terms = [thin(x) if len(x.outcomes.row) > most else x for x in self.samples[0]]
-        return self._replace(samples=[terms])
+        return self._replace(samples=[terms], demand=rough(self.demand))
 
-    def _scores(self, values: Points, terms: Sequence[Term]) -> list[tuple[np.ndarray, ...]]:
-        """For each point and its term: the outcomes' weights, logs, and slopes in the values."""
+    def solutions(self, x: np.ndarray) -> list[list[Solution]]:
+        """Of each term's tracks."""
+        model = self.coordinates.model(x)
+        return [solutions(model, term, self.demand) for term in self.samples[0]]
+
+    def _of_tracks(self, values: Points, terms: Sequence[Term], place: int) -> list[Scores]:
+        start, free = self.coordinates.start, self.coordinates.free
+
+        def at(i: int) -> Scores:
+            model = with_parameters(start, self.coordinates.split(values[i]))
+            plans = self.plans[place] if self.plans else solutions(model, terms[i], self.demand)
+            logs = np.array([x.values.sum() for x in plans], float)
+            if self.has_slopes:
+                return np.ones(len(logs)), logs, slopes_of(model, terms[i], plans, free)
+            return np.ones(len(logs)), logs, np.zeros((len(logs), values.shape[1]))
+
+        with jax.core.eval_context():
+            return in_parallel(at, range(len(terms)))
+
+    def _scores(self, values: Points, place: int, terms: Sequence[Term]) -> list[Scores]:
+        """For each point and its term, which has this `place` among the data sets."""
+        if terms[0].tracks:
+            return self._of_tracks(values, terms, place)
         outcomes, shape = joined([x.outcomes for x in terms]), terms[0].data.shape
         lengths = [len(x.outcomes.row) for x in terms]
         point = np.repeat(np.arange(len(terms)), lengths)
@@ -81,11 +128,11 @@ class Objective(NamedTuple):
         start, numbered = self.coordinates.start, self.coordinates.split(np.arange(values.shape[1]))
         places = {name: by_outcome(x) for name, x in numbered.items()}
         fields = {name: by_outcome(np.asarray(x)) for name, x in parameters(start).items()}
-        fields |= {name: values[point, place] for name, place in places.items()}
+        fields |= {name: values[point, at] for name, at in places.items()}
         found = log_chances(with_parameters(start, fields), terms[0].data, outcomes, self.request)
         scores = np.zeros((len(point), values.shape[1]))
-        for place, slopes in zip(places.values(), np.transpose(found.slopes), strict=True):
-            scores[np.arange(len(point)), place] = slopes
+        for at, slopes in zip(places.values(), np.transpose(found.slopes), strict=True):
+            scores[np.arange(len(point)), at] = slopes
         columns = (np.asarray(x, float) for x in (outcomes.weight, found.log, scores))
         return list(zip(*(np.split(x, np.cumsum(lengths[:-1])) for x in columns), strict=True))
 
@@ -95,19 +142,23 @@ class Objective(NamedTuple):
     ) -> list[Evaluation]:
         """The i-th point is of the sample `which[i]`, counted round."""
         which = np.zeros(len(xs), int) if which is None else which
-        most = max(_BATCH // sum(len(x.outcomes.row) for x in self.samples[0]), 1)
+        most = max(_BATCH // sum(len(x.outcomes.row) or 1 for x in self.samples[0]), 1)
         if len(xs) > most or not len(xs):
             batches = [slice(i, i + most) for i in range(0, len(xs), most)]
             return [y for batch in batches for y in self.at_each(xs[batch], which[batch])]
         values, jacobians = self.coordinates.at_each(xs)
         by_set = zip(*(self.samples[i % len(self.samples)] for i in which), strict=True)
-        by_point = zip(*(self._scores(values, terms) for terms in by_set), strict=True)
+        by_point = zip(*(self._scores(values, *x) for x in enumerate(by_set)), strict=True)
+        rows = sum(int(track.length) for term in self.samples[0] for track in term.tracks)
 
-        def summed(parts: Sequence[tuple[np.ndarray, ...]], jacobian: np.ndarray) -> Evaluation:
+        def summed(parts: Sequence[Scores], jacobian: np.ndarray) -> Evaluation:
             weight, logs, scores = map(np.concatenate, zip(*parts, strict=True))
             scores = scores @ jacobian
             spread = scores - weight @ scores / weight.sum()
-            return Evaluation(-weight @ logs, -weight @ scores, spread.T * weight @ spread)
+            gradient, curvature = -weight @ scores, spread.T * weight @ spread
+            if rows:  # a track's rows have no slopes of their own, and no scatter
+                curvature = np.diag(_CURVATURE_OF_A_ROW * rows + abs(gradient))
+            return Evaluation(-weight @ logs, gradient, curvature)
 
         return list(map(summed, by_point, jacobians))
 
@@ -117,13 +168,13 @@ class Objective(NamedTuple):
     def nearest_to_a_value(self, xs: Points) -> np.ndarray:
         """The point that leaves the fewest outcomes without one, and then is the likeliest."""
 
-        def lack(parts: Sequence[tuple[np.ndarray, ...]]) -> tuple[float, float]:
+        def lack(parts: Sequence[Scores]) -> tuple[float, float]:
             weight, logs, _ = map(np.concatenate, zip(*parts, strict=True))
             known = np.isfinite(logs)
             return weight[~known].sum(), -weight[known] @ logs[known]
 
         values, _ = self.coordinates.at_each(xs)
-        by_set = (self._scores(values, [term] * len(xs)) for term in self.samples[0])
+        by_set = (self._scores(values, i, [x] * len(xs)) for i, x in enumerate(self.samples[0]))
         lacks = [*map(lack, zip(*by_set, strict=True))]
         return xs[lacks.index(min(lacks))]
 
@@ -136,7 +187,10 @@ class Objective(NamedTuple):
         # A step is a small part of a standard error, and never more than of a coordinate's unit.
         sharpness = np.sqrt(1 + np.nan_to_num(np.diag(scatter)) / 100)
         steps = (3e-4 if in_float64() else 3e-2) / sharpness
-        found = self.at_each(x + np.concatenate([np.diag(steps), -np.diag(steps)]))
+        # A change of plan between two points would be a jump in the gradient.
+        plans = [[y._replace(table=None, found=None) for y in each] for each in self.solutions(x)]
+        around = x + np.concatenate([np.diag(steps), -np.diag(steps)])
+        found = self._replace(plans=plans).at_each(around)
         above, below = np.split(np.array([y.gradient for y in found]), 2)
         hessian = (above - below) / (2 * steps[:, None])
         return (hessian + hessian.T) / 2

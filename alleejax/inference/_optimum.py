@@ -5,13 +5,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._numerics.arrays import float_type, in_float64
+from .._numerics.arrays import float_type
 from .._numerics.search import Minima, minimise
 from .._output.progress import tell
 from ..data._observations import Counts
 from ..models._base import Model, at_rows
 from ..models._chain import flows
 from ..models._grid import Method, compute
+from ..models._observed import observer
+from ..models._wrappers import title
+from ._failures import refuse_impossible
 from ._likelihood import first_of, log_chances_of
 from ._objective import Objective
 
@@ -55,7 +58,7 @@ def _best(found: Minima) -> Minima:
 
 
 def _promising(objective: Objective, points: np.ndarray, count: int) -> np.ndarray:
-    values = np.array([x.value for x in objective.at_each(points)])
+    values = np.array([x.value for x in objective._replace(has_slopes=False).at_each(points)])
     order = np.argsort(values)[:count]
     return points[order[np.isfinite(values[order])]]
 
@@ -63,7 +66,8 @@ def _promising(objective: Objective, points: np.ndarray, count: int) -> np.ndarr
 def _refuse_returns(objective: Objective) -> None:
     """Raise where a population comes back from 0, and the model has no way for it to."""
     model = objective.coordinates.model(np.zeros(objective.coordinates.size, float_type()))
-    for term in (x for x in objective.samples[0] if isinstance(x.data, Counts)):
+    is_exact = observer(model) is None
+    for term in (x for x in objective.samples[0] if isinstance(x.data, Counts) and is_exact):
         outcomes = term.outcomes
         if np.any(back := (outcomes.n0 == 0) & (outcomes.end > 0)):
             by_outcome = at_rows(model, term.data.shape, outcomes.source)
@@ -71,8 +75,8 @@ def _refuse_returns(objective: Objective) -> None:
         if back.any():
             raise ValueError(
                 f"{first_of(term, back)[1]}: the population is back from zero, which this "
-                f"{type(model).__name__} cannot do without immigration. Leave out the zero if "
-                "animals were missed, or begin a new series there."
+                f"{title(model)} cannot do without immigration. Leave out the zero if animals "
+                "were missed, or allow for that with Observed; or begin a new series there."
             )
 
 
@@ -82,11 +86,15 @@ def _arrivals(model: Model, ok: jax.Array, n: jax.Array) -> tuple[jax.Array, Non
 
 def _refuse_impossible(objective: Objective, x: np.ndarray) -> None:
     model = objective.coordinates.model(x.astype(float_type()))
-    for term in objective.samples[0]:
-        if np.any(impossible := np.asarray(log_chances_of(model, term).log) == -np.inf):
+    for term, plans in zip(objective.samples[0], objective.solutions(x), strict=True):
+        for track, plan in zip(term.tracks, plans, strict=True):
+            refuse_impossible(model, term.data, track, plan)
+        if not term.tracks and np.any(
+            impossible := np.asarray(log_chances_of(model, term).log) == -np.inf
+        ):
             raise ValueError(
                 f"{first_of(term, impossible)[1]}: this has probability 0 "
-                f"under {type(model).__name__}, at the start and all around it. Check the row, "
+                f"under {title(model)}, at the start and all around it. Check the row, "
                 "the model's jumps, and the parameters that are held fixed."
             )
 
@@ -119,12 +127,9 @@ def _revived(objective: Objective, best: Minima, flat: np.ndarray) -> np.ndarray
         for level in np.arange(-12.0, 7.0, 1.5)
     ]
     found: Any = _promising(objective, np.array(points), 1) if points else []
-    return found if len(found) and objective(found[0]).value < best.value - _slack() else None
-
-
-def _slack() -> float:
-    """A gain in log-likelihood that is too small to matter."""
-    return 1e-6 if in_float64() else 1e-2
+    return (
+        found if len(found) and objective(found[0]).value < best.value - objective.slack else None
+    )
 
 
 def _polished(
@@ -137,14 +142,14 @@ def _polished(
         root, finite = root_of(hessian, 100), bool(np.all(np.isfinite(hessian)))
         promise = np.sum((best.gradient @ root) ** 2) / 2
         saddle = finite and np.linalg.eigvalsh(hessian)[0] < -0.01
-        settled = finite and not saddle and promise < 100 * _slack()
+        settled = finite and not saddle and promise < 100 * objective.slack
         points = _revived(objective, best, np.linalg.norm(root, axis=1) > FLAT)
-        if points is None and settled and promise < _slack() / 100:
+        if points is None and settled and promise < objective.slack / 100:
             break
         if points is None:  # from a saddle, go down both sides
             points = best.x + np.outer([0.01, -0.01] if saddle else [0], root[:, 0])
         found = _best(minimise(objective.at_each, points, most_steps, root_of(hessian, 10)))
-        if not found.value < best.value - _slack() / 1000:
+        if not found.value < best.value - objective.slack / 1000:
             break
         best = found
     else:
@@ -168,7 +173,7 @@ def find_optimum(objective: Objective, starts: int, most_steps: int) -> Optimum:
             objective.at_each,
             points,
             most_steps,
-            tolerance=_slack() / 100,
+            tolerance=objective.slack / 100,
             may_meet=True,
             tell=tell,
         )

@@ -5,14 +5,28 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
-from .._numerics.arrays import concrete
+from .._batching.stages import stage
+from .._numerics.arrays import concrete, float_type
 from ..data._checks import real_gaps
 from ..data._observations import Counts, Establishments, Extinctions
+from ..data._tracks import Census, Track, track_of
 from ..exact._establishment import log_establishment
 from ..exact._extinction_time import ExtinctionTime
+from ..exact.tables._hidden import by_row
 from ..models._base import Model, at_rows
+from ..models._count_laws import CountTable, are_whole, draw_count
+from ..models._observed import observer, unobserved
+from ..models._wrappers import Wrapper
 from ..simulation._simulate import MAX_EVENTS, advance
+from ._abundance import abundance
+from ._future import size_quantiles
+from ._hidden import has_prior
+
+Sizes = Float[np.ndarray, "samples rows"]
+# The relative error of a drawn size, which is far under the noise of a gap.
+_TOLERANCE = 3e-3
 
 
 def _establishments(key: jax.Array, model: Model, data: Establishments, count: int) -> list[Any]:
@@ -60,8 +74,66 @@ def _counts(key: jax.Array, model: Model, data: Counts, count: int) -> list[Any]
     return [Counts(data.time, x.reshape(data.shape), data.series) for x in counts]
 
 
+@stage
+def _counted(key: jax.Array, model: Model, track: Track, sizes: Sizes, table: CountTable) -> Sizes:
+    def of_row(model: Model, keys: jax.Array, n: Float[Array, " samples"]) -> Array:
+        seen = observer(model)
+        return n if seen is None else jax.vmap(lambda *x: draw_count(seen, *x, table))(keys, n)
+
+    keys = jax.random.split(key, sizes.shape[::-1])
+    return by_row(of_row, model, track, track.row, keys, sizes.T, in_turn=True).T
+
+
+def _first_sizes(key: jax.Array, model: Model, data: Counts, track: Track, count: int) -> Sizes:
+    """Of each series: from its prior, or from what its first counts say."""
+    rows = track.row[track.begins]
+    if (seen := observer(model)) is None:
+        return np.tile(data.count.ravel()[rows], (count, 1))
+    if seen.initial is not None:
+        means = np.broadcast_to(seen.initial, data.shape).ravel()[rows]
+        return np.asarray(jax.random.poisson(key, means, (count, len(rows))), float_type())
+    is_given = np.isin(np.arange(data.count.size), track.row[~track.is_scored]).reshape(data.shape)
+    first = Counts(*(np.where(is_given, x, np.nan) for x in (data.time, data.count)), data.series)
+    levels = jax.random.uniform(key, (count, *data.shape))
+    found = abundance(model, first, tolerance=_TOLERANCE).quantile(levels)
+    return np.asarray(found).reshape(count, -1)[:, rows]
+
+
+def _wrapped_counts(key: jax.Array, model: Model, data: Counts, count: int) -> list[Any]:
+    """Each size is a random quantile of its law given the one before, so no event is simulated."""
+    track = track_of(Census.of(data), has_prior(model))
+    of_start, of_steps, of_counts = jax.random.split(key, 3)
+    begins = np.flatnonzero(track.begins)
+    lengths, sizes = np.diff(begins, append=len(track.row)), np.zeros((count, len(track.row)))
+    sizes[:, begins] = _first_sizes(of_start, model, data, track, count)
+    for step in range(1, lengths.max()):
+        rows = begins[step < lengths] + step
+        sources = np.tile(track.source[rows], count)[:, None]
+        before = Counts(0, sizes[:, rows - 1].reshape(-1, 1))
+        levels = jax.random.uniform(jax.random.fold_in(of_steps, step), (1, len(sources), 1))
+        after = size_quantiles(
+            unobserved(at_rows(model, data.shape, sources)),
+            concrete(before),
+            np.tile(track.gap[rows], count)[:, None],
+            levels,
+            _TOLERANCE,
+        )
+        sizes[:, rows] = np.asarray(after).reshape(count, -1)
+    table = CountTable.around(data.count)
+    drawn = np.asarray(_counted(of_counts, model, track, sizes.astype(float_type()), table))
+    if are_whole(data.count):  # as the real estimates were rounded
+        drawn = np.where(drawn > 0, np.maximum(np.round(drawn), 1), 0)
+    counts, is_drawn = (
+        np.tile(data.count.ravel(), (count, 1)),
+        track.is_scored & ~np.isnan(track.count),
+    )
+    counts[:, track.row[is_drawn]] = drawn[:, is_drawn]
+    return [Counts(data.time, x.reshape(data.shape), data.series) for x in counts]
+
+
 def replicates(key: jax.Array, model: Model, data: Any, count: int) -> list[Any]:
     """`count` data sets of the kind, the shape and the design of `data`."""
-    draw = {Establishments: _establishments, Extinctions: _extinctions, Counts: _counts}
+    of_counts = _wrapped_counts if isinstance(model, Wrapper) else _counts
+    draw = {Establishments: _establishments, Extinctions: _extinctions, Counts: of_counts}
     kind = next(kind for kind in draw if isinstance(data, kind))
     return draw[kind](key, model, concrete(data), count)  # type: ignore[operator]

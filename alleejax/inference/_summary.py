@@ -10,6 +10,7 @@ from .._numerics.arrays import float_type
 from .._output.text import printable, shortened, table
 from ..data._observations import Establishments, Extinctions
 from ..models._base import parameters
+from ..models._wrappers import title
 from ._optimum import FLAT, Optimum, root_of
 
 # A parameter is undetermined where its standard error is this many times its estimate.
@@ -76,7 +77,13 @@ def remarks(fit: Any, errors: Errors, trouble: str) -> list[str]:
             "Other values fit about as well, so such an estimate and its standard error mean "
             "little. Use a profile interval, hold a parameter fixed, or add other data."
         )
-    return said
+    for name, floor in fit._coordinates.floors.items():
+        if np.any(fit.estimates[name] < 1.05 * floor):
+            said.append(
+                f"The counts show no {name}: {floor:g} is the least that whole counts can tell "
+                "from 0. Take them as exact, without Observed."
+            )
+    return said + [fit._misfit] * bool(fit._misfit)
 
 
 def summary(fit: Any, errors: Errors, trouble: str) -> str:
@@ -90,12 +97,14 @@ def summary(fit: Any, errors: Errors, trouble: str) -> str:
             rows.append([printable(name), held, "fixed", ""])
     return "\n".join(
         [
-            f"{type(fit.model).__name__} fitted to {sets}",
+            f"{title(fit.model)} fitted to {sets}",
             *(str(x.origin) for x in fit.data if x.origin is not None),
             "",
             *table(rows),
             "",
-            f"log-likelihood {fit.log_likelihood:.4f}, AIC {fit.aic:.2f}"
+            f"log-likelihood {fit.log_likelihood:.4f}"
+            + f" (numerical error {fit.log_likelihood_error:.0e})" * bool(fit.tolerance)
+            + f", AIC {fit.aic:.2f}"
             + ", converged" * fit.converged,
             *(textwrap.fill(printable(text), 88) for text in remarks(fit, errors, trouble)),
         ]

@@ -15,7 +15,7 @@ from ..data._checks import Leniency, check_rows, gaps
 from ..data._observations import Counts, Establishments, Observations
 from ..data._tracks import Track
 from ..exact.tables._window import Kind
-from ..models._base import Model, parameters
+from ..models._base import Model, parameters, require_model
 from ..models._observed import observer
 from ._hidden import is_filtered, tracks_of
 
@@ -134,6 +134,20 @@ def checked(model: Model, data: Observations) -> Bool[Array, ""]:
     return check_rows(data, allowed=Leniency(seen._law in ("detection", "effort"), True))
 
 
+def _usable(data: Observations) -> Any:
+    """In NumPy. But data under `grad` have values, and still have to carry their derivatives."""
+    return jax.tree.map(jnp.asarray, data) if has_tracers(data) else concrete(data)
+
+
+def as_census(model: Model, counts: Counts) -> tuple[Counts, Bool[Array, ""]]:
+    """Counts that are ready for the filter, and whether they passed their checks."""
+    require_model(model)
+    if not isinstance(counts, Counts):
+        raise TypeError(f"counts must be Counts, not {counts!r:.80}.")
+    _identities(model, counts.shape, ())
+    return _usable(counts), checked(model, counts)
+
+
 def prepare(
     model: Model, data: Observations, free: Collection[str] = (), tolerance: float | None = None
 ) -> Term | None:
@@ -142,15 +156,10 @@ def prepare(
     Entries of a `free` field count as different even where they are equal.
     """
     possible, identities = checked(model, data), _identities(model, data.shape, free)
-    # Data under `grad` have values, and still have to carry their derivatives.
-    if has_tracers(data):
-        outcomes = _outcomes(jax.tree.map(jnp.asarray, data))
-    else:
-        outcomes = _merged(_outcomes(concrete(data)), identities)
+    outcomes = _outcomes(usable := _usable(data))
+    outcomes = outcomes if has_tracers(data) else _merged(outcomes, identities)
     if is_filtered(model, data, tolerance):
-        tracks = tracks_of(
-            model, jax.tree.map(jnp.asarray, data) if has_tracers(data) else concrete(data)
-        )
+        tracks = tracks_of(model, usable)
         is_empty = not any(may_hold(x.is_scored) for x in tracks)
         return None if is_empty else Term(data, outcomes, possible, tracks)
     return Term(data, outcomes, possible) if len(outcomes.row) else None

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import betainc, gammainc, gammaincc, gammaln, ndtr
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from ._base import Model, field, positive
@@ -106,21 +106,16 @@ class Observed(Wrapper):
             return Hint(count / self.effort, jnp.sqrt(count + 1) / self.effort)
         return Hint(count, count * self.error)
 
-    def _tails(self, count: Number, n: Number) -> tuple[Number, Number]:
-        """The chances of a smaller count and of a larger one, under a built-in law."""
-        if self.detection is not None:
-            seen, few, many = self.detection, jnp.maximum(count, 1), jnp.maximum(n - count, 1e-9)
-            smaller = jnp.where(n >= count, betainc(many + 1, few, 1 - seen), 1)
-            larger = jnp.where(n > count, betainc(count + 1, many, seen), 0)
-        elif self.effort is not None:
-            smaller = gammaincc(jnp.maximum(count, 1), self.effort * n)
-            larger = gammainc(count + 1, self.effort * n)
-        else:
-            score = (jnp.log(count) - jnp.log(n)) / self.error
-            smaller, larger = ndtr(score), jnp.where(n > 0, ndtr(-score), 0)
-        return jnp.where(count > 0, smaller, 0), larger
-
 
 def observer(model: Model) -> Observed | None:
     """The layer that says how counts are made. Without one, they are exact."""
     return layer_of(model, Observed)
+
+
+def unobserved(model: Model) -> Model:
+    """The same population, counted exactly."""
+    if not isinstance(model, Wrapper):
+        return model
+    if isinstance(model, Observed):
+        return model.model
+    return eqx.tree_at(lambda x: x.model, model, unobserved(model.model))

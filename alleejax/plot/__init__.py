@@ -6,11 +6,13 @@ No global style is changed. Labels are drawn as they are written, never as mathe
 from ._fits import fit, profile
 from ._maps import heat_map, mte_map, regimes
 from ._population import abundance, curve, growth, mte, paths, risk
+from ._series import forecast, residuals, trajectory
 
 __all__ = [
     "abundance",
     "curve",
     "fit",
+    "forecast",
     "growth",
     "heat_map",
     "mte",
@@ -18,5 +20,7 @@ __all__ = [
     "paths",
     "profile",
     "regimes",
+    "residuals",
     "risk",
+    "trajectory",
 ]

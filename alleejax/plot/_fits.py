@@ -12,15 +12,26 @@ from ..data._checks import real_gaps
 from ..data._observations import Counts, Establishments
 from ..exact._establishment import log_establishment
 from ..exact._extinction_time import ExtinctionTime
+from ..inference._future import size_quantiles
 from ..models._base import at_rows, broadcast_shape, parameters
+from ..models._observed import observer
 from ..models._status import confidence, static_count
+from ..models._wrappers import is_fluctuating
 from ..simulation._simulate import advance
+from ._series import TOLERANCE, count_axes, trajectory
 from ._style import COLOURS, GREY, axes, legend, literal, rescale, series
 
 
 def _forecasts(model: Any, data: Any, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The 90 % range of each count, given the one before, from as many runs as are quick."""
+    """The 90 % range of each count, given the one before: from its law, or from quick runs."""
     time, before = data.time.ravel(), data.count.ravel()[first]
+    if is_fluctuating(model):
+        each, gaps = (
+            at_rows(model, data.shape, first[:, None]),
+            (time[second] - time[first])[:, None],
+        )
+        levels = (np.array([0.05, 0.95])[:, None, None] + 0 * gaps).astype(gaps.dtype)
+        return size_quantiles(each, Counts(0, before[:, None]), gaps, levels, TOLERANCE)[..., 0]
     starts = np.tile(before, (np.clip(int(2e6 / (before.sum() + 1)), 40, 1000), 1))
     each = at_rows(model, data.shape, first)
     draws = advance(jax.random.key(0), each, starts, time[second] - time[first])
@@ -28,8 +39,9 @@ def _forecasts(model: Any, data: Any, first: np.ndarray, second: np.ndarray) -> 
 
 
 def _counts(model: Any, data: Any, ax: Axes | None) -> Axes:
-    wide = data.origin is None or data.origin.columns["time"] == "the header"
-    ax = axes(ax, *(role if wide else data.origin.columns[role] for role in ("time", "count")))
+    if observer(model) is not None:
+        return trajectory(model, data, ax=ax)
+    ax = count_axes(data, ax)
     time, count = data.time.ravel(), data.count.ravel()
     first, second = real_gaps(data)
     low, high = _forecasts(model, data, first, second)

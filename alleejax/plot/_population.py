@@ -142,7 +142,12 @@ def risk(
         ends = np.clip(ends[np.isfinite(ends)], -700, 700)
         low, high = (ends[0], ends[-1] + 3 * (len(ends) < 3)) if len(ends) else (0, 7)
         ts = np.exp(np.linspace(low - 0.1, min(high + 0.1, 700), 128))
-    log_risk = np.ravel(law.log_cdf(along("ts", ts)))
+    return risk_curve(ts, np.ravel(law.log_cdf(along("ts", ts))), label=label, ax=ax)
+
+
+def risk_curve(
+    ts: ArrayLike, log_risk: np.ndarray, *, label: str | None = None, ax: Axes | None = None
+) -> Axes:
     highest = np.max(log_risk, where=np.isfinite(log_risk), initial=-np.inf)
     is_first = ax is None or (isinstance(ax, Axes) and not series_drawn(ax))
     beyond_floats = -np.inf < highest < _LOG_LEAST_RISK if is_first else _is_in_decades(ax)

@@ -6,10 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._numerics.arrays import is_traced
 from .._numerics.ode import flow
 from ..models._base import Model
 from ..models._chain import net_flow, total_rate
 from ..models._grid import Method, evaluate, numbers
+from ..models._status import warn
+from ..models._wrappers import environmental_variance, is_fluctuating
+
+# A cautious speed for a CPU.
+EVENTS_A_SECOND = 4e7
+NOISE_IS_DEAR = "Environmental noise takes variance·n² events in each unit of time"
+# The events of one run, and of all, from which a warning is worth more than it annoys.
+_DEAR_RUN, _DEAR_CALL = 1e7, 1e9
 
 
 def _log_events(model: Model, ok: Any, n0: Any, log_time: Any) -> tuple[jax.Array, None]:
@@ -38,3 +47,23 @@ def log_expected_events(model: Model, n0: Any, log_mte: Any, t_max: Any, ts: Any
     return np.asarray(
         evaluate(Method(_log_events, 64, footprint=4096), model, numbers(n0=n0), known=known)[0]
     )
+
+
+@np.errstate(all="ignore")
+def warn_of_noise(model: Model, given: dict[str, Any], runs: int, ts: Any = None) -> None:
+    """Before a plain call whose runs are dear because of `Fluctuating`."""
+    if not is_fluctuating(model) or is_traced((model, given, ts)):
+        return
+    variance, n0 = np.asarray(environmental_variance(model)), np.asarray(given["n0"])
+    # Noise alone takes about this long to bring a population down.
+    log_life = np.log(np.log(n0 + 2) / variance)
+    end, ts = np.asarray(given.get("t_max", 0)), None if ts is None else np.asarray(ts)
+    needed = np.nan_to_num(np.exp(log_expected_events(model, n0, log_life, end, ts)), posinf=np.inf)
+    events = np.where(variance > 0, np.fmin(needed, np.asarray(given["max_events"])), 0)
+    if events.max(initial=0) >= _DEAR_RUN or runs * events.sum() >= _DEAR_CALL:
+        total = runs * events.sum()
+        warn(
+            f"{NOISE_IS_DEAR}: up to {needed.max():.2g} a run here. Within max_events, that is "
+            f"{total:.2g} events in all, or about {total / EVENTS_A_SECOND:.2g} s on a CPU. "
+            "`forecast` and `ExtinctionTime` simulate no events."
+        )

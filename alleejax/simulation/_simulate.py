@@ -17,6 +17,7 @@ from ..models._base import Model, broadcast_shape, parameters
 from ..models._grid import Method, evaluate, numbers
 from ..models._start import survey
 from ..models._status import check, first_failure, report, static_count
+from ._cost import warn_of_noise
 from ._lanes import Outcome, run_all
 
 MAX_EVENTS = 10**7
@@ -120,6 +121,7 @@ def simulate(
     order = jnp.argsort(times)
     worst = {"ts": jnp.where(times.min() < 0, times.min(), times.max())}
     status = first_failure(status, check(None, worst))
+    warn_of_noise(model, given, static_count("runs", runs), times)
     outcome, status = _run(
         key, model, given, runs, first_run, status, ts=times[order], absorbing=False
     )
@@ -165,6 +167,7 @@ def simulate_extinction(
     """
     arguments = numbers(n0=n0, t_max=t_max, max_events=max_events)
     given, status = _with_start(model, arguments)
+    warn_of_noise(model, given, static_count("runs", runs))
     forever = as_floats("ts", [math.inf])
     outcome, status = _run(key, model, given, runs, first_run, status, ts=forever, absorbing=True)
     report(status, model, arguments)

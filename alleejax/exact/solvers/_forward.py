@@ -72,7 +72,10 @@ class Hidden(NamedTuple):
 
 
 class Filtered(NamedTuple):
-    """The law at each row before its weights, and its total after them."""
+    """The law at each row before its weights, and its total after them.
+
+    At a row that has a floor, the total is only of what the floor holds.
+    """
 
     laws: Float[Array, "*variants rows states"]
     totals: Float[Array, "*variants rows"]
@@ -137,7 +140,8 @@ def _weighed(chain: Hidden, row: Index, law: Law) -> tuple[Law, Float[Array, ""]
         return total + row_of(law, n) * _entry(chain.inputs.weights, row, n)
 
     more = jnp.sum(row_of(chain.inputs.blocks, row) * _in_block(chain, row, law)[None], axis=1)
-    total = upward(chain.count, add, more.sum())
+    floor = row_of(chain.floors, row)
+    total = upward(jnp.where(floor < 0, chain.count, floor + 1), add, more.sum())
     weighed = _plus_block(chain, row, law * row_of(chain.inputs.weights, row), more)
     return weighed / _divisor(chain, row, total), total
 
@@ -186,7 +190,7 @@ def _back_over_gap(
 
 
 def _slopes(chain: Hidden, found: Filtered, scored: Float[Array, " rows"]) -> Inputs:
-    """Of Σ scored · log totals. Only a row that rescales may be scored."""
+    """Of Σ scored · log totals. A row that is scored either rescales or has a floor."""
     size, no_rates = len(chain.widths), jax.tree.map(lambda x: 0 * x[0], chain.inputs.rates)
     State = tuple[Adjoint, Array, Factors, Lanes, Inputs]
 
@@ -195,8 +199,12 @@ def _slopes(chain: Hidden, found: Filtered, scored: Float[Array, " rows"]) -> In
         row = chain.rows - 1 - done
         (law, total), rescales = row_of(found, row), row_of(chain.rescales, row)
         # `owed` is the slope along the law itself, which a later row's rescaling has left.
-        own = jnp.where(rescales, row_of(scored, row), owed)
-        in_weighed = (later.law + (own - owed)) / _divisor(chain, row, total)
+        weight = row_of(scored, row)
+        own = jnp.where(rescales, weight, owed + weight)
+        is_held = np.arange(size, dtype=np.int32) <= row_of(chain.floors, row)
+        of_held = jnp.where(is_held & (weight != 0), weight / total, 0)
+        of_total = jnp.where(rescales, weight - owed, of_held)
+        in_weighed = (later.law + of_total) / _divisor(chain, row, total)
         near = _in_block(chain, row, in_weighed)
         in_law = in_weighed * row_of(chain.inputs.weights, row)
         in_block = jnp.sum(row_of(chain.inputs.blocks, row) * near[:, None], axis=0)

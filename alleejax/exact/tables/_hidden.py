@@ -63,7 +63,12 @@ class Table(NamedTuple):
 
 
 def by_row(
-    function: Callable[..., PyTree], model: Model, track: Track, rows: Array, *columns: Array
+    function: Callable[..., PyTree],
+    model: Model,
+    track: Track,
+    rows: Array,
+    *columns: PyTree,
+    in_turn: bool = False,
 ) -> PyTree:
     """`function(model, *entries)` for each row of a track, with the fields at the data's `rows`."""
     values = parameters(at_rows(model, track.shape, rows))
@@ -72,6 +77,8 @@ def by_row(
     def of_row(own: dict[str, Array], *entries: Array) -> PyTree:
         return function(with_parameters(model, values | own), *entries)
 
+    if in_turn:
+        return jax.lax.map(lambda row: of_row(*row), (varying, *columns))
     return jax.vmap(of_row)(varying, *columns)
 
 

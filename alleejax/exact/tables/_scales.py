@@ -72,12 +72,17 @@ def _noise(model: Model, n: Number) -> tuple[Number, ...]:
     return variance, total_rate(inner, n, power=2) / n, net_flow(inner, n, "rates")
 
 
+def highest_top() -> float:
+    """Rates that are cubic in the size still fit in a float there."""
+    return 2.0**100 if in_float64() else 2.0**40
+
+
 def _in_octaves(x: Number) -> Number:
     return 2 ** jnp.round(jnp.log2(x))
 
 
 @stage
-def _scales(model: Model, track: Track) -> Scales:
+def _scales(model: Model, track: Track, is_coarse: bool) -> Scales:
     columns = track.count, track.is_alone, track.begins
     likeliest, highest, width = by_row(_seen, model, track, track.row, *columns)
     i = jnp.arange(len(likeliest))
@@ -87,6 +92,8 @@ def _scales(model: Model, track: Track) -> Scales:
 
     has_gap = (track.gap > 0) & (i < track.length)
     gap = jnp.where(has_gap.any(), 1 / jnp.mean(1 / track.gap, where=has_gap), 1)
+    # No deviation counts as larger than the population itself.
+    gap = jnp.fmin(gap, 1 / jnp.nanmin(variance + demographic / before))
     alpha = jnp.sqrt(jnp.fmax(gap * variance.min(), 1e-14))
     beta = jnp.fmax(gap * jnp.nanmin(demographic), 1e-3 * alpha)
     spacing = Spacing(_in_octaves(alpha), _in_octaves(beta))
@@ -102,16 +109,16 @@ def _scales(model: Model, track: Track) -> Scales:
     span, largest = jnp.maximum(track.gap, elapsed), jnp.maximum(highest.max(), track.target)
     of_noise = jnp.nanmax(jnp.append(jnp.sqrt(span * variance), 0))
     of_chance = jnp.nanmax(jnp.append(jnp.sqrt(span * demographic * largest), 0))
-    top = (largest + _STRAY * of_chance + 8 * longest_jumps(model)[0]) * jnp.exp(
-        jnp.minimum(_STRAY * of_noise, 2)
-    )
-    growth = jnp.exp(jnp.clip(0.7 * of_noise, 0.2, 1))
-    top = jnp.minimum(top * growth, 2.0**50 if in_float64() else 2.0**40)
+    # Over a long time crowding may hold it back, so the guess is bounded.
+    by_chance = jnp.minimum(_STRAY * of_chance, 2 * largest + 64) + 8 * longest_jumps(model)[0]
+    top = (largest + by_chance) * jnp.exp(jnp.minimum(_STRAY * of_noise, 2))
+    growth = jnp.exp(jnp.clip(0.7 * of_noise, 0.2, 7 if is_coarse else 1))
+    top = jnp.minimum(top * growth, highest_top())
     least = jnp.where(track.absorbs.any(), track.target, jnp.minimum(sizes, before))
     status = jnp.max(check(model, {}))
     return Scales(spacing, widest.min(), least, sizes.max(), jnp.ceil(top), growth, status)
 
 
-def find_scales(model: Model, track: Track) -> tuple[Scales, bool]:
+def find_scales(model: Model, track: Track, is_coarse: bool) -> tuple[Scales, bool]:
     """Also whether the law is smooth after a count, which then needs fewer steps."""
-    return on_host(_scales(model, track)), observer(model) is not None
+    return on_host(_scales(model, track, is_coarse)), observer(model) is not None

@@ -1,0 +1,171 @@
+"""A statement of risk that starts from the law of the last true size, and holds at any size.
+
+Everything but the mean time comes from forecasts on coarse nodes, to three digits.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._numerics.arrays import concrete, float_type, log_complement
+from .._output.progress import tell
+from ..data._observations import Counts
+from ..exact._elasticity import elasticity
+from ..exact._filter import Demand
+from ..exact._mte import log_mte
+from ..exact._quantile import log_cumulative_hazard
+from ..inference._fit import Fit
+from ..inference._future import Series, log_risks, size_quantiles
+from ..inference._profiles import depth_of, ends_of, walk_function
+from ..models._base import Model, parameters, with_parameters
+from ..models._observed import unobserved
+from ._risk import QUANTILES, VIABLE
+from ._uncertainty import Intervals, from_log_hazard
+
+Column = Float[np.ndarray, " rows"]
+_TOLERANCE, _TOLERANCE_OF_INTERVALS = 1e-3, 1e-2
+# What stands for all time, where the mean time sets no bound; and the most that is tried.
+_EVER, _LONGEST = 1e12, 1e100
+_LARGEST_VIABLE = 1e12
+# The law of the start is taken at this many evenly spread quantiles.
+_STARTS = 128
+
+
+def _bisect(
+    is_enough: Callable[[Column], Bool[np.ndarray, " rows"]], low: Column, high: Column
+) -> Column:
+    """The least logarithms that are enough, to the tolerance; or `inf` if `high` is not."""
+    try:
+        is_found = is_enough(high)
+        while is_found.any() and np.max(high - low) > _TOLERANCE:
+            is_high = is_enough(middle := np.where(is_found, (low + high) / 2, high))
+            low, high = np.where(is_high | ~is_found, low, middle), np.where(is_high, middle, high)
+            low = np.where(is_found, low, high)
+    except ValueError:  # it is out of reach
+        return np.full(len(low), np.nan)
+    return np.where(is_found, high, np.inf)
+
+
+class Outlook(NamedTuple):
+    """One series, and what is asked of its future.
+
+    Attributes:
+        is_exact: whether its counts are true sizes, whatever the model says of counts.
+        risk: the highest that counts as viable.
+    """
+
+    counts: Counts
+    is_exact: bool
+    horizons: Column
+    target: float
+    risk: float
+
+    @staticmethod
+    def from_size(n0: float, horizons: Column, target: float, risk: float) -> "Outlook":
+        return Outlook(concrete(Counts([0], [n0])), True, horizons, target, risk)
+
+    def _as_counted(self, model: Model) -> Model:
+        return unobserved(model) if self.is_exact else model
+
+    def log_risk(
+        self, model: Model, ts: Column, tolerance: float = _TOLERANCE, least: float | None = None
+    ) -> Array:
+        durations = np.where(ts == np.inf, _EVER, ts).astype(float_type())
+        durations = durations.reshape(len(Series.of(self.counts).last), -1)
+        target, demand = np.asarray(self.target, float_type()), Demand(tolerance)
+        return log_risks(
+            self._as_counted(model), self.counts, durations, target, demand, least
+        ).ravel()
+
+    def starts(self, model: Model, q: Column) -> Column:
+        """Quantiles of the true size at the last count."""
+        levels, now = q.astype(float_type())[:, None, None], np.zeros((1, 1), float_type())
+        return np.ravel(
+            size_quantiles(self._as_counted(model), self.counts, now, levels, _TOLERANCE)
+        )
+
+    def viable_sizes(self, model: Model, horizons: Column) -> Column:
+        def whole(logs: Column) -> Column:
+            return self.target + np.floor(np.exp(logs))
+
+        def is_safe(logs: Column) -> np.ndarray:
+            each = self._replace(counts=concrete(Counts(0, whole(logs)[:, None])), is_exact=True)
+            limit = np.log(max(self.risk, 1e-200))
+            return each.log_risk(model, horizons, least=limit - 2) <= limit
+
+        ends = np.log([0.5, _LARGEST_VIABLE])[:, None] + np.zeros(len(horizons))
+        return whole(_bisect(is_safe, *ends))
+
+    def _log_times(self, model: Model, log_mean: float) -> Column:
+        levels = np.log([*QUANTILES.values()])
+
+        def is_late(logs: Column) -> np.ndarray:
+            return self.log_risk(model, np.exp(logs), least=levels.min() - 2) >= levels
+
+        # By Markov's inequality, the last quantile is under twenty means.
+        high = log_mean + np.log(25) if np.isfinite(log_mean) else np.log(_EVER)
+        if log_mean == -np.inf or high > np.log(_LONGEST):
+            return log_mean + np.log(-np.log1p(-np.exp(levels)))  # the law is then exponential
+        return _bisect(is_late, 0 * levels + min(high, 0) - 12, 0 * levels + high)
+
+    def _risk_elasticities(self, model: Model) -> dict[str, Column]:
+        """Only the future changes, and it has the fields of the last count."""
+        values = {name: jnp.asarray(x) for name, x in parameters(unobserved(model)).items()}
+        is_last = np.arange(self.counts.count.size) == Series.of(self.counts).last
+        is_last = is_last.reshape(self.counts.shape)
+
+        def log_risk(logs: dict[str, Array]) -> Array:
+            moved = {k: x * jnp.exp(logs[k] * is_last) for k, x in values.items()}
+            return self.log_risk(with_parameters(model, moved), self.horizons)
+
+        logs, linear = jax.linearize(log_risk, zeros := jax.tree.map(jnp.zeros_like, values))
+        slopes = {name: linear(zeros | {name: zeros[name] + 1}) for name in values}
+        return {name: np.where(np.isfinite(logs), x, np.nan) for name, x in slopes.items()}
+
+    def statement(self, model: Model) -> dict[str, np.ndarray]:
+        """As `statement` gives it for one size."""
+        log_cdf = np.asarray(self.log_risk(model, self.horizons))
+        starts = self.starts(model, (np.arange(_STARTS) + 0.5) / _STARTS)
+        mean = functools.partial(log_mte, n0=starts, target=self.target)
+        with np.errstate(all="ignore"):
+            log_means = np.asarray(mean(unobserved(model)))
+            log_mean = np.logaddexp.reduce(log_means) - np.log(_STARTS)
+            found = {"log_cdf": log_cdf, "log_survival": log_complement(np, log_cdf)}
+            shares = np.exp(log_means - log_mean) / _STARTS
+        found["log_mte"] = log_mean[None]
+        found |= dict(zip(QUANTILES, self._log_times(model, log_mean)[:, None], strict=True))
+        found[VIABLE] = self.viable_sizes(model, self.horizons)
+        slopes = dict.fromkeys(parameters(unobserved(model)), shares * np.nan)
+        if np.isfinite(log_mean):
+            slopes = parameters(elasticity(unobserved(model), mean))
+        found |= {
+            f"elasticity_{k}": np.nansum(shares * x, keepdims=True) + 0 * log_mean
+            for k, x in slopes.items()
+        }
+        return found | {
+            f"risk_elasticity_{k}": x for k, x in self._risk_elasticities(model).items()
+        }
+
+    def intervals(self, fit: Fit) -> Intervals:
+        """95 % profile intervals of the risks, and the viable sizes at their ends."""
+        ends, sizes = np.full((2, 2, len(self.horizons)), np.nan)
+        for i, horizon in enumerate(self.horizons[:, None]):
+            tell(f"the interval of the risk by {horizon[0]:g}")
+            with contextlib.suppress(ValueError):  # this risk is then left without an interval
+                walk = walk_function(fit._optimum, functools.partial(self._log_hazard, horizon))
+                if np.isfinite(walk.top.g):
+                    depth = depth_of(0.95)
+                    ends[:, i] = ends_of(walk, depth, [], walk.by_newton(depth))
+                    models = (fit._coordinates.model(walk.nearest(g).x) for g in ends[:, i])
+                    sizes[:, i] = [self.viable_sizes(x, horizon)[0] for x in models]
+        return {"log_cdf": tuple(from_log_hazard(ends)), VIABLE: tuple(np.sort(sizes, axis=0))}
+
+    def _log_hazard(self, horizon: Column, model: Model) -> Array:
+        log = self.log_risk(model, horizon, _TOLERANCE_OF_INTERVALS)[0]
+        return log_cumulative_hazard(log)

@@ -1,0 +1,152 @@
+"""The true size behind a series of counts, by the forward–backward algorithm."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._batching.derivatives import by_forward_mode
+from .._batching.placement import entry_point, gathering
+from .._batching.stages import array_module, on_host, stage
+from .._numerics.arrays import Either, float_type, frozen
+from ..data._observations import Counts
+from ..data._tracks import Track
+from ..exact._filter import Demand, Solution, Values, filter_track, log_totals, solved
+from ..exact.solvers._forward import Filtered, Inputs, backward
+from ..exact.tables._hidden import Table
+from ..models._base import Model
+from ..models._status import allowed_error, static_count
+from ._failures import require_possible
+from ._hidden import tracks_of
+from ._sizes import SizeLaws, at_levels, on_nodes, smoothed, whole_sizes
+from ._terms import as_census
+
+
+class Piece(NamedTuple):
+    """The laws along one track, in the variants that have `shares` in the result."""
+
+    track: Track
+    laws: SizeLaws
+    shares: Float[Either, " variants"]
+    is_known: Bool[Either, " rows"]
+
+
+class Abundance(eqx.Module):
+    """What `abundance` found. Each result has the shape of the counts.
+
+    Attributes:
+        mean: of the true size.
+    """
+
+    mean: jax.Array
+    _pieces: list[Piece]
+
+    @entry_point
+    def quantile(self, q: ArrayLike) -> jax.Array:
+        """The least whole size with at least the chance q up to it. q broadcasts with the rows."""
+
+        def find(levels: Array) -> Array:
+            found = np.full(levels.shape, np.nan, float_type())
+            for piece in frozen(self._pieces):
+                found = _with_quantiles(found, piece, levels)
+            return whole_sizes(on_host(found))
+
+        return at_levels(find, q, self.mean.shape)
+
+    def __repr__(self) -> str:
+        return f"Abundance(mean={self.mean!r})"
+
+
+def _placed(into: Array, piece: Piece, values: Array) -> Array:
+    """A piece's `values` have its variants first, and its rows last."""
+    shares = piece.shares.reshape(-1, *[1] * (values.ndim - 1))
+    values = jnp.sum(shares * jnp.where(shares != 0, values, 0), axis=0)
+    rows = jnp.where(piece.is_known, piece.track.row, into.shape[-1])
+    return into.at[..., rows].set(values, mode="drop")
+
+
+@stage
+def _with_quantiles(found: Array, piece: Piece, levels: Array) -> Array:
+    q = levels[:, piece.track.row]
+    laws = piece.laws._replace(
+        chances=piece.laws.chances / piece.laws.chances.sum(-1, keepdims=True)
+    )
+    return _placed(found, piece, laws.quantiles(q) + 0 * q[None])
+
+
+@stage
+def _with_means(found: Array, piece: Piece) -> Array:
+    is_used = (piece.shares != 0)[:, None, None] & piece.is_known[None, :, None]
+    laws = piece.laws._replace(chances=jnp.where(is_used, piece.laws.chances, 1))
+    return _placed(found, piece, laws.means())
+
+
+@stage
+def _predicted_means(table: Table, found: Filtered) -> Values:
+    return on_nodes(table, found.laws).means()
+
+
+def _checked(table: Table, found: Filtered, track: Track, _: None) -> Values:
+    """The chance of each count; and where there is none, the size."""
+    logs, means = log_totals(table, found), on_host(_predicted_means(table, found))
+    xp = array_module(logs, means, track)
+    is_missed = xp.isnan(track.count) & ~track.begins & (np.arange(len(track.row)) < track.length)
+    return xp.where(is_missed[None], xp.log1p(abs(means)), logs)
+
+
+@stage
+def _first_variants(table: Table, slopes: Inputs, count: int) -> SizeLaws:
+    return jax.tree.map(lambda x: x[:count], smoothed(table, slopes))
+
+
+def _piece(model: Model, track: Track, solution: Solution, variants: int) -> Piece:
+    def laws_of(given: PyTree) -> SizeLaws:
+        model, track, trial = given
+        table, found = solved(model, track, solution._replace(trial=trial))
+        xp = array_module(trial, track)
+        scored = xp.where(track.rescales[None], xp.ones_like(trial.shares)[:, None], 0)
+        return _first_variants(table, backward(trial.active, table.chains, found, scored), variants)
+
+    laws = by_forward_mode(laws_of, (model, track, solution.trial.without_checks()))
+    xp = array_module(solution.values, track)
+    is_known = xp.isfinite(solution.values).all() & (np.arange(len(track.row)) < track.length)
+    is_known &= track.is_scored | ~(track.begins & xp.isnan(track.count))
+    return Piece(track, laws, solution.trial.shares[:variants], is_known)
+
+
+@gathering
+@entry_point
+def abundance(
+    model: Model, counts: Counts, *, n_max: int | None = None, tolerance: float | None = None
+) -> Abundance:
+    """The true size at each row of the counts, given the whole of its series.
+
+    Missed censuses get one too. It is NaN before a series' first count, unless the model is
+    `Observed` with `initial`.
+
+    Args:
+        model: as for `log_likelihood`. Without `Observed`, the counts are exact.
+        counts: one or more series.
+        n_max, tolerance: as for `log_likelihood`. Large sizes need a tolerance.
+
+    >>> model = aj.Observed(aj.Linear(b=0, d=0), detection=0.5, initial=10)
+    >>> aj.abundance(model, aj.Counts(time=[0], count=[3])).mean.round(6).tolist()
+    [8.0]
+    """
+    data, possible = as_census(model, counts)
+    n_max = None if n_max is None else static_count("n_max", n_max)
+    demand = Demand(allowed_error(tolerance), n_max, is_summed=False)
+    pieces, mean = [], np.full(math.prod(counts.shape), np.nan, float_type())
+    for track in tracks_of(model, data, visits_missed=True):
+        solution = filter_track(model, track, demand, _checked)
+        require_possible(model, data, track, solution)
+        if solution.size:
+            piece = _piece(model, track, solution, 1 if tolerance is None else 2)
+            pieces.append(piece._replace(is_known=piece.is_known & possible))
+            mean = _with_means(mean, pieces[-1])
+    return Abundance(jnp.reshape(mean, counts.shape), pieces)

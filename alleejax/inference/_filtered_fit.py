@@ -1,0 +1,77 @@
+"""What a fit needs of counts that are filtered: values and slopes in NumPy, at a bounded cost."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from .._numerics.arrays import concrete
+from ..exact._filter import MOST_WORK, Demand, Solution, filter_track, table_size
+from ..exact.tables._scales import find_scales
+from ..models._base import Model, parameters
+from ..models._count_laws import are_whole
+from ..models._observed import observer
+from ._hidden import gradient, scores, shared_out
+from ._terms import Term
+
+# A search first gets room for this many nodes, and this many steps to a gap.
+_NODES, _STEPS = 2**11, 32
+# What small values of `error` may add to the log-likelihood of whole counts; see `floors`.
+_MOST_GAIN = 0.25
+# Smaller counts than this are left out of that, since they would forbid any usual error.
+_LEAST_COUNT = 5
+
+
+def solutions(model: Model, term: Term, demand: Demand) -> list[Solution]:
+    return [filter_track(model, x, shared_out(demand, term.tracks), scores) for x in term.tracks]
+
+
+def slopes_of(
+    model: Model, term: Term, plans: Sequence[Solution], free: Sequence[str]
+) -> Float[np.ndarray, "tracks coordinates"]:
+    """Of each track's log-likelihood. They are NaN where it is not finite."""
+    found = np.full((len(plans), sum(np.size(parameters(model)[x]) for x in free)), np.nan)
+    for i, (track, plan) in enumerate(zip(term.tracks, plans, strict=True)):
+        if np.isfinite(plan.values.sum()):
+            slopes = parameters(gradient(model, track, plan, track.is_scored)[0])
+            found[i] = np.concatenate([np.ravel(np.asarray(slopes[name])) for name in free])
+    return found
+
+
+def frugal_demand(model: Model, terms: Sequence[Term], tolerance: float | None) -> Demand:
+    """With little work, since a point that needs more is mostly far from the estimates."""
+    demand, tracks = (
+        Demand(tolerance and tolerance / len(terms)),
+        [x for y in terms for x in y.tracks],
+    )
+    if not tracks:
+        return demand
+    top = max(find_scales(model, x, tolerance is not None)[0].top for x in tracks)
+    nodes = table_size(min(2 * top, _NODES))
+    work = _NODES * _STEPS * max(len(x.row) for x in tracks)
+    return demand._replace(least_nodes=nodes, most_work=min(work, MOST_WORK))
+
+
+def rough(demand: Demand) -> Demand:
+    """Enough to tell a promising start from a poor one, and without a larger table."""
+    return demand._replace(tolerance=demand.tolerance and 1.0, most_nodes=demand.least_nodes)
+
+
+def floors(model: Model, terms: Sequence[Term]) -> dict[str, float]:
+    """The least `error` for a fit to counts that are all whole.
+
+    A lognormal density at a whole count has a spike at the true size that equals it, and so the
+    likelihood rises without limit as `error` falls to 0. The spike multiplies the chance of a
+    count c by 1 + 2 exp(−2π²(c·error)²) + …, which the floor keeps negligible.
+    """
+    seen, tracked = observer(model), [concrete(x.data.count).ravel() for x in terms if x.tracks]  # type: ignore[attr-defined]
+    if seen is None or seen._law != "error" or not tracked:
+        return {}
+    counts = np.concatenate(tracked)
+    if not are_whole(counts):
+        return {}
+    counts, times = np.unique(counts[counts >= _LEAST_COUNT], return_counts=True)
+    counts, times = (counts, times) if len(counts) else (np.array([_LEAST_COUNT]), np.ones(1))
+    errors = np.geomspace(0.2, 2, 64) / counts[0]
+    gains = np.log1p(2 * np.exp(-2 * (np.pi * np.outer(errors, counts)) ** 2)) @ times
+    return {"error": float(f"{errors[np.argmax(gains <= _MOST_GAIN)]:.2g}")}

@@ -1,0 +1,169 @@
+"""The filter, carried on past each series' last count: risks, and quantiles of the size."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._batching.stages import array_module, has_tracers, on_host
+from .._numerics.arrays import Either, concrete, float_type, frozen
+from ..data._observations import Counts
+from ..data._tracks import Census, Track, track_of
+from ..exact._filter import Demand, Solution, Values, combined, filter_track, log_totals, solved
+from ..exact.solvers._forward import Filtered
+from ..exact.tables._hidden import Table
+from ..models._base import Model
+from ..models._observed import observer
+from ._failures import require_possible
+from ._hidden import has_prior, with_derivatives
+from ._sizes import predicted_quantiles, whole_sizes
+
+Durations = Float[Either, "series times"]
+Levels = Float[Either, "levels series times"]
+# A quantile is a whole size, which this relative error seldom changes.
+_QUANTILE_PRECISION = 1e-7
+
+
+class Series(NamedTuple):
+    """`last` is the flat row of each one's last count, and `is_counted` whether it has any."""
+
+    shape: tuple[int, ...]
+    numbers: np.ndarray
+    last: Int[Either, " series"]
+    is_counted: Bool[Either, " series"]
+
+    @staticmethod
+    def of(counts: Counts) -> "Series":
+        census, xp = Census.of(counts), array_module(counts)
+        if counts.series is None:
+            shape, names = counts.shape[:-1], np.arange(math.prod(counts.shape[:-1]))
+        else:
+            known = np.arange(len(counts.names)) if counts.names else concrete(census.series)
+            if known is None:
+                raise TypeError("Under jit, series must be names, or the counts a constant.")
+            names = np.unique(known[~np.isnan(known)])
+            shape = () if len(names) == 1 else names.shape
+        is_counted = ~xp.isnan(census.count)
+        order = xp.lexsort((census.time, is_counted, xp.asarray(census.series)))
+        last = order[xp.searchsorted(xp.asarray(census.series)[order], names, side="right") - 1]
+        return Series(shape, names, last, is_counted[last])
+
+
+def _tracks(model: Model, counts: Counts, series: Series, durations: Durations) -> Iterator[Track]:
+    """Each series up to its last count, and then its durations, whose rows are the scored ones."""
+    census, xp = Census.of(counts), array_module(counts, durations)
+    is_needed = ~xp.isnan(census.count)
+    if observer(model) is None:  # an exact count makes those before it irrelevant
+        is_needed &= xp.isin(np.arange(len(is_needed)), series.last)
+    ends = xp.where(series.is_counted, xp.asarray(census.time)[series.last], np.nan)
+    if has_prior(model):
+        is_needed = census.time <= ends[xp.searchsorted(series.numbers, census.series) % len(ends)]
+    future = (
+        np.repeat(series.numbers, durations.shape[1]),
+        (ends[:, None] + durations).ravel(),
+        np.full(durations.size, np.nan, float_type()),
+    )
+    past = (
+        census.series,
+        xp.where(is_needed, census.time, np.nan),
+        xp.where(is_needed, census.count, np.nan),
+    )
+    columns = (xp.concatenate(pair) for pair in zip(past, future, strict=True))
+    track = track_of(Census(*columns, counts.shape), has_prior(model), visits_missed=True)  # type: ignore[call-arg]
+    is_future = (track.row >= len(is_needed)) & ~track.begins
+    track = dataclasses.replace(track, is_scored=is_future, rescales=~is_future)
+    return track.pieces() if len(track.row) else iter(())
+
+
+def _checked(table: Table, found: Filtered, track: Track, future: Values) -> Values:
+    """The `future` at its rows. Of the counts before it, only whether they are possible matters."""
+    logs = log_totals(table, found)
+    xp = array_module(logs, future, track)
+    return xp.where(track.is_scored[None], future, xp.where(logs == -np.inf, logs, 0))
+
+
+def _log_risks(table: Table, found: Filtered, track: Track, least: float) -> Values:
+    logs = log_totals(table, found)
+    return _checked(table, found, track, array_module(logs).maximum(logs, least))
+
+
+def _log_sizes(table: Table, found: Filtered, track: Track, q: Float[Either, " rows"]) -> Values:
+    sizes = on_host(predicted_quantiles(table, found, q[None]))[:, 0]
+    return _checked(table, found, track, array_module(sizes).log1p(sizes))
+
+
+def _placed(found: Either, track: Track, solution: Solution, values: Either) -> Either:
+    """The future rows of a track, on the last axis, at their places among all durations."""
+    is_wanted = track.is_scored & ~(solution.values == -np.inf).any()
+    places = track.row - math.prod(track.shape)
+    if has_tracers(found, is_wanted, values):
+        places = jnp.where(is_wanted, places, found.shape[-1])
+        return jnp.asarray(found).at[..., places].set(values, mode="drop")
+    found = np.array(found)
+    found[..., places[is_wanted]] = np.asarray(values)[..., is_wanted]
+    return found
+
+
+def size_quantiles(
+    model: Model,
+    counts: Counts,
+    durations: Durations,
+    q: Levels,
+    tolerance: float | None,
+    n_max: int | None = None,
+) -> Levels:
+    """The plan is checked on the highest level at each time, which needs the highest top."""
+    model, counts, durations = on_host(frozen((model, counts, durations)))
+    levels = on_host(q).reshape(len(q), -1)
+    xp, found = array_module(levels, counts, durations), np.full(levels.shape, np.nan, float_type())
+    demand = Demand(tolerance, n_max, _QUANTILE_PRECISION, is_summed=False)
+    for track in _tracks(model, counts, Series.of(counts), durations):
+        own = xp.asarray(levels)[:, xp.maximum(track.row - math.prod(counts.shape), 0)]
+        highest = xp.max(own, axis=0, where=own < 1, initial=0.5)
+        solution = filter_track(model, track, demand, _log_sizes, highest)
+        require_possible(model, counts, track, solution)
+        if solution.size:
+            each = on_host(predicted_quantiles(*solved(model, track, solution), own))
+            sizes = combined(solution.trial, each.reshape(len(each), -1)).reshape(own.shape)
+            found = _placed(found, track, solution, sizes + 0 * (own + solution.values[None]))
+    return whole_sizes(found).reshape(q.shape)
+
+
+def log_risks(
+    model: Model,
+    counts: Counts,
+    durations: Durations,
+    target: Float[Either, ""],
+    demand: Demand,
+    least: float | None = None,
+) -> Durations:
+    """They are −inf up to `least`, and need no work there. By default that is the floats' limit."""
+    # The filter works in plain floats, and needs some room under what it finds.
+    least = least or 0.85 * math.log(np.finfo(float_type()).tiny)
+    found = np.full(durations.size, np.nan, float_type())
+    for track in _tracks(model, counts, Series.of(counts), durations):
+        track = dataclasses.replace(track, absorbs=track.is_scored, target=target)
+        solution = filter_track(model, track, demand._replace(is_summed=False), _log_risks, least)
+        require_possible(model, counts, track, solution)
+        xp = array_module(solution.values, track)
+        logs = xp.where(solution.values < least + 1e-3, -np.inf, xp.minimum(solution.values, 0))
+        if has_tracers(model, track):
+            logs = _with_derivatives(logs, model, track, solution, durations.size)
+        found = _placed(found, track, solution, logs)
+    return found.reshape(durations.shape)
+
+
+def _with_derivatives(
+    logs: Values, model: Model, track: Track, solution: Solution, most: int
+) -> Array:
+    """Only the future rows, of which there are at `most` so many, get a pass backward."""
+    is_future = track.is_scored if (known := concrete(track.is_scored)) is None else known
+    wanted = array_module(is_future).argsort(~is_future, stable=True)[:most]
+    wanted = wanted if known is None else wanted[known[wanted]]
+    parts = (wanted[:, None] == np.arange(len(logs))[None]) & is_future[None]
+    moving = with_derivatives(jnp.asarray(logs)[wanted], parts, model, track, solution)
+    return jnp.asarray(logs).at[wanted].set(moving)

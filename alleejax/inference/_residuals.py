@@ -1,0 +1,85 @@
+"""One-step-ahead quantile residuals (Dunn and Smyth, 1996).
+
+A count's residual is the normal quantile of its place in its law, given the counts before it.
+"""
+
+from statistics import NormalDist
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._batching.stages import stage
+from .._numerics.arrays import concrete, epsilon
+from ..data._observations import Counts
+from ..data._tracks import Track
+from ..exact._filter import Demand, Values, filter_track, log_totals, solved
+from ..exact.solvers._forward import Filtered
+from ..exact.tables._hidden import Table, by_row, hint_of
+from ..models._base import Model
+from ..models._count_laws import CountTable, shares_beside, tails
+from ..models._observed import Number, log_poisson, observer
+from ._failures import require_results
+from ._hidden import tracks_of
+
+# A hundredth is finer than any drawing of residuals shows.
+_DEMAND = Demand(tolerance=1e-2, is_summed=False)
+# The log chance of a count that is eight standard deviations off, which is as far as they go.
+_DEEPEST = -40.0
+
+
+def _log_chances(table: Table, found: Filtered, track: Track, _: None) -> Values:
+    return np.maximum(log_totals(table, found), _DEEPEST)
+
+
+@stage
+def _tails(
+    model: Model, track: Track, table: Table, found: Filtered, counts: CountTable
+) -> Float[Array, "2 rows"]:
+    """The chances of a smaller count and of a larger one."""
+    grid = jax.tree.map(lambda x: x[0], table.grids)
+    centres = grid.sizes + (grid.above - grid.below) / 4
+    is_real = jnp.arange(len(centres)) < table.chains.count[0]
+
+    def of_row(model: Model, count: Number, law: Number, is_sharp: Array) -> Number:
+        seen, hint = observer(model), hint_of(model, count)
+        shares = jnp.stack(
+            shares_beside(count if hint is None else hint.size, centres, grid.widths)
+        )
+        if seen is not None:
+            broad = jnp.stack(jax.vmap(lambda n: tails(seen, count, n, counts))(grid.sizes))
+            shares = jnp.where(is_sharp, shares, broad)
+        smaller, larger = jnp.sum(shares * law[None], axis=1, where=is_real[None])
+        # What is missing from the law has passed the top.
+        return jnp.stack([smaller, larger + 1 - jnp.sum(law, where=is_real)])
+
+    is_sharp = track.begins & False if table.sharp is None else table.sharp.is_sharp[0]
+    laws = found.laws[0]
+    if (seen := observer(model)) is not None and seen.initial is not None:
+        first = by_row(lambda m, _: _first_law(m, grid.sizes), model, track, track.row, track.row)
+        laws = jnp.where(track.begins[:, None], laws * first, laws)
+    return by_row(of_row, model, track, track.row, track.count, laws, is_sharp, in_turn=True).T
+
+
+def _first_law(model: Model, sizes: Number) -> Number:
+    return jnp.exp(log_poisson(sizes, observer(model).initial))  # type: ignore[union-attr, arg-type]
+
+
+def residuals(model: Model, data: Counts, places: np.ndarray | float) -> np.ndarray:
+    """`places` says where each count lies within the quantiles that it spans, from 0 to 1."""
+    data = concrete(data)
+    found, counts = np.full(data.count.size, np.nan), CountTable.around(data.count)
+    places = np.broadcast_to(places, data.shape).ravel()
+    for track in tracks_of(model, data):
+        solution = filter_track(model, track, _DEMAND, _log_chances)
+        require_results(model, data, [track], [solution])
+        smaller, larger = np.asarray(_tails(model, track, *solved(model, track, solution), counts))
+        own, place = np.maximum(1 - smaller - larger, 0), places[track.row]
+        smaller, larger = smaller + place * own, larger + (1 - place) * own
+        nearer = np.clip(np.minimum(smaller, larger), 4 * epsilon(), 0.5)
+        scores = np.array([NormalDist().inv_cdf(x) if x > 0 else x for x in nearer.tolist()])
+        found[track.row[track.is_scored]] = np.where(smaller < larger, scores, -scores)[
+            track.is_scored
+        ]
+    return found.reshape(data.shape)

@@ -1,0 +1,115 @@
+"""Laws of the true size, as chances in cells, and their means and quantiles."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from .._batching.stages import array_module, on_host, stage
+from .._numerics.arrays import as_floats, frozen, is_traced
+from ..exact.solvers._forward import Filtered, Inputs
+from ..exact.tables._hidden import BLOCK, Table
+from ..models._base import broadcast_shape
+from ..models._status import warn
+
+Cells = Float[Array, "variants #rows cells"]
+
+
+class SizeLaws(NamedTuple):
+    """At each row of a track. The cells that have any chance are in the order of their sizes.
+
+    A whole size n stands for the cell from n − ½ to n + ½.
+    """
+
+    sizes: Cells
+    lowest: Cells
+    widths: Cells
+    chances: Cells
+
+    def means(self) -> Float[Array, "variants rows"]:
+        return jnp.sum(self.chances * self.sizes, axis=-1) / self.chances.sum(axis=-1)
+
+    def quantiles(self, q: Float[Array, "levels rows"]) -> Float[Array, "variants levels rows"]:
+        """They move smoothly with the law. Any chance that is missing is taken to be on top."""
+
+        def of_row(law: SizeLaws, q: Float[Array, " levels"]) -> Float[Array, " levels"]:
+            chances = jnp.maximum(law.chances, 0)
+            passed = jnp.cumsum(chances)
+            q = jnp.clip(q, jnp.finfo(q.dtype).tiny, passed[-1])
+            i = jnp.searchsorted(passed, q)
+            share = jnp.clip(1 - (passed[i] - q) / chances[i], 1e-6, 1 - 1e-6)
+            return law.lowest[i] + share * law.widths[i]
+
+        laws = SizeLaws(*jnp.broadcast_arrays(*self))
+        return jax.vmap(jax.vmap(of_row, (0, 1), 1), (0, None))(laws, q)
+
+
+def on_nodes(table: Table, chances: Cells) -> SizeLaws:
+    grids = table.grids
+    is_real = jnp.arange(chances.shape[-1])[None] < table.chains.count[:, None]
+    columns = grids.sizes, grids.sizes - grids.below / 2, grids.widths
+    return SizeLaws(*(x[:, None] for x in columns), jnp.where(is_real[:, None], chances, 0))
+
+
+@stage
+def predicted_quantiles(
+    table: Table, found: Filtered, q: Float[Array, "levels rows"]
+) -> Float[Array, "variants levels rows"]:
+    """Given the counts before each row."""
+    return on_nodes(table, found.laws).quantiles(q)
+
+
+def smoothed(table: Table, slopes: Inputs) -> SizeLaws:
+    """Given all counts. A size's chance is the slope of the log-likelihood in its log weight."""
+    laws, sharp = on_nodes(table, slopes.weights * table.chains.inputs.weights), table.sharp
+    if sharp is None:
+        return laws
+    widths = jax.vmap(lambda x, first: x[first[:, None] + jnp.arange(BLOCK)[None]])(
+        table.grids.widths, sharp.offset
+    )
+    densities = sharp.shares / widths[:, :, None]
+    sums = jnp.einsum(
+        "vrpi,vrij,vrpj->vrp", sharp.shares, slopes.blocks, densities, precision="highest"
+    )
+    strides = jnp.broadcast_to(jnp.diff(sharp.sizes[..., :2]), sharp.sizes.shape)
+    points = SizeLaws(sharp.sizes, sharp.sizes - strides / 2, strides, sharp.chances * sums)
+    pairs = zip(points, jnp.broadcast_arrays(*laws), strict=True)
+    return SizeLaws(*(jnp.concatenate(pair, axis=-1) for pair in pairs))
+
+
+def _levels(q: ArrayLike) -> Array:
+    """A single bad level raises. Among several, it is NaN."""
+    q = on_host(frozen(as_floats("q", q)))
+    is_valid = (q >= 0) & (q <= 1)
+    if not is_traced(q) and not is_valid.all():
+        text = f"q = {q[~is_valid][0]:g} must lie between 0 and 1."
+        if not q.ndim:
+            raise ValueError(text)
+        warn(f"Some points give NaN: {text}")
+    return array_module(q).where(is_valid, q, np.nan)
+
+
+def at_levels(find: Callable[[Array], Array], q: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """Quantiles of laws of this shape, with which q broadcasts.
+
+    `find` takes a column of levels for each law, and gives its quantiles there.
+    """
+    q, places = _levels(q), np.arange(math.prod(shape)).reshape(shape)
+    shape = broadcast_shape({"the results": places, "q": q})
+    if 0 in shape:
+        return jnp.zeros(shape)
+    order = np.argsort(np.broadcast_to(places, shape).ravel(), kind="stable")
+    order = order.reshape(places.size, -1).T
+    found = find(array_module(q).broadcast_to(q, shape).ravel()[order])
+    return found.ravel()[np.argsort(order.ravel())].reshape(shape)
+
+
+def whole_sizes(places: Array) -> Array:
+    """Those whose cells hold these places."""
+    xp = array_module(places)
+    return xp.maximum(xp.ceil(places - 0.5), 0) + 0.0

@@ -1,0 +1,161 @@
+"""Series of counts: the true size behind them, their future, and a fit's residuals."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
+
+from .._numerics.arrays import concrete
+from ..data._checks import series_numbers
+from ..data._observations import Counts
+from ..inference._abundance import abundance
+from ..inference._fit import Fit
+from ..inference._forecast import Forecast
+from ..inference._forecast import forecast as make_forecast
+from ..inference._future import Series
+from ..models._base import Model
+from ..models._status import confidence
+from ._style import COLOURS, GREY, along, axes, legend, literal, rescale, series
+
+# Finer than a line is wide.
+TOLERANCE = 3e-3
+# The chances that the bands of a fan hold, from the outermost.
+_FAN = (0.95, 0.8, 0.5)
+# Sizes get a logarithmic axis where they span this factor.
+_WIDE = 50
+
+
+def count_axes(data: Counts, ax: Axes | None, ylabel: str | None = None) -> Axes:
+    """With the headings of the user's file, if it had any."""
+    is_named = data.origin is not None and data.origin.columns["time"] != "the header"
+    names = data.origin.columns if data.origin and is_named else {"time": "time", "count": "count"}
+    return axes(ax, names["time"], ylabel or names["count"])
+
+
+def _each_series(data: Counts) -> Iterator[tuple[np.ndarray, str]]:
+    """Its flat rows in the order of time, and its label."""
+    numbers, time = series_numbers(data), data.time.ravel()
+    known = np.unique(numbers[~np.isnan(numbers)])
+    for number in known:
+        rows = np.flatnonzero((numbers == number) & np.isfinite(time))
+        name = (
+            str(data.names[int(number)])
+            if data.names and 1 < len(known) <= len(COLOURS)
+            else "counts"
+        )
+        yield rows[np.argsort(time[rows])], literal(f"series {name}" if name.isdigit() else name)
+
+
+def _model_and_counts(model: Model | Fit, counts: Counts | None) -> tuple[Model, Counts]:
+    if isinstance(model, Fit):
+        own = (x for x in model.data if isinstance(x, Counts))
+        model, counts = model.model, next(own, None) if counts is None else counts
+    if not isinstance(counts, Counts):
+        raise TypeError(f"counts must be Counts, or the model a fit to some, not {counts!r:.80}.")
+    return model, concrete(counts)
+
+
+def _draw_past(
+    model: Model, data: Counts, level: float, tolerance: float | None, ax: Axes
+) -> list[str]:
+    """It returns the colour of each series."""
+    found, tail = abundance(model, data, tolerance=tolerance), (1 - confidence(level)) / 2
+    levels = np.reshape([tail, 1 - tail], (2, *[1] * len(data.shape)))
+    (low, high), mean = np.reshape(found.quantile(levels), (2, -1)), np.ravel(found.mean)
+    colours, time, count = [], data.time.ravel(), data.count.ravel()
+    for rows, label in _each_series(data):
+        colours.append(colour := (style := series(ax))["color"])
+        band = f"its {100 * level:g} % range"
+        ax.plot(time[rows], count[rows], "o", ms=3.5, color=colour, label=label, zorder=3)
+        ax.plot(time[rows], mean[rows], linewidth=1.3, label="true size", **style)
+        ax.fill_between(
+            time[rows], low[rows], high[rows], color=colour, alpha=0.2, lw=0, label=band
+        )
+    return colours
+
+
+def trajectory(
+    model: Model | Fit,
+    counts: Counts | None = None,
+    *,
+    level: float = 0.95,
+    tolerance: float | None = TOLERANCE,
+    ax: Axes | None = None,
+) -> Axes:
+    """The counts, with the mean of the true size and its band, from `aj.abundance`.
+
+    The result of `aj.fit` can stand for both the model and the counts.
+    """
+    model, data = _model_and_counts(model, counts)
+    _draw_past(model, data, level, tolerance, ax := count_axes(data, ax))
+    ax.set_ylim(0, 1.15 * ax.get_ylim()[1])  # with room for the legend
+    return legend(ax)
+
+
+def forecast(
+    model: Model | Fit | Forecast,
+    counts: Any = None,
+    ts: ArrayLike | None = None,
+    *,
+    target: float = 0,
+    tolerance: float | None = TOLERANCE,
+    ax: Axes | None = None,
+) -> Axes:
+    """`trajectory`, and then a fan: the median size, and its 50, 80 and 95 % ranges.
+
+    It takes what `aj.forecast` takes, or what that returns, or the result of `aj.fit` and `ts`.
+    The parameters are taken as known.
+    """
+    if isinstance(model, Forecast):
+        model, counts, ts, target = (
+            model.model,
+            model.counts,
+            np.ravel(model.ts),
+            model.target.item(),
+        )
+    elif isinstance(model, Fit) and ts is None:
+        counts, ts = None, counts
+    model, data = _model_and_counts(model, counts)
+    durations = np.unique(np.append(0, along("ts", ts)))
+    tails = (1 - np.array(_FAN)) / 2
+    levels, last = np.concatenate([tails, [0.5], 1 - tails[::-1]]), Series.of(data)
+    ahead = make_forecast(model, data, durations, target=target, tolerance=tolerance)
+    sizes = np.asarray(ahead.quantile(levels.reshape(-1, *[1] * len(last.shape), 1)))
+    sizes = sizes.reshape(len(levels), -1, len(durations))
+
+    colours = _draw_past(model, data, max(_FAN), tolerance, ax := count_axes(data, ax))
+    for colour, end, fan in zip(
+        colours, data.time.ravel()[last.last], sizes.swapaxes(0, 1), strict=True
+    ):
+        label = "forecast: median; 50, 80 and 95 % ranges"
+        ax.plot(end + durations, fan[len(_FAN)], "--", color=colour, linewidth=1.3, label=label)
+        for i in range(len(_FAN)):
+            ax.fill_between(end + durations, fan[i], fan[-1 - i], color=colour, alpha=0.15, lw=0)
+    if target:
+        ax.axhline(target, color=GREY, linestyle=":", linewidth=1, label="target")
+    if (
+        np.nanmin(sizes) > 0
+        and np.nanmax(sizes) > _WIDE * np.nanmin([np.nanmin(sizes), np.nanmin(data.count)]) > 0
+    ):
+        rescale(ax, y="log")
+    else:
+        ax.set_ylim(0, 1.15 * ax.get_ylim()[1])
+    return legend(ax)
+
+
+def residuals(result: Fit, *, data_set: int = 0, ax: Axes | None = None) -> Axes:
+    """A fit's one-step-ahead quantile residuals. Under its model, 95 % lie between the lines."""
+    if not isinstance(result, Fit):
+        raise TypeError(f"result must be what `aj.fit` returns, not {result!r:.80}.")
+    scores, data = result.residuals(data_set).ravel(), concrete(result.data[data_set])
+    ax = count_axes(data, ax, "quantile residual")
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    for limit in (-1.96, 1.96):
+        ax.axhline(limit, color=GREY, linestyle="--", linewidth=1, label="95 % range")
+    for rows, label in _each_series(data):
+        ax.plot(data.time.ravel()[rows], scores[rows], "o", ms=3.5, label=label, **series(ax))
+    reach = 1.3 * max(np.nanmax(abs(scores), initial=0), 2.5)
+    ax.set_ylim(-reach, reach)
+    return legend(ax)
