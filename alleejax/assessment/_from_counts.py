@@ -17,11 +17,11 @@ from .._numerics.arrays import concrete, float_type, log_complement
 from .._output.progress import tell
 from ..data._observations import Counts
 from ..exact._elasticity import elasticity
-from ..exact._filter import Demand
 from ..exact._mte import log_mte
 from ..exact._quantile import log_cumulative_hazard
+from ..exact.filtering._future import Series, least_log_risk, log_risks, size_quantiles
+from ..exact.filtering._plans import Demand
 from ..inference._fit import Fit
-from ..inference._future import Series, log_risks, size_quantiles
 from ..inference._profiles import depth_of, ends_of, walk_function
 from ..models._base import Model, parameters, with_parameters
 from ..models._observed import unobserved
@@ -29,7 +29,12 @@ from ._risk import QUANTILES, VIABLE
 from ._uncertainty import Intervals, from_log_hazard
 
 Column = Float[np.ndarray, " rows"]
-_TOLERANCE, _TOLERANCE_OF_INTERVALS = 1e-3, 1e-2
+_TOLERANCE = 1e-3
+_FOR_VALUES = Demand(_TOLERANCE)
+# An interval takes many risks, so each gets two digits, and about a second at most.
+_FOR_INTERVALS = Demand(1e-2, least_nodes=2**11, most_work=2**24)
+# An interval's low end reads 0 if its logarithm is this far under the estimate's.
+_FAR_BELOW = 25.0
 # What stands for all time, where the mean time sets no bound; and the most that is tried.
 _EVER, _LONGEST = 1e12, 1e100
 _LARGEST_VIABLE = 1e12
@@ -74,11 +79,11 @@ class Outlook(NamedTuple):
         return unobserved(model) if self.is_exact else model
 
     def log_risk(
-        self, model: Model, ts: Column, tolerance: float = _TOLERANCE, least: float | None = None
+        self, model: Model, ts: Column, demand: Demand = _FOR_VALUES, least: float | None = None
     ) -> Array:
         durations = np.where(ts == np.inf, _EVER, ts).astype(float_type())
         durations = durations.reshape(len(Series.of(self.counts).last), -1)
-        target, demand = np.asarray(self.target, float_type()), Demand(tolerance)
+        target = np.asarray(self.target, float_type())
         return log_risks(
             self._as_counted(model), self.counts, durations, target, demand, least
         ).ravel()
@@ -122,22 +127,22 @@ class Outlook(NamedTuple):
 
         def log_risk(logs: dict[str, Array]) -> Array:
             moved = {k: x * jnp.exp(logs[k] * is_last) for k, x in values.items()}
-            return self.log_risk(with_parameters(model, moved), self.horizons)
+            return self.log_risk(with_parameters(model, moved), self.horizons, _FOR_INTERVALS)
 
         logs, linear = jax.linearize(log_risk, zeros := jax.tree.map(jnp.zeros_like, values))
         slopes = {name: linear(zeros | {name: zeros[name] + 1}) for name in values}
         return {name: np.where(np.isfinite(logs), x, np.nan) for name, x in slopes.items()}
 
+    @np.errstate(all="ignore")
     def statement(self, model: Model) -> dict[str, np.ndarray]:
         """As `statement` gives it for one size."""
         log_cdf = np.asarray(self.log_risk(model, self.horizons))
         starts = self.starts(model, (np.arange(_STARTS) + 0.5) / _STARTS)
         mean = functools.partial(log_mte, n0=starts, target=self.target)
-        with np.errstate(all="ignore"):
-            log_means = np.asarray(mean(unobserved(model)))
-            log_mean = np.logaddexp.reduce(log_means) - np.log(_STARTS)
-            found = {"log_cdf": log_cdf, "log_survival": log_complement(np, log_cdf)}
-            shares = np.exp(log_means - log_mean) / _STARTS
+        log_means = np.asarray(mean(unobserved(model)))
+        log_mean = np.logaddexp.reduce(log_means) - np.log(_STARTS)
+        found = {"log_cdf": log_cdf, "log_survival": log_complement(np, log_cdf)}
+        shares = np.exp(log_means - log_mean) / _STARTS
         found["log_mte"] = log_mean[None]
         found |= dict(zip(QUANTILES, self._log_times(model, log_mean)[:, None], strict=True))
         found[VIABLE] = self.viable_sizes(model, self.horizons)
@@ -152,20 +157,26 @@ class Outlook(NamedTuple):
             f"risk_elasticity_{k}": x for k, x in self._risk_elasticities(model).items()
         }
 
-    def intervals(self, fit: Fit) -> Intervals:
-        """95 % profile intervals of the risks, and the viable sizes at their ends."""
-        ends, sizes = np.full((2, 2, len(self.horizons)), np.nan)
-        for i, horizon in enumerate(self.horizons[:, None]):
-            tell(f"the interval of the risk by {horizon[0]:g}")
-            with contextlib.suppress(ValueError):  # this risk is then left without an interval
-                walk = walk_function(fit._optimum, functools.partial(self._log_hazard, horizon))
-                if np.isfinite(walk.top.g):
-                    depth = depth_of(0.95)
-                    ends[:, i] = ends_of(walk, depth, [], walk.by_newton(depth))
-                    models = (fit._coordinates.model(walk.nearest(g).x) for g in ends[:, i])
-                    sizes[:, i] = [self.viable_sizes(x, horizon)[0] for x in models]
-        return {"log_cdf": tuple(from_log_hazard(ends)), VIABLE: tuple(np.sort(sizes, axis=0))}
+    def _interval(self, fit: Fit, horizon: Column, estimate: float) -> tuple[Column, Column]:
+        """Of the log cumulative hazard; and the viable sizes at the models of its two ends."""
+        least, depth = max(estimate - _FAR_BELOW, least_log_risk()), depth_of(0.95)
 
-    def _log_hazard(self, horizon: Column, model: Model) -> Array:
-        log = self.log_risk(model, horizon, _TOLERANCE_OF_INTERVALS)[0]
-        return log_cumulative_hazard(log)
+        def log_hazard(model: Model) -> Array:
+            log = self.log_risk(model, horizon, _FOR_INTERVALS, least)
+            return log_cumulative_hazard(log[0])
+
+        walk = walk_function(fit._optimum, log_hazard)
+        ends = np.array(ends_of(walk, depth, [], walk.by_newton(depth)))
+        extremes = (min(walk.visited, key=lambda point: side * point.g) for side in (1, -1))
+        models = (fit._coordinates.model(point.x) for point in extremes)
+        sizes = np.sort([self.viable_sizes(x, horizon)[0] for x in models])
+        return ends, np.where(ends == -np.inf, self.target + 1, sizes)
+
+    def intervals(self, fit: Fit, logs: Column) -> Intervals:
+        """95 % profile intervals of these risks, and of the viable sizes."""
+        ends, sizes = np.full((2, 2, len(self.horizons)), np.nan)
+        for i in np.flatnonzero(np.isfinite(logs) & (logs < 0)):
+            tell(f"the interval of the risk by {self.horizons[i]:g}")
+            with contextlib.suppress(ValueError):  # this risk is then left without an interval
+                ends[:, i], sizes[:, i] = self._interval(fit, self.horizons[i, None], logs[i])
+        return {"log_cdf": tuple(from_log_hazard(ends)), VIABLE: tuple(sizes)}

@@ -25,8 +25,9 @@ from ._stored_fit import stored
 
 _FLAGS = {
     "round_counts": "--round-counts",
-    "read with whole=False, and fitted under Observed with error=": "fitted as they are, with error=0.1",
-    "repeat_visits=True, and fitted under Observed": "--repeat-visits, and fitted with detection=, effort= or error=",
+    "read with whole=False, and fitted under Observed with error=": "fitted with error=0.1",
+    "repeat_visits=True": "--repeat-visits",
+    "fitted under Observed": "fitted with detection=, effort= or error=",
     "day_first": "--day-first or --month-first",
     "time_unit": "--time-unit",
     "log_base": "--log-base",

@@ -172,7 +172,9 @@ def _of_wrapped_fit(
     )
     found, ends = outlook.statement(model), {}
     if stored is not None and stored.data:
-        ends = outlook.intervals(fit_again(model, stored.data, free=stored.free, starts=1))
+        ends = outlook.intervals(
+            fit_again(model, stored.data, free=stored.free, starts=1), found["log_cdf"]
+        )
     elif stored is not None:
         note("There are no intervals, because you changed a value that the fit held fixed.")
     return _Findings(model, start[None], outlook.horizons, found, ends), origin

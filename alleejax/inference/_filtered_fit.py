@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Float
 
 from .._numerics.arrays import concrete
-from ..exact._filter import MOST_WORK, Demand, Solution, filter_track, table_size
+from ..exact.filtering._plans import MOST_WORK, Demand, Solution, filter_track, table_size
+from ..exact.filtering._scores import gradient, scores, shared_out
 from ..exact.tables._scales import find_scales
 from ..models._base import Model, parameters
 from ..models._count_laws import are_whole
 from ..models._observed import observer
-from ._hidden import gradient, scores, shared_out
 from ._terms import Term
 
 # A search first gets room for this many nodes, and this many steps to a gap.

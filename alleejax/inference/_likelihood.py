@@ -14,17 +14,17 @@ from .._numerics.arrays import concrete, frozen, in_float64, is_traced
 from ..data._checks import place
 from ..data._observations import Counts, Establishments, Observations
 from ..exact._establishment import solve_fate
-from ..exact._filter import Demand
 from ..exact._interpolation import Questions, solve_at_many_times
 from ..exact._law import Law, Request, solve_law
+from ..exact.filtering._failures import require_results
+from ..exact.filtering._plans import Demand
+from ..exact.filtering._scores import score_track, shared_out
 from ..exact.solvers._problem import Mask
 from ..exact.tables._reach import MOST_HELD
 from ..exact.tables._window import Kind
 from ..models._base import Model, at_rows, require_model
 from ..models._observed import observer
 from ..models._status import Status, allowed_error, check, explain, report, static_count
-from ._failures import require_results
-from ._hidden import score_track, shared_out
 from ._terms import Column, Outcomes, Term, data_sets, prepare
 
 

@@ -9,12 +9,12 @@ from .._numerics.arrays import float_type
 from .._numerics.search import Minima, minimise
 from .._output.progress import tell
 from ..data._observations import Counts
+from ..exact.filtering._failures import refuse_impossible
 from ..models._base import Model, at_rows
 from ..models._chain import flows
 from ..models._grid import Method, compute
 from ..models._observed import observer
 from ..models._wrappers import title
-from ._failures import refuse_impossible
 from ._likelihood import first_of, log_chances_of
 from ._objective import Objective
 

@@ -14,15 +14,15 @@ from ..data._observations import Counts, Establishments, Extinctions
 from ..data._tracks import Census, Track, track_of
 from ..exact._establishment import log_establishment
 from ..exact._extinction_time import ExtinctionTime
+from ..exact.filtering._abundance import abundance
+from ..exact.filtering._census import has_prior
+from ..exact.filtering._future import size_quantiles
 from ..exact.tables._hidden import by_row
 from ..models._base import Model, at_rows
 from ..models._count_laws import CountTable, are_whole, draw_count
 from ..models._observed import observer, unobserved
 from ..models._wrappers import Wrapper
 from ..simulation._simulate import MAX_EVENTS, advance
-from ._abundance import abundance
-from ._future import size_quantiles
-from ._hidden import has_prior
 
 Sizes = Float[np.ndarray, "samples rows"]
 # The relative error of a drawn size, which is far under the noise of a gap.

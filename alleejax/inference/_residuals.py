@@ -14,14 +14,14 @@ from .._batching.stages import stage
 from .._numerics.arrays import concrete, epsilon
 from ..data._observations import Counts
 from ..data._tracks import Track
-from ..exact._filter import Demand, Values, filter_track, log_totals, solved
+from ..exact.filtering._census import tracks_of
+from ..exact.filtering._failures import require_results
+from ..exact.filtering._plans import Demand, Values, filter_track, log_totals, solved
 from ..exact.solvers._forward import Filtered
 from ..exact.tables._hidden import Table, by_row, hint_of
 from ..models._base import Model
 from ..models._count_laws import CountTable, shares_beside, tails
 from ..models._observed import Number, log_poisson, observer
-from ._failures import require_results
-from ._hidden import tracks_of
 
 # A hundredth is finer than any drawing of residuals shows.
 _DEMAND = Demand(tolerance=1e-2, is_summed=False)

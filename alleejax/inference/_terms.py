@@ -5,19 +5,17 @@ from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._batching.stages import array_module, has_tracers
-from .._numerics.arrays import Either, concrete, float_type, may_hold
-from ..data._checks import Leniency, check_rows, gaps
+from .._numerics.arrays import Either, float_type, may_hold
+from ..data._checks import gaps
 from ..data._observations import Counts, Establishments, Observations
 from ..data._tracks import Track
+from ..exact.filtering._census import checked, is_filtered, tracks_of
 from ..exact.tables._window import Kind
-from ..models._base import Model, parameters, require_model
-from ..models._observed import observer
-from ._hidden import is_filtered, tracks_of
+from ..models._base import Model, parameters
 
 Column = Float[Either, " outcomes"]
 Indices = Int[Either, " outcomes"]
@@ -98,13 +96,6 @@ def _identities(model: Model, shape: tuple[int, ...], free: Collection[str]) -> 
     for name, x in parameters(model).items():
         if np.size(x) == 1:
             continue
-        fitting = (own in (1, rows) for own, rows in zip(x.shape, shape, strict=True))
-        if np.ndim(x) != len(shape) or not all(fitting):
-            raise ValueError(
-                f"{name} has the shape {x.shape}, and the data {shape}. A field that varies along "
-                "the rows needs as many axes as the data, each of their length or of length 1. "
-                "For a grid of models, use jax.vmap."
-            )
         apart = name in free or isinstance(x, jax.core.Tracer)
         values = np.arange(x.size).reshape(x.shape) if apart else np.asarray(x)
         columns.append(np.broadcast_to(values, shape).ravel())
@@ -127,27 +118,6 @@ def _merged(outcomes: Outcomes, identities: list[np.ndarray]) -> Outcomes:
     return outcomes.at(order[first])._replace(weight=weight, question=numbers)
 
 
-def checked(model: Model, data: Observations) -> Bool[Array, ""]:
-    """`check_rows`, with what the model's law of counts allows."""
-    if (seen := observer(model)) is None or not isinstance(data, Counts):
-        return check_rows(data)
-    return check_rows(data, allowed=Leniency(seen._law in ("detection", "effort"), True))
-
-
-def _usable(data: Observations) -> Any:
-    """In NumPy. But data under `grad` have values, and still have to carry their derivatives."""
-    return jax.tree.map(jnp.asarray, data) if has_tracers(data) else concrete(data)
-
-
-def as_census(model: Model, counts: Counts) -> tuple[Counts, Bool[Array, ""]]:
-    """Counts that are ready for the filter, and whether they passed their checks."""
-    require_model(model)
-    if not isinstance(counts, Counts):
-        raise TypeError(f"counts must be Counts, not {counts!r:.80}.")
-    _identities(model, counts.shape, ())
-    return _usable(counts), checked(model, counts)
-
-
 def prepare(
     model: Model, data: Observations, free: Collection[str] = (), tolerance: float | None = None
 ) -> Term | None:
@@ -155,9 +125,10 @@ def prepare(
 
     Entries of a `free` field count as different even where they are equal.
     """
-    possible, identities = checked(model, data), _identities(model, data.shape, free)
-    outcomes = _outcomes(usable := _usable(data))
-    outcomes = outcomes if has_tracers(data) else _merged(outcomes, identities)
+    usable, possible = checked(model, data)
+    outcomes = _outcomes(usable)
+    if not has_tracers(data):
+        outcomes = _merged(outcomes, _identities(model, data.shape, free))
     if is_filtered(model, data, tolerance):
         tracks = tracks_of(model, usable)
         is_empty = not any(may_hold(x.is_scored) for x in tracks)

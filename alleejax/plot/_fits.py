@@ -12,14 +12,14 @@ from ..data._checks import real_gaps
 from ..data._observations import Counts, Establishments
 from ..exact._establishment import log_establishment
 from ..exact._extinction_time import ExtinctionTime
-from ..inference._future import size_quantiles
+from ..exact.filtering._future import size_quantiles
 from ..models._base import at_rows, broadcast_shape, parameters
 from ..models._observed import observer
 from ..models._status import confidence, static_count
 from ..models._wrappers import is_fluctuating
 from ..simulation._simulate import advance
 from ._series import TOLERANCE, count_axes, trajectory
-from ._style import COLOURS, GREY, axes, legend, literal, rescale, series
+from ._style import COLOURS, GREY, axes, legend, literal, require_fit, rescale, series
 
 
 def _forecasts(model: Any, data: Any, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -107,14 +107,9 @@ def _extinctions(model: Any, data: Any, ax: Axes | None) -> Axes:
     return ax
 
 
-def _require_fit(result: Any) -> None:
-    if not hasattr(result, "profile"):
-        raise TypeError(f"result must be what `aj.fit` returns, not {result!r:.80}.")
-
-
 def fit(result: Any, *, data_set: int = 0, ax: Axes | None = None) -> Axes:
     """The result of `aj.fit` against its data, or against one of several data sets."""
-    _require_fit(result)
+    require_fit(result)
     count = len(result.data)
     data = concrete(result.data[static_count("data_set", data_set, -count, count - 1)])
     kinds: dict[type, Any] = {Counts: _counts, Establishments: _establishments}
@@ -123,7 +118,7 @@ def fit(result: Any, *, data_set: int = 0, ax: Axes | None = None) -> Axes:
 
 def profile(result: Any, name: str, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
     """The profile log-likelihood of one parameter, with the line that bounds its interval."""
-    _require_fit(result)
+    require_fit(result)
     values, logs = result.profile(name, level=1 - (1 - confidence(level)) / 5)
     ax = axes(ax, name, "profile log-likelihood")
     ax.plot(values, logs, **series(ax))

@@ -10,14 +10,24 @@ from numpy.typing import ArrayLike
 from .._numerics.arrays import concrete
 from ..data._checks import series_numbers
 from ..data._observations import Counts
-from ..inference._abundance import abundance
-from ..inference._fit import Fit
-from ..inference._forecast import Forecast
-from ..inference._forecast import forecast as make_forecast
-from ..inference._future import Series
+from ..exact.filtering._abundance import abundance
+from ..exact.filtering._forecast import Forecast
+from ..exact.filtering._forecast import forecast as make_forecast
+from ..exact.filtering._future import Series
 from ..models._base import Model
 from ..models._status import confidence
-from ._style import COLOURS, GREY, along, axes, legend, literal, rescale, series
+from ._style import (
+    COLOURS,
+    GREY,
+    along,
+    axes,
+    is_fit,
+    legend,
+    literal,
+    require_fit,
+    rescale,
+    series,
+)
 
 # Finer than a line is wide.
 TOLERANCE = 3e-3
@@ -48,8 +58,8 @@ def _each_series(data: Counts) -> Iterator[tuple[np.ndarray, str]]:
         yield rows[np.argsort(time[rows])], literal(f"series {name}" if name.isdigit() else name)
 
 
-def _model_and_counts(model: Model | Fit, counts: Counts | None) -> tuple[Model, Counts]:
-    if isinstance(model, Fit):
+def _model_and_counts(model: Any, counts: Counts | None) -> tuple[Model, Counts]:
+    if is_fit(model):
         own = (x for x in model.data if isinstance(x, Counts))
         model, counts = model.model, next(own, None) if counts is None else counts
     if not isinstance(counts, Counts):
@@ -77,7 +87,7 @@ def _draw_past(
 
 
 def trajectory(
-    model: Model | Fit,
+    model: Any,
     counts: Counts | None = None,
     *,
     level: float = 0.95,
@@ -95,7 +105,7 @@ def trajectory(
 
 
 def forecast(
-    model: Model | Fit | Forecast,
+    model: Any,
     counts: Any = None,
     ts: ArrayLike | None = None,
     *,
@@ -115,7 +125,7 @@ def forecast(
             np.ravel(model.ts),
             model.target.item(),
         )
-    elif isinstance(model, Fit) and ts is None:
+    elif is_fit(model) and ts is None:
         counts, ts = None, counts
     model, data = _model_and_counts(model, counts)
     durations = np.unique(np.append(0, along("ts", ts)))
@@ -145,10 +155,9 @@ def forecast(
     return legend(ax)
 
 
-def residuals(result: Fit, *, data_set: int = 0, ax: Axes | None = None) -> Axes:
+def residuals(result: Any, *, data_set: int = 0, ax: Axes | None = None) -> Axes:
     """A fit's one-step-ahead quantile residuals. Under its model, 95 % lie between the lines."""
-    if not isinstance(result, Fit):
-        raise TypeError(f"result must be what `aj.fit` returns, not {result!r:.80}.")
+    require_fit(result)
     scores, data = result.residuals(data_set).ravel(), concrete(result.data[data_set])
     ax = count_axes(data, ax, "quantile residual")
     ax.axhline(0, color=GREY, linewidth=0.6)

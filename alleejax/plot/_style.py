@@ -111,3 +111,13 @@ def require_one(model: Model, **arguments: Any) -> None:
     if math.prod(broadcast_shape(parameters(model) | given)) != 1:
         raise ValueError("This draws one model, not a grid. Call it for each, with the same ax.")
     report(check(model, given), model, given)
+
+
+def is_fit(result: Any) -> bool:
+    """Drawings lie beside fits, and so cannot name their class."""
+    return hasattr(result, "profile")
+
+
+def require_fit(result: Any) -> None:
+    if not is_fit(result):
+        raise TypeError(f"result must be what `aj.fit` returns, not {result!r:.80}.")

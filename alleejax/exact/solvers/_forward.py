@@ -93,10 +93,15 @@ def _table_of(chain: Hidden, row: Index) -> Index:
     return row * (len(chain.inputs.rates.down) > 1)
 
 
+def _above_floor(chain: Hidden, row: Index, n: Index, rates: Band) -> Band:
+    """Nothing leaves a state that is at or under the floor."""
+    floor, sources = row_of(chain.floors, row), n - 1 - np.arange(len(rates.into), dtype=np.int32)
+    return Band(jnp.where(n > floor, rates.down, 0), jnp.where(sources > floor, rates.into, 0))
+
+
 def _rates_at(chain: Hidden, row: Index, n: Index) -> Band:
-    down, into = (_entry(x, _table_of(chain, row), n) for x in chain.inputs.rates)
-    floor, sources = row_of(chain.floors, row), n - 1 - np.arange(len(into), dtype=np.int32)
-    return Band(jnp.where(n > floor, down, 0), jnp.where(sources > floor, into, 0))
+    rates = Band(*(_entry(x, _table_of(chain, row), n) for x in chain.inputs.rates))
+    return _above_floor(chain, row, n, rates)
 
 
 def _steps_before(chain: Hidden, row: Index) -> tuple[Index, Float[Array, ""]]:
@@ -217,7 +222,7 @@ def _slopes(chain: Hidden, found: Filtered, scored: Float[Array, " rows"]) -> In
         table, length = _table_of(chain, row), _steps_before(chain, row)[1]
 
         def add(n: Index, both: tuple[Band, Array]) -> tuple[Band, Array]:
-            new = row_of(earlier.rates, n)
+            new = _above_floor(chain, row, n, row_of(earlier.rates, n))
             pairs = zip(both[0], new, strict=True)
             rates = Band(*(_put(x, table, n, _entry(x, table, n) + length * y) for x, y in pairs))
             pairs = zip(_rates_at(chain, row, n), new, strict=True)

@@ -10,21 +10,20 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._batching.derivatives import by_forward_mode
-from .._batching.placement import entry_point, gathering
-from .._batching.stages import array_module, on_host, stage
-from .._numerics.arrays import Either, float_type, frozen
-from ..data._observations import Counts
-from ..data._tracks import Track
-from ..exact._filter import Demand, Solution, Values, filter_track, log_totals, solved
-from ..exact.solvers._forward import Filtered, Inputs, backward
-from ..exact.tables._hidden import Table
-from ..models._base import Model
-from ..models._status import allowed_error, static_count
+from ..._batching.derivatives import by_forward_mode
+from ..._batching.placement import entry_point, gathering
+from ..._batching.stages import array_module, on_host, stage
+from ..._numerics.arrays import Either, float_type, frozen
+from ...data._observations import Counts
+from ...data._tracks import Track
+from ...models._base import Model
+from ...models._status import allowed_error, static_count
+from ..solvers._forward import Filtered, Inputs, backward
+from ..tables._hidden import Table
+from ._census import as_census, tracks_of
 from ._failures import require_possible
-from ._hidden import tracks_of
+from ._plans import Demand, Solution, Values, filter_track, log_totals, solved
 from ._sizes import SizeLaws, at_levels, on_nodes, smoothed, whole_sizes
-from ._terms import as_census
 
 
 class Piece(NamedTuple):

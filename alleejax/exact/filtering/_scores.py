@@ -10,17 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._batching.derivatives import by_forward_mode, moving_part
-from .._batching.stages import array_module, has_tracers, on_host, stage
-from .._numerics.arrays import Either, frozen
-from ..data._observations import Counts, Observations
-from ..data._tracks import Census, Flags, Track, track_of
-from ..exact._filter import Demand, Solution, Trial, Values, filter_track, log_totals, solved
-from ..exact.solvers._forward import Filtered, Inputs, backward
-from ..exact.tables._hidden import Table, Variants, make_table
-from ..models._base import Model
-from ..models._observed import observer
-from ..models._wrappers import is_fluctuating
+from ..._batching.derivatives import by_forward_mode, moving_part
+from ..._batching.stages import array_module, has_tracers, on_host, stage
+from ..._numerics.arrays import Either, frozen
+from ...data._tracks import Flags, Track
+from ...models._base import Model
+from ..solvers._forward import Filtered, Inputs, backward
+from ..tables._hidden import Table, Variants, make_table
+from ._plans import Demand, Solution, Trial, Values, filter_track, log_totals, solved
 
 Logs = Float[Either, " parts"]
 Parts = Bool[Either, "parts rows"]
@@ -38,22 +35,6 @@ class Score(NamedTuple):
         return Score(solution.values.sum(), solution.errors.sum(), solution.status)
 
 
-def is_filtered(model: Model, data: Observations, tolerance: float | None) -> bool:
-    """Exact counts need no filter, but with environmental noise they gain from its coarse nodes."""
-    may_coarsen = tolerance is not None and is_fluctuating(model)
-    return isinstance(data, Counts) and (observer(model) is not None or may_coarsen)
-
-
-def has_prior(model: Model) -> bool:
-    return (seen := observer(model)) is not None and "initial" not in seen._absent
-
-
-def tracks_of(model: Model, data: Observations, visits_missed: bool = False) -> list[Track]:
-    """The data are in NumPy, unless they are traced."""
-    track = track_of(Census.of(data), has_prior(model), visits_missed)
-    return list(track.pieces()) if len(track.row) else []
-
-
 def shared_out(demand: Demand, tracks: Sequence[Track]) -> Demand:
     """Each track gets an equal part of the tolerance."""
     return demand._replace(tolerance=demand.tolerance and demand.tolerance / len(tracks))
@@ -69,13 +50,14 @@ def scores(table: Table, found: Filtered, track: Track, _: None) -> Values:
 @stage
 def _pulled_back(
     model: Model, track: Track, variants: Variants, size: int, slopes: Inputs
-) -> tuple[Model, Array]:
+) -> tuple[list[Array], Array]:
+    """It returns leaves, since a model's structure does not survive in the commands' cache."""
     floats, rest = eqx.partition(model, eqx.is_inexact_array)
 
     def inputs(floats: Model) -> Inputs:
         return make_table(eqx.combine(floats, rest), track, variants, size).chains.inputs
 
-    return jax.vjp(inputs, floats)[1](slopes)[0], slopes.gaps.sum(axis=0)
+    return jax.tree.leaves(jax.vjp(inputs, floats)[1](slopes)), slopes.gaps.sum(axis=0)
 
 
 def gradient(model: Model, track: Track, solution: Solution, scored: Flags) -> tuple[Model, Array]:
@@ -84,7 +66,8 @@ def gradient(model: Model, track: Track, solution: Solution, scored: Flags) -> t
     table, found = solved(model, track, solution._replace(trial=trial))
     shares = array_module(trial, scored).where(scored[None], trial.shares[:, None], 0)
     slopes = backward(trial.active, table.chains, found, shares)
-    return _pulled_back(model, track, trial.variants, solution.size, slopes)
+    leaves, in_gaps = _pulled_back(model, track, trial.variants, solution.size, slopes)
+    return jax.tree.structure(eqx.filter(model, eqx.is_inexact_array)).unflatten(leaves), in_gaps
 
 
 def with_derivatives(

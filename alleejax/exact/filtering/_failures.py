@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._numerics.arrays import is_traced
-from ..data._checks import place
-from ..data._observations import Observations
-from ..data._tracks import Track
-from ..exact._filter import MOST_ENTRIES, Solution
-from ..models._base import Model
-from ..models._status import Status, check, explain, report, warn
-from ..models._wrappers import title
+from ..._numerics.arrays import is_traced
+from ...data._checks import place
+from ...data._observations import Observations
+from ...data._tracks import Track
+from ...models._base import Model
+from ...models._status import Status, check, explain, report, warn
+from ...models._wrappers import title
+from ._plans import MOST_ENTRIES, Solution
 
 _OUT_OF_REACH = (Status.TOO_MANY_STATES, Status.UNRESOLVED)
 

@@ -13,17 +13,17 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from .._batching.stages import array_module, choose, has_tracers, on_host, repeat, stage
-from .._numerics.arrays import Either, float_type, frozen, in_float64, is_plain, power_of_two_above
-from ..data._tracks import Track
-from ..models._base import Model
-from ..models._chain import longest_jumps
-from ..models._status import Status
-from .solvers._forward import Filtered, forward
-from .tables._hidden import BLOCK, Table, Variants, make_table
-from .tables._nodes import Spacing
-from .tables._reach import require_bound
-from .tables._scales import Scales, find_scales, highest_top
+from ..._batching.stages import array_module, choose, has_tracers, on_host, repeat, stage
+from ..._numerics.arrays import Either, float_type, frozen, in_float64, is_plain, power_of_two_above
+from ...data._tracks import Track
+from ...models._base import Model
+from ...models._chain import longest_jumps
+from ...models._status import Status
+from ..solvers._forward import Filtered, forward
+from ..tables._hidden import BLOCK, Table, Variants, make_table
+from ..tables._nodes import Spacing
+from ..tables._reach import require_bound
+from ..tables._scales import Scales, find_scales, highest_top
 
 Number = Float[Either, ""]
 Values = Float[Either, "*variants rows"]

@@ -7,19 +7,18 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array
 
-from .._batching.placement import entry_point, gathering
-from .._batching.stages import array_module, on_host
-from .._numerics.arrays import is_traced
-from ..data._observations import Counts
-from ..exact._extinction_time import ExtinctionTime
-from ..exact._filter import Demand
-from ..models._base import Model, at_rows
-from ..models._grid import numbers
-from ..models._status import allowed_error, check, report, static_count
+from ..._batching.placement import entry_point, gathering
+from ..._batching.stages import array_module, on_host
+from ..._numerics.arrays import is_traced
+from ...data._observations import Counts
+from ...models._base import Model, at_rows
+from ...models._grid import numbers
+from ...models._status import allowed_error, check, report, static_count
+from .._extinction_time import ExtinctionTime
+from ._census import as_census, is_filtered
 from ._future import Durations, Series, log_risks, size_quantiles
-from ._hidden import is_filtered
+from ._plans import Demand
 from ._sizes import at_levels
-from ._terms import as_census
 
 
 class Forecast(eqx.Module):

@@ -10,12 +10,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._batching.stages import array_module, on_host, stage
-from .._numerics.arrays import as_floats, frozen, is_traced
-from ..exact.solvers._forward import Filtered, Inputs
-from ..exact.tables._hidden import BLOCK, Table
-from ..models._base import broadcast_shape
-from ..models._status import warn
+from ..._batching.stages import array_module, on_host, stage
+from ..._numerics.arrays import as_floats, frozen, is_traced
+from ...models._base import broadcast_shape
+from ...models._status import warn
+from ..solvers._forward import Filtered, Inputs
+from ..tables._hidden import BLOCK, Table
 
 Cells = Float[Array, "variants #rows cells"]
 

@@ -9,17 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._batching.stages import array_module, has_tracers, on_host
-from .._numerics.arrays import Either, concrete, float_type, frozen
-from ..data._observations import Counts
-from ..data._tracks import Census, Track, track_of
-from ..exact._filter import Demand, Solution, Values, combined, filter_track, log_totals, solved
-from ..exact.solvers._forward import Filtered
-from ..exact.tables._hidden import Table
-from ..models._base import Model
-from ..models._observed import observer
+from ..._batching.stages import array_module, has_tracers, on_host
+from ..._numerics.arrays import Either, concrete, float_type, frozen
+from ...data._observations import Counts
+from ...data._tracks import Census, Track, track_of
+from ...models._base import Model
+from ...models._observed import observer
+from ..solvers._forward import Filtered
+from ..tables._hidden import Table
+from ._census import has_prior
 from ._failures import require_possible
-from ._hidden import has_prior, with_derivatives
+from ._plans import Demand, Solution, Values, combined, filter_track, log_totals, solved
+from ._scores import with_derivatives
 from ._sizes import predicted_quantiles, whole_sizes
 
 Durations = Float[Either, "series times"]
@@ -133,6 +134,11 @@ def size_quantiles(
     return whole_sizes(found).reshape(q.shape)
 
 
+def least_log_risk() -> float:
+    """The filter works in plain floats, and needs some room under what it finds."""
+    return 0.85 * math.log(np.finfo(float_type()).tiny)
+
+
 def log_risks(
     model: Model,
     counts: Counts,
@@ -142,8 +148,7 @@ def log_risks(
     least: float | None = None,
 ) -> Durations:
     """They are −inf up to `least`, and need no work there. By default that is the floats' limit."""
-    # The filter works in plain floats, and needs some room under what it finds.
-    least = least or 0.85 * math.log(np.finfo(float_type()).tiny)
+    least = least or least_log_risk()
     found = np.full(durations.size, np.nan, float_type())
     for track in _tracks(model, counts, Series.of(counts), durations):
         track = dataclasses.replace(track, absorbs=track.is_scored, target=target)

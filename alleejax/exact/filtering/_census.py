@@ -1,0 +1,62 @@
+"""Data as a model sees them: checked by its law of counts, and cut into the filter's tracks."""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from ..._batching.stages import has_tracers
+from ..._numerics.arrays import concrete
+from ...data._checks import Leniency, check_rows
+from ...data._observations import Counts, Observations
+from ...data._tracks import Census, Track, track_of
+from ...models._base import Model, parameters, require_model
+from ...models._observed import observer
+from ...models._wrappers import is_fluctuating
+
+Data = TypeVar("Data", bound=Observations)
+
+
+def checked(model: Model, data: Data) -> tuple[Data, Bool[Array, ""]]:
+    """The data in NumPy, unless they carry derivatives; and whether traced rows are possible."""
+    allowed = Leniency()
+    if (seen := observer(model)) is not None and isinstance(data, Counts):
+        allowed = Leniency(whole=seen._law in ("detection", "effort"), repeat_visits=True)
+    possible = check_rows(data, allowed=allowed)
+    for name, x in parameters(model).items():
+        if np.size(x) == 1:
+            continue
+        fitting = (own in (1, rows) for own, rows in zip(x.shape, data.shape, strict=True))
+        if np.ndim(x) != len(data.shape) or not all(fitting):
+            raise ValueError(
+                f"{name} has the shape {x.shape}, and the data {data.shape}. A field that varies "
+                "along the rows needs as many axes as the data, each of their length or of length "
+                "1. For a grid of models, use jax.vmap."
+            )
+    return jax.tree.map(jnp.asarray, data) if has_tracers(data) else concrete(data), possible
+
+
+def as_census(model: Model, counts: Counts) -> tuple[Counts, Bool[Array, ""]]:
+    """`checked`, for the arguments of a function that takes only counts."""
+    require_model(model)
+    if not isinstance(counts, Counts):
+        raise TypeError(f"counts must be Counts, not {counts!r:.80}.")
+    return checked(model, counts)
+
+
+def is_filtered(model: Model, data: Observations, tolerance: float | None) -> bool:
+    """Exact counts need no filter, but with environmental noise they gain from its coarse nodes."""
+    may_coarsen = tolerance is not None and is_fluctuating(model)
+    return isinstance(data, Counts) and (observer(model) is not None or may_coarsen)
+
+
+def has_prior(model: Model) -> bool:
+    return (seen := observer(model)) is not None and "initial" not in seen._absent
+
+
+def tracks_of(model: Model, data: Observations, visits_missed: bool = False) -> list[Track]:
+    """The data are in NumPy, unless they are traced."""
+    track = track_of(Census.of(data), has_prior(model), visits_missed)
+    return list(track.pieces()) if len(track.row) else []
