@@ -28,7 +28,10 @@ def assert_close(got, want, tolerance):
 
 
 def build(case):
-    return getattr(aj, case["model"])(**case["params"])
+    model = getattr(aj, case["model"])(**case["params"])
+    for name, values in case.get("wrappers", {}).items():
+        model = getattr(aj, name)(model, **values)
+    return model
 
 
 def families(quantity, keep=lambda case: True):

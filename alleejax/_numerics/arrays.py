@@ -111,6 +111,20 @@ def as_floats(name: str, value: Any) -> jax.Array:
         return jax.device_put(array.astype(float_type()))
 
 
+def in_working_precision(tree: Any) -> Any:
+    """For what was made before `jax_enable_x64` was switched."""
+
+    def converted(x: Any) -> Any:
+        is_other = isinstance(x, Either) and is_float(x) and x.dtype != float_type()
+        return (
+            as_floats("an array", x if isinstance(x, jax.core.Tracer) else np.asarray(x))
+            if is_other
+            else x
+        )
+
+    return jax.tree.map(converted, tree)
+
+
 def nearest_whole(xp: ModuleType, x: Any, precision: DTypeLike) -> Any:
     """x, or the whole number that it is but for the rounding of floats of this precision.
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.arrays import concrete, float_type, log_complement
+from .._numerics.arrays import Either, concrete, float_type, log_complement
 from .._output.progress import tell
 from ..data._observations import Counts
 from ..exact._elasticity import elasticity
@@ -73,14 +73,14 @@ class Outlook(NamedTuple):
 
     @staticmethod
     def from_size(n0: float, horizons: Column, target: float, risk: float) -> "Outlook":
-        return Outlook(concrete(Counts([0], [n0])), True, horizons, target, risk)
+        return Outlook(concrete(Counts(0, np.array([n0]))), True, horizons, target, risk)
 
     def _as_counted(self, model: Model) -> Model:
         return unobserved(model) if self.is_exact else model
 
     def log_risk(
         self, model: Model, ts: Column, demand: Demand = _FOR_VALUES, least: float | None = None
-    ) -> Array:
+    ) -> Float[Either, " rows"]:
         durations = np.where(ts == np.inf, _EVER, ts).astype(float_type())
         durations = durations.reshape(len(Series.of(self.counts).last), -1)
         target = np.asarray(self.target, float_type())
@@ -102,7 +102,7 @@ class Outlook(NamedTuple):
         def is_safe(logs: Column) -> np.ndarray:
             each = self._replace(counts=concrete(Counts(0, whole(logs)[:, None])), is_exact=True)
             limit = np.log(max(self.risk, 1e-200))
-            return each.log_risk(model, horizons, least=limit - 2) <= limit
+            return np.asarray(each.log_risk(model, horizons, least=limit - 2)) <= limit
 
         ends = np.log([0.5, _LARGEST_VIABLE])[:, None] + np.zeros(len(horizons))
         return whole(_bisect(is_safe, *ends))
@@ -111,7 +111,7 @@ class Outlook(NamedTuple):
         levels = np.log([*QUANTILES.values()])
 
         def is_late(logs: Column) -> np.ndarray:
-            return self.log_risk(model, np.exp(logs), least=levels.min() - 2) >= levels
+            return np.asarray(self.log_risk(model, np.exp(logs), least=levels.min() - 2)) >= levels
 
         # By Markov's inequality, the last quantile is under twenty means.
         high = log_mean + np.log(25) if np.isfinite(log_mean) else np.log(_EVER)
@@ -125,7 +125,7 @@ class Outlook(NamedTuple):
         is_last = np.arange(self.counts.count.size) == Series.of(self.counts).last
         is_last = is_last.reshape(self.counts.shape)
 
-        def log_risk(logs: dict[str, Array]) -> Array:
+        def log_risk(logs: dict[str, Array]) -> Either:
             moved = {k: x * jnp.exp(logs[k] * is_last) for k, x in values.items()}
             return self.log_risk(with_parameters(model, moved), self.horizons, _FOR_INTERVALS)
 

@@ -67,8 +67,8 @@ def _from_fit(
         fit = fit._replace(doubt=f"you changed the estimate of {', '.join(changed)}")
     # With another value held fixed, the estimates are no longer those of these data.
     fit = fit._replace(data=()) if given.keys() & fit.parameters.keys() else fit
-    added = {name for names in WRAPPERS.values() for name in names} - fit.parameters.keys()
-    if added := sorted(added & given.keys()):
+    absent = {name for names in WRAPPERS.values() for name in names} - fit.parameters.keys()
+    if added := sorted(absent & given.keys()):
         fit = fit._replace(doubt=f"the fit was made without {', '.join(added)}")
     return fit, model or fit.model, [f"{k}={x}" for k, x in (fit.parameters | given).items()]
 

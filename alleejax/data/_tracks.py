@@ -79,7 +79,7 @@ class Census(NamedTuple):
 
     series: Float[Either, " rows"]
     time: Float[Either, " rows"]
-    count: Float[Either, " rows"]
+    count: Float[Either, " rows"]  # type: ignore[assignment]
     shape: tuple[int, ...]
 
     @staticmethod
@@ -124,7 +124,7 @@ def track_of(data: Census, has_prior: bool, visits_missed: bool = False) -> Trac
         else is_counted & (time > time[latest(begins)]),
         rescales=is_anchor | visits_missed,
         absorbs=np.zeros(len(i), bool),
-        length=np.int32(len(i)),
+        length=np.asarray(len(i), np.int32),
         target=np.zeros((), count.dtype),
         shape=data.shape,
     )

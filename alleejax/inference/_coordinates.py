@@ -84,8 +84,8 @@ class Coordinates(eqx.Module):
 
     def _bounds(self, name: str, model: Model | None = None) -> tuple[Any, Any]:
         if name != self._constrained():
-            lower, upper = self._own_bounds(name)
-            return self.floors.get(name, lower), upper
+            least, most = self._own_bounds(name)
+            return self.floors.get(name, least), most
         model = self.start if model is None else model
         limit, own = next(x for x in model._limits() if x.name == name), parameters(model)[name]
         lower, upper, _ = jnp.broadcast_arrays(limit.lower, limit.upper, own)
@@ -115,7 +115,9 @@ class Coordinates(eqx.Module):
         """The bounds that each coordinate's field declares, or its floor, as (coordinate, 2)."""
         sizes = [self.scales[name].size for name in self.free]
         own = {name: self._own_bounds(name) for name in self.free}
-        ends = [(self.floors.get(name, lower), upper) for name, (lower, upper) in own.items()]
+        ends = [
+            (float(self.floors.get(name, lower)), upper) for name, (lower, upper) in own.items()
+        ]
         return np.repeat(ends, sizes, axis=0)
 
     def at_each(self, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

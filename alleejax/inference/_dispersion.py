@@ -48,7 +48,7 @@ class _Local(NamedTuple):
 
 
 @stage
-def _local(template: Model, values: dict[str, Array], sizes: Array) -> _Local:
+def _local(template: Model, values: dict[str, Array], sizes: Column) -> _Local:
     def at(own: dict[str, Array], n: Array) -> _Local:
         model = with_parameters(template, own)
         pull = net_flow(model, n + 1, "rates") - net_flow(model, n, "rates")
@@ -84,7 +84,7 @@ def _are_inflated(here: _Local, n: Column, dt: Column, scores: Column) -> bool:
 @np.errstate(all="ignore")
 def _of_counts(model: Model, data: Counts, free: int) -> str:
     """The linear noise approximation screens the counts, since residuals would compile."""
-    sizes, time, (first, second) = _sizes(model, data), data.time.ravel(), real_gaps(data)
+    sizes, time, (first, second) = _sizes(model, data), np.ravel(data.time), real_gaps(data)
     usable = np.flatnonzero((sizes[first] > 0) & (time[second] > time[first]))
     if not len(usable):
         return ""

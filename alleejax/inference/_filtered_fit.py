@@ -46,7 +46,7 @@ def frugal_demand(model: Model, terms: Sequence[Term], tolerance: float | None) 
     )
     if not tracks:
         return demand
-    top = max(find_scales(model, x, tolerance is not None)[0].top for x in tracks)
+    top = max(float(find_scales(model, x, tolerance is not None)[0].top) for x in tracks)
     nodes = table_size(min(2 * top, _NODES))
     work = _NODES * _STEPS * max(len(x.row) for x in tracks)
     return demand._replace(least_nodes=nodes, most_work=min(work, MOST_WORK))
@@ -71,7 +71,7 @@ def floors(model: Model, terms: Sequence[Term]) -> dict[str, float]:
     if not are_whole(counts):
         return {}
     counts, times = np.unique(counts[counts >= _LEAST_COUNT], return_counts=True)
-    counts, times = (counts, times) if len(counts) else (np.array([_LEAST_COUNT]), np.ones(1))
+    counts, times = (counts, times) if len(counts) else (np.array([_LEAST_COUNT]), np.ones(1, int))
     errors = np.geomspace(0.2, 2, 64) / counts[0]
     gains = np.log1p(2 * np.exp(-2 * (np.pi * np.outer(errors, counts)) ** 2)) @ times
     return {"error": float(f"{errors[np.argmax(gains <= _MOST_GAIN)]:.2g}")}

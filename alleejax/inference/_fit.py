@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._batching.placement import gathering
-from .._numerics.arrays import float_type, in_float64, is_traced
+from .._numerics.arrays import float_type, in_float64, in_working_precision, is_traced
 from .._numerics.debugging import shielded
 from .._numerics.threefry import as_keys
 from .._output.text import unknown
@@ -177,7 +177,7 @@ def fit(
         raise TypeError("fit cannot be traced. Under jit, vmap or grad, use log_likelihood.")
     if not in_float64():
         warn('A fit in float32 is rough. First run jax.config.update("jax_enable_x64", True).')
-    names, sets = free_names(model, free), data_sets(data)
+    names, sets = free_names(model := in_working_precision(model), free), data_sets(data)
     tolerance = (
         _USUAL_TOLERANCE if isinstance(tolerance, str) and tolerance == "auto" else tolerance
     )

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._batching.placement import entry_point, gathering
 from .._batching.stages import array_module, choose, lightly, on_host
-from .._numerics.arrays import concrete, frozen, in_float64, is_traced
+from .._numerics.arrays import concrete, frozen, in_float64, in_working_precision, is_traced
 from ..data._checks import place
 from ..data._observations import Counts, Establishments, Observations
 from ..exact._establishment import solve_fate
@@ -149,7 +149,7 @@ def log_likelihood(
     >>> round(float(aj.log_likelihood(aj.Linear(b=0, d=1), data)), 6)
     -4.0
     """
-    require_model(model)
+    require_model(model := in_working_precision(model))
     n_max = None if n_max is None else static_count("n_max", n_max)
     tolerance, sets = allowed_error(tolerance), data_sets(data)
     terms = filter(None, [prepare(model, x, tolerance=tolerance) for x in sets])

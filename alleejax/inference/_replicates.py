@@ -78,7 +78,7 @@ def _counts(key: jax.Array, model: Model, data: Counts, count: int) -> list[Any]
 def _counted(key: jax.Array, model: Model, track: Track, sizes: Sizes, table: CountTable) -> Sizes:
     def of_row(model: Model, keys: jax.Array, n: Float[Array, " samples"]) -> Array:
         seen = observer(model)
-        return n if seen is None else jax.vmap(lambda *x: draw_count(seen, *x, table))(keys, n)
+        return n if seen is None else jax.vmap(lambda k, x: draw_count(seen, k, x, table))(keys, n)
 
     keys = jax.random.split(key, sizes.shape[::-1])
     return by_row(of_row, model, track, track.row, keys, sizes.T, in_turn=True).T
@@ -93,7 +93,8 @@ def _first_sizes(key: jax.Array, model: Model, data: Counts, track: Track, count
         means = np.broadcast_to(seen.initial, data.shape).ravel()[rows]
         return np.asarray(jax.random.poisson(key, means, (count, len(rows))), float_type())
     is_given = np.isin(np.arange(data.count.size), track.row[~track.is_scored]).reshape(data.shape)
-    first = Counts(*(np.where(is_given, x, np.nan) for x in (data.time, data.count)), data.series)
+    time, counts = (np.where(is_given, x, np.nan) for x in (data.time, data.count))
+    first = Counts(time, counts, data.series)
     levels = jax.random.uniform(key, (count, *data.shape))
     found = abundance(model, first, tolerance=_TOLERANCE).quantile(levels)
     return np.asarray(found).reshape(count, -1)[:, rows]

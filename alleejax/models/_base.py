@@ -201,7 +201,7 @@ def _own_fields(model: Model) -> list[tuple[dataclasses.Field, Any]]:
 
 def _own_parameters(model: Model) -> dict[str, tuple[dataclasses.Field, Any]]:
     """A dict holds a parameter for each key."""
-    found = {}
+    found: dict[str, tuple[dataclasses.Field, Any]] = {}
     for spec, value in _own_fields(model):
         entries = value if isinstance(value, dict) else {spec.name: value}
         found |= {name: (spec, x) for name, x in entries.items()}

@@ -27,9 +27,9 @@ class CountTable(NamedTuple):
     widths: Float[Either, " counts"]
 
     @staticmethod
-    def around(seen: np.ndarray) -> "CountTable":
+    def around(counted: Float[Either, "*rows"]) -> "CountTable":
         """Of whole counts, if all that were seen are."""
-        seen = seen[seen > 0]
+        seen = np.asarray(counted)[counted > 0]
         lowest, highest = seen.min(initial=1) / _BEYOND, seen.max(initial=1) * _BEYOND
         if are_whole(seen):
             counts = np.maximum(np.round(np.geomspace(1, highest, _COUNTS)), np.arange(_COUNTS) + 1)
@@ -46,12 +46,15 @@ class CountTable(NamedTuple):
         )
 
 
-def are_whole(counts: np.ndarray) -> bool:
+def are_whole(counts: Float[Either, "*rows"]) -> bool:
     return bool(np.all((counts == np.round(counts)) | np.isnan(counts)))
 
 
 def shares_beside(
-    x: Number, centres: Number, widths: Number, own_width: Number | float = 1.0
+    x: Number,
+    centres: Float[Either, " cells"],
+    widths: Float[Either, " cells"],
+    own_width: Number | float = 1.0,
 ) -> tuple[Number, Number]:
     """Of each cell, the share that is below x, and the share that is above it."""
     offset, margin = (x - centres) / widths, (1 - own_width / widths) / 2
@@ -74,6 +77,7 @@ def tails(seen: Observed, count: Number, n: Number, table: CountTable) -> tuple[
         smaller = gammaincc(jnp.maximum(count, 1), seen.effort * n)
         larger = gammainc(count + 1, seen.effort * n)
     else:
+        assert seen.error is not None
         score = (jnp.log(count) - jnp.log(n)) / seen.error
         smaller, larger = ndtr(score), jnp.where(n > 0, ndtr(-score), 0)
     return jnp.where(count > 0, smaller, 0), larger
@@ -86,4 +90,5 @@ def draw_count(seen: Observed, key: jax.Array, n: Number, table: CountTable) -> 
         return jax.random.binomial(key, n, seen.detection, dtype=n.dtype)
     if seen.effort is not None:
         return jax.random.poisson(key, seen.effort * n).astype(n.dtype)
+    assert seen.error is not None
     return n * jnp.exp(seen.error * jax.random.normal(key, dtype=n.dtype))

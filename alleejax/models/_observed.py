@@ -104,6 +104,7 @@ class Observed(Wrapper):
             return Hint(count / self.detection, spread)
         if self.effort is not None:
             return Hint(count / self.effort, jnp.sqrt(count + 1) / self.effort)
+        assert self.error is not None
         return Hint(count, count * self.error)
 
 

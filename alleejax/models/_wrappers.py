@@ -1,12 +1,13 @@
 """Models that wrap a model, and environmental noise."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 
-from ._base import Limit, Model, Rates, each_rate, field, inner_names
+from ._base import Limit, Model, Rates, each_rate, inner_names
 from ._chain import net_flow
 from ._landscape import Landscape, net
 
@@ -18,7 +19,7 @@ _VAST = 2.0**40
 class Wrapper(Model):
     """Its mean field is that of the `model` inside, whose parameters keep their names."""
 
-    model: Model = field(metadata={"inner": True})
+    model: Model = dataclasses.field(metadata={"inner": True})
 
     @property
     def jumps(self) -> tuple[int, ...]:  # type: ignore[override]

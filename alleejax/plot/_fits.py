@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 
-from .._numerics.arrays import concrete
+from .._numerics.arrays import Either, concrete
 from ..data._checks import real_gaps
 from ..data._observations import Counts, Establishments
 from ..exact._establishment import log_establishment
@@ -22,7 +22,7 @@ from ._series import TOLERANCE, count_axes, trajectory
 from ._style import COLOURS, GREY, axes, legend, literal, require_fit, rescale, series
 
 
-def _forecasts(model: Any, data: Any, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _forecasts(model: Any, data: Any, first: np.ndarray, second: np.ndarray) -> Either:
     """The 90 % range of each count, given the one before: from its law, or from quick runs."""
     time, before = data.time.ravel(), data.count.ravel()[first]
     if is_fluctuating(model):

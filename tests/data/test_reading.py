@@ -230,3 +230,16 @@ def test_any_table_gives_data_or_a_message_that_names_it(tmp_path_factory, heade
             assert kind.read(path).shape[0] > 0
         except ValueError as error:
             assert "any.csv" in str(error)
+
+
+def test_estimates_and_repeat_visits_are_read_only_when_asked_for(read):
+    text = "year;count\n1990;12,5\n1990;14\n1991;0,5\n"
+    with pytest.raises(ValueError, match=r"row 2: count = 12\.5 .* whole=False"):
+        read(aj.Counts, text)
+    with pytest.raises(ValueError, match=r"row 3: a second count .* repeat_visits=True"):
+        read(aj.Counts, text, whole=False)
+    data = read(aj.Counts, text, whole=False, repeat_visits=True)
+    assert (data.time.tolist(), data.count.tolist()) == ([1990, 1990, 1991], [12.5, 14, 0.5])
+    assert read(aj.Counts, "t,n\n0,0.25\n1,1\n", scale=10, whole=False).count.tolist() == [2.5, 10]
+    with pytest.raises(TypeError, match="for counts only"):
+        read(aj.Extinctions, "n0,time,extinct\n1,2,1\n", whole=False)

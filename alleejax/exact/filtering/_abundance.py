@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ..._batching.derivatives import by_forward_mode
 from ..._batching.placement import entry_point, gathering
 from ..._batching.stages import array_module, on_host, stage
-from ..._numerics.arrays import Either, float_type, frozen
+from ..._numerics.arrays import Either, float_type, frozen, in_working_precision
 from ...data._observations import Counts
 from ...data._tracks import Track
 from ...models._base import Model
@@ -50,7 +50,7 @@ class Abundance(eqx.Module):
         """The least whole size with at least the chance q up to it. q broadcasts with the rows."""
 
         def find(levels: Array) -> Array:
-            found = np.full(levels.shape, np.nan, float_type())
+            found: Either = np.full(levels.shape, np.nan, float_type())
             for piece in frozen(self._pieces):
                 found = _with_quantiles(found, piece, levels)
             return whole_sizes(on_host(found))
@@ -61,16 +61,16 @@ class Abundance(eqx.Module):
         return f"Abundance(mean={self.mean!r})"
 
 
-def _placed(into: Array, piece: Piece, values: Array) -> Array:
+def _placed(into: Either, piece: Piece, values: Array) -> Array:
     """A piece's `values` have its variants first, and its rows last."""
     shares = piece.shares.reshape(-1, *[1] * (values.ndim - 1))
     values = jnp.sum(shares * jnp.where(shares != 0, values, 0), axis=0)
     rows = jnp.where(piece.is_known, piece.track.row, into.shape[-1])
-    return into.at[..., rows].set(values, mode="drop")
+    return jnp.asarray(into).at[..., rows].set(values, mode="drop")
 
 
 @stage
-def _with_quantiles(found: Array, piece: Piece, levels: Array) -> Array:
+def _with_quantiles(found: Either, piece: Piece, levels: Array) -> Array:
     q = levels[:, piece.track.row]
     laws = piece.laws._replace(
         chances=piece.laws.chances / piece.laws.chances.sum(-1, keepdims=True)
@@ -79,7 +79,7 @@ def _with_quantiles(found: Array, piece: Piece, levels: Array) -> Array:
 
 
 @stage
-def _with_means(found: Array, piece: Piece) -> Array:
+def _with_means(found: Either, piece: Piece) -> Array:
     is_used = (piece.shares != 0)[:, None, None] & piece.is_known[None, :, None]
     laws = piece.laws._replace(chances=jnp.where(is_used, piece.laws.chances, 1))
     return _placed(found, piece, laws.means())
@@ -137,10 +137,11 @@ def abundance(
     >>> aj.abundance(model, aj.Counts(time=[0], count=[3])).mean.round(6).tolist()
     [8.0]
     """
-    data, possible = as_census(model, counts)
+    data, possible = as_census(model := in_working_precision(model), counts)
     n_max = None if n_max is None else static_count("n_max", n_max)
     demand = Demand(allowed_error(tolerance), n_max, is_summed=False)
-    pieces, mean = [], np.full(math.prod(counts.shape), np.nan, float_type())
+    pieces: list[Piece] = []
+    mean: Either = np.full(math.prod(counts.shape), np.nan, float_type())
     for track in tracks_of(model, data, visits_missed=True):
         solution = filter_track(model, track, demand, _checked)
         require_possible(model, data, track, solution)

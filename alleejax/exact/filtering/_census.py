@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._batching.stages import has_tracers
-from ..._numerics.arrays import concrete
+from ..._numerics.arrays import concrete, in_working_precision
 from ...data._checks import Leniency, check_rows
 from ...data._observations import Counts, Observations
 from ...data._tracks import Census, Track, track_of
@@ -35,6 +35,7 @@ def checked(model: Model, data: Data) -> tuple[Data, Bool[Array, ""]]:
                 "along the rows needs as many axes as the data, each of their length or of length "
                 "1. For a grid of models, use jax.vmap."
             )
+    data = in_working_precision(data)
     return jax.tree.map(jnp.asarray, data) if has_tracers(data) else concrete(data), possible
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from ..._batching.placement import entry_point, gathering
 from ..._batching.stages import array_module, on_host
-from ..._numerics.arrays import is_traced
+from ..._numerics.arrays import in_working_precision, is_traced
 from ...data._observations import Counts
 from ...models._base import Model, at_rows
 from ...models._grid import numbers
@@ -46,7 +46,7 @@ class Forecast(eqx.Module):
     @property
     def log_risk(self) -> jax.Array:
         """The log chance of having fallen to `target` or under it, by each of `ts`."""
-        return _log_risk(self)
+        return jnp.asarray(_log_risk(self))
 
     @gathering
     @entry_point
@@ -77,7 +77,7 @@ def _from_exact_counts(ahead: Forecast, counts: Counts, series: Series, ts: Dura
 
 @gathering
 @entry_point
-def _log_risk(ahead: Forecast) -> jax.Array:
+def _log_risk(ahead: Forecast) -> Durations:
     counts, series, durations = ahead._prepared()
     if is_filtered(ahead.model, counts, ahead.tolerance):
         demand = Demand(ahead.tolerance, ahead.n_max)
@@ -111,13 +111,12 @@ def forecast(
     >>> jnp.exp(ahead.log_risk).round(4).tolist(), ahead.quantile(0.5).tolist()
     ([0.3935, 0.8647], [1.0, 0.0])
     """
-    as_census(model, counts)
+    as_census(model := in_working_precision(model), counts)
     given = numbers(ts=ts, target=target)
     if given["target"].ndim:
         raise ValueError("target must be one number. For several, use jax.vmap or a loop.")
     if not is_traced(given):
         report(check(None, given), model, given)
     n_max = None if n_max is None else static_count("n_max", n_max)
-    return Forecast(
-        model, counts, *jax.device_put([*given.values()]), n_max, allowed_error(tolerance)
-    )
+    times, floor = jax.device_put([*given.values()])
+    return Forecast(model, counts, times, floor, n_max, allowed_error(tolerance))

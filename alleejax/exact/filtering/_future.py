@@ -120,7 +120,8 @@ def size_quantiles(
     """The plan is checked on the highest level at each time, which needs the highest top."""
     model, counts, durations = on_host(frozen((model, counts, durations)))
     levels = on_host(q).reshape(len(q), -1)
-    xp, found = array_module(levels, counts, durations), np.full(levels.shape, np.nan, float_type())
+    xp = array_module(levels, counts, durations)
+    found: Either = np.full(levels.shape, np.nan, float_type())
     demand = Demand(tolerance, n_max, _QUANTILE_PRECISION, is_summed=False)
     for track in _tracks(model, counts, Series.of(counts), durations):
         own = xp.asarray(levels)[:, xp.maximum(track.row - math.prod(counts.shape), 0)]
@@ -149,7 +150,7 @@ def log_risks(
 ) -> Durations:
     """They are −inf up to `least`, and need no work there. By default that is the floats' limit."""
     least = least or least_log_risk()
-    found = np.full(durations.size, np.nan, float_type())
+    found: Either = np.full(durations.size, np.nan, float_type())
     for track in _tracks(model, counts, Series.of(counts), durations):
         track = dataclasses.replace(track, absorbs=track.is_scored, target=target)
         solution = filter_track(model, track, demand._replace(is_summed=False), _log_risks, least)

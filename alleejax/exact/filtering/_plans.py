@@ -176,9 +176,8 @@ def _first_plan(scales: Scales, track: Track, demand: Demand, is_smooth: bool) -
     # In whole octaves, so that nearby models have the same nodes.
     fineness = _COARSEST * 2 ** xp.minimum(xp.floor(xp.log2(fineness / _COARSEST)), 0)
     top = xp.minimum(scales.top, math.inf if demand.n_max is None else demand.n_max)
-    return Plan(
-        *(xp.asarray(x, float_type()) for x in (fineness, top)), np.int32(4 if is_smooth else 8)
-    )
+    steps = np.asarray(4 if is_smooth else 8, np.int32)
+    return Plan(xp.asarray(fineness, float_type()), xp.asarray(top, float_type()), steps)
 
 
 class _Search(NamedTuple):
@@ -214,8 +213,8 @@ def filter_track(
     model, track, extra = frozen((model, track, extra))
     rises, jump = longest_jumps(model)[0], max(longest_jumps(model))
     scales, is_smooth = find_scales(model, track, demand.tolerance is not None)
-    xp, kept = array_module(scales, track, extra), []
-    fixed_size = None
+    xp, fixed_size = array_module(scales, track, extra), None
+    kept: list[PyTree] = []
     if not is_plain((scales, track, extra)):
         if demand.tolerance is None:
             require_bound(demand.n_max)
@@ -231,7 +230,9 @@ def filter_track(
 
     def attempt(search: _Search) -> _Search:
         plan, trial = search.plan, _trial(search.plan, scales, demand, rises)
-        size = fixed_size or table_size(max(trial.variants.count[0] + rises, demand.least_nodes))
+        size = fixed_size or table_size(
+            max(int(trial.variants.count[0]) + rises, demand.least_nodes)
+        )
         table, found = solve(model, track, trial, size)
         kept[:] = size, *((None, None) if fixed_size else (table, found))
         each, is_bad = on_host((readout(table, found, track, extra), table.meets_bad_rate))

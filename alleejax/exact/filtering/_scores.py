@@ -66,8 +66,9 @@ def gradient(model: Model, track: Track, solution: Solution, scored: Flags) -> t
     table, found = solved(model, track, solution._replace(trial=trial))
     shares = array_module(trial, scored).where(scored[None], trial.shares[:, None], 0)
     slopes = backward(trial.active, table.chains, found, shares)
+    structure = jax.tree.structure(eqx.filter(model, eqx.is_inexact_array))
     leaves, in_gaps = _pulled_back(model, track, trial.variants, solution.size, slopes)
-    return jax.tree.structure(eqx.filter(model, eqx.is_inexact_array)).unflatten(leaves), in_gaps
+    return jax.tree.unflatten(structure, leaves), in_gaps
 
 
 def with_derivatives(

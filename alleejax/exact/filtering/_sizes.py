@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from ..._batching.stages import array_module, on_host, stage
-from ..._numerics.arrays import as_floats, frozen, is_traced
+from ..._numerics.arrays import Either, as_floats, frozen, is_traced
 from ...models._base import broadcast_shape
 from ...models._status import warn
 from ..solvers._forward import Filtered, Inputs
@@ -34,10 +34,10 @@ class SizeLaws(NamedTuple):
     def means(self) -> Float[Array, "variants rows"]:
         return jnp.sum(self.chances * self.sizes, axis=-1) / self.chances.sum(axis=-1)
 
-    def quantiles(self, q: Float[Array, "levels rows"]) -> Float[Array, "variants levels rows"]:
+    def quantiles(self, q: Float[Either, "levels rows"]) -> Float[Array, "variants levels rows"]:
         """They move smoothly with the law. Any chance that is missing is taken to be on top."""
 
-        def of_row(law: SizeLaws, q: Float[Array, " levels"]) -> Float[Array, " levels"]:
+        def of_row(law: SizeLaws, q: Float[Either, " levels"]) -> Float[Array, " levels"]:
             chances = jnp.maximum(law.chances, 0)
             passed = jnp.cumsum(chances)
             q = jnp.clip(q, jnp.finfo(q.dtype).tiny, passed[-1])
@@ -53,12 +53,13 @@ def on_nodes(table: Table, chances: Cells) -> SizeLaws:
     grids = table.grids
     is_real = jnp.arange(chances.shape[-1])[None] < table.chains.count[:, None]
     columns = grids.sizes, grids.sizes - grids.below / 2, grids.widths
-    return SizeLaws(*(x[:, None] for x in columns), jnp.where(is_real[:, None], chances, 0))
+    sizes, lowest, widths = (x[:, None] for x in columns)
+    return SizeLaws(sizes, lowest, widths, jnp.where(is_real[:, None], chances, 0))
 
 
 @stage
 def predicted_quantiles(
-    table: Table, found: Filtered, q: Float[Array, "levels rows"]
+    table: Table, found: Filtered, q: Float[Either, "levels rows"]
 ) -> Float[Array, "variants levels rows"]:
     """Given the counts before each row."""
     return on_nodes(table, found.laws).quantiles(q)
@@ -82,9 +83,9 @@ def smoothed(table: Table, slopes: Inputs) -> SizeLaws:
     return SizeLaws(*(jnp.concatenate(pair, axis=-1) for pair in pairs))
 
 
-def _levels(q: ArrayLike) -> Array:
+def _levels(given: ArrayLike) -> Array:
     """A single bad level raises. Among several, it is NaN."""
-    q = on_host(frozen(as_floats("q", q)))
+    q = on_host(frozen(as_floats("q", given)))
     is_valid = (q >= 0) & (q <= 1)
     if not is_traced(q) and not is_valid.all():
         text = f"q = {q[~is_valid][0]:g} must lie between 0 and 1."
@@ -99,17 +100,17 @@ def at_levels(find: Callable[[Array], Array], q: ArrayLike, shape: tuple[int, ..
 
     `find` takes a column of levels for each law, and gives its quantiles there.
     """
-    q, places = _levels(q), np.arange(math.prod(shape)).reshape(shape)
-    shape = broadcast_shape({"the results": places, "q": q})
+    levels, places = _levels(q), np.arange(math.prod(shape)).reshape(shape)
+    shape = broadcast_shape({"the results": places, "q": levels})
     if 0 in shape:
         return jnp.zeros(shape)
     order = np.argsort(np.broadcast_to(places, shape).ravel(), kind="stable")
     order = order.reshape(places.size, -1).T
-    found = find(array_module(q).broadcast_to(q, shape).ravel()[order])
+    found = find(array_module(levels).broadcast_to(levels, shape).ravel()[order])
     return found.ravel()[np.argsort(order.ravel())].reshape(shape)
 
 
-def whole_sizes(places: Array) -> Array:
+def whole_sizes(places: Either) -> Array:
     """Those whose cells hold these places."""
     xp = array_module(places)
     return xp.maximum(xp.ceil(places - 0.5), 0) + 0.0

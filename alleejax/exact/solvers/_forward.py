@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._batching.rows import each_row
 from ..._batching.stages import stage
+from ..._numerics.arrays import Either
 from ..._numerics.reversible import Index, row_of, with_row
 from ._steps import (
     KEPT_STEPS,
@@ -66,7 +67,7 @@ class Hidden(NamedTuple):
     floors: Int[Array, "*variants rows"]
     begins: Bool[Array, "*variants rows"]
     rescales: Bool[Array, "*variants rows"]
-    count: Int[Array, "*variants"]
+    count: Int[Array, "*variants"]  # type: ignore[assignment]
     steps: Int[Array, "*variants"]
     rows: Int[Array, "*variants"]
 
@@ -247,7 +248,7 @@ def _step_size(chains: Hidden) -> int:
 
 
 @stage
-def forward(active: Bool[Array, " variants"], chains: Hidden) -> Filtered:
+def forward(active: Bool[Either, " variants"], chains: Hidden) -> Filtered:
     def of_row(_: Index, chain: Hidden) -> Filtered:
         return _filtered(chain)
 
@@ -256,7 +257,7 @@ def forward(active: Bool[Array, " variants"], chains: Hidden) -> Filtered:
 
 @stage
 def backward(
-    active: Bool[Array, " variants"],
+    active: Bool[Either, " variants"],
     chains: Hidden,
     found: Filtered,
     scored: Float[Array, "variants rows"],

@@ -81,7 +81,7 @@ def factorise(
     """Of pole − Q on the first `count` states. `lost[k]` is `into` for the state count + k."""
     poles, rises, falls = _approximant()[0], spare.arrivals.shape[1], spare.landing.shape[1]
     # From count − 1 − a, a jump of a + 1 + k leads to count + k.
-    beyond = sum(jnp.pad(lost[k, k:], (0, k)) for k in range(rises))
+    beyond = sum((jnp.pad(lost[k, k:], (0, k)) for k in range(1, rises)), lost[0])
 
     def remove(n: Index, state: tuple[Lanes, Lanes, Factors]) -> tuple[Lanes, Lanes, Factors]:
         (passed, killed, factors), rates = state, rates_at(n)

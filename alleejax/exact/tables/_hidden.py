@@ -38,7 +38,7 @@ class Variants(NamedTuple):
 
     spacings: Spacing
     level: Int[Either, " variants"]
-    count: Int[Either, " variants"]
+    count: Int[Either, " variants"]  # type: ignore[assignment]
     steps: Int[Either, " variants"]
 
 
@@ -66,7 +66,7 @@ def by_row(
     function: Callable[..., PyTree],
     model: Model,
     track: Track,
-    rows: Array,
+    rows: Int[Either, " rows"],
     *columns: PyTree,
     in_turn: bool = False,
 ) -> PyTree:
@@ -169,7 +169,7 @@ def make_table(model: Model, track: Track, variants: Variants, size: int) -> Tab
     levels = len(variants.spacings.alpha)
     sources = track.source if dynamics_vary(model) else track.source[:1]
 
-    def of_level(spacing: Spacing, count: Array) -> tuple[PyTree, ...]:
+    def of_level(spacing: Spacing, count: Either) -> tuple[PyTree, ...]:
         # The states that jumps past the last one lead to have rates into them.
         grid = Grid.of(spacing, count + longest_jumps(model)[0], track.target, size)
         on_grid = functools.partial(rates_on, grid=grid, is_coarse=levels > 1)
@@ -183,7 +183,7 @@ def make_table(model: Model, track: Track, variants: Variants, size: int) -> Tab
     grids, (rates, faults), (weights, blocks, log_scales, sharp) = found
     first_bad, is_entered = faults[..., 0].min(axis=1), faults[..., 1].any(axis=1)
 
-    def each(x: Array) -> Array:
+    def each(x: Either) -> Array:
         return jnp.broadcast_to(x, (len(variants.level), *x.shape))
 
     chains = Hidden(
@@ -194,7 +194,7 @@ def make_table(model: Model, track: Track, variants: Variants, size: int) -> Tab
         begins=each(track.begins),
         rescales=each(track.rescales),
         count=jnp.minimum(variants.count, first_bad),
-        steps=variants.steps,
+        steps=jnp.asarray(variants.steps),
         rows=each(track.length),
     )
     return Table(chains, log_scales, grids, sharp, is_entered & (first_bad < variants.count))

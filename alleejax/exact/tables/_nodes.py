@@ -67,11 +67,11 @@ class Grid(NamedTuple):
     sizes: Nodes
     above: Nodes
     below: Nodes
-    junction: Float[Array, ""]
+    junction: Float[Either, ""]
     target: Int[Array, ""]
 
     @staticmethod
-    def of(spacing: Spacing, count: Int[Array, ""], target: Numbers, size: int) -> "Grid":
+    def of(spacing: Spacing, count: Int[Either, ""], target: Numbers, size: int) -> "Grid":
         """The node that is nearest to the target is moved onto it."""
         moved = jnp.round(spacing.place(target))
         i = jnp.minimum(np.arange(size, dtype=np.int32), count - 1).astype(moved.dtype)

@@ -52,7 +52,7 @@ def _seen(model: Model, count: Number, is_alone: Array, begins: Array) -> tuple[
     logs = jnp.where(jnp.isnan(logs), -jnp.inf, logs)
     is_likely = (logs > logs.max() - _DEPTH) & (logs > -jnp.inf)
     highest = 1.1 * jnp.max(probes, where=is_likely, initial=0)
-    likeliest, width = jnp.asarray(probes)[jnp.argmax(logs)], jnp.inf
+    likeliest, width = jnp.asarray(probes)[jnp.argmax(logs)], jnp.asarray(jnp.inf)
     if (hint := hint_of(model, known)) is not None:
         likeliest = jnp.nan_to_num(hint.size, posinf=0)
         width = jnp.where(is_alone, jnp.inf, hint.spread)

@@ -1,0 +1,64 @@
+"""Hidden Markov chains by dense matrices in SciPy: the oracle for counts with errors."""
+
+import numpy as np
+from scipy import linalg, stats
+
+
+def generator(top, b, d, variance=0.0, alpha=0.0, immigration=0.0):
+    """Ricker's rates on 0…top, with environmental noise. What passes the top is lost."""
+    n = np.arange(top + 1.0)
+    noise = variance * n * (n - 1) / 2
+    up, down = b * n * np.exp(-alpha * n) + immigration + noise, d * n + noise
+    return np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.diag(up + down)
+
+
+def binomial(detection):
+    return lambda n: stats.binom(n, detection)
+
+
+def poisson(effort):
+    return lambda n: stats.poisson(effort * n)
+
+
+def lognormal(error):
+    return lambda n: stats.lognorm(error, scale=np.maximum(n, 1e-300))
+
+
+def chances(law, count, n):
+    if np.isnan(count):
+        return np.ones(len(n))
+    if law is None:
+        return 1.0 * (n == count)
+    return law(n).pmf(count) if hasattr(law(n), "pmf") else law(n).pdf(count)
+
+
+class Chain:
+    """One series, in the order of time. Laws are of the true size, with a row for each count."""
+
+    def __init__(self, q, law, time, count, initial=None):
+        self.q, self.n = q, np.arange(len(q))
+        steps = [linalg.expm(q * gap) for gap in np.diff(time, prepend=time[0])]
+        weights = [chances(law, x, self.n) for x in count]
+        here = np.ones(len(q)) if initial is None else stats.poisson(initial).pmf(self.n)
+        self.predicted, self.filtered, totals = [], [], []
+        for step, weight in zip(steps, weights, strict=True):
+            self.predicted.append(here @ step)
+            totals.append(self.predicted[-1] @ weight)
+            self.filtered.append(here := self.predicted[-1] * weight / totals[-1])
+        is_scored = (np.array(time) > time[0]) | (initial is not None)
+        self.log_likelihood = np.log(totals)[is_scored].sum()
+        later, self.smoothed = np.ones(len(q)), np.array(self.filtered)
+        for i in reversed(range(len(time))):
+            self.smoothed[i] *= later / (self.smoothed[i] @ later)
+            later = steps[i] @ (weights[i] * later) / totals[i]
+
+    def ahead(self, t):
+        return self.filtered[-1] @ linalg.expm(self.q * t)
+
+    def risk(self, t, target):
+        held = np.where(self.n[:, None] > target, self.q, 0)
+        return (self.filtered[-1] @ linalg.expm(held * t))[: target + 1].sum()
+
+
+def quantile(laws, q):
+    return np.argmax(np.cumsum(laws, axis=-1) >= q, axis=-1)
