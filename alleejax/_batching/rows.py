@@ -4,6 +4,7 @@ A CPU takes the rows one after another, each to its own length. An accelerator t
 side, all to the length of the longest.
 """
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -55,6 +56,23 @@ def each_row(
         return jax.tree.map(lambda x: jnp.where(align(active, x), x, 0), side_by_side(rows))
     width = min(affordable_width(footprint / _SHARE_OF_MEMORY), len(active))
     return _in_groups(side_by_side, blank, width, active, rows)
+
+
+def with_batches_as_rows(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """For a function of `each_row`. Under `vmap`, each member of a batch keeps its own loops."""
+    by_rows = jax.custom_batching.custom_vmap(function)
+
+    @by_rows.def_vmap
+    def _(size: int, batched: PyTree, *arguments: PyTree) -> tuple[_Result, PyTree]:
+        def merged(x: Array, has_axis: bool) -> Array:
+            x = x if has_axis else jnp.broadcast_to(x, (size, *x.shape))
+            return x.reshape(-1, *x.shape[2:])
+
+        found = by_rows(*jax.tree.map(merged, arguments, tuple(batched)))
+        found = jax.tree.map(lambda x: x.reshape(size, -1, *x.shape[1:]), found)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return functools.wraps(function)(lambda *arguments: by_rows(*arguments))
 
 
 def _in_groups(

@@ -161,7 +161,7 @@ class Outlook(NamedTuple):
         """Of the log cumulative hazard; and the viable sizes at the models of its two ends."""
         least, depth = max(estimate - _FAR_BELOW, least_log_risk()), depth_of(0.95)
 
-        def log_hazard(model: Model) -> Array:
+        def log_hazard(model: Model) -> Either:
             log = self.log_risk(model, horizon, _FOR_INTERVALS, least)
             return log_cumulative_hazard(log[0])
 

@@ -4,7 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-for name in ("mte", "simulation", "law", "gradients", "fits", "sweeps", "startup"):
+for name in ("mte", "simulation", "law", "gradients", "fits", "noise", "sweeps", "startup"):
     subprocess.run(
         [sys.executable, Path(__file__).with_name(f"{name}.py"), *sys.argv[1:]], check=True
     )

@@ -1,4 +1,4 @@
-"""Fits to four published data sets. The manual says where to get them, and whom to credit.
+"""Fits to published data sets. The manual says where to get them, and whom to credit.
 
 ALLEEJAX_DATA=folder python experiments/case_studies/studies.py [study …]
 """
@@ -6,6 +6,7 @@ ALLEEJAX_DATA=folder python experiments/case_studies/studies.py [study …]
 import os
 import sys
 from pathlib import Path
+from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -59,23 +60,64 @@ def robin(folder: Path, axes: Any) -> str:
     return "Black robin. Data: the case studies of BirDePy's authors"
 
 
-def wild_dog(folder: Path, axes: Any) -> str:
-    chosen = {"Common_name": "African wild dog", "Data_type": "Full population count"}
-    data = aj.Counts.read(folder / "wild_populations.csv", where=chosen)
-    plain = aj.fit(aj.Linear(1, 1.1), data, free=("b", "d"))
-    allee = aj.fit(
-        aj.MateLimited(r=1, K=50, sigma=1, theta=10), data, free=("r", "K", "sigma", "theta")
+def textbook_risk(data: aj.Counts, horizon: float, target: float) -> float:
+    """The diffusion estimate of Dennis, Munholland and Scott (1991), which takes counts as exact."""
+    is_counted = ~np.isnan(data.count)
+    gaps, steps = np.diff(data.time[is_counted]), np.diff(np.log(data.count[is_counted]))
+    drift = steps.sum() / gaps.sum()
+    variance = np.sum((steps - drift * gaps) ** 2 / gaps) / (len(gaps) - 1)
+    fall, normal = (
+        np.log(data.count[is_counted][-1] / target),
+        NormalDist(0, (variance * horizon) ** 0.5),
     )
-    print(plain, allee, aj.compare([plain, allee]), sep="\n\n")
-    last = aj.log_transition(plain.model, *data.count[-2:], np.diff(data.time)[-1])
-    print(f"The chance of the last step, under Linear: {np.exp(last):.1e}")
-    for ax, fit in zip(axes, [plain, allee], strict=True):
-        aj.plot.fit(fit, ax=ax).set(title=type(fit.model).__name__, xlabel="year")
-    return "African wild dog. Data: Williams et al. 2021"
+    print(f"The textbook's drift is {drift:.4f}, and its variance {variance:.4f}.")
+    mirrored = np.exp(-2 * drift * fall / variance) * normal.cdf(drift * horizon - fall)
+    return normal.cdf(-drift * horizon - fall) + mirrored
+
+
+def noisy(path: Path, axes: Any, d: float, horizon: float, target: float, has_errors: bool) -> None:
+    """A fit with environmental noise, and its risk beside the textbook's."""
+    data, model = aj.Counts.read(path), aj.Fluctuating(aj.Linear(d, d), 0.02)
+    free = ("b", "variance", "error")[: 2 + has_errors]
+    fit = aj.fit(aj.Observed(model, error=0.1) if has_errors else model, data, free=free)
+
+    def log_risk(model: aj.Model) -> jax.Array:
+        return aj.forecast(model, data, horizon, target=target, tolerance=1e-3).log_risk
+
+    risk, low, high = np.exp([log_risk(fit.model), *fit.interval(log_risk)])
+    print(
+        fit,
+        f"Risk of falling to {target} within {horizon}: {risk:.3g} ({low:.2g} to {high:.2g})",
+        sep="\n",
+    )
+    print(f"The textbook's risk is {textbook_risk(data, horizon, target):.3g}.")
+    aj.plot.forecast(fit, np.linspace(0, min(horizon, 20), 21), target=target, ax=axes[0])
+    aj.plot.residuals(fit, ax=axes[1])
+
+
+def grizzly(folder: Path, axes: Any) -> str:
+    noisy(folder / "grizzly.csv", axes, d=0.05, horizon=50, target=20, has_errors=False)
+    return "Adult female grizzlies in Yellowstone. Data: Morris & Doak 2002"
+
+
+def wild_dog(folder: Path, axes: Any) -> str:
+    data = aj.Counts.read(folder / "wild_dog.csv")
+    plain = aj.fit(aj.Linear(1, 1), data, free=("b", "d"))
+    risk = np.exp(aj.forecast(plain.model, data, 20, target=1).log_risk)
+    print(plain, f"Its risk of falling to 1 within 20: {risk:.3g}", "", sep="\n")
+    noisy(folder / "wild_dog.csv", axes, d=0.3, horizon=20, target=1, has_errors=True)
+    return "African wild dog. Data: Ginsberg, Mace & Albon 1995"
+
+
+def gray_whale(folder: Path, axes: Any) -> str:
+    noisy(folder / "gray_whale.csv", axes, d=0.05, horizon=50, target=10_000, has_errors=True)
+    return "Gray whale. Data: Gerber, DeMaster & Kareiva 1999"
 
 
 def main(names: list[str]) -> None:
-    studies = {study.__name__: study for study in (daphnia, vibrio, robin, wild_dog)}
+    studies = {
+        study.__name__: study for study in (daphnia, vibrio, robin, grizzly, wild_dog, gray_whale)
+    }
     if "ALLEEJAX_DATA" not in os.environ or set(names) - studies.keys():
         sys.exit(f"{__doc__}\nThe studies are {', '.join(studies)}.")
     jax.config.update("jax_enable_x64", True)

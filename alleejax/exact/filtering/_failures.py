@@ -52,7 +52,8 @@ def require_results(
     model: Model, data: Observations, tracks: Sequence[Track], solutions: Sequence[Solution]
 ) -> None:
     """The user's own bound is no mistake, and in a grid of fields nor is one bad point."""
-    report(check(model, {}), model, {})
+    if any(x.status == Status.BAD_PARAMETER.value for x in solutions):
+        report(check(model, {}), model, {})
     for track, solution in zip(tracks, solutions, strict=True):
         status = Status(int(solution.status))
         if status not in (Status.OK, Status.TRUNCATED, Status.BAD_PARAMETER):

@@ -230,6 +230,8 @@ def filter_track(
 
     def attempt(search: _Search) -> _Search:
         plan, trial = search.plan, _trial(search.plan, scales, demand, rises)
+        # Under `vmap`, a search that has ended goes along with the others, and must cost nothing.
+        trial = trial._replace(active=trial.active & search.going)
         size = fixed_size or table_size(
             max(int(trial.variants.count[0]) + rises, demand.least_nodes)
         )

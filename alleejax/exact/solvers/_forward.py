@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._batching.rows import each_row
+from ..._batching.rows import each_row, with_batches_as_rows
 from ..._batching.stages import stage
 from ..._numerics.arrays import Either
 from ..._numerics.reversible import Index, row_of, with_row
@@ -248,6 +248,7 @@ def _step_size(chains: Hidden) -> int:
 
 
 @stage
+@with_batches_as_rows
 def forward(active: Bool[Either, " variants"], chains: Hidden) -> Filtered:
     def of_row(_: Index, chain: Hidden) -> Filtered:
         return _filtered(chain)
@@ -256,6 +257,7 @@ def forward(active: Bool[Either, " variants"], chains: Hidden) -> Filtered:
 
 
 @stage
+@with_batches_as_rows
 def backward(
     active: Bool[Either, " variants"],
     chains: Hidden,
