@@ -41,7 +41,9 @@ def count_axes(data: Counts, ax: Axes | None, ylabel: str | None = None) -> Axes
     """With the headings of the user's file, if it had any."""
     is_named = data.origin is not None and data.origin.columns["time"] != "the header"
     names = data.origin.columns if data.origin and is_named else {"time": "time", "count": "count"}
-    return axes(ax, names["time"], ylabel or names["count"])
+    ax = axes(ax, names["time"], ylabel or names["count"])
+    ax.locator_params("x", integer=True, nbins=7)
+    return ax
 
 
 def _each_series(data: Counts) -> Iterator[tuple[np.ndarray, str]]:

@@ -61,7 +61,7 @@ def robin(folder: Path, axes: Any) -> str:
 
 
 def textbook_risk(data: aj.Counts, horizon: float, target: float) -> float:
-    """The diffusion estimate of Dennis, Munholland and Scott (1991), which takes counts as exact."""
+    """The diffusion estimate of Dennis, Munholland and Scott (1991), for exact counts."""
     is_counted = ~np.isnan(data.count)
     gaps, steps = np.diff(data.time[is_counted]), np.diff(np.log(data.count[is_counted]))
     drift = steps.sum() / gaps.sum()

@@ -172,7 +172,10 @@ def _first_plan(scales: Scales, track: Track, demand: Demand, is_smooth: bool) -
         rows = track.length if demand.is_summed else 1
         needed = xp.sqrt(demand.tolerance / (0.2 * rows))
         deviation = scales.spacing.gap(xp.min(scales.least_sizes))
-        fineness = xp.minimum(fineness, xp.where(needed * deviation > 1, _COARSEST, needed))
+        # With it, by about the square of that.
+        finer = xp.minimum(xp.sqrt(needed) / _COARSEST, 1)
+        extrapolated = xp.minimum(fineness, _COARSEST) * finer
+        fineness = xp.where(needed * deviation > 1, extrapolated, xp.minimum(fineness, needed))
     # In whole octaves, so that nearby models have the same nodes.
     fineness = _COARSEST * 2 ** xp.minimum(xp.floor(xp.log2(fineness / _COARSEST)), 0)
     top = xp.minimum(scales.top, math.inf if demand.n_max is None else demand.n_max)
