@@ -6,6 +6,7 @@ nav:
   - models.md
   - methods.md
   - fitting.md
+  - wild-populations.md
   - drawings.md
   - files.md
   - case-studies.md
