@@ -35,6 +35,9 @@ from .models._classic import Hassell as Hassell
 from .models._classic import Linear as Linear
 from .models._classic import Logistic as Logistic
 from .models._classic import Ricker as Ricker
+from .models._environments import Catastrophes as Catastrophes
+from .models._environments import Stages as Stages
+from .models._environments import Switching as Switching
 from .models._mean_field import FixedPoints as FixedPoints
 from .models._mean_field import Regime as Regime
 from .models._mean_field import drift as drift
@@ -48,6 +51,7 @@ from .models._reactions import Reactions as Reactions
 from .models._status import Status as Status
 from .models._wrappers import Fluctuating as Fluctuating
 from .simulation._simulate import Paths as Paths
+from .simulation._simulate import PathsInEnvironments as PathsInEnvironments
 from .simulation._simulate import simulate as simulate
 from .simulation._simulate import simulate_extinction as simulate_extinction
 

@@ -113,7 +113,8 @@ def _in_turn(
 
     def using_all(active: Array, rows: PyTree) -> _Result:
         """JAX 0.10 aborts on an unused argument. This test reads them all, and always passes."""
-        nonzero = [(x[(0,) * x.ndim] != 0).astype(np.int32) for x in jax.tree.leaves(rows)]
+        leaves = (x for x in jax.tree.leaves(rows) if x.size)
+        nonzero = [(x[(0,) * x.ndim] != 0).astype(np.int32) for x in leaves]
         return all_rows(active & (sum(nonzero) != len(nonzero) + 1), rows)
 
     @jax.custom_jvp

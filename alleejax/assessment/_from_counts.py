@@ -25,6 +25,7 @@ from ..inference._fit import Fit
 from ..inference._profiles import depth_of, ends_of, walk_function
 from ..models._base import Model, parameters, with_parameters
 from ..models._observed import unobserved
+from ..models._regimes import since
 from ._risk import QUANTILES, VIABLE
 from ._uncertainty import Intervals, from_log_hazard
 
@@ -78,6 +79,11 @@ class Outlook(NamedTuple):
     def _as_counted(self, model: Model) -> Model:
         return unobserved(model) if self.is_exact else model
 
+    @property
+    def _now(self) -> float:
+        """The time of the last count."""
+        return self.counts.time.ravel()[Series.of(self.counts).last[0]].item()
+
     def log_risk(
         self, model: Model, ts: Column, demand: Demand = _FOR_VALUES, least: float | None = None
     ) -> Float[Either, " rows"]:
@@ -100,7 +106,9 @@ class Outlook(NamedTuple):
             return self.target + np.floor(np.exp(logs))
 
         def is_safe(logs: Column) -> np.ndarray:
-            each = self._replace(counts=concrete(Counts(0, whole(logs)[:, None])), is_exact=True)
+            each = self._replace(
+                counts=concrete(Counts(self._now, whole(logs)[:, None])), is_exact=True
+            )
             limit = np.log(max(self.risk, 1e-200))
             return np.asarray(each.log_risk(model, horizons, least=limit - 2)) <= limit
 
@@ -139,7 +147,8 @@ class Outlook(NamedTuple):
         log_cdf = np.asarray(self.log_risk(model, self.horizons))
         starts = self.starts(model, (np.arange(_STARTS) + 0.5) / _STARTS)
         mean = functools.partial(log_mte, n0=starts, target=self.target)
-        log_means = np.asarray(mean(unobserved(model)))
+        future = since(unobserved(model), self._now)
+        log_means = np.asarray(mean(future))
         log_mean = np.logaddexp.reduce(log_means) - np.log(_STARTS)
         found = {"log_cdf": log_cdf, "log_survival": log_complement(np, log_cdf)}
         shares = np.exp(log_means - log_mean) / _STARTS
@@ -148,7 +157,7 @@ class Outlook(NamedTuple):
         found[VIABLE] = self.viable_sizes(model, self.horizons)
         slopes = dict.fromkeys(parameters(unobserved(model)), shares * np.nan)
         if np.isfinite(log_mean):
-            slopes = parameters(elasticity(unobserved(model), mean))
+            slopes = parameters(elasticity(future, mean))
         found |= {
             f"elasticity_{k}": np.nansum(shares * x, keepdims=True) + 0 * log_mean
             for k, x in slopes.items()

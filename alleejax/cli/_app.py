@@ -39,6 +39,10 @@ Target = Annotated[
         help="The quasi-extinction threshold: this size or less counts as extinct. [default: 0]",
     ),
 ]
+Stage = Annotated[
+    list[str] | None,
+    Option(metavar="TIME:NAME=FACTOR", help="From this time on, multiply a parameter. Repeat it."),
+]
 Seed = Annotated[int, Option(min=0, max=2**63 - 1, help="Of the random numbers.")]
 Float32 = Annotated[
     bool, Option("--float32", help="Compute in float32, as a TPU needs. [default: float64]")
@@ -110,6 +114,7 @@ def mte(
     target: Target = None,
     format: Format = "table",
     plot: Plot = None,
+    stage: Stage = None,
     float32: Float32 = False,
 ) -> None:
     """The mean time to extinction, exact and by WKB.
@@ -144,6 +149,7 @@ def risk(
     target: Target = None,
     format: Format = "table",
     plot: Plot = None,
+    stage: Stage = None,
     float32: Float32 = False,
 ) -> None:
     """The risk of extinction, and which rate to act on.
@@ -180,6 +186,7 @@ def simulate(
         Literal["table", "csv", "json"], Option(help="A summary, or with csv the runs.")
     ] = "table",
     plot: Plot = None,
+    stage: Stage = None,
     float32: Float32 = False,
 ) -> None:
     """Simulate exact runs, by Gillespie's method.
@@ -277,6 +284,7 @@ def fit(
     seed: Seed = 0,
     format: Format = "table",
     plot: Plot = None,
+    stage: Stage = None,
     float32: Float32 = False,
 ) -> None:
     """Fit a model to CSV, TSV or xlsx files, by maximum likelihood.
@@ -319,6 +327,7 @@ def sweep(
     ] = None,
     format: Format = "table",
     plot: Plot = None,
+    stage: Stage = None,
     float32: Float32 = False,
 ) -> None:
     """Compute over a grid of any size, into a store that survives a crash.

@@ -98,7 +98,7 @@ def _threshold(model: Any) -> jax.Array:
 
 def _intervals(result: Fit) -> dict[str, Any]:
     found = {}
-    for name in result.free:
+    for name in result._coordinates.free:
         tell(f"the profile of {name}")
         found[name] = result.interval(name)
     if np.isfinite(fixed_points(result.model).threshold):
@@ -124,11 +124,15 @@ def _print_table(result: Fit, more: dict[str, Any]) -> None:
 
 
 def _print_csv(result: Fit, more: dict[str, Any]) -> None:
-    columns: dict[str, Any] = {"parameter": result.free, "estimate": [*result.estimates.values()]}
-    columns["stderr"] = [*result.stderr.values()]
+    names, errors = result._coordinates.free, result._errors
+    columns: dict[str, Any] = {
+        "parameter": names,
+        "estimate": errors.values,
+        "stderr": errors.stderr,
+    }
     if "intervals" in more:
-        columns["low"], columns["high"] = np.transpose([more["intervals"][k] for k in result.free])
-    columns["undetermined"] = [name in result.undetermined for name in result.free]
+        columns["low"], columns["high"] = np.transpose([more["intervals"][k] for k in names])
+    columns["undetermined"] = errors.reasons != ""
     columns |= {name: getattr(result, name) for name in ("log_likelihood", "aic", "converged")}
     print_columns({name: np.array(x) for name, x in columns.items()}, "csv")
 
@@ -151,16 +155,17 @@ def run(
     seed: int,
     format: str,
     plot: Path | None,
+    stage: list[str] | None,
     **options: Any,
 ) -> None:
-    request = Request(model, values)
+    request = Request(model, values, stage)
     if request.axes or request.by_scales:
         raise ValueError(
             "A fit starts from one number for each of the model's own rates, not a list or scales."
         )
     check_plot(plot)
     held = dict(pairs(null))
-    without = Request(model, [f"{k}={x}" for k, x in (dict(pairs(values)) | held).items()])
+    without = Request(model, [f"{k}={x}" for k, x in (dict(pairs(values)) | held).items()], stage)
     named = _columns(column)
     named |= {role: x for role, x in {"n0": n0, "goal": goal}.items() if x}
     files = {Extinctions: extinctions, Establishments: establishments, Counts: counts}

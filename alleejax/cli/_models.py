@@ -37,5 +37,6 @@ def run(format: str) -> None:
     print("A subclass of alleejax.Model in a file of your own is file.py:Class.")
     print(
         "Any model also takes variance=, for good and bad years; and for counts with errors, one "
-        "of\ndetection=, effort= and error=, with initial= if the first size has a known mean."
+        "of\ndetection=, effort= and error=, with initial= if the first size has a known mean.\n"
+        "For catastrophes, add frequency= and survival=; for known changes, --stage."
     )

@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import wkb
 from ..exact._mte import solve_mte
+from ..models._environments import is_changing
 from ..models._grid import numbers
 from ..models._mean_field import Regime, fixed_points, regime
 from ..models._start import survey
@@ -61,15 +62,16 @@ def run(
     target: str | None,
     format: str,
     plot: Path | None,
+    stage: list[str] | None,
 ) -> None:
-    request = Request(model, values, n0=n0, target=target)
+    request = Request(model, values, stage, n0=n0, target=target)
     check_plot(plot, request.axes)
     mesh = request.mesh()
     grid = request.model(mesh)
     start, log_mte, status = exact(grid, mesh)
-    points = fixed_points(grid)
+    points, is_noisy = fixed_points(grid), is_fluctuating(grid) or is_changing(grid)
     approximate, action, validity = (
-        np.full(log_mte.shape, np.nan) if is_fluctuating(grid) else np.asarray(f(grid))
+        np.full(log_mte.shape, np.nan) if is_noisy else np.asarray(f(grid))
         for f in (wkb.log_mte, wkb.action, wkb.validity)
     )
     trusted = is_trusted(
@@ -92,8 +94,8 @@ def run(
     else:
         print_columns(mesh | found, format)
     note_failures(np.bincount(status.ravel()))
-    if is_fluctuating(grid):
-        note("WKB is left out, since it does not apply under environmental noise.")
+    if is_noisy:
+        note("WKB is left out, since it does not apply in an environment that changes.")
     if plot is not None:
         draw(plot, request.axes, log_mte, wkb=approximate, trusted=trusted)
 

@@ -15,10 +15,11 @@ import numpy as np
 from .._output.text import unknown
 from ..models._base import Model
 from ..models._classic import SIS, Hassell, Linear, Logistic, Ricker
+from ..models._environments import Catastrophes, Stages
 from ..models._observed import LAWS, Observed
 from ..models._paper import Cooperative, MateLimited
 from ..models._reactions import Reactions
-from ..models._wrappers import Fluctuating
+from ..models._wrappers import Fluctuating, layer_of
 
 MODELS: dict[str, type[Model]] = {
     "cooperative": Cooperative,
@@ -33,6 +34,7 @@ MODELS: dict[str, type[Model]] = {
 # The values that add each wrapper, from the inside out.
 WRAPPERS: dict[type[Model], tuple[str, ...]] = {
     Fluctuating: ("variance",),
+    Catastrophes: ("frequency", "survival"),
     Observed: (*LAWS, "initial"),
 }
 MOST_POINTS = 2 * 10**7
@@ -77,6 +79,36 @@ def pairs(
                 f"Cannot read {name + sign + value!r}. Write {form}, with no space around the sign."
             )
     return [(name.strip(), value.strip()) for name, _, value in found]
+
+
+def parse_stages(items: Iterable[str] | None) -> tuple[list[float], dict[str, list[float]]]:
+    """From `TIME:name=factor,name=factor`. A factor that a time does not name keeps its value."""
+    changes: dict[float, dict[str, float]] = {}
+    for item in items or ():
+        text, _, rest = item.partition(":")
+        try:
+            time, named = float(text), {k: float(x) for k, x in pairs(rest.split(","))}
+        except ValueError:
+            raise ValueError(
+                f"Cannot read --stage {item}. Write TIME:name=factor, as 5:K=0.8."
+            ) from None
+        if not time >= max(changes, default=-math.inf):
+            raise ValueError(f"--stage {item} comes after a later stage. Their times must rise.")
+        if twice := named.keys() & changes.setdefault(time, {}).keys():
+            raise ValueError(f"--stage {item}: {min(twice)} is given twice for that time.")
+        changes[time] |= named
+    latest = {name: 1.0 for each in changes.values() for name in each}
+    rows = [latest := latest | each for each in changes.values()]
+    return list(changes), {name: [row[name] for row in rows] for name in latest}
+
+
+def stage_texts(model: Model) -> list[str]:
+    """What `parse_stages` would make the model's stages from."""
+    if (stages := layer_of(model, Stages)) is None:
+        return []
+    factors = {name: np.asarray(x).tolist() for name, x in stages.factors.items()}
+    times = enumerate(np.asarray(stages.at).tolist())
+    return [f"{t!r}:{name}={x[i]!r}" for i, t in times for name, x in factors.items()]
 
 
 def listed(items: Iterable[str] | None) -> list[str]:
@@ -125,10 +157,18 @@ class Request:
         values: numbers and lists, in the order given.
         settings: what all points share, such as a litter size.
         wrapping: the names that belong to wrappers. A model's own field of such a name wins.
+        at, factors: of the stages, if there are any.
         choices: the settings that were given as lists, which only a sweep takes.
     """
 
-    def __init__(self, model: str, items: list[str] | None, **own: str | None):
+    def __init__(
+        self,
+        model: str,
+        items: list[str] | None,
+        stages: list[str] | None = None,
+        **own: str | None,
+    ):
+        self.at, self.factors = parse_stages(stages)
         self.cls, self.own = model_class(model), set(own)
         given = pairs(items) + [(k, x) for k, x in own.items() if x is not None]
         names = [name for name, _ in given]
@@ -163,6 +203,8 @@ class Request:
                 raise ValueError(f"{model}: {name} is no parameter. Write `{name}: jax.Array`.")
             names = [*known, *sorted(self.own), *sorted(self.wrapping)]
             raise ValueError(f"{model}: " + unknown("parameter", name, names))
+        if {"frequency", "survival"} & self.wrapping & set(names):
+            required += ["frequency", "survival"]
         if missing := [name for name in required if name not in names]:
             raise ValueError(
                 f"{model} needs a value for {', '.join(missing)}, as in {missing[0]}=1."
@@ -193,6 +235,7 @@ class Request:
         fields = {name: x for name, x in values.items() if name not in self.own | self.wrapping}
         build: Any = Cooperative.from_scales if self.by_scales else self.cls
         model = Reactions(fields) if self.cls is Reactions else build(**fields, **settings)
+        model = Stages(model, self.at, self.factors) if self.at else model
         for wrapper, names in WRAPPERS.items():
             if own := {k: values[k] for k in names if k in values and k in self.wrapping}:
                 model = wrapper(model, **own)  # type: ignore[call-arg]

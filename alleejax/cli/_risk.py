@@ -15,6 +15,7 @@ from ..exact.tables._reach import MOST_HELD
 from ..inference._fit import fit as fit_again
 from ..models._base import parameters
 from ..models._observed import observer, unobserved
+from ..models._regimes import since
 from ..models._wrappers import Wrapper, title
 from ._figures import check_plot, panels
 from ._mte import exact
@@ -190,6 +191,7 @@ def run(
     target: str | None,
     format: str,
     plot: Path | None,
+    stage: list[str] | None,
 ) -> None:
     stored = series = None
     if fit is None and model is not None and model.lower().endswith(".json"):
@@ -197,13 +199,17 @@ def run(
     if fit is not None:
         series = (stored := load(fit)).series
         stored, model, values = _from_fit(fit, stored, model, values or [])
+        if stage and stored.stages:
+            raise ValueError(f"{fit} has stages of its own, so --stage cannot be given.")
+        stored = stored._replace(doubt="the fit was made without stages") if stage else stored
+        stage = stage or stored.stages
         if n0 is not None or "n0" in dict(pairs(values)):
             series = None
         elif stored.last_count:
             n0 = str(stored.last_count)
     if model is None:
         raise ValueError("Give a MODEL with its values, or --fit FILE.")
-    request = Request(model, values, n0=n0, target=target, horizon=horizon)
+    request = Request(model, values, stage, n0=n0, target=target, horizon=horizon)
     horizons = np.atleast_1d(request.values.pop("horizon", parse_value("horizon", "10,50,100")))
     request.axes.pop("horizon", None)
     if not np.all(horizons >= 0):
@@ -215,6 +221,11 @@ def run(
         if request.axes:
             raise ValueError("The true size is uncertain. To vary a value, also give --n0.")
         mesh = {name: x for name, x in mesh.items() if name != "n0"}
+    elif series is not None and request.at:
+        note("The stages are on the clock of the counts, and horizons begin at the last count.")
+        last = np.nanmax(np.where(np.isnan(series.count), np.nan, series.time))
+        if request.axes:
+            grid, series = since(grid, last), None
     else:
         series = None
     start, _, status = exact(grid, mesh if series is None else mesh | {"n0": 0}, needed=False)

@@ -122,8 +122,9 @@ def run(
     output: Path | None,
     format: str,
     plot: Path | None,
+    stage: list[str] | None,
 ) -> None:
-    request = Request(model, values, n0=n0, t_max=t_max)
+    request = Request(model, values, stage, n0=n0, t_max=t_max)
     check_path(output)
     check_plot(plot, request.axes, (0,))
     ts = None if times is None else np.atleast_1d(parse_value("--times", times))

@@ -10,7 +10,7 @@ from .. import __version__
 from ..data._observations import Counts, Establishments, Extinctions
 from ..models._base import parameters
 from ..models._wrappers import layers
-from ._request import Request
+from ._request import Request, stage_texts
 
 FORMAT, FORMAT_VERSION = "alleejax fit", 2
 _OF_THE_FIT = "free estimates stderr covariance log_likelihood aic converged undetermined"
@@ -45,13 +45,15 @@ def stored(model: str, request: Request, result: Any) -> dict[str, Any]:
         }
         for x in result.data
     ]
+    values = {name: x for name, x in parameters(result.model).items() if not name.endswith("]")}
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "alleejax_version": __version__,
         "model": model,
         "wrappers": [type(x).__name__ for x in layers(result.model)][-2::-1],
-        "parameters": {**parameters(result.model), **request.settings},
+        "parameters": {**values, **request.settings},
+        "stages": stage_texts(result.model),
         **{name: getattr(result, name) for name in _OF_THE_FIT.split()},
         "data": sources,
         "last_count": _last_count(result.data),
@@ -72,6 +74,7 @@ class StoredFit(NamedTuple):
     doubt: str
     units: list[str]
     data: tuple[Any, ...]
+    stages: list[str]
 
     @property
     def series(self) -> Counts | None:
@@ -91,8 +94,10 @@ def _embedded(source: dict[str, Any]) -> Any:
 
 def _parsed(found: dict[str, Any]) -> StoredFit:
     values, free = dict(found["parameters"]), list(found["free"])
-    values |= {name: float(values[name]) for name in free}
-    covariance = np.array(found["covariance"], float).reshape(len(free), len(free))
+    stages = [str(x) for x in found.get("stages", ())]
+    values |= {name: float(values[name]) for name in free if name in values or not stages}
+    size = sum(np.size(found["estimates"][name]) for name in free) if stages else len(free)
+    covariance = np.array(found["covariance"], float).reshape(size, size)
     loose = ", ".join(found["undetermined"])
     doubt = f"the data do not determine {loose}" * bool(loose)
     doubt = doubt if found["converged"] else "the fit did not converge"
@@ -101,7 +106,15 @@ def _parsed(found: dict[str, Any]) -> StoredFit:
     )
     data = tuple(map(_embedded, found["data"])) if found["format_version"] > 1 else ()
     return StoredFit(
-        str(found["model"]), values, free, covariance, found["last_count"], doubt, units, data
+        str(found["model"]),
+        values,
+        free,
+        covariance,
+        found["last_count"],
+        doubt,
+        units,
+        data,
+        stages,
     )
 
 

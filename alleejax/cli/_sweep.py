@@ -119,8 +119,9 @@ def run(
     chunk_size: int | None,
     format: str,
     plot: Path | None,
+    stage: list[str] | None,
 ) -> None:
-    request = Request(model, values, n0=n0, target=None, horizon=None, goal=None, t_max=None)
+    request = Request(model, values, stage, n0=n0, target=None, horizon=None, goal=None, t_max=None)
     wanted = listed(quantity) or ["log_mte"]
     _check_wanted(wanted, request.values)
     check_plot(plot, request.axes)
@@ -130,6 +131,7 @@ def run(
     labels = dict(zip(request.choices, np.ix_(*request.choices.values()), strict=True))
     record: dict[str, Any] = {"model": request.cls.__name__}
     record |= {name: str(x) for name, x in request.settings.items() if name not in labels}
+    record |= {"stages": " ".join(stage)} if stage else {}
     record |= {"runs": runs} if "simulate" in wanted else {}
 
     def fn(key: Any = None, **point: Any) -> dict[str, Any]:

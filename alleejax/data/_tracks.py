@@ -29,6 +29,7 @@ class Track:
         row: the flat position in the data.
         source: the position whose fields hold during the gap before the row.
         count: NaN where there is none.
+        time: on the data's clock.
         gap: the time since the row before.
         begins: whether nothing is known before this row.
         is_alone: whether no other count has its time.
@@ -41,6 +42,7 @@ class Track:
     row: Places
     source: Places
     count: Float[Either, " rows"]
+    time: Float[Either, " rows"]
     gap: Float[Either, " rows"]
     begins: Flags
     is_alone: Flags
@@ -116,6 +118,7 @@ def track_of(data: Census, has_prior: bool, visits_missed: bool = False) -> Trac
         row=order,
         source=order[xp.where(begins, i, source)],
         count=count,
+        time=time,
         gap=gap,
         begins=begins,
         is_alone=~(is_repeat | xp.roll(is_repeat, -1)),

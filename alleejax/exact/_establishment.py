@@ -15,12 +15,20 @@ from .._batching.schedule import on_accelerator
 from .._numerics.arrays import Either, as_counts, quotient, select
 from .._numerics.banded import log_weighted_sum
 from .._numerics.scaled import Scaled, vector_log
-from ..models._adjoint import Moved, evaluate_with_adjoint, has_many_weights, with_slopes
-from ..models._base import Model, parameters, with_parameters
+from ..models._adjoint import (
+    Moved,
+    evaluate_with_adjoint,
+    has_many_weights,
+    with_slopes,
+    with_slopes_in,
+)
+from ..models._base import Model
 from ..models._chain import is_single_step, longest_jumps, rates_by_jump
+from ..models._environments import is_changing
 from ..models._grid import Method, Tile, evaluate, numbers
 from ..models._status import Status, first_failure, flag, most_states, report
 from ._law import Law
+from .changing._lifetimes import solve_lifetime
 from .solvers._elimination import SAFE, UNSOUND, Moves, Race
 from .tables._moves import descend, descend_reversibly, front_footprint, reverse_footprint
 
@@ -131,43 +139,42 @@ def solve_fate(
     arguments: Mapping[str, Either],
     wins: Any = np.True_,
     slopes_in: tuple[str, ...] = (),
+    n_max: int | None = None,
 ) -> Law:
     """The log chance of establishing where `wins`, and elsewhere of failing to."""
     method = Method(_fates, 512, front_footprint(model) + 8 * _WIDE_BLOCK, on_tiles=True)
     given: dict[str, Any] = {"known": {"wins": wins}, "cost": arguments["goal"]}
 
-    def solve(values: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        return evaluate(method, with_parameters(model, values), arguments, **given)
+    def solve(model: Model) -> tuple[jax.Array, jax.Array]:
+        if is_changing(model):
+            return solve_lifetime(model, arguments, wins=wins, n_max=n_max)
+        return evaluate(method, model, arguments, **given)
 
-    slopes = []
-    if slopes_in:
-        values = {name: parameters(model)[name] for name in slopes_in}
-        log, pull_back, status = jax.vjp(solve, values, has_aux=True)
-        slopes = [pull_back(np.ones(log.shape, log.dtype))[0][name] for name in slopes_in]
-    elif has_many_weights(model):
+    if has_many_weights(model) and not slopes_in and not is_changing(model):
+        adjoint = Method(_with_adjoint, 1, reverse_footprint(model))
         (log, *_), status = evaluate_with_adjoint(
-            Method(_with_adjoint, 1, reverse_footprint(model)),
-            model,
-            arguments,
-            plainly=method,
-            **given,
+            adjoint, model, arguments, plainly=method, **given
         )
-    else:
-        log, status = solve({})
+        return Law.of(log, np.zeros(log.shape, log.dtype), [], status)
+    log, slopes, status = with_slopes_in(solve, model, slopes_in)
     return Law.of(log, np.zeros(log.shape, log.dtype), slopes, status)
 
 
 @entry_point
-def log_establishment(model: Model, n0: ArrayLike, goal: ArrayLike) -> jax.Array:
+def log_establishment(
+    model: Model, n0: ArrayLike, goal: ArrayLike, *, n_max: int | None = None
+) -> jax.Array:
     """log P(the size reaches `goal` or more before 0), from `n0`.
 
     For single steps P = Σ_{k<n0} ρ(k) / Σ_{k<goal} ρ(k), with ρ(k) = Π_{j=1..k} d(j)/b(j). As a
     function of `n0` it is steepest at the Allee threshold.
 
+    `n_max` is needed only under `Catastrophes` or `Stages`, for a `goal` that is traced.
+
     >>> print(jnp.exp(aj.log_establishment(aj.Linear(b=1, d=1), [1, 5], goal=10)).round(6))
     [0.1 0.5]
     """
     arguments = numbers(n0=as_counts("n0", n0), goal=goal)
-    found = solve_fate(model, arguments)
+    found = solve_fate(model, arguments, n_max=n_max)
     report(found.status, model, arguments)
     return jax.device_put(found.log)

@@ -16,6 +16,7 @@ from .._numerics.arrays import float_type, frozen
 from .._numerics.threefry import as_keys, words_of
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import is_single_step
+from ..models._environments import is_changing
 from ..models._grid import Method, evaluate, numbers
 from ..models._start import survey
 from ..models._status import Status, report, static_count
@@ -151,7 +152,7 @@ class ExtinctionTime(eqx.Module):
         grid = broadcast_shape({**parameters(self.model), **arguments})
         full = (*(static_count("shape", size) for size in sizes), *grid)
         static_count("the number of draws", float(math.prod(full)), most=2**32)
-        single_step = is_single_step(self.model)
+        single_step = is_single_step(self.model) and not is_changing(self.model)
         if single_step:
             draws, status = self._by_levels(key, full)
         else:

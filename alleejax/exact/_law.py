@@ -29,13 +29,15 @@ from .._numerics.arrays import (
     log_complement,
     may_hold,
 )
-from ..models._adjoint import Moved, Slopes, evaluate_with_adjoint
+from ..models._adjoint import Moved, Slopes, evaluate_with_adjoint, with_slopes_in
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import longest_jumps
+from ..models._environments import is_changing
 from ..models._grid import Method, Tile
 from ..models._start import survey
 from ..models._status import Status, static_count
 from ._attempt import TABLES, Outcome, Settings, attempt
+from .changing._law import solve_changing_law
 from .solvers._problem import Answer, Codes, Mask, Rows, Time
 from .tables._reach import require_bound
 from .tables._table import state_count
@@ -254,12 +256,20 @@ def solve_law(
         wanted: where this is false, nothing is computed.
     """
     status, n_max = None, request.n_max
-    if "n0" not in arguments:
-        start, status = survey(model, {})
-        arguments = {**arguments, "n0": start.n0}
     known: dict[str, Any] = {"log_scale": log_scale, "width": width, "wanted": wanted, "kind": kind}
     types = {"wanted": np.dtype(bool), "kind": np.dtype(np.int32)}
     known = {k: array_module(x).asarray(x, types.get(k, float_type())) for k, x in known.items()}
+    if is_changing(model):
+
+        def of_model(model: Model) -> tuple[Grid, tuple[Grid, Codes]]:
+            found, codes = solve_changing_law(model, arguments, known, n_max, request.most_states)
+            return found[0], (found[1], codes)
+
+        log, slopes, (slope, codes) = with_slopes_in(of_model, model, request.slopes_in)
+        return Law.of(log, slope, slopes, codes)
+    if "n0" not in arguments:
+        start, status = survey(model, {})
+        arguments = {**arguments, "n0": start.n0}
     bound = math.inf if n_max is None else float(static_count("n_max", n_max))
     rows = math.prod(broadcast_shape({**parameters(model), **arguments, **known}))
 

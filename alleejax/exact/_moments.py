@@ -8,10 +8,12 @@ import numpy as np
 
 from .._numerics.arrays import epsilon, frozen
 from ..models._base import Model
+from ..models._environments import is_changing
 from ..models._grid import Method, evaluate, numbers
 from ..models._start import survey
 from ..models._status import Status, flag, report
 from ._mte import solve_mte
+from .changing._lifetimes import log_spread
 from .solvers._factor import Factor
 from .tables._moves import descents_footprint, table_of_moves
 from .tables._reach import MOST_HELD, reach, states_to_hold
@@ -38,6 +40,10 @@ def _log_std(
 
 
 def log_std(model: Model, arguments: dict[str, jax.Array], n_max: int | None) -> jax.Array:
+    if is_changing(model):
+        value, status = log_spread(model, arguments | numbers(n_max=n_max))
+        report(status, model, arguments)
+        return value
     log_mean, status = solve_mte(frozen(model), arguments | numbers(n_max=n_max))
     start, _ = survey(model, arguments)
     size, status = states_to_hold(model, start, status) if n_max is None else (n_max, status)

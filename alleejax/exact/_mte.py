@@ -16,6 +16,7 @@ from .._numerics.arrays import float_type, frozen, is_plain, may_hold
 from ..models._adjoint import evaluate_with_adjoint, has_many_weights
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import is_single_step
+from ..models._environments import is_changing
 from ..models._grid import Method, evaluate, numbers
 from ..models._probing import is_probed
 from ..models._start import Start, survey
@@ -24,6 +25,7 @@ from ..models._wrappers import is_fluctuating
 from ._by_segments import FEW_STATES
 from ._downward import suits
 from ._mte_kernel import Effort, on_tile, with_adjoint
+from .changing._lifetimes import solve_lifetime
 from .solvers._problem import Codes, Mask, Rows
 from .tables._moves import front_footprint, reverse_footprint
 from .tables._tail import with_closed_tail
@@ -86,6 +88,8 @@ def _unsolved(found: MeanTime) -> Mask:
 
 def solve_mte(model: Model, arguments: dict[str, jax.Array]) -> MeanTime:
     """Where the values are known, a method is compiled and run only if a point needs it."""
+    if is_changing(model):
+        return MeanTime(*solve_lifetime(model, arguments))
     if is_fluctuating(model):
         model = with_closed_tail(model, survey(model, arguments)[0])
     problem = _Problem(model, arguments)

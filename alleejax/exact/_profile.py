@@ -4,17 +4,20 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from .._batching.placement import entry_point
 from .._numerics.banded import log_substitute
-from ..models._base import Model
+from ..models._base import Model, parameters, with_parameters
 from ..models._chain import longest_jumps
+from ..models._environments import is_changing
 from ..models._grid import Codes, Mask, Method, Rows, Tile, evaluate, numbers
 from ..models._start import survey
 from ..models._status import most_states, report, static_count
 from ..models._wrappers import is_fluctuating
 from ._by_segments import FEW_STATES, log_profile_by_segments, stretch_for
+from ._mte import log_mte
 from ._mte_kernel import judge
 from .solvers._elimination import Descent, Front, Moves, remove_for_time
 from .tables._moves import descend, descents_footprint, front_footprint, moves_at
@@ -59,16 +62,21 @@ def _profiles(tile: Tile, ok: Mask, horizon: Rows, fate: Rows, up_to: int) -> tu
 
 
 @entry_point
-def log_mte_profile(model: Model, up_to: int) -> jax.Array:
+def log_mte_profile(model: Model, up_to: int, *, n_max: int | None = None) -> jax.Array:
     """`log_mte` for every start 0, 1, …, `up_to`, on a last axis. Higher states still count.
 
     A scan down the states gives the mean time u(n) to fall below n, and the chance p(n, c) of then
     landing on n − c. A logsumexp scan up them gives τ(n) = u(n) + Σ_c p(n, c) τ(n − c).
 
+    In a changing world each start is solved by itself, and `n_max` is as for `log_mte`.
+
     >>> jnp.exp(aj.log_mte_profile(aj.Linear(b=0, d=1), 3)).round(3).tolist()
     [0.0, 1.0, 1.5, 1.833]
     """
     up_to = static_count("up_to", up_to, most=most_states())
+    if is_changing(model):
+        widened = with_parameters(model, {k: x[..., None] for k, x in parameters(model).items()})
+        return log_mte(widened, np.arange(up_to + 1), n_max=n_max)
     start, status = survey(model, numbers(n0=up_to))
     footprint = front_footprint(model) + up_to * descents_footprint(model)
     value, status = evaluate(

@@ -12,9 +12,11 @@ from .._numerics.arrays import epsilon, frozen, in_float64
 from .._numerics.banded import log_substitute, log_weighted_sum
 from ..models._base import Model
 from ..models._chain import longest_jumps, rates_by_jump
+from ..models._environments import is_changing
 from ..models._grid import Method, evaluate, numbers
 from ..models._start import survey
 from ..models._status import Status, first_failure, flag, report, static_count
+from .changing._long_run import solve_long_run
 from .solvers._elimination import SAFE, UNSOUND
 from .solvers._factor import Factor
 from .tables._moves import descents_footprint, table_of_moves
@@ -128,6 +130,10 @@ def _quasi_stationary(model: Model, ok: Any, fate: Any, n_max: int, **far: Any) 
 
 
 def _law(function: Any, model: Model, n_max: int | None) -> Any:
+    if is_changing(model):
+        found, status = solve_long_run(model, n_max, lowest=int(function is _quasi_stationary))
+        report(status, model, {})
+        return QuasiStationary(*found) if function is _quasi_stationary else Stationary(found[0])
     start, status = survey(model, numbers(n0=0))
     if n_max is None:
         size, status = states_to_hold(model, start, status)

@@ -12,7 +12,9 @@ from .._batching.stages import array_module, choose, on_host, repeat
 from .._numerics.arrays import float_type, frozen
 from ..models._base import Model
 from ..models._chain import flows, is_single_step, longest_jumps
+from ..models._environments import Switching, is_changing, layers_of
 from ..models._grid import Method, evaluate, numbers
+from ..models._regimes import in_each_regime, stage_count
 from ..models._status import Status, report, static_count
 from ._law import Request, solve_law
 from .solvers._problem import Codes, Mask, Rows
@@ -30,13 +32,22 @@ _DEAR = 2**11
 
 
 def _delay(model: Model, ok: Mask, start: Rows, stop: Rows, **_: Rows) -> tuple[Rows, None]:
+    """The longest in any environment. It is `inf` where the rest of the time has another law."""
+    if not is_changing(model):
+        return _time_to_fall(model, start, stop), None
+    if stage_count(model) > 1 or any(x.start is not None for x in layers_of(model, Switching)):
+        return jnp.full_like(start, jnp.inf), None
+    return in_each_regime(lambda x: _time_to_fall(x, start, stop), model).max(), None
+
+
+def _time_to_fall(model: Model, start: Rows, stop: Rows) -> Rows:
     """A time that the fall from `stop` to `start` hardly ever takes: its mean and eight spreads."""
     edges = start * (stop / start) ** jnp.linspace(0, 1, 513, dtype=start.dtype)
     gains, losses = jax.vmap(lambda n: flows(model, n))(edges[:-1])
     drift = jnp.where(losses == jnp.inf, jnp.inf, losses - gains)
     time = jnp.where(drift > 0, jnp.diff(edges) / drift, jnp.inf)
     variance = time * max(longest_jumps(model)) * ((gains + losses) / drift) / drift
-    return time.sum() + 8 * jnp.sqrt(jnp.nansum(variance)), None
+    return time.sum() + 8 * jnp.sqrt(jnp.nansum(variance))
 
 
 class _Search(NamedTuple):

@@ -88,7 +88,9 @@ class AlleeTest(NamedTuple):
 def _refitted(fit: Fit, samples: list[tuple[Any, ...]]) -> np.ndarray:
     """The greatest log-likelihood of each sample, from the estimate and from the user's start."""
     optimum, count = fit._optimum, len(samples)
-    as_term = functools.partial(prepare, fit.model, free=fit.free, tolerance=fit.tolerance)
+    as_term = functools.partial(
+        prepare, fit.model, free=fit._coordinates.free, tolerance=fit.tolerance
+    )
     terms = [[*filter(None, map(as_term, each))] for each in samples]
     objective = optimum.objective._replace(samples=terms)
     # From an estimate on a bound, no search would leave the bound.

@@ -1,6 +1,7 @@
 """Free parameters as a vector without constraints."""
 
 import dataclasses
+import json
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -173,8 +174,18 @@ def _is_usable(spec: dataclasses.Field, x: Any) -> Any:
     return within_bounds(spec, x) | (np.isin(x, bounds(spec)) & np.isfinite(x))
 
 
-def free_names(model: Model, free: Any) -> tuple[str, ...]:
-    known = parameters(model)
+def entries_of(model: Model, name: str) -> list[str]:
+    """The parameters that make up a list, such as `K_factor`. A rate of 0 between two
+    environments says that they do not meet, and is left out."""
+    values = parameters(model)
+    entries = [x for x in values if x.startswith(f"{name}[")]
+    entries = [x for x in entries if "," not in x or np.any(values[x])]
+    return sorted(entries, key=lambda x: json.loads(x[len(name) :]))
+
+
+def free_names(model: Model, free: Any) -> dict[str, list[str]]:
+    """The parameters that each free name stands for."""
+    known = dict.fromkeys(x for name in parameters(model) for x in (name.partition("[")[0], name))
     names = tuple(free) if isinstance(free, Iterable) and not isinstance(free, str) else (free,)
     for name in names:
         if not isinstance(name, str):
@@ -190,4 +201,8 @@ def free_names(model: Model, free: Any) -> tuple[str, ...]:
             raise ValueError(unknown("parameter", name, known) + hint)
     if not names or len(set(names)) < len(names):
         raise ValueError(f"free must name one or more of {list(known)}, each once.")
-    return names
+    found = {x: [x] if x in parameters(model) else entries_of(model, x) for x in names}
+    entries = [x for each in found.values() for x in each]
+    if not entries or len(set(entries)) < len(entries):
+        raise ValueError(f"free must name one or more parameters, each once, not {entries}.")
+    return found

@@ -37,7 +37,7 @@ class Fit:
         model: with the estimates in place.
         data: the data sets, as a tuple.
         free: the names of the parameters that were estimated.
-        estimates: their values, by name.
+        estimates: their values, by name. `transitions` lists its rates that are not 0, row by row.
         log_likelihood: at the estimates. It is exact, unless there is a `tolerance`.
         tolerance: the error that it was allowed, or None.
         log_likelihood_error: the estimate of the error that it has, or 0 without a tolerance.
@@ -48,27 +48,42 @@ class Fit:
         undetermined: the names of the parameters that these data do not pin down.
     """
 
-    def __init__(self, optimum: Optimum, data: tuple[Any, ...], tolerance: float | None = None):
+    def __init__(
+        self,
+        optimum: Optimum,
+        data: tuple[Any, ...],
+        tolerance: float | None = None,
+        lists: dict[str, list[str]] | None = None,
+    ):
         self._optimum, self._coordinates = optimum, optimum.objective.coordinates
         self._errors: Errors = errors_of(optimum)
         self._profiles: dict[tuple[int, float], tuple[Profile, Ends]] = {}
         self.model: Any = self._coordinates.model(optimum.x.astype(float_type()))
-        self.data, self.free = data, self._coordinates.free
+        self._lists = lists or {name: [name] for name in self._coordinates.free}
+        self.data, self.free = data, tuple(self._lists)
         self.estimates = self._by_name(self._errors.values)
         self.log_likelihood = -optimum.value
         self.stderr = self._by_name(self._errors.stderr)
         self.covariance = self._errors.covariance
         self.aic = 2 * len(optimum.x) - 2 * self.log_likelihood
         self.converged = not optimum.trouble
-        loose = self._coordinates.split(self._errors.reasons != "")
+        loose = self._split(self._errors.reasons != "")
         self.undetermined = tuple(name for name in self.free if loose[name].any())
         plans = optimum.objective.solutions(optimum.x) if tolerance else []
         self.tolerance = tolerance
         self.log_likelihood_error = float(sum(x.errors.sum() for each in plans for x in each))
         self._misfit = misfit(self.model, optimum.objective.samples[0], len(optimum.x))
 
+    def _split(self, vector: np.ndarray) -> dict[str, np.ndarray]:
+        """A list, such as `K_factor`, has its free entries on a last axis."""
+        parts = self._coordinates.split(vector)
+        return {
+            name: parts[name] if name in parts else np.stack([parts[x] for x in entries], axis=-1)
+            for name, entries in self._lists.items()
+        }
+
     def _by_name(self, vector: np.ndarray) -> dict[str, Any]:
-        return {k: x if x.ndim else float(x) for k, x in self._coordinates.split(vector).items()}
+        return {k: x if x.ndim else float(x) for k, x in self._split(vector).items()}
 
     def __repr__(self) -> str:
         return summary(self, self._errors, self._optimum.trouble)
@@ -127,7 +142,7 @@ class Fit:
     def _index(self, name: str) -> np.ndarray:
         labels = self._errors.labels
         places = {label: np.array(i) for i, label in enumerate(labels)}
-        places |= self._coordinates.split(np.arange(len(labels)))
+        places |= self._split(np.arange(len(labels)))
         if not isinstance(name, str) or name not in places:
             raise ValueError(unknown("free parameter", name, places))
         return places[name]
@@ -177,7 +192,8 @@ def fit(
         raise TypeError("fit cannot be traced. Under jit, vmap or grad, use log_likelihood.")
     if not in_float64():
         warn('A fit in float32 is rough. First run jax.config.update("jax_enable_x64", True).')
-    names, sets = free_names(model := in_working_precision(model), free), data_sets(data)
+    lists, sets = free_names(model := in_working_precision(model), free), data_sets(data)
+    names = tuple(x for each in lists.values() for x in each)
     tolerance = (
         _USUAL_TOLERANCE if isinstance(tolerance, str) and tolerance == "auto" else tolerance
     )
@@ -188,7 +204,7 @@ def fit(
     tolerance = tolerance if any(x.tracks for x in terms) else None
     coordinates = conditioned(Coordinates.of(model, names, floors(model, terms)), terms)
     objective = Objective.frugal(coordinates, terms, tolerance)
-    result = Fit(find_optimum(objective, starts, max_steps), sets, tolerance)
+    result = Fit(find_optimum(objective, starts, max_steps), sets, tolerance, lists)
     if result._misfit:
         warn(result._misfit)
     return result

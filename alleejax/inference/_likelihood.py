@@ -16,6 +16,7 @@ from ..data._observations import Counts, Establishments, Observations
 from ..exact._establishment import solve_fate
 from ..exact._interpolation import Questions, solve_at_many_times
 from ..exact._law import Law, Request, solve_law
+from ..exact.filtering._census import is_filtered
 from ..exact.filtering._failures import require_results
 from ..exact.filtering._plans import Demand
 from ..exact.filtering._scores import score_track, shared_out
@@ -23,7 +24,6 @@ from ..exact.solvers._problem import Mask
 from ..exact.tables._reach import MOST_HELD
 from ..exact.tables._window import Kind
 from ..models._base import Model, at_rows, require_model
-from ..models._observed import observer
 from ..models._status import Status, allowed_error, check, explain, report, static_count
 from ._terms import Column, Outcomes, Term, data_sets, prepare
 
@@ -75,7 +75,7 @@ def log_chances(model: Model, data: Observations, outcomes: Outcomes, request: R
     """Of each outcome. The model's fields are single, or have an entry for each."""
     if isinstance(data, Establishments):
         asked = {"n0": outcomes.n0, "goal": outcomes.end}
-        return solve_fate(model, asked, outcomes.kind == 1, request.slopes_in)
+        return solve_fate(model, asked, outcomes.kind == 1, request.slopes_in, request.n_max)
     if isinstance(data, Counts):
         asked = {"n0": outcomes.n0, "n1": outcomes.end, "dt": outcomes.t}
         return solve_law(model, asked, Kind.TRANSITION, request, wanted=outcomes.weight > 0)
@@ -115,7 +115,8 @@ def _of_term(model: Model, term: Term, demand: Demand) -> Array:
         solved = [score_track(model, x, shared_out(demand, term.tracks)) for x in term.tracks]
         has_values = not is_traced((model, term.data))
         # Exact counts that coarse nodes cannot serve may still be within the exact method's reach.
-        if not (has_values and observer(model) is None and any(x.status for x, _ in solved)):
+        has_exact_method = not is_filtered(model, term.data, None)
+        if not (has_values and has_exact_method and any(x.status for x, _ in solved)):
             if has_values:
                 require_results(model, term.data, term.tracks, [x for _, x in solved])
             logs = array_module([x for x, _ in solved]).stack([x.log for x, _ in solved])

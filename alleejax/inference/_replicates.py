@@ -20,6 +20,7 @@ from ..exact.filtering._future import size_quantiles
 from ..exact.tables._hidden import by_row
 from ..models._base import Model, at_rows
 from ..models._count_laws import CountTable, are_whole, draw_count
+from ..models._environments import environment_count
 from ..models._observed import observer, unobserved
 from ..models._wrappers import Wrapper
 from ..simulation._simulate import MAX_EVENTS, advance
@@ -102,6 +103,10 @@ def _first_sizes(key: jax.Array, model: Model, data: Counts, track: Track, count
 
 def _wrapped_counts(key: jax.Array, model: Model, data: Counts, count: int) -> list[Any]:
     """Each size is a random quantile of its law given the one before, so no event is simulated."""
+    if environment_count(model) > 1:
+        raise ValueError(
+            "The bootstrap cannot draw counts under Switching. Compare the fits by AIC."
+        )
     track = track_of(Census.of(data), has_prior(model))
     of_start, of_steps, of_counts = jax.random.split(key, 3)
     begins = np.flatnonzero(track.begins)
@@ -110,7 +115,9 @@ def _wrapped_counts(key: jax.Array, model: Model, data: Counts, count: int) -> l
     for step in range(1, lengths.max()):
         rows = begins[step < lengths] + step
         sources = np.tile(track.source[rows], count)[:, None]
-        before = Counts(0, sizes[:, rows - 1].reshape(-1, 1))
+        before = Counts(
+            np.tile(track.time[rows - 1], count)[:, None], sizes[:, rows - 1].reshape(-1, 1)
+        )
         levels = jax.random.uniform(jax.random.fold_in(of_steps, step), (1, len(sources), 1))
         after = size_quantiles(
             unobserved(at_rows(model, data.shape, sources)),

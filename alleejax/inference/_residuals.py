@@ -22,6 +22,7 @@ from ..exact.tables._hidden import Table, by_row, hint_of
 from ..models._base import Model
 from ..models._count_laws import CountTable, shares_beside, tails
 from ..models._observed import Number, log_poisson, observer
+from ..models._regimes import Environments
 
 # A hundredth is finer than any drawing of residuals shows.
 _DEMAND = Demand(tolerance=1e-2, is_summed=False)
@@ -63,7 +64,8 @@ def _tails(
 
 
 def _first_law(model: Model, sizes: Number) -> Number:
-    return jnp.exp(log_poisson(sizes, observer(model).initial))  # type: ignore[union-attr, arg-type]
+    shares = jnp.resize(Environments.of(model).first, sizes.shape)
+    return shares * jnp.exp(log_poisson(sizes, observer(model).initial))  # type: ignore[union-attr, arg-type]
 
 
 def residuals(model: Model, data: Counts, places: np.ndarray | float) -> np.ndarray:

@@ -92,7 +92,7 @@ def summary(fit: Any, errors: Errors, trouble: str) -> str:
     for label, value, error, why in zip(*errors[:3], errors.reasons, strict=True):
         rows.append([printable(label), f"{value:.5g}", f"{error:.3g}", "undetermined" * bool(why)])
     for name, x in parameters(fit.model).items():
-        if name not in fit.free:
+        if name not in fit._coordinates.free and not ("," in name and not np.any(x)):
             held = f"{x.item():.5g}" if x.size == 1 else "by row"
             rows.append([printable(name), held, "fixed", ""])
     return "\n".join(

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -71,6 +72,21 @@ def directions(here: Slopes) -> list[Slopes]:
     }
     along_weights = [zero._replace(weights=together)] if together else []
     return [zero._replace(parameters=x) for x in each] + along_weights
+
+
+def with_slopes_in(
+    function: Callable[[Model], tuple[Array, Any]], model: Model, names: tuple[str, ...]
+) -> tuple[Array, list[np.ndarray], Any]:
+    """A result at each point, its slopes in parameters that each point has its own of, and the rest."""
+    if not names:
+        result, rest = function(model)
+        return result, [], rest
+    values = {name: parameters(model)[name] for name in names}
+    result, pull_back, rest = jax.vjp(
+        lambda x: function(with_parameters(model, x)), values, has_aux=True
+    )
+    [slopes] = pull_back(np.ones(result.shape, result.dtype))
+    return result, [np.asarray(slopes[name]) for name in names], rest
 
 
 def has_many_weights(model: Model) -> bool:

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, SupportsFloat, TypeVar
 
 import equinox as eqx
@@ -54,6 +54,15 @@ class Limit(NamedTuple):
     text: str
 
 
+class Rule(NamedTuple):
+    """Something that a point must keep to: "`name` = `value` must `text`"."""
+
+    kept: Any
+    name: str
+    value: Any
+    text: str
+
+
 class Model(eqx.Module):
     """A population of size n that jumps to n + `jumps[i]` at the rate `rates(n)[i]`.
 
@@ -76,6 +85,8 @@ class Model(eqx.Module):
     jumps: ClassVar[tuple[int, ...]]
     # Whether valid parameters alone make the rates non-negative, which spares checking them.
     _rates_are_safe: ClassVar[bool] = False
+    # For a wrapper under which the exact methods reach less far, how far.
+    _size_limit: ClassVar[str] = ""
 
     @abc.abstractmethod
     def rates(self, n: jax.Array) -> Rates:
@@ -99,6 +110,10 @@ class Model(eqx.Module):
 
     def _limits(self) -> tuple[Limit, ...]:
         """One constraint among the parameters, solved for each of them in turn."""
+        return ()
+
+    def _rules(self) -> Iterable[Rule]:
+        """What a wrapper's own numbers must keep to, beside their bounds."""
         return ()
 
     def __init_subclass__(cls, **options: Any) -> None:

@@ -10,7 +10,7 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from ._base import Model, field, positive
-from ._wrappers import Wrapper, layer_of
+from ._wrappers import Wrapper, layer_of, with_inner
 
 Number = Float[Array, "*#shape"]
 LAWS = ("detection", "effort", "error")
@@ -119,4 +119,4 @@ def unobserved(model: Model) -> Model:
         return model
     if isinstance(model, Observed):
         return model.model
-    return eqx.tree_at(lambda x: x.model, model, unobserved(model.model))
+    return with_inner(model, unobserved(model.model))

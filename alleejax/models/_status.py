@@ -23,8 +23,9 @@ from .._numerics.arrays import (
     nearest_whole,
     unmasked,
 )
-from ._base import Model, at_rows, bounds, parameter_fields, parameters, within_bounds
+from ._base import Model, Rule, at_rows, bounds, parameter_fields, parameters, within_bounds
 from ._replay import replay_rates
+from ._wrappers import layers
 
 
 class Status(enum.IntEnum):
@@ -137,23 +138,25 @@ def allowed_error(tolerance: Any) -> float | None:
 def _conditions(model: Model | None, arguments: Mapping[str, Any]) -> Iterator[tuple[Any, ...]]:
     """Every rule that a point must keep: (kept, status if not, name, value, what it asks)."""
     if model is not None:
-        yield from _parameter_conditions(model)
+        for kept, name, value, text in parameter_rules(model):
+            yield kept, Status.BAD_PARAMETER, name, value, text
     for name, x in arguments.items():
         rule, text = _RULES[name]
         yield rule(x), Status.BAD_ARGUMENT, name.split()[-1], x, text
 
 
-def _parameter_conditions(model: Model) -> Iterator[tuple[Any, ...]]:
+def parameter_rules(model: Model) -> Iterator[Rule]:
     values = parameters(model)
     for name, spec in parameter_fields(model).items():
         (lower, upper), strict = bounds(spec), spec.metadata.get("positive")
         text = "be finite"
         text += " and above 0" if strict else f" and at least {lower:g}" * (lower > -math.inf)
         text += f" and at most {upper:g}" * (upper < math.inf)
-        yield within_bounds(spec, values[name]), Status.BAD_PARAMETER, name, values[name], text
+        yield Rule(within_bounds(spec, values[name]), name, values[name], text)
     for name, lower, _, text in model._limits()[:1]:
-        kept = values[name] >= lower * (1 - 2 * epsilon())
-        yield kept, Status.BAD_PARAMETER, name, values[name], text
+        yield Rule(values[name] >= lower * (1 - 2 * epsilon()), name, values[name], text)
+    for layer in layers(model):
+        yield from layer._rules()
 
 
 def flag(failed: Any, status: Any) -> jax.Array:
@@ -192,9 +195,14 @@ def report(
         return
     index = tuple(int(i) for i in np.argwhere(codes)[0])
     reason = explain(Status(codes[index]), limit)
+    if codes[index] == Status.TOO_MANY_STATES and (
+        own := next(filter(None, (x._size_limit for x in layers(model))), "")
+    ):
+        reason = f"more states matter than the limit {own}"
     for kept, _, name, value, text in _conditions(model, arguments):
         if not np.broadcast_to(kept, codes.shape)[index]:
-            reason = f"{name} = {np.broadcast_to(value, codes.shape)[index]:.12g} must {text}"
+            shown = "" if value is None else f" = {np.broadcast_to(value, codes.shape)[index]:.12g}"
+            reason = f"{name}{shown} must {text}"
             break
     if codes.ndim == 0:
         raise ValueError(f"{type(model).__name__}: {reason}.")

@@ -1,7 +1,8 @@
 """Models that wrap a model, and environmental noise."""
 
+import copy
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import jax
@@ -13,7 +14,7 @@ from ._landscape import Landscape, net
 
 Kind = TypeVar("Kind", bound=Model)
 # A size at which the growth rate per head has reached its limit, and a cubic fits in a float32.
-_VAST = 2.0**40
+VAST = 2.0**40
 
 
 class Wrapper(Model):
@@ -79,6 +80,40 @@ class Fluctuating(Wrapper):
         return [*each_rate(self.model, n), noise, noise]
 
 
+class Multiplied(Wrapper):
+    """A model whose upward rates are all multiplied by one factor, and its downward by another."""
+
+    _births: jax.Array
+    _deaths: jax.Array
+
+    _rates_are_safe = Wrapper._rates_are_safe  # type: ignore[assignment]
+    leading_rates = Wrapper.leading_rates
+    subleading_rates = Wrapper.subleading_rates
+    _limits = Wrapper._limits
+
+    def rates(self, n: jax.Array) -> Rates:
+        pairs = zip(self.jumps, each_rate(self.model, n), strict=True)
+        return [w * (self._births if jump > 0 else self._deaths) for jump, w in pairs]
+
+
+def with_inner(wrapper: Kind, inner: Model) -> Kind:
+    """A copy that wraps another model, unchecked."""
+    found = copy.copy(wrapper)
+    object.__setattr__(found, "model", inner)
+    return found
+
+
+def with_innermost(model: Model, change: Callable[[Model], Model]) -> Model:
+    if not isinstance(model, Wrapper):
+        return change(model)
+    return with_inner(model, with_innermost(model.model, change))
+
+
+def without_noise(model: Model) -> Model:
+    """The part that has the drift. Noise would cancel in it, but only to rounding."""
+    return layer_of(model, Multiplied) or innermost(model)
+
+
 def layers(model: Model) -> Iterator[Model]:
     """The model, and each that is inside it."""
     yield model
@@ -112,7 +147,7 @@ def with_noise(found: Landscape, model: Model) -> Landscape:
     """The innermost model's landscape, with the fate of log n, which the noise pulls down."""
     if not is_fluctuating(model):
         return found
-    vast, pull = jnp.full_like(found.horizon, _VAST), environmental_variance(model) / 2
+    vast, pull = jnp.full_like(found.horizon, VAST), environmental_variance(model) / 2
     # Where the two balance, the population comes back, but after an infinite mean time.
     returns = (net(net_flow(innermost(model), vast, "rates") / vast, pull) < 0) | (found.fate < 0)
     fate = jnp.where(pull > 0, jnp.where(returns, -1, 1), found.fate)

@@ -14,6 +14,7 @@ from ..exact._establishment import log_establishment
 from ..exact._extinction_time import ExtinctionTime
 from ..exact.filtering._future import size_quantiles
 from ..models._base import at_rows, broadcast_shape, parameters
+from ..models._environments import is_changing
 from ..models._observed import observer
 from ..models._status import confidence, static_count
 from ..models._wrappers import is_fluctuating
@@ -39,7 +40,7 @@ def _forecasts(model: Any, data: Any, first: np.ndarray, second: np.ndarray) -> 
 
 
 def _counts(model: Any, data: Any, ax: Axes | None) -> Axes:
-    if observer(model) is not None:
+    if observer(model) is not None or is_changing(model):
         return trajectory(model, data, ax=ax)
     ax = count_axes(data, ax)
     time, count = data.time.ravel(), data.count.ravel()

@@ -32,7 +32,7 @@ def size_type() -> Any:
     return np.float64 if in_float64() else np.int32
 
 
-def _draws(key: Words, events: jax.Array) -> Any:
+def block_draws(key: Words, events: jax.Array) -> Any:
     """The random words of the block that follows `events`, as (event, lane).
 
     Where 64-bit integers exist, the two words of an event share one, and so one pass of XLA's.
@@ -45,30 +45,30 @@ def _draws(key: Words, events: jax.Array) -> Any:
     return words[0].astype(np.int64) << 32 | words[1].astype(np.int64) if in_float64() else words
 
 
-def _word(draws: Any, which: int) -> jax.Array:
+def word_of(draws: Any, which: int) -> jax.Array:
     return (draws >> 32 * (1 - which)).astype(np.uint32) if in_float64() else draws[which]
 
 
-def _uniform(word: jax.Array) -> jax.Array:
+def uniform_of(word: jax.Array) -> jax.Array:
     return (word.astype(float_type()) + 0.5) * 2.0**-32
 
 
-def _pick(rates: dict[int, jax.Array], total: jax.Array, word: jax.Array) -> jax.Array:
+def picked(rates: dict[int, jax.Array], total: jax.Array, word: jax.Array) -> jax.Array:
     """The jump that a word picks. Each gets its share of the 2³² words."""
     jumps, shares = [size_type()(jump) for jump in rates], [*rates.values()]
     if in_float64():
-        level, picked = _uniform(word) * total, jumps[0]
+        level, choice = uniform_of(word) * total, jumps[0]
         for jump, before in zip(jumps[1:], shares, strict=False):
             level -= before
-            picked = jnp.where(level >= 0, jump, picked)
-        return jnp.asarray(picked)
+            choice = jnp.where(level >= 0, jump, choice)
+        return jnp.asarray(choice)
     # Sums in float32 would round a rare jump away. The commonest jump takes the words left over.
-    picked, edge = jnp.array(jumps)[jnp.argmax(jnp.stack(shares))], jnp.zeros_like(word)
+    choice, edge = jnp.array(jumps)[jnp.argmax(jnp.stack(shares))], jnp.zeros_like(word)
     for jump, rate in zip(jumps, shares, strict=True):
         width = jnp.round(rate / total * (2.0**32 * (1 - 2.0**-24 * (len(jumps) + 3))))
-        picked = jnp.where(word - edge < width.astype(word.dtype), jump, picked)
+        choice = jnp.where(word - edge < width.astype(word.dtype), jump, choice)
         edge += width.astype(word.dtype)
-    return picked
+    return choice
 
 
 def _rates(model: Model, n: jax.Array, absorbing: bool) -> tuple[dict[int, jax.Array], jax.Array]:
@@ -91,16 +91,16 @@ def run_block(
 
     def jump(model: Model, n: jax.Array, draws: Any) -> jax.Array:
         rates, total = _rates(model, n, absorbing)
-        return jnp.where(total > 0, jnp.maximum(n + _pick(rates, total, _word(draws, 1)), 0), n)
+        return jnp.where(total > 0, jnp.maximum(n + picked(rates, total, word_of(draws, 1)), 0), n)
 
     def wait(model: Model, n: jax.Array, exponential: jax.Array) -> jax.Array:
         total = _rates(model, n, absorbing)[1]
         return jnp.where(total < jnp.inf, exponential / jnp.abs(total), jnp.nan)
 
     scan = functools.partial(lax.scan, unroll=_FUSED if on_accelerator() else 1)
-    draws = _draws(key, events)
+    draws = block_draws(key, events)
     _, sizes = scan(lambda n, x: (lanes.map(jump, n, x),) * 2, n, draws)
-    uniform = jnp.minimum(_uniform(_word(draws, 0)), 1 - np.finfo(float_type()).epsneg)
+    uniform = jnp.minimum(uniform_of(word_of(draws, 0)), 1 - np.finfo(float_type()).epsneg)
     before = jnp.concatenate([n[None], sizes[:-1]])
     waits = jax.vmap(lambda *x: lanes.map(wait, *x))(before, -vector_log(uniform))
     # Added one by one, so that the rounding does not depend on the number of lanes.

@@ -16,8 +16,10 @@ from jaxtyping import Array, Bool, Float, Int
 from .._batching.schedule import WIDEST, on_accelerator
 from .._numerics.arrays import power_of_two_above, select
 from .._numerics.threefry import Words, threefry
+from ..models._environments import is_changing
 from ..models._grid import Tile
 from ..models._status import Status, flag
+from ._changing import environment_of, first_states, run_changing_block, size_of
 from ._events import BLOCK, Block, run_block, size_type
 
 # How a run ends.
@@ -33,6 +35,7 @@ class Outcome(NamedTuple):
     last_event: jax.Array
     events: jax.Array
     exhausted: jax.Array
+    environments: jax.Array | None
 
 
 class _Lanes(NamedTuple):
@@ -144,6 +147,7 @@ def run_all(
     ts: jax.Array,
     absorbing: bool,
     t_max: Any = None,
+    with_environments: bool = False,
 ) -> tuple[Outcome, jax.Array]:
     """Every run of a tile, observed at the rising times `ts`, each cut down to `t_max`."""
     count, integer = len(ok), jax.dtypes.canonicalize_dtype(np.int64)
@@ -152,16 +156,23 @@ def run_all(
     budget = jnp.minimum(max_events, np.iinfo(integer).max // 4 * 3).astype(integer)
     queue = jnp.append(jnp.nonzero(ok, size=count, fill_value=count)[0], count).astype(np.int32)
 
+    changes = is_changing(tile.template)
+    first = first_states(tile, keys, n0) if changes else n0.astype(size_type())
+
     def fresh(run: jax.Array) -> _Lanes:
         zero = jnp.zeros(run.shape, n0.dtype)
-        return _Lanes(run, 0 * run, zero.astype(integer), n0[run].astype(size_type()), zero, zero)
+        return _Lanes(run, 0 * run, zero.astype(integer), first[run], zero, zero)
 
     def advance(state: tuple[_Lanes, _Log, jax.Array]) -> tuple[_Lanes, _Log, jax.Array]:
         lanes, log, started = state
         values, key, *limits = jax.tree.map(
             lambda x: x[lanes.run], (tile.values, keys, t_max, budget)
         )
-        sizes, times = run_block(Tile(tile.template, values), key, lanes.events, lanes.n, absorbing)
+        given = Tile(tile.template, values), key, lanes.events, lanes.n
+        if changes:
+            sizes, times = run_changing_block(*given, lanes.clock + lanes.carry, absorbing)
+        else:
+            sizes, times = run_block(*given, absorbing)
         lanes, log, is_held = _Observer(sizes, times, ts, *limits).observe(lanes, log)
         elapsed = times[-1] + lanes.carry
         clock = lanes.clock + elapsed
@@ -186,5 +197,7 @@ def run_all(
     _, log, _ = lax.while_loop(lambda state: jnp.any(state[0].run < count), advance, start)
     seen, final, last_event, code = log.ends.T
     counts = jnp.where(jnp.arange(len(ts))[None] < seen[:, None], log.counts, final[:, None])
-    outcome = Outcome(counts, last_event, log.events, code == _EXHAUSTED)
+    environments = environment_of(tile.template, counts) if with_environments else None
+    counts = size_of(tile.template, counts) if changes else counts
+    outcome = Outcome(counts, last_event, log.events, code == _EXHAUSTED, environments)
     return outcome, flag(code == _UNSOUND, Status.BAD_RATE)

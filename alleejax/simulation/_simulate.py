@@ -41,6 +41,15 @@ class Paths(NamedTuple):
     events: jax.Array
 
 
+class PathsInEnvironments(NamedTuple):
+    """`Paths`, with the `environment` of `Switching` at each time, in the shape of `count`."""
+
+    count: jax.Array  # type: ignore[assignment]
+    exhausted: jax.Array
+    events: jax.Array
+    environment: jax.Array
+
+
 def _run(
     key: Any,
     model: Model,
@@ -93,7 +102,8 @@ def simulate(
     runs: int,
     max_events: ArrayLike = MAX_EVENTS,
     first_run: int = 0,
-) -> Paths:
+    environment: bool = False,
+) -> Any:
     """Exact paths of the population, by Gillespie's direct method.
 
     A run depends on the key, its grid point and its index, and on nothing else.
@@ -106,6 +116,7 @@ def simulate(
         runs: how many runs at each point.
         max_events: each run's budget.
         first_run: the index of the first run, to add runs to earlier ones.
+        environment: whether to return `PathsInEnvironments`, and not `Paths`.
 
     >>> paths = aj.simulate(jax.random.key(0), aj.Linear(b=0, d=1), 20, [0, 99], runs=2)
     >>> paths.count.tolist()
@@ -123,10 +134,21 @@ def simulate(
     status = first_failure(status, check(None, worst))
     warn_of_noise(model, given, static_count("runs", runs), times)
     outcome, status = _run(
-        key, model, given, runs, first_run, status, ts=times[order], absorbing=False
+        key,
+        model,
+        given,
+        runs,
+        first_run,
+        status,
+        ts=times[order],
+        absorbing=False,
+        with_environments=bool(environment),
     )
     report(status, model, numbers(n0=n0, max_events=max_events) | worst)
-    return Paths(outcome.counts[..., jnp.argsort(order)], outcome.exhausted, outcome.events)
+    paths = Paths(outcome.counts[..., jnp.argsort(order)], outcome.exhausted, outcome.events)
+    if outcome.environments is None:
+        return paths
+    return PathsInEnvironments(*paths, outcome.environments[..., jnp.argsort(order)])
 
 
 @entry_point

@@ -14,6 +14,7 @@ from .._numerics.arrays import epsilon
 from .._numerics.quadrature import integrate
 from ..models._base import Model, each_rate
 from ..models._chain import flows
+from ..models._environments import is_changing
 from ..models._grid import Method, compute
 from ..models._probing import flows_near_zero, landscape
 from ..models._wrappers import is_fluctuating
@@ -41,6 +42,11 @@ def _compute(function: Callable[..., Any], model: Model, **arguments: ArrayLike)
         raise ValueError(
             "WKB does not apply under Fluctuating: it needs noise that fades as the population "
             "grows, and environmental noise does not. Use log_mte, which is exact."
+        )
+    if is_changing(model):
+        raise ValueError(
+            "WKB does not apply under Catastrophes, Switching or Stages: it needs short jumps at "
+            "rates that do not change. Use log_mte, which is exact."
         )
     return compute(Method(function, *_TILES), model, **arguments)
 

@@ -13,6 +13,7 @@ from ...data._checks import Leniency, check_rows
 from ...data._observations import Counts, Observations
 from ...data._tracks import Census, Track, track_of
 from ...models._base import Model, parameters, require_model
+from ...models._environments import is_changing
 from ...models._observed import observer
 from ...models._wrappers import is_fluctuating
 
@@ -48,9 +49,10 @@ def as_census(model: Model, counts: Counts) -> tuple[Counts, Bool[Array, ""]]:
 
 
 def is_filtered(model: Model, data: Observations, tolerance: float | None) -> bool:
-    """Exact counts need no filter, but with environmental noise they gain from its coarse nodes."""
+    """Exact counts need the filter in a changing world, and gain from it where it may coarsen."""
     may_coarsen = tolerance is not None and is_fluctuating(model)
-    return isinstance(data, Counts) and (observer(model) is not None or may_coarsen)
+    is_hidden = observer(model) is not None or is_changing(model)
+    return isinstance(data, Counts) and (is_hidden or may_coarsen)
 
 
 def has_prior(model: Model) -> bool:

@@ -10,17 +10,18 @@ from ...data._checks import place
 from ...data._observations import Observations
 from ...data._tracks import Track
 from ...models._base import Model
+from ...models._environments import environment_count, is_changing
 from ...models._status import Status, check, explain, report, warn
 from ...models._wrappers import title
-from ._plans import MOST_ENTRIES, Solution
+from ._plans import Solution
 
 _OUT_OF_REACH = (Status.TOO_MANY_STATES, Status.UNRESOLVED)
 
 
-def _why_not(status: Status, track: Track) -> str:
+def _why_not(status: Status) -> str:
     if status == Status.TOO_MANY_STATES:
         return (
-            f"the sizes that matter need more than {MOST_ENTRIES // len(track.row):,} states, or "
+            "the sizes that matter need too many states (under Catastrophes, over 2,048), or "
             "over half a minute. Give a tolerance, or a larger one, and wrap the model in "
             "Fluctuating: with environmental noise, the cost grows as the logarithm of the size"
         )
@@ -40,10 +41,11 @@ def impossible_row(model: Model, track: Track, solution: Solution) -> tuple[int,
     if track.gap[i] == 0 and not track.begins[i]:
         return row, f"no one size gives both {count} and the other counts of that time"
     states = int(np.asarray(solution.table.chains.count)[0])
-    if not np.any(np.asarray(solution.found.laws)[0, i, 1:states]):
+    first = environment_count(model)
+    if not np.any(np.asarray(solution.found.laws)[0, i, first:states]):
         return row, f"the population had died out, and {title(model)} has no immigration"
     down, into = (np.asarray(x)[0, :, 2:states, 0] for x in inputs.rates)
-    if np.all(down > 0) and np.all(into > 0):
+    if not is_changing(model) and np.all(down > 0) and np.all(into > 0):
         return row, None
     return row, f"the jumps of {title(model)} lead to no size that gives {count}"
 
@@ -58,7 +60,7 @@ def require_results(
         status = Status(int(solution.status))
         if status not in (Status.OK, Status.TRUNCATED, Status.BAD_PARAMETER):
             where = place(data, int(track.row[0]))
-            raise ValueError(f"{where} and the counts after it: {_why_not(status, track)}.")
+            raise ValueError(f"{where} and the counts after it: {_why_not(status)}.")
         if (found := impossible_row(model, track, solution)) and found[1] is None:
             warn(f"{place(data, found[0])}: its chance is below the range of floats, and reads 0.")
 
@@ -75,5 +77,5 @@ def require_possible(model: Model, data: Observations, track: Track, solution: S
     refuse_impossible(model, data, track, solution)
     status, is_future = Status(int(solution.status)), track.row >= math.prod(data.shape)
     if status in _OUT_OF_REACH and np.isfinite(solution.values[is_future]).any():
-        return warn(f"Some points give NaN, since {_why_not(status, track)}.")
+        return warn(f"Some points give NaN, since {_why_not(status)}.")
     require_results(model, data, [track], [solution])

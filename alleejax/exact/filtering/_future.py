@@ -14,6 +14,7 @@ from ..._numerics.arrays import Either, concrete, float_type, frozen
 from ...data._observations import Counts
 from ...data._tracks import Census, Track, track_of
 from ...models._base import Model
+from ...models._environments import environment_count
 from ...models._observed import observer
 from ..solvers._forward import Filtered
 from ..tables._hidden import Table
@@ -58,7 +59,8 @@ def _tracks(model: Model, counts: Counts, series: Series, durations: Durations) 
     """Each series up to its last count, and then its durations, whose rows are the scored ones."""
     census, xp = Census.of(counts), array_module(counts, durations)
     is_needed = ~xp.isnan(census.count)
-    if observer(model) is None:  # an exact count makes those before it irrelevant
+    # An exact count makes those before it irrelevant, unless they tell of the environment.
+    if observer(model) is None and environment_count(model) == 1:
         is_needed &= xp.isin(np.arange(len(is_needed)), series.last)
     ends = xp.where(series.is_counted, xp.asarray(census.time)[series.last], np.nan)
     if has_prior(model):

@@ -18,9 +18,11 @@ from ..._numerics.arrays import Either, float_type, frozen, in_float64, is_plain
 from ...data._tracks import Track
 from ...models._base import Model
 from ...models._chain import longest_jumps
+from ...models._environments import environment_count, is_dense
+from ...models._regimes import stage_count
 from ...models._status import Status
 from ..solvers._forward import Filtered, forward
-from ..tables._hidden import BLOCK, Table, Variants, make_table
+from ..tables._hidden import BLOCK, Table, Variants, dynamics_vary, make_table
 from ..tables._nodes import Spacing
 from ..tables._reach import require_bound
 from ..tables._scales import Scales, find_scales, highest_top
@@ -33,6 +35,8 @@ Readout = Callable[[Table, Filtered, Track, PyTree], Values]
 MOST_WORK = 2**29
 # Nodes × rows, of which each variant holds a few arrays.
 MOST_ENTRIES = 2**24
+# The same for tables of rates that are square.
+_MOST_DENSE_ENTRIES = 2**22
 _MOST_STEPS = 2**10
 # Under a trace, the nodes of a coarse table.
 _TRACED_NODES = 2**13
@@ -49,6 +53,7 @@ class Demand(NamedTuple):
     most_work: what it may cost.
     least_nodes: the smallest table to use, which spares a fit from compiling for several.
     most_nodes: the largest.
+    may_coarsen: whether a tolerance allows coarse nodes.
     """
 
     tolerance: float | None
@@ -58,6 +63,46 @@ class Demand(NamedTuple):
     most_work: int = MOST_WORK
     least_nodes: int = 0
     most_nodes: int = MOST_ENTRIES
+    may_coarsen: bool = True
+
+    @property
+    def is_coarse(self) -> bool:
+        return self.tolerance is not None and self.may_coarsen
+
+
+class _Layout(NamedTuple):
+    """Of a model's tables.
+
+    Attributes:
+        is_dense: whether a row of rates is as long as the table, as under catastrophes.
+        copies: the tables of rates.
+        band: the entries of the front that the removal of a state works on, if it is not dense.
+    """
+
+    is_dense: bool
+    environments: int
+    copies: int
+    band: int
+
+    @staticmethod
+    def of(model: Model, track: Track) -> "_Layout":
+        copies = stage_count(model) * (len(track.row) if dynamics_vary(model) else 1)
+        count = environment_count(model)
+        return _Layout(is_dense(model), count, copies, math.prod(longest_jumps(model)) * count**2)
+
+    def most_nodes(self, rows: int) -> int:
+        if self.is_dense:
+            return 2 ** int(math.log2(_MOST_DENSE_ENTRIES / self.copies) / 2) // self.environments
+        return MOST_ENTRIES // (self.environments * max(rows, self.copies * self.environments))
+
+    def size(self, nodes: int, least: int) -> int:
+        return (
+            power_of_two_above(max(nodes, 2**7)) if self.is_dense else table_size(max(nodes, least))
+        )
+
+    def work(self, nodes: Number) -> Number:
+        """Of one step, in that of a state with single jumps."""
+        return nodes * self.environments * (1 + self.band * (nodes if self.is_dense else 1) / 8)
 
 
 class Plan(NamedTuple):
@@ -98,7 +143,7 @@ class Solution(NamedTuple):
 
 def _trial(plan: Plan, scales: Scales, demand: Demand, rises: int) -> Trial:
     """The variants are the levels, and then the coarsest with half the steps, and a lower top."""
-    xp, levels = array_module(plan, scales), 1 if demand.tolerance is None else 3
+    xp, levels = array_module(plan, scales), 3 if demand.is_coarse else 1
     coarse, every_size = (
         scales.spacing.times(plan.fineness),
         Spacing(*np.full(2, 1e-15, float_type())),
@@ -215,29 +260,28 @@ def filter_track(
     """
     model, track, extra = frozen((model, track, extra))
     rises, jump = longest_jumps(model)[0], max(longest_jumps(model))
-    scales, is_smooth = find_scales(model, track, demand.tolerance is not None)
+    layout = _Layout.of(model, track)
+    demand = demand._replace(may_coarsen=not layout.is_dense and layout.environments == 1)
+    scales, is_smooth = find_scales(model, track, demand.is_coarse)
     xp, fixed_size = array_module(scales, track, extra), None
     kept: list[PyTree] = []
     if not is_plain((scales, track, extra)):
-        if demand.tolerance is None:
+        if not demand.is_coarse:
             require_bound(demand.n_max)
-        most = math.inf if demand.tolerance is None else _TRACED_NODES
+        most = _TRACED_NODES if demand.is_coarse else layout.most_nodes(1)
         fixed_size = int(min((demand.n_max or most) + 1 + BLOCK, most)) + rises
-    most_nodes = fixed_size or min(demand.most_nodes, MOST_ENTRIES // len(track.row))
-    band = 1 + math.prod(longest_jumps(model)) / 8
+    most_nodes = fixed_size or min(demand.most_nodes, layout.most_nodes(len(track.row)))
 
     def is_affordable(trial: Trial) -> Bool[Either, ""]:
         count, steps = trial.variants.count[0], trial.variants.steps[0]
-        work = band * count.astype(float_type()) * steps * track.length
+        work = layout.work(count.astype(float_type())) * steps * track.length
         return (count + rises <= most_nodes) & (work <= demand.most_work) & (steps <= _MOST_STEPS)
 
     def attempt(search: _Search) -> _Search:
         plan, trial = search.plan, _trial(search.plan, scales, demand, rises)
         # Under `vmap`, a search that has ended goes along with the others, and must cost nothing.
         trial = trial._replace(active=trial.active & search.going)
-        size = fixed_size or table_size(
-            max(int(trial.variants.count[0]) + rises, demand.least_nodes)
-        )
+        size = fixed_size or layout.size(int(trial.variants.count[0]) + rises, demand.least_nodes)
         table, found = solve(model, track, trial, size)
         kept[:] = size, *((None, None) if fixed_size else (table, found))
         each, is_bad = on_host((readout(table, found, track, extra), table.meets_bad_rate))

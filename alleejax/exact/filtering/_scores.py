@@ -1,5 +1,6 @@
 """The likelihood of counts by the forward algorithm: for counting errors, and for large sizes."""
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,6 +20,8 @@ from ..solvers._forward import Filtered, Inputs, backward
 from ..tables._hidden import Table, Variants, make_table
 from ._plans import Demand, Solution, Trial, Values, filter_track, log_totals, solved
 
+# Of a track's rows, and the gaps before them.
+Times = tuple[Float[Either, " rows"], Float[Either, " rows"]]
 Logs = Float[Either, " parts"]
 Parts = Bool[Either, "parts rows"]
 
@@ -50,25 +53,27 @@ def scores(table: Table, found: Filtered, track: Track, _: None) -> Values:
 @stage
 def _pulled_back(
     model: Model, track: Track, variants: Variants, size: int, slopes: Inputs
-) -> tuple[list[Array], Array]:
+) -> tuple[list[Array], Times]:
     """It returns leaves, since a model's structure does not survive in the commands' cache."""
     floats, rest = eqx.partition(model, eqx.is_inexact_array)
 
-    def inputs(floats: Model) -> Inputs:
-        return make_table(eqx.combine(floats, rest), track, variants, size).chains.inputs
+    def inputs(floats: Model, times: Times) -> Inputs:
+        moved = dataclasses.replace(track, time=times[0], gap=times[1])
+        return make_table(eqx.combine(floats, rest), moved, variants, size).chains.inputs
 
-    return jax.tree.leaves(jax.vjp(inputs, floats)[1](slopes)), slopes.gaps.sum(axis=0)
+    in_model, in_times = jax.vjp(inputs, floats, (track.time, track.gap))[1](slopes)
+    return jax.tree.leaves(in_model), in_times
 
 
-def gradient(model: Model, track: Track, solution: Solution, scored: Flags) -> tuple[Model, Array]:
-    """Of the sum of some rows' logarithms under a plan, in the model's floats and in the gaps."""
+def gradient(model: Model, track: Track, solution: Solution, scored: Flags) -> tuple[Model, Times]:
+    """Of the sum of some rows' logarithms under a plan, in the model's floats and in the times."""
     trial = solution.trial.without_checks()
     table, found = solved(model, track, solution._replace(trial=trial))
     shares = array_module(trial, scored).where(scored[None], trial.shares[:, None], 0)
     slopes = backward(trial.active, table.chains, found, shares)
     structure = jax.tree.structure(eqx.filter(model, eqx.is_inexact_array))
-    leaves, in_gaps = _pulled_back(model, track, trial.variants, solution.size, slopes)
-    return jax.tree.unflatten(structure, leaves), in_gaps
+    leaves, in_times = _pulled_back(model, track, trial.variants, solution.size, slopes)
+    return jax.tree.unflatten(structure, leaves), in_times
 
 
 def with_derivatives(
@@ -92,18 +97,18 @@ def with_derivatives(
         return jax.tree.map(lambda *x: np.stack(x), *map(of_part, on_host(parts)))
 
     @jax.custom_jvp
-    def tied(moving: tuple[Model, Array], track: Track, trial: Trial, *rest: Array) -> Array:
+    def tied(moving: tuple[Model, Times], track: Track, trial: Trial, *rest: Array) -> Array:
         return jnp.asarray(rest[-1])
 
     @functools.partial(tied.defjvp, symbolic_zeros=True)
     def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
         moving, track, trial, parts, logs = primals
-        track = eqx.tree_at(lambda x: x.gap, track, moving[1])
+        track = dataclasses.replace(track, time=moving[1][0], gap=moving[1][1])
         slopes = jax.tree.leaves(by_forward_mode(slopes_of, (moving[0], track, trial, parts)))
         changes, moved = jax.tree.leaves(tangents[0]), moving_part(moving, tangents[0])
         return tied(*primals), _along([slopes[i] for i in moved], [changes[i] for i in moved], logs)
 
-    return tied((arrays, track.gap), frozen(track), solution.trial, parts, logs)
+    return tied((arrays, (track.time, track.gap)), frozen(track), solution.trial, parts, logs)
 
 
 @jax.jit

@@ -37,16 +37,16 @@ class Inputs(NamedTuple):
     """What has derivatives.
 
     Attributes:
-        rates: one table for all rows, or one for the gap before each.
+        rates: a table for each stage; for all rows, or for the gap before each.
         weights: the chance of what was seen at each row, at each state.
         blocks: a chance that is too narrow for the states acts as this matrix on a few of them.
-        gaps: the time since the row before.
+        gaps: the time since the row before, in each stage.
     """
 
     rates: Band
     weights: Float[Array, "*variants rows states"]
     blocks: Float[Array, "*variants rows block block"]
-    gaps: Float[Array, "*variants rows"]
+    gaps: Float[Array, "*variants rows*stages"]
 
 
 class Hidden(NamedTuple):
@@ -91,7 +91,7 @@ def _put(x: Array, i: Index, n: Index, entry: Array) -> Array:
 
 
 def _table_of(chain: Hidden, row: Index) -> Index:
-    return row * (len(chain.inputs.rates.down) > 1)
+    return row % len(chain.inputs.rates.down)
 
 
 def _above_floor(chain: Hidden, row: Index, n: Index, rates: Band) -> Band:
@@ -247,13 +247,45 @@ def _step_size(chains: Hidden) -> int:
     return 4 * down.shape[-1] * into.shape[-1]
 
 
-@stage
-@with_batches_as_rows
-def forward(active: Bool[Either, " variants"], chains: Hidden) -> Filtered:
+def _stages(chains: Hidden) -> int:
+    return chains.inputs.gaps.shape[1] // chains.begins.shape[1]
+
+
+def _spread(x: Array, stages: int, filler: float) -> Array:
+    """Each row becomes the last of as many as there are stages."""
+    padding = [(0, 0, 0), (stages - 1, 0, stages - 1), *[(0, 0, 0)] * (x.ndim - 2)]
+    return lax.pad(x, np.array(filler, x.dtype), padding)
+
+
+def _row_by_stage(chains: Hidden) -> Hidden:
+    """The same chains, with a row at which nothing is seen after each part of a gap."""
+    if (stages := _stages(chains)) == 1:
+        return chains
+    rates, weights, blocks, gaps = chains.inputs
+    return chains._replace(
+        inputs=Inputs(rates, _spread(weights, stages, 1), _spread(blocks, stages, 0), gaps),
+        offsets=_spread(chains.offsets, stages, 0),
+        floors=jnp.repeat(chains.floors, stages, axis=1),
+        begins=_spread(chains.begins, stages, False),
+        rescales=_spread(chains.rescales, stages, False),
+        rows=chains.rows * stages,
+    )
+
+
+def _run_forward(active: Bool[Either, " variants"], chains: Hidden) -> Filtered:
     def of_row(_: Index, chain: Hidden) -> Filtered:
         return _filtered(chain)
 
     return each_row(of_row, active, chains.count, chains, step_size=_step_size(chains))
+
+
+@stage
+@with_batches_as_rows
+def forward(active: Bool[Either, " variants"], chains: Hidden) -> Filtered:
+    stages = _stages(chains)
+    return Filtered(
+        *(x[:, stages - 1 :: stages] for x in _run_forward(active, _row_by_stage(chains)))
+    )
 
 
 @stage
@@ -267,6 +299,11 @@ def backward(
     def of_row(_: Index, *row: Hidden | Filtered | Array) -> Inputs:
         return _slopes(*row)  # type: ignore[arg-type]
 
-    return each_row(
+    stages, chains = _stages(chains), _row_by_stage(chains)
+    if stages > 1:
+        found, scored = _run_forward(active, chains), _spread(scored, stages, 0)
+    slopes = each_row(
         of_row, active, chains.count, chains, found, scored, step_size=_step_size(chains)
     )
+    weights, blocks = (x[:, stages - 1 :: stages] for x in (slopes.weights, slopes.blocks))
+    return slopes._replace(weights=weights, blocks=blocks)

@@ -43,20 +43,20 @@ class Factors(NamedTuple):
     arrivals: Complex[Array, "states rises poles"]
 
 
-def _approximant() -> tuple[np.ndarray, np.ndarray]:
+def approximant() -> tuple[np.ndarray, np.ndarray]:
     poles, residues = APPROXIMANTS[8 if in_float64() else 4]
     kind = np.complex128 if in_float64() else np.complex64
     return np.array(poles, kind), np.array(residues, kind)
 
 
 def lanes(*shape: int) -> Lanes:
-    poles = _approximant()[0]
+    poles = approximant()[0]
     return jnp.zeros((*shape, len(poles)), poles.dtype)
 
 
-def _combined(parts: Lanes) -> Float[Array, "*shape"]:
+def combined(parts: Lanes) -> Float[Array, "*shape"]:
     """Each pole stands for its mirror image too."""
-    residues = np.broadcast_to(2 * _approximant()[1], parts.shape)
+    residues = np.broadcast_to(2 * approximant()[1], parts.shape)
     return jnp.sum(parts.real * residues.real - parts.imag * residues.imag, axis=-1)
 
 
@@ -79,7 +79,7 @@ def factorise(
     spare: Factors,
 ) -> Factors:
     """Of pole − Q on the first `count` states. `lost[k]` is `into` for the state count + k."""
-    poles, rises, falls = _approximant()[0], spare.arrivals.shape[1], spare.landing.shape[1]
+    poles, rises, falls = approximant()[0], spare.arrivals.shape[1], spare.landing.shape[1]
     # From count − 1 − a, a jump of a + 1 + k leads to count + k.
     beyond = sum((jnp.pad(lost[k, k:], (0, k)) for k in range(1, rises)), lost[0])
 
@@ -119,7 +119,7 @@ def step(factors: Factors, count: Index, walk: Walk, slot: Index) -> Walk:
         (below, law, kept), (stay, _, arrivals) = state, row_of(factors, n)
         x = (row_of(passing, n) + jnp.sum(arrivals * below, axis=0)) * stay
         kept = lax.dynamic_update_slice(kept, x[None, None], (slot, n, 0 * n))
-        return _pushed(x, below), with_row(law, n, _combined(x)), kept
+        return _pushed(x, below), with_row(law, n, combined(x)), kept
 
     _, passing = downward(count, fall, (lanes(factors.landing.shape[1]), walk.spare))
     _, law, kept = upward(count, rise, (lanes(factors.arrivals.shape[1]), walk.law, walk.kept))
@@ -148,9 +148,9 @@ def step_back(factors: Factors, count: Index, kept: Lanes, slot: Index, later: A
         x, landing = row_of(row_of(kept, slot), n), row_of(factors.landing, n)
         z = row_of(earned, n) + jnp.sum(landing * z_below[:falls], axis=0)
         drops, old = z_below - z[None], row_of(rates, n)
-        down, into = _combined(x[None] * drops[:falls]), -_combined(x_below * drops[:rises])
+        down, into = combined(x[None] * drops[:falls]), -combined(x_below * drops[:rises])
         rates = with_row(rates, n, Band(old.down + down, old.into + into))
-        return _pushed(z, z_below), _pushed(x, x_below), with_row(law, n, _combined(z)), rates
+        return _pushed(z, z_below), _pushed(x, x_below), with_row(law, n, combined(z)), rates
 
     _, earned = downward(count, fall, (lanes(rises), later.spare))
     start = lanes(max(rises, falls)), lanes(rises), later.law, later.rates

@@ -17,9 +17,12 @@ from ..._numerics.arrays import Either, frozen
 from ...data._tracks import Track
 from ...models._base import Model, at_rows, parameters, with_parameters
 from ...models._chain import longest_jumps
-from ...models._observed import Hint, Number, log_poisson, observer
-from ...models._wrappers import Fluctuating, innermost, layers
+from ...models._environments import environment_count, is_changing
+from ...models._observed import Hint, Number, log_poisson, observer, unobserved
+from ...models._regimes import Environments, durations, stage_count
 from ..solvers._forward import Hidden, Inputs
+from ..solvers._steps import Band
+from ._interleaved import changing_rates
 from ._nodes import Grid, Spacing, lagrange, rates_on
 
 # A sharp count acts on this many nodes, through the sizes at these half standard deviations.
@@ -161,8 +164,25 @@ def _weights(
 
 def dynamics_vary(model: Model) -> bool:
     """Whether the rates differ between rows."""
-    fields = [x.variance for x in layers(model) if isinstance(x, Fluctuating)]
-    return any(np.size(x) > 1 for x in [*fields, *parameters(innermost(model)).values()])
+    return any(np.size(x) > 1 for x in parameters(unobserved(model)).values())
+
+
+def _in_environments(table: Table, model: Model, track: Track) -> Table:
+    """Each size becomes a state for each environment, which a series draws anew at its start."""
+    count, chains = environment_count(model), table.chains
+    first = by_row(lambda x, _: Environments.of(x).first, model, track, track.row, track.row)
+    shares = jnp.where(track.begins[:, None], first, 1)
+    weights = chains.inputs.weights[..., None] * shares[None, :, None]
+    sizes, above, below = (jnp.repeat(x, count, axis=1) for x in table.grids[:3])
+    chains = chains._replace(
+        inputs=chains.inputs._replace(weights=weights.reshape(*weights.shape[:2], -1)),
+        widths=jnp.repeat(chains.widths, count, axis=1),
+        floors=(chains.floors + 1) * count - 1,
+        count=chains.count * count,
+    )
+    return table._replace(
+        chains=chains, grids=table.grids._replace(sizes=sizes, above=above, below=below)
+    )
 
 
 def make_table(model: Model, track: Track, variants: Variants, size: int) -> Table:
@@ -172,7 +192,8 @@ def make_table(model: Model, track: Track, variants: Variants, size: int) -> Tab
     def of_level(spacing: Spacing, count: Either) -> tuple[PyTree, ...]:
         # The states that jumps past the last one lead to have rates into them.
         grid = Grid.of(spacing, count + longest_jumps(model)[0], track.target, size)
-        on_grid = functools.partial(rates_on, grid=grid, is_coarse=levels > 1)
+        of_model = changing_rates if is_changing(model) else rates_on
+        on_grid = functools.partial(of_model, grid=grid, is_coarse=levels > 1)
         rates = by_row(lambda model, _: on_grid(model), model, track, sources, sources)
         weigh = functools.partial(_weights, grid, spacing, levels > 1)
         columns = track.count, track.is_alone, track.begins
@@ -186,8 +207,15 @@ def make_table(model: Model, track: Track, variants: Variants, size: int) -> Tab
     def each(x: Either) -> Array:
         return jnp.broadcast_to(x, (len(variants.level), *x.shape))
 
+    def in_stages(model: Model, time: Number, gap: Number) -> Number:
+        return durations(model, time - gap, time)
+
+    gaps = track.gap
+    if stage_count(model) > 1:
+        gaps = by_row(in_stages, model, track, track.source, jnp.nan_to_num(track.time), track.gap)
+    rates = Band(*(x.reshape(len(x), -1, *x.shape[-2:]) for x in rates))
     chains = Hidden(
-        inputs=Inputs(rates, weights, blocks, each(track.gap)),
+        inputs=Inputs(rates, weights, blocks, each(gaps.ravel())),
         widths=grids.widths,
         offsets=each(0 * track.row) if sharp is None else sharp.offset,
         floors=jnp.where(track.absorbs[None], grids.target[:, None], -1),
@@ -197,4 +225,5 @@ def make_table(model: Model, track: Track, variants: Variants, size: int) -> Tab
         steps=jnp.asarray(variants.steps),
         rows=each(track.length),
     )
-    return Table(chains, log_scales, grids, sharp, is_entered & (first_bad < variants.count))
+    table = Table(chains, log_scales, grids, sharp, is_entered & (first_bad < variants.count))
+    return _in_environments(table, model, track) if environment_count(model) > 1 else table

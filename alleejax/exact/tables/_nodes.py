@@ -15,7 +15,7 @@ from ..._batching.stages import array_module
 from ..._numerics.arrays import Either
 from ...models._base import Model
 from ...models._chain import longest_jumps, net_flow, rates_by_jump, total_rate
-from ...models._wrappers import innermost
+from ...models._wrappers import without_noise
 from ..solvers._steps import Band
 
 Numbers = Float[Either, "*#shape"]
@@ -100,7 +100,7 @@ def _matched(model: Model, n: Nodes, above: Nodes, below: Nodes) -> tuple[Nodes,
 
     Where the drift is too strong for the gap, the variance is raised until no rate is negative.
     """
-    drift = net_flow(innermost(model), n, "rates")
+    drift = net_flow(without_noise(model), n, "rates")
     least = jnp.maximum(drift * above, -drift * below)
     variance = jnp.maximum(total_rate(model, n, power=2), least)
     up, down = (variance + drift * below) / above, (variance - drift * above) / below

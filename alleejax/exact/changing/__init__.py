@@ -1,0 +1,1 @@
+"""The exact methods under `Catastrophes`, `Switching` and `Stages`."""

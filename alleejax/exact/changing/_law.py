@@ -1,0 +1,143 @@
+"""The law in time, in a changing world."""
+
+import functools
+import math
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from ..._numerics.arrays import Either, frozen, in_float64, log_complement
+from ...models._base import Model
+from ...models._grid import Codes, Rows
+from ...models._regimes import Number, durations
+from ...models._status import Status, first_failure, flag
+from ..solvers._stages import Reward, World, at_the_time, log_survivors
+from ..tables._window import Kind
+from ..tables._worlds import log_factorials, make_world
+from ._search import Problem, Reading, first_margin, in_tables, needed_top, outline, search
+
+_LOG_HALF = math.log(0.5)
+
+
+def log_add(a: Number, b: Number) -> Number:
+    """`logaddexp`, with a derivative of 0 where both are −inf."""
+    is_zero = jnp.maximum(a, b) == -np.inf
+    return jnp.where(is_zero, -np.inf, jnp.logaddexp(jnp.where(is_zero, 0, a), b))
+
+
+def _range() -> tuple[float, float]:
+    """The logarithms of the longest time that is stepped through, and of a negligible chance."""
+    return (460.0, -40.0) if in_float64() else (55.0, -18.0)
+
+
+def _read(
+    found: Array, kind: Int[Array, ""], t: Number, is_interval: Array, loses: Array, is_late: Array
+) -> Reading:
+    """Of the risk and the survival, the smaller is the one that has relative accuracy."""
+    (now, piled), negligible = found, _range()[1]
+    risk = piled[Reward.FALLEN]
+    survival = log_add(
+        jnp.where(is_late, -np.inf, now[Reward.ALIVE]),
+        jnp.where(loses, piled[Reward.BEYOND], -np.inf),
+    )
+    is_likely, is_risk = risk > _LOG_HALF, kind == Kind.CDF.value
+    smaller = jnp.minimum(jnp.where(is_likely, survival, risk), _LOG_HALF / 2)
+    is_smaller = is_likely != is_risk
+    cumulative = jnp.where(is_smaller, smaller, log_complement(jnp, jnp.maximum(smaller, -1e4)))
+    density = jnp.where(is_interval, risk, now[Reward.FALLEN])
+    plain = jnp.where(kind == Kind.TRANSITION.value, now[Reward.MARKED], density)
+    is_cumulative = kind >= Kind.SURVIVAL.value
+    log = jnp.where(is_cumulative, cumulative, plain)
+    checked = jnp.where(is_cumulative & ~is_smaller, jnp.maximum(smaller, negligible), log)
+    slope = jnp.where(is_risk, 1, -1) * jnp.exp(jnp.log(t) + now[Reward.FALLEN] - log)
+    slope = frozen(jnp.where(is_cumulative, slope, np.nan))
+    return Reading(log, slope, checked, np.nan * frozen(t), piled[Reward.UNSOUND] > -np.inf)
+
+
+def _at_time_zero(world: World, model: Model, n0: Number, end: Number, kind: Array) -> Number:
+    """A density is then the rate of falling to the target at once."""
+    from_start = jnp.nan_to_num(n0).astype(np.int32)
+    stage = jnp.argmax(frozen(durations(model, 0.0, jnp.asarray(np.inf, n0.dtype))) > 0)
+    down, (frequency, survival) = (
+        world.down[stage, from_start],
+        jnp.moveaxis(world.catastrophes[stage], -1, 0),
+    )
+    falls = jnp.sum(down * (np.arange(1, down.shape[1] + 1) >= n0 - end)[None], axis=1)
+    if survival.size:
+        sizes = np.arange(1, world.down.shape[1] + 1)
+        logs = log_survivors(log_factorials(len(sizes)), from_start, survival)
+        falls += jnp.sum(
+            frequency[..., None] * jnp.exp(logs) * (sizes >= n0 - end)[None, None], axis=(1, 2)
+        )
+    chances = 1.0 * (n0 == end), jnp.sum(world.first * falls), 1.0, 0.0
+    chance = jnp.stack(chances).astype(n0.dtype)[kind]
+    return jnp.where(chance > 0, jnp.log(jnp.where(chance > 0, chance, 1)), -np.inf)
+
+
+def _kernel(
+    model: Model,
+    ok: Bool[Array, ""],
+    *,
+    n0: Number,
+    known: Number,
+    escapes: Bool[Array, ""],
+    kind: Int[Array, ""],
+    log_scale: Number,
+    width: Number,
+    wanted: Bool[Array, ""],
+    size: int,
+    bound: float,
+    **named: Number,
+) -> tuple[tuple[Number, Number], Codes]:
+    is_transition = "n1" in named
+    end, given = (named["n1"], named["dt"]) if is_transition else (named["target"], named["t"])
+    longest, negligible = _range()
+    log_time = jnp.log(jnp.maximum(frozen(given), 0)) + frozen(log_scale)
+    is_late, is_instant = log_time > longest, ~(log_time > -longest)
+    is_usual = ~is_late & ~is_instant
+    t = jnp.where(is_usual, given, 1) * jnp.exp(jnp.where(is_usual, log_scale, longest))
+    since = jnp.where(width > 0, t - width, 0)
+    is_over = (n0 <= end) & (not is_transition)
+
+    def world_up_to(model: Model, top: Number) -> World:
+        legs = jnp.stack([durations(model, 0.0, since), durations(model, since, t)])
+        return make_world(model, size, top, escapes, end, legs)
+
+    read = functools.partial(
+        _read, kind=kind, t=t, is_interval=width > 0, loses=escapes, is_late=is_late
+    )
+    lowest = 0 * end if is_transition else end + 1
+    problem = Problem(at_the_time, world_up_to, read, lowest, n0, known, has_steps=True)
+    active = ok & wanted & ~is_over & ~is_instant
+    found, status = search(
+        model, problem, active, size, jnp.asarray(bound, t.dtype), first_margin(known)
+    )
+
+    at_once = _at_time_zero(world_up_to(model, jnp.full_like(t, size - 1)), model, n0, end, kind)
+    is_risk, is_survival = kind == Kind.CDF.value, kind == Kind.SURVIVAL.value
+    log = jnp.where(is_instant, at_once, found.log)
+    log = jnp.where(is_over, jnp.where(is_risk, 0, -np.inf), log)
+    log = jnp.where(given < 0, jnp.where(is_survival, 0, -np.inf), log)
+    log = jnp.where(is_late & (kind == Kind.DENSITY.value), -np.inf, log)
+    # Past the longest time, only what has settled by then is known.
+    is_settled = ~(found.slope * jnp.where(is_risk, 1, -1) > math.exp(negligible / 2)) | ~is_risk
+    is_unknown = is_late & (~is_settled | ((log_time < np.inf) & (log == -np.inf)))
+    status = first_failure(status, flag(active & is_unknown, Status.UNRESOLVED))
+    return (jnp.where(wanted, log, 0), found.slope), status
+
+
+def solve_changing_law(
+    model: Model,
+    arguments: Mapping[str, Either],
+    known: Mapping[str, Either],
+    n_max: int | None,
+    most: int,
+) -> tuple[tuple[Rows, Rows], Codes]:
+    """The logarithm and its slope in log t, as `solve_law` asks for them; and the status."""
+    found, status = outline(model, {k: x for k, x in arguments.items() if k not in ("t", "dt")})
+    rest = {name: x for name, x in arguments.items() if name != "n0"}
+    return in_tables(
+        _kernel, model, rest, {**known, **found._asdict()}, status, needed_top(found), n_max, most
+    )

@@ -1,0 +1,262 @@
+"""Finding a top size and a number of steps that are enough, in tables that are large enough."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int, PyTree
+
+from ..._batching.stages import array_module, choose, on_host
+from ..._numerics.arrays import Either, concrete, frozen, in_float64, is_plain
+from ...models._base import Model
+from ...models._chain import longest_jumps
+from ...models._environments import environment_count, is_dense
+from ...models._grid import Codes, Method, Rows, evaluate
+from ...models._regimes import Number, far_field, stage_count
+from ...models._start import start_of
+from ...models._status import Status, first_failure, flag, static_count
+from ..solvers._problem import tolerance
+from ..solvers._stages import Extent, Solver, World, solve, with_slopes
+from ..tables._reach import require_bound
+from ..tables._worlds import log_factorials
+
+_FIRST_STEPS, _MOST_STEPS = 8, 2**12
+# Levels × entries of a level's front × steps. That takes some minutes.
+_MOST_WORK = 2**34
+
+
+def table_sizes(model: Model) -> list[int]:
+    """Each compiles once. A catastrophe's row is as long as the table, so its sizes lie closer."""
+    environments = environment_count(model)
+    if is_dense(model):
+        return [2**k for k in range(7, 16) if 2**k * environments <= 2**15]
+    entries = environments * max(stage_count(model), environments * longest_jumps(model)[0])
+    most = 2 ** int(math.log2(2**23 / max(entries, 2)))
+    return [*(2**k for k in range(8, 22, 3) if 2**k < most), most]
+
+
+def first_margin(known: Rows) -> Rows:
+    """Of the top over the sizes that are known to matter: about 16 standard deviations."""
+    xp = array_module(known)
+    return xp.ceil(16 * xp.sqrt(known) + 40)
+
+
+class Outline(NamedTuple):
+    """Attributes:
+    known: a size that the top must pass.
+    escapes: whether the population may, in the end, grow without limit.
+    """
+
+    n0: Rows
+    known: Rows
+    escapes: Bool[Array, "*points"]
+
+
+def _outline(
+    model: Model, ok: Array, n0: Rows | None = None, **named: Rows
+) -> tuple[Outline, Codes | None]:
+    status, (horizon, growth) = None, far_field(model)
+    if n0 is None:
+        start, status = start_of(model, ok)
+        n0 = start.n0
+    known = jnp.maximum(jnp.maximum(n0, named.get("n1", 0)), jnp.ceil(horizon))
+    return Outline(n0, known, ~(growth < 0)), status
+
+
+def outline(model: Model, arguments: Mapping[str, Either]) -> tuple[Outline, Codes]:
+    """Of each point, with its status."""
+    method = Method(_outline, 1024, 512 * environment_count(model) * stage_count(model))
+    return evaluate(method, frozen(model), frozen(dict(arguments)))
+
+
+def needed_top(found: Outline) -> Rows:
+    known = on_host(found.known)
+    return known + first_margin(known)
+
+
+class Reading(NamedTuple):
+    """What a solver's numbers say.
+
+    Attributes:
+        checked: a logarithm that must not change with the steps or the top.
+        top_error: an estimate of what the top hides, or NaN to solve again under a lower one.
+    """
+
+    log: Number
+    slope: Number
+    checked: Number
+    top_error: Number
+    is_unsound: Bool[Array, ""]
+
+
+class Problem(NamedTuple):
+    """Of one point. The floor is under `lowest`, and `has_steps` says whether any time passes."""
+
+    solver: Solver
+    world_up_to: Callable[[Model, Number], World]
+    read: Callable[[Array], Reading]
+    lowest: Number
+    n0: Number
+    known: Number
+    has_steps: bool
+
+
+class _Plan(NamedTuple):
+    going: Bool[Array, ""]
+    margin: Number
+    steps: Int[Array, ""]
+    found: Array
+    status: Int[Array, ""]
+
+
+def _distance(a: Number, b: Number) -> Number:
+    return jnp.where(a == b, 0, jnp.nan_to_num(abs(a - b) / jnp.maximum(abs(a), 1), nan=np.inf))
+
+
+def search(
+    model: Model,
+    problem: Problem,
+    active: Bool[Array, ""],
+    size: int,
+    bound: Number,
+    margin: Number,
+) -> tuple[Reading, Codes]:
+    """Under the first plan that passes its checks. No top is above `bound`, or too high for `size`."""
+    highest, factorials = (
+        jnp.minimum(bound, size - 1),
+        log_factorials(size if is_dense(model) else 1),
+    )
+    rises, falls = longest_jumps(model)
+    work = (
+        environment_count(model) ** 3
+        * rises
+        * (size if is_dense(model) else 8 * falls)
+        * stage_count(model)
+    )
+
+    def extent_of(top: Number, steps: Array) -> Extent:
+        lowest, last, start = (
+            jnp.nan_to_num(x).astype(np.int32) for x in (problem.lowest, top, problem.n0)
+        )
+        return Extent(lowest, last, start, steps, factorials)
+
+    def run(active: Array, top: Number, steps: Array) -> Array:
+        return solve(
+            problem.solver,
+            active,
+            frozen(problem.world_up_to(frozen(model), top)),
+            extent_of(top, steps),
+        )
+
+    def top_of(margin: Number) -> Number:
+        return jnp.minimum(problem.known + margin, highest)
+
+    def attempt(plan: _Plan) -> _Plan:
+        top = top_of(plan.margin)
+        lower = jnp.floor((top + problem.known) / 2)
+        needs_lower = jnp.isnan(problem.read(plan.found).top_error)
+        variants = (
+            plan.going & jnp.stack([True, problem.has_steps, needs_lower]),
+            jnp.stack([top, top, lower]),
+            jnp.stack([plan.steps, plan.steps // 2, plan.steps // 2]),
+        )
+        found = frozen(jax.lax.map(lambda x: run(*x), variants))
+        full, halved, lowered = (frozen(problem.read(x)) for x in found)
+        change = _distance(full.checked, halved.checked) if problem.has_steps else 0 * top
+        # Once the error is small, twice the steps divide it by thousands.
+        lacks_steps = change * jnp.clip(10 * change, 1e-3 if in_float64() else 0.1, 1) > tolerance()
+        of_top = jnp.where(lower < top, _distance(halved.checked, lowered.checked), np.inf)
+        lacks_room = jnp.where(needs_lower, of_top, full.top_error) > tolerance()
+        lacks_room &= change < 1e-3  # until then, the check shows only the steps' errors
+
+        steps = jnp.where(lacks_steps, 2 * plan.steps, plan.steps)
+        is_dear = (steps > _MOST_STEPS) | (work * top * steps > _MOST_WORK)
+        status = first_failure(
+            flag(full.is_unsound, Status.BAD_RATE),
+            flag(lacks_room & (top >= bound), Status.TRUNCATED),
+            flag(lacks_room & (top >= highest), Status.TOO_MANY_STATES),
+            flag(lacks_steps & is_dear, Status.UNRESOLVED),
+        )
+        going = (status == 0) & (lacks_room | lacks_steps)
+        return _Plan(
+            going, jnp.where(lacks_room, 3 * plan.margin, plan.margin), steps, found[0], status
+        )
+
+    status = first_failure(
+        flag(jnp.maximum(problem.n0, problem.lowest) > bound, Status.TRUNCATED),
+        flag(jnp.minimum(problem.known, bound) > highest, Status.TOO_MANY_STATES),
+    )
+    steps = jnp.asarray(_FIRST_STEPS, np.int32)
+    blank = jax.eval_shape(lambda: run(active, highest, steps))
+    start = _Plan(
+        active & (status == 0), margin, steps, jnp.zeros(blank.shape, blank.dtype), status
+    )
+    end = jax.lax.while_loop(lambda plan: plan.going, attempt, frozen(start))
+    top, is_solved = frozen(top_of(end.margin)), active & (end.status == 0)
+    world = problem.world_up_to(model, top)
+    found = with_slopes(
+        problem.solver, is_solved, world, frozen(extent_of(top, end.steps)), end.found
+    )
+    return problem.read(found), flag(active, end.status)
+
+
+def in_tables(
+    kernel: Callable[..., tuple[PyTree, Codes]],
+    model: Model,
+    arguments: Mapping[str, Either],
+    known: Mapping[str, Either],
+    status: Codes,
+    needed: Rows,
+    n_max: int | None,
+    most: float = math.inf,
+    **options: object,
+) -> tuple[PyTree, Codes]:
+    """`kernel` at each point that is `wanted`, in the first table that has room.
+
+    Under a trace, that is one table for all sizes up to `n_max`.
+    """
+    sizes, bound = (
+        table_sizes(model),
+        math.inf if n_max is None else float(static_count("n_max", n_max)),
+    )
+    sizes = [size for size in sizes if size <= max(most, sizes[0])]
+
+    def in_table(size: int, wanted: Either) -> tuple[PyTree, Codes]:
+        footprint = 64 * size * environment_count(model) ** 2 * stage_count(model)
+        inputs = {**known, "wanted": wanted}
+        settings = {"size": size, "bound": bound, **options}
+        return evaluate(
+            Method(kernel, 1, footprint),
+            model,
+            arguments,
+            known=inputs,
+            options=settings,
+            status=status,
+        )
+
+    if not is_plain(eqx.filter((model, dict(arguments), dict(known)), eqx.is_array)):
+        require_bound(n_max)
+        return in_table(min(int(bound) + 1, sizes[-1]), known["wanted"])
+    wanted, needs, codes = concrete((known["wanted"], needed, status))
+    left, needs, found = wanted & (codes == 0), np.fmin(needs, bound), None
+    for size in sizes:
+        # What cannot fit into any table is refused by whichever is tried.
+        chosen = left & ((needs < size) | (size == sizes[-1]) & (needs < 2 * size))
+        if chosen.any():
+            result = on_host(in_table(size, np.asarray(chosen)))
+            found = (
+                result
+                if found is None
+                else choose(np.broadcast_to(chosen, result[1].shape), result, found)
+            )
+            left = (left & ~chosen) | (chosen & (concrete(result[1]) == Status.TOO_MANY_STATES))
+    value, codes = on_host(in_table(sizes[0], np.zeros((), bool))) if found is None else found
+    left = np.broadcast_to(left, codes.shape)
+    refused = jax.tree.map(lambda x: np.full(x.shape, np.nan, x.dtype), value)
+    return choose(
+        left, (refused, np.full(codes.shape, Status.TOO_MANY_STATES, np.int32)), (value, codes)
+    )

@@ -1,0 +1,251 @@
+"""A law over sizes and environments, carried through stages by Padé steps, and on to the end.
+
+The steps are stable on the whole left half-plane, so the complex poles that catastrophes and
+cycles of environments bring cannot escape them.
+"""
+
+import enum
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..._batching.rows import each_row, with_batches_as_rows
+from ..._numerics.arrays import epsilon, in_float64, quotient
+from ..._numerics.reversible import Index, row_of
+from ..._numerics.wide import Wide
+from ._levels import Level, earnings, occupancy
+from ._steps import approximant, combined, upward
+
+
+class Reward(enum.IntEnum):
+    """What is earned in a unit of time: 1, at the marked size, past the top, and at a bad rate.
+
+    The last is the rate of falling to the floor.
+    """
+
+    ALIVE = 0
+    MARKED = 1
+    BEYOND = 2
+    UNSOUND = 3
+    FALLEN = 4
+
+
+class World(NamedTuple):
+    """What has derivatives. The sizes begin at 0.
+
+    Attributes:
+        down, into, switching, exits, rewards: as in `Level`.
+        catastrophes: the frequency and the survival of each kind.
+        first: the law of the environment at the start.
+        durations: in each stage before rewards count, and then in each while they do.
+    """
+
+    down: Float[Array, "stages sizes environments falls"]
+    into: Float[Array, "stages sizes rises environments"]
+    switching: Float[Array, "environments environments"]
+    exits: Float[Array, "stages sizes environments"]
+    rewards: Float[Array, "stages sizes environments rewards"]
+    catastrophes: Float[Array, "stages environments kinds 2"]
+    first: Float[Array, " environments"]
+    durations: Float[Array, "2 stages"]
+
+
+class Extent(NamedTuple):
+    """The sizes from `lowest` to `top`, the first of them, and the steps to each stage."""
+
+    lowest: Int[Array, ""]
+    top: Int[Array, ""]
+    start: Int[Array, ""]
+    steps: Int[Array, ""]
+    log_factorials: Float[Array, " sizes"]
+
+
+def log_survivors(
+    log_factorials: Float[Array, " sizes"], n: Index, survival: Float[Array, "*kinds"]
+) -> Float[Array, "*kinds sizes"]:
+    """The binomial law: [c] is the log chance that n falls to n − 1 − c."""
+    size, tiny = len(log_factorials), np.finfo(survival.dtype).tiny
+    backward = jnp.concatenate([log_factorials[::-1], jnp.full(size, np.inf, survival.dtype)])
+    of_dead = jnp.append(log_factorials[1:], log_factorials[-1])
+    ways = row_of(log_factorials, n) - of_dead - lax.dynamic_slice_in_dim(backward, size - n, size)
+    axes, dead = range(survival.ndim), np.arange(1, size + 1, dtype=survival.dtype)
+    ways, dead = jnp.expand_dims(ways, axes), jnp.expand_dims(dead, axes)
+    log_lives, log_dies = (
+        jnp.log(jnp.maximum(x, tiny))[..., None] for x in (survival, 1 - survival)
+    )
+    return ways + dead * log_dies + (n.astype(dead.dtype) - dead) * log_lives
+
+
+def _level(world: World, extent: Extent, stage: Index, killing: Array, i: Index) -> Level:
+    """`killing` has the lanes."""
+    n = jnp.minimum(extent.lowest + i, world.down.shape[1] - 1)
+    tables = world.down, world.into, world.exits, world.rewards
+    down, into, exits, rewards = (
+        lax.dynamic_slice(x, (stage, n, *[0 * n] * (x.ndim - 2)), (1, 1, *x.shape[2:]))[0, 0]
+        for x in tables
+    )
+    for frequency, survival in jnp.moveaxis(row_of(world.catastrophes, stage), 0, -1):
+        frequency = frequency * (1 - rewards[:, Reward.UNSOUND])
+        falls = frequency[:, None] * jnp.exp(log_survivors(extent.log_factorials, n, survival))
+        down = falls + jnp.pad(
+            down[:, : falls.shape[1]], [(0, 0), (0, max(falls.shape[1] - down.shape[1], 0))]
+        )
+    exits = exits[:, None] + killing[None]
+    return Level(
+        down[..., None], into[..., None], world.switching[..., None], exits, rewards[..., None]
+    )
+
+
+def _count(extent: Extent) -> Index:
+    return extent.top + 1 - extent.lowest
+
+
+def _first_law(world: World, extent: Extent) -> Wide:
+    is_start = np.arange(world.down.shape[1], dtype=np.int32) == extent.start - extent.lowest
+    law = Wide.of(world.first[None])
+    least = Wide.of(0 * world.first[None])
+    return Wide(*(jnp.where(is_start[:, None], a, b) for a, b in zip(law, least, strict=True)))
+
+
+def _carried(world: World, extent: Extent) -> tuple[Wide, Wide, Wide]:
+    """The last law; the mean of each reward then; and the rewards that counted until then."""
+    poles, stages = approximant()[0], len(world.down)
+
+    def through(turn: Index, state: tuple[Wide, Wide, Wide]) -> tuple[Wide, Wide, Wide]:
+        duration = row_of(world.durations.ravel(), turn)
+        rate = quotient(extent.steps.astype(duration.dtype), jnp.where(duration > 0, duration, 1))
+        level_at = functools.partial(
+            _level, world, extent, (turn % stages).astype(np.int32), poles * rate
+        )
+        scale = Wide.of(rate[None, None])
+
+        def step(_: Index, state: tuple[Wide, Wide, Wide]) -> tuple[Wide, Wide, Wide]:
+            law, totals = occupancy(level_at, state[0], _count(extent), combined)
+            law = Wide(law.mantissa * scale.mantissa, law.exponent + scale.exponent)
+            now = totals.apply(lambda x: combined(x)[:, None]).times(scale)
+            # (eᶻ − 1)/z has the same poles, with each residue over its pole.
+            piled = totals.apply(lambda x: combined(x / poles[None])[:, None] * (turn >= stages))
+            return law, now, state[2].plus(piled.normalised())
+
+        return upward(jnp.where(duration > 0, extent.steps, 0), step, state)
+
+    nothing = Wide.of(jnp.zeros((len(Reward), 1), world.first.dtype), (0,))
+    return upward(np.int32(2 * stages), through, (_first_law(world, extent), nothing, nothing))
+
+
+def at_the_time(world: World, extent: Extent) -> Float[Array, "2 rewards"]:
+    """The logarithm of each reward's mean after the durations, and of its integral over time."""
+    return jnp.stack([x.log()[:, 0] for x in _carried(world, extent)[1:]])
+
+
+def in_all(world: World, extent: Extent) -> Float[Array, "2 rewards+1"]:
+    """The logarithm of each reward's integral over the durations, and then over the last stage.
+
+    The last entry is the chance of getting stuck.
+    """
+    last, kind = np.int32(len(world.down) - 1), world.first.dtype
+    law, before = _first_law(world, extent), jnp.full(len(Reward), -np.inf, kind)
+    if last:
+        law, _, piled = _carried(world, extent)
+        before = piled.log()[:, 0]
+
+    def source_at(i: Index) -> Wide:
+        return row_of(law, i).map(lambda x: x[None, :, None])
+
+    level_at = functools.partial(_level, world, extent, jnp.asarray(last), jnp.zeros(1, kind))
+    after = earnings(level_at, source_at, _count(extent))[:, 0]
+    return jnp.stack(
+        [jnp.append(before, -np.inf), jnp.concatenate([after[:-2], after[-1:], after[-2:-1]])]
+    )
+
+
+def long_run(world: World, extent: Extent) -> Float[Array, " sizes+2"]:
+    """By inverse iteration, for at most `steps`: the log law of the size given that it is on the
+    levels, the log mean time that it then stays, and the last change in the law."""
+    # Without a floor, a tiny rate of loss stands in for it.
+    killing = jnp.where(extent.lowest > 0, 0, 1e-100 if in_float64() else 1e-15)
+    level_at = functools.partial(
+        _level, world, extent, 0 * extent.top, jnp.full(1, killing, world.first.dtype)
+    )
+
+    def logs(law: Wide) -> Float[Array, " sizes"]:
+        return law.apply(lambda x: x.sum(axis=1, keepdims=True)).log()[:, 0]
+
+    def iterate(state: tuple[Index, Wide, Array, Array]) -> tuple[Index, Wide, Array, Array]:
+        law, totals = occupancy(level_at, state[1], _count(extent), lambda x: x[:, 0])
+        time = totals.map(lambda x: x[:1])
+        law = Wide(law.mantissa / time.mantissa, law.exponent - time.exponent)
+        old, new = lax.stop_gradient((logs(state[1]), logs(law)))
+
+        def widest(i: Index, change: Array) -> Array:
+            a, b = row_of((old, new), i)
+            return jnp.maximum(change, jnp.where(b > -np.inf, abs(a - b) / (1 + abs(b)), 0))
+
+        return (
+            state[0] + 1,
+            law,
+            time.log()[0, 0],
+            upward(_count(extent), widest, jnp.zeros_like(state[2])),
+        )
+
+    def going(state: tuple[Index, Wide, Array, Array]) -> Bool[Array, ""]:
+        return (state[0] < extent.steps) & (state[3] > 512 * epsilon())
+
+    one = jnp.ones((), world.first.dtype)
+    _, law, log_time, change = lax.while_loop(
+        going, iterate, (0 * extent.top, _first_law(world, extent), one, one)
+    )
+    return jnp.concatenate([logs(law), log_time[None], change[None]])
+
+
+Solver = Callable[[World, Extent], Array]
+
+
+def _natively(
+    function: Callable[..., Array], active: Array, extent: Extent, *worlds: World
+) -> Array:
+    """As one native loop. Under `vmap`, which brings the tangents too, it runs for each in turn."""
+    _, sizes, environments, falls = worlds[0].down.shape
+    falls = sizes if worlds[0].catastrophes.shape[2] else falls
+    step_size = (
+        4 * environments**2 * max(falls * worlds[0].into.shape[2], environments, len(Reward))
+    )
+
+    @with_batches_as_rows
+    def rows(active: Array, extents: Extent, *worlds: World) -> Array:
+        return each_row(
+            lambda _, *row: function(*row),
+            active,
+            extents.top,
+            extents,
+            *worlds,
+            step_size=step_size,
+        )
+
+    return rows(*jax.tree.map(lambda x: x[None], (active, extent, *worlds)))[0]
+
+
+def solve(solver: Solver, active: Bool[Array, ""], world: World, extent: Extent) -> Array:
+    """Without derivatives; `with_slopes` adds them."""
+    return _natively(lambda extent, world: solver(world, extent), active, extent, world)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_slopes(solver: Solver, active: Array, world: World, extent: Extent, found: Array) -> Array:
+    """What the solver `found`, with its derivatives in the world."""
+    return found
+
+
+@with_slopes.defjvp
+def _(solver: Solver, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    def change(extent: Extent, world: World, direction: World) -> Array:
+        return jax.jvp(lambda world: solver(world, extent), (world,), (direction,))[1]
+
+    active, world, extent, _ = primals
+    return with_slopes(solver, *primals), _natively(change, active, extent, world, tangents[1])

@@ -1,0 +1,121 @@
+"""A changing world, taken apart into the plain models that hold in each stage and environment.
+
+Several `Switching` layers make one environment, numbered with the outermost as its highest digit.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._numerics.arrays import float_type, frozen
+from ._base import Model, parameters, with_parameters
+from ._chain import flows
+from ._environments import Catastrophes, Factored, Stages, Switching, environment_count, layers_of
+from ._landscape import net
+from ._wrappers import VAST, Wrapper, environmental_variance, with_inner, without_noise
+
+Number = Float[Array, ""]
+# Sizes at which the drift is probed: four an octave, up to the most states of any method.
+_PROBES = 2 ** np.arange(0, 27, 0.25)
+
+
+def in_regime(model: Model, time: Number | float, environment: Int[Array, ""] | int) -> Model:
+    """One point's model without `Stages` and `Switching`, as it is just after this time."""
+    if not isinstance(model, Wrapper):
+        return model
+    if not isinstance(model, Factored):
+        return with_inner(model, in_regime(model.model, time, environment))
+    if isinstance(model, Stages):
+        i = sum(jnp.asarray(x <= time, np.int32) for x in model._each_time()) - 1
+    else:
+        i, environment = divmod(environment, environment_count(model.model))
+    factors = {name: model._listed(f"{name}_factor", axis=0)[i] for name in model._names}
+    factors = {name: jnp.where(i < 0, 1, x) for name, x in factors.items()}
+    return in_regime(model._scaled(factors), time, environment)
+
+
+def stage_starts(model: Model) -> Float[Array, " stages"]:
+    """Of one point. The first is −inf."""
+    times = [x for layer in layers_of(model, Stages) for x in layer._each_time()]
+    starts = jnp.stack([jnp.asarray(-np.inf, float_type()), *times])
+    return jnp.sort(starts) if len(layers_of(model, Stages)) > 1 else starts
+
+
+def stage_count(model: Model) -> int:
+    return 1 + sum(x._count for x in layers_of(model, Stages))
+
+
+def durations(model: Model, start: Number | float, end: Number) -> Float[Array, " stages"]:
+    """How much of the time from `start` to `end` lies in each stage."""
+    starts = stage_starts(model)[1:]
+    inner = jnp.where(starts <= start, start, jnp.where(starts < end, starts, end))
+    return jnp.diff(jnp.concatenate([jnp.full(1, start, inner.dtype), inner, end[None]]))
+
+
+def in_each_regime(function: Callable[[Model], PyTree], model: Model) -> PyTree:
+    """`function` of one point's plain models, on leading axes of stages and environments."""
+
+    def in_stage(time: Number) -> PyTree:
+        environments = np.arange(environment_count(model), dtype=np.int32)
+        return jax.vmap(lambda e: function(in_regime(model, time, e)))(environments)
+
+    return jax.vmap(in_stage)(frozen(stage_starts(model)))
+
+
+class Environments(NamedTuple):
+    """Of one point: the rates between them, and their law at the start and in the long run."""
+
+    rates: Float[Array, "environments environments"]
+    first: Float[Array, " environments"]
+    last: Float[Array, " environments"]
+
+    @staticmethod
+    def of(model: Model) -> "Environments":
+        rates, first, last = jnp.zeros((1, 1), float_type()), *jnp.ones((2, 1), float_type())
+        for layer in layers_of(model, Switching):
+            same, kept = (np.eye(size, dtype=float_type()) for size in (layer._count, len(rates)))
+            rates = jnp.kron(rates, same) + jnp.kron(kept, layer._matrix())
+            first, last = map(jnp.kron, (first, last), layer._laws())
+        return Environments(rates, first, last)
+
+
+def catastrophes_of(model: Model) -> Float[Array, "kinds 2"]:
+    """The frequency and the survival of each kind."""
+    pairs = [[x.frequency, x.survival] for x in layers_of(model, Catastrophes)]
+    return jnp.array(pairs, float_type()).reshape(-1, 2)
+
+
+def since(model: Model, time: float) -> Model:
+    """The same model on a clock that begins at this time."""
+    values = parameters(model)
+    is_time = [name for name in values if name.rpartition(".")[2].startswith("at[")]
+    return with_parameters(model, {name: values[name] - time for name in is_time})
+
+
+def _per_head(model: Model, n: Number) -> Number:
+    return net(*flows(without_noise(model), n)) / n
+
+
+def far_field(model: Model) -> tuple[Number, Number]:
+    """A size above which no regime's drift changes sign; and how log n drifts in the end."""
+
+    def of_regime(regime: Model) -> tuple[Number, Number]:
+        n = jnp.asarray(_PROBES, float_type())
+        growth = jax.vmap(lambda x: _per_head(regime, x))(n)
+        before, after = growth[:-1], growth[1:]
+        roots = n[:-1] + jnp.diff(n) * jnp.nan_to_num(before / (before - after), nan=1)
+        horizon = jnp.max(roots, where=(before > 0) != (after > 0), initial=0)
+        frequency, survival = catastrophes_of(regime).T
+        falls = jnp.sum(jnp.where(frequency > 0, -frequency * jnp.log(survival), 0))
+        vast = jnp.nan_to_num(_per_head(regime, jnp.full_like(horizon, VAST)), nan=-np.inf)
+        return horizon, net(vast, falls + environmental_variance(regime) / 2)
+
+    horizons, growth = in_each_regime(of_regime, model)
+    shares = Environments.of(model).last
+    terms = jnp.where(shares > 1e-20, shares * growth[-1], 0)
+    total = net(jnp.maximum(terms, 0).sum(), jnp.maximum(-terms, 0).sum())
+    return horizons.max(), jnp.where(terms.min() == -np.inf, -np.inf, total)
