@@ -62,3 +62,15 @@ class Chain:
 
 def quantile(laws, q):
     return np.argmax(np.cumsum(laws, axis=-1) >= q, axis=-1)
+
+
+def catastrophes(top, frequency, survival):
+    n = np.arange(top + 1)
+    return frequency * (stats.binom(n[:, None], survival).pmf(n[None]) - np.eye(top + 1))
+
+
+def switching(generators, transitions):
+    """The states are in the order of size, and then of environment."""
+    same, rates = np.eye(len(generators)), np.array(transitions, float)
+    within = np.kron(np.eye(len(generators[0])), rates - np.diag(rates.sum(axis=1)))
+    return within + sum(np.kron(q, np.diag(e)) for q, e in zip(generators, same, strict=True))

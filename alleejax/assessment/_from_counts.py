@@ -184,7 +184,7 @@ class Outlook(NamedTuple):
     def intervals(self, fit: Fit, logs: Column) -> Intervals:
         """95 % profile intervals of these risks, and of the viable sizes."""
         ends, sizes = np.full((2, 2, len(self.horizons)), np.nan)
-        for i in np.flatnonzero(np.isfinite(logs) & (logs < 0)):
+        for i in np.flatnonzero(np.isfinite(logs) & (logs < -1e-9)):
             tell(f"the interval of the risk by {self.horizons[i]:g}")
             with contextlib.suppress(ValueError):  # this risk is then left without an interval
                 ends[:, i], sizes[:, i] = self._interval(fit, self.horizons[i, None], logs[i])

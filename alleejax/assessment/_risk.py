@@ -30,11 +30,18 @@ def measures(
 
 
 def statement(
-    model: Model, n0: ArrayLike, horizon: np.ndarray, target: ArrayLike, risk: float
+    model: Model,
+    n0: ArrayLike,
+    horizon: np.ndarray,
+    target: ArrayLike,
+    risk: float,
+    viable: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
-    """The risk by each horizon, times, the least viable population, and elasticities."""
+    """The risk by each horizon, times, the least `viable` population unless known, and elasticities."""
     found = measures(model, n0, horizon, target)
-    found[VIABLE] = np.asarray(minimum_viable_population(model, horizon, risk, target=target))
+    if viable is None:
+        viable = np.asarray(minimum_viable_population(model, horizon, risk, target=target))
+    found[VIABLE] = viable
     quantities = {
         "elasticity": lambda m: log_mte(m, n0, target=target),
         "risk_elasticity": lambda m: ExtinctionTime(m, n0, target=target).log_cdf(horizon),

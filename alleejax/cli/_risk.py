@@ -14,9 +14,10 @@ from ..assessment._uncertainty import Intervals, Question, by_delta_method, by_p
 from ..exact.tables._reach import MOST_HELD
 from ..inference._fit import fit as fit_again
 from ..models._base import parameters
+from ..models._environments import is_changing
 from ..models._observed import observer, unobserved
 from ..models._regimes import since
-from ..models._wrappers import Wrapper, title
+from ..models._wrappers import Wrapper, is_fluctuating, title
 from ._figures import check_plot, panels
 from ._mte import exact
 from ._printing import (
@@ -207,6 +208,9 @@ def run(
             series = None
         elif stored.last_count:
             n0 = str(stored.last_count)
+        elif series is not None and not {"detection", "effort"} & stored.parameters.keys():
+            note("The series ended at 0, so the start is not its last count. See --n0.")
+            series = None
     if model is None:
         raise ValueError("Give a MODEL with its values, or --fit FILE.")
     request = Request(model, values, stage, n0=n0, target=target, horizon=horizon)
@@ -244,7 +248,13 @@ def run(
         if outlook is not None:
             findings, origin = _of_wrapped_fit(outlook, grid, stored)
         else:
-            found, ends = statement(grid, start, horizons, floor, risk), {}
+            viable = None
+            # Under noise alone, the exact search would need the long tail above each size it tries.
+            if is_fluctuating(grid) and not is_changing(grid) and not request.axes:
+                viable = Outlook.from_size(0, horizons, float(floor), risk).viable_sizes(
+                    grid, horizons
+                )
+            found, ends = statement(grid, start, horizons, floor, risk, viable), {}
             if stored is not None:
                 ends = _intervals(
                     stored, grid, Question(start.item(), horizons, float(floor), risk)

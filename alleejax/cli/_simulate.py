@@ -165,5 +165,7 @@ def run(
         given = mesh if format == "json" else request.varying(mesh)
         _print_summary({**given, "n0": start, **summarise(data), "log_mte": log_mte}, format)
     note_failures(np.bincount(status.ravel()))
+    if cause and data.exhausted.any():
+        note(f"{NOISE_IS_DEAR}, so a run that grows large uses up its budget.")
     if plot is not None:
         _draw(plot, follow, data.time)

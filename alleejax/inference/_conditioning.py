@@ -95,6 +95,4 @@ def conditioned(coordinates: Coordinates, terms: Sequence[Term]) -> Coordinates:
     )
     offsets = -others @ np.linalg.lstsq(effects @ others, slopes * linear)[0] * unbounded[:, None]
     found = (jnp.asarray(x, float_type()) for x in (mixing, offsets))
-    return Coordinates(
-        coordinates.start, coordinates.scales, coordinates.free, coordinates.floors, *found
-    )
+    return Coordinates(coordinates.start, coordinates.scales, coordinates.free, *found)

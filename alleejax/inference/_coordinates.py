@@ -34,7 +34,6 @@ class Coordinates(eqx.Module):
     One without bounds is start + scale · x. A constraint among parameters bounds one of them.
 
     Attributes:
-        floors: lower bounds that the data set, above the fields' own.
         mixing: if given, `mixing @ x` takes the place of x.
         offsets: if given, `offsets @` the moves of the bounded parameters is added to that.
     """
@@ -42,15 +41,13 @@ class Coordinates(eqx.Module):
     start: Model
     scales: dict[str, jax.Array]
     free: tuple[str, ...] = eqx.field(static=True)
-    floors: dict[str, np.ndarray]
     mixing: Float[Array, "coordinates coordinates"] | None = None
     offsets: Float[Array, "coordinates coordinates"] | None = None
 
     @staticmethod
-    def of(model: Model, free: tuple[str, ...], floors: Mapping[str, float]) -> "Coordinates":
+    def of(model: Model, free: tuple[str, ...]) -> "Coordinates":
         """A start on a bound, or beyond a constraint, is moved inside."""
-        least = {name: np.asarray(floors[name], float_type()) for name in floors.keys() & {*free}}
-        found = Coordinates(model, {}, free, least)
+        found = Coordinates(model, {}, free)
         found.scales.update({name: found._scale(name) for name in found._order()})
         found._refuse_bad_start()
         return found
@@ -85,8 +82,7 @@ class Coordinates(eqx.Module):
 
     def _bounds(self, name: str, model: Model | None = None) -> tuple[Any, Any]:
         if name != self._constrained():
-            least, most = self._own_bounds(name)
-            return self.floors.get(name, least), most
+            return self._own_bounds(name)
         model = self.start if model is None else model
         limit, own = next(x for x in model._limits() if x.name == name), parameters(model)[name]
         lower, upper, _ = jnp.broadcast_arrays(limit.lower, limit.upper, own)
@@ -113,13 +109,9 @@ class Coordinates(eqx.Module):
         ]
 
     def ranges(self) -> np.ndarray:
-        """The bounds that each coordinate's field declares, or its floor, as (coordinate, 2)."""
+        """The bounds that each coordinate's field declares, as (coordinate, 2)."""
         sizes = [self.scales[name].size for name in self.free]
-        own = {name: self._own_bounds(name) for name in self.free}
-        ends = [
-            (float(self.floors.get(name, lower)), upper) for name, (lower, upper) in own.items()
-        ]
-        return np.repeat(ends, sizes, axis=0)
+        return np.repeat([self._own_bounds(name) for name in self.free], sizes, axis=0)
 
     def at_each(self, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`values_and_slopes` for each row of `xs`."""

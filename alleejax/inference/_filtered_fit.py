@@ -5,24 +5,17 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from .._numerics.arrays import concrete
 from ..exact.filtering._plans import MOST_WORK, Demand, Solution, filter_track, table_size
 from ..exact.filtering._scores import gradient, scores, shared_out
 from ..exact.tables._scales import find_scales
 from ..models._base import Model, parameters
-from ..models._count_laws import are_whole
 from ..models._environments import environment_count, is_dense
-from ..models._observed import observer
 from ._terms import Term
 
 # A search first gets room for this many nodes, and this many steps to a gap.
 _NODES, _STEPS = 2**11, 32
 # Under catastrophes, this many times that work allows about 500 sizes.
 _DENSE_WORK = 8
-# What small values of `error` may add to the log-likelihood of whole counts; see `floors`.
-_MOST_GAIN = 0.25
-# Smaller counts than this are left out of that, since they would forbid any usual error.
-_LEAST_COUNT = 5
 
 
 def solutions(model: Model, term: Term, demand: Demand) -> list[Solution]:
@@ -59,23 +52,3 @@ def frugal_demand(model: Model, terms: Sequence[Term], tolerance: float | None) 
 def rough(demand: Demand) -> Demand:
     """Enough to tell a promising start from a poor one, and without a larger table."""
     return demand._replace(tolerance=demand.tolerance and 1.0, most_nodes=demand.least_nodes)
-
-
-def floors(model: Model, terms: Sequence[Term]) -> dict[str, float]:
-    """The least `error` for a fit to counts that are all whole.
-
-    A lognormal density at a whole count has a spike at the true size that equals it, and so the
-    likelihood rises without limit as `error` falls to 0. The spike multiplies the chance of a
-    count c by 1 + 2 exp(−2π²(c·error)²) + …, which the floor keeps negligible.
-    """
-    seen, tracked = observer(model), [concrete(x.data.count).ravel() for x in terms if x.tracks]  # type: ignore[attr-defined]
-    if seen is None or seen._law != "error" or not tracked:
-        return {}
-    counts = np.concatenate(tracked)
-    if not are_whole(counts):
-        return {}
-    counts, times = np.unique(counts[counts >= _LEAST_COUNT], return_counts=True)
-    counts, times = (counts, times) if len(counts) else (np.array([_LEAST_COUNT]), np.ones(1, int))
-    errors = np.geomspace(0.2, 2, 64) / counts[0]
-    gains = np.log1p(2 * np.exp(-2 * (np.pi * np.outer(errors, counts)) ** 2)) @ times
-    return {"error": float(f"{errors[np.argmax(gains <= _MOST_GAIN)]:.2g}")}

@@ -17,7 +17,6 @@ from ..models._status import allowed_error, static_count, warn
 from ._conditioning import conditioned
 from ._coordinates import Coordinates, free_names
 from ._dispersion import misfit
-from ._filtered_fit import floors
 from ._intervals import Point, Profile
 from ._objective import Objective
 from ._optimum import Optimum, find_optimum
@@ -202,7 +201,7 @@ def fit(
     if not terms:
         raise ValueError("There is nothing to fit: no rows, or no series with two counts.")
     tolerance = tolerance if any(x.tracks for x in terms) else None
-    coordinates = conditioned(Coordinates.of(model, names, floors(model, terms)), terms)
+    coordinates = conditioned(Coordinates.of(model, names), terms)
     objective = Objective.frugal(coordinates, terms, tolerance)
     result = Fit(find_optimum(objective, starts, max_steps), sets, tolerance, lists)
     if result._misfit:

@@ -22,6 +22,7 @@ from ..models._base import parameters, with_parameters
 from ._coordinates import Coordinates
 from ._filtered_fit import frugal_demand, rough, slopes_of, solutions
 from ._likelihood import log_chances
+from ._spikes import Spikes
 from ._terms import Term, joined
 
 Points = Float[np.ndarray, "points coordinates"]
@@ -105,9 +106,16 @@ class Objective(NamedTuple):
             model = with_parameters(start, self.coordinates.split(values[i]))
             plans = self.plans[place] if self.plans else solutions(model, terms[i], self.demand)
             logs = np.array([x.values.sum() for x in plans], float)
+            slopes = np.zeros((len(logs), values.shape[1]))
             if self.has_slopes:
-                return np.ones(len(logs)), logs, slopes_of(model, terms[i], plans, free)
-            return np.ones(len(logs)), logs, np.zeros((len(logs), values.shape[1]))
+                slopes = slopes_of(model, terms[i], plans, free)
+            if "error" in free and (spikes := Spikes.of(model, terms[i])) is not None:
+                own = self.coordinates.split(np.arange(values.shape[1]))["error"]
+                own = np.broadcast_to(own, terms[i].data.shape).ravel()[spikes.rows]
+                gains, in_error = spikes.gains(values[i][own].astype(float))
+                logs[0] -= gains.sum()
+                slopes[0] -= np.bincount(own, in_error, values.shape[1])
+            return np.ones(len(logs)), logs, slopes
 
         with jax.core.eval_context():
             return in_parallel(at, range(len(terms)))

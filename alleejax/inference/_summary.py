@@ -10,8 +10,10 @@ from .._numerics.arrays import float_type
 from .._output.text import printable, shortened, table
 from ..data._observations import Establishments, Extinctions
 from ..models._base import parameters
+from ..models._observed import observer
 from ..models._wrappers import title
 from ._optimum import FLAT, Optimum, root_of
+from ._spikes import Spikes
 
 # A parameter is undetermined where its standard error is this many times its estimate.
 _LOOSE = 2.0
@@ -77,13 +79,26 @@ def remarks(fit: Any, errors: Errors, trouble: str) -> list[str]:
             "Other values fit about as well, so such an estimate and its standard error mean "
             "little. Use a profile interval, hold a parameter fixed, or add other data."
         )
-    for name, floor in fit._coordinates.floors.items():
-        if np.any(fit.estimates[name] < 1.05 * floor):
+    return said + _of_errors(fit) + [fit._misfit] * bool(fit._misfit)
+
+
+def _of_errors(fit: Any) -> list[str]:
+    seen, said = observer(fit.model), []
+    if seen is None or seen._law != "error":
+        return []
+    for term in (x for x in fit._optimum.objective.samples[0] if x.tracks):
+        counts, spikes = np.asarray(term.data.count), Spikes.of(fit.model, term)
+        if np.sum((counts > 0) & (counts < 1)) > np.sum(counts >= 1) / 3:
             said.append(
-                f"The counts show no {name}: {floor:g} is the least that whole counts can tell "
-                "from 0. Take them as exact, without Observed."
+                "Many counts are under one individual. If they are densities, multiply them by the "
+                "area, as with the readers' scale option."
             )
-    return said + [fit._misfit] * bool(fit._misfit)
+        if spikes is not None and "error" in fit.free and np.any(seen.error < 1.5 * spikes.least):
+            said.append(
+                "The error is under one individual in the smallest counts, which are whole. The "
+                "log-likelihood leaves out what a density gains from that, which has no limit."
+            )
+    return list(dict.fromkeys(said))
 
 
 def summary(fit: Any, errors: Errors, trouble: str) -> str:

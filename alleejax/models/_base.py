@@ -85,8 +85,8 @@ class Model(eqx.Module):
     jumps: ClassVar[tuple[int, ...]]
     # Whether valid parameters alone make the rates non-negative, which spares checking them.
     _rates_are_safe: ClassVar[bool] = False
-    # For a wrapper under which the exact methods reach less far, how far.
-    _size_limit: ClassVar[str] = ""
+    # What to say where too many states matter, if a wrapper is the likely cause.
+    _too_large: ClassVar[str] = ""
 
     @abc.abstractmethod
     def rates(self, n: jax.Array) -> Rates:

@@ -38,7 +38,7 @@ class Catastrophes(Wrapper):
 
     frequency: jax.Array
     survival: jax.Array = field(upper=1.0)
-    _size_limit: ClassVar[str] = "under Catastrophes, which is 32,768 over the environments"
+    _too_large: ClassVar[str] = "more states matter than the limit under Catastrophes, of 32,768"
 
 
 def _entries(name: str, x: Array, axes: int = 1) -> dict[str, Array]:
@@ -53,7 +53,7 @@ class Factored(Wrapper):
     _numbers: dict[str, jax.Array]
     _names: tuple[str, ...] = eqx.field(static=True)
     _count: int = eqx.field(static=True)
-    _size_limit: ClassVar[str] = "in a changing world, which is at most four million"
+    _too_large: ClassVar[str] = "more states matter than the limit in a changing world"
 
     def _store(
         self, model: Model, factors: Any, count: int, each: str, own: dict[str, Array]

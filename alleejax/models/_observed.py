@@ -17,14 +17,21 @@ LAWS = ("detection", "effort", "error")
 _OPTIONAL: dict[str, Any] = {"default": None, "kw_only": True, "metadata": {"optional": True}}
 
 
-def _times_log(k: Number, x: Number) -> Number:
-    """k log x. It is 0 where k is, and has finite derivatives at x = 0."""
-    log = jnp.log(jnp.where(x > 0, x, 1))
-    return jnp.where((k > 0) & (x <= 0), -jnp.inf, k * log)
-
-
 def log_poisson(k: Number, mean: Number) -> Number:
-    return _times_log(k, mean) - mean - gammaln(k + 1)
+    """In the form of Loader (2000), whose terms do not cancel at large counts."""
+    some, positive = jnp.where(k > 0, k, 1), jnp.where(mean > 0, mean, 1)
+    excess = (positive - some) / some
+    is_near = abs(excess) < 0.5
+    log_ratio = jnp.where(
+        is_near, jnp.log1p(jnp.where(is_near, excess, 0)), jnp.log(positive / some)
+    )
+    # From 16 on, four terms of Stirling's series reach the precision of a float64.
+    few, square = jnp.minimum(some, 16), 1 / some**2
+    series = (1 / 12 - (1 / 360 - (1 / 1260 - square / 1680) * square) * square) / some
+    direct = gammaln(few + 1) - few * jnp.log(few) + few
+    peak = jnp.where(some < 16, direct, jnp.log(2 * math.pi * some) / 2 + series)
+    log = jnp.where(mean > 0, some * (log_ratio - excess) - peak, -jnp.inf)
+    return jnp.where(k > 0, log, -mean)
 
 
 class Hint(NamedTuple):
@@ -84,9 +91,9 @@ class Observed(Wrapper):
         n need not be whole.
         """
         if self.detection is not None:
-            missed = jnp.maximum(n - count, 0)
-            ways = gammaln(n + 1) - gammaln(count + 1) - gammaln(missed + 1)
-            log = ways + _times_log(count, self.detection) + _times_log(missed, 1 - self.detection)
+            missed, share = jnp.maximum(n - count, 0), self.detection
+            log = log_poisson(count, share * n) + log_poisson(missed, (1 - share) * n)
+            log -= log_poisson(n, n)
             return jnp.where(n >= count, log, -jnp.inf)
         if self.effort is not None:
             return log_poisson(count, self.effort * n)

@@ -195,10 +195,8 @@ def report(
         return
     index = tuple(int(i) for i in np.argwhere(codes)[0])
     reason = explain(Status(codes[index]), limit)
-    if codes[index] == Status.TOO_MANY_STATES and (
-        own := next(filter(None, (x._size_limit for x in layers(model))), "")
-    ):
-        reason = f"more states matter than the limit {own}"
+    if codes[index] == Status.TOO_MANY_STATES:
+        reason = next(filter(None, (x._too_large for x in layers(model))), reason)
     for kept, _, name, value, text in _conditions(model, arguments):
         if not np.broadcast_to(kept, codes.shape)[index]:
             shown = "" if value is None else f" = {np.broadcast_to(value, codes.shape)[index]:.12g}"

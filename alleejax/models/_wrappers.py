@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -66,6 +66,10 @@ class Fluctuating(Wrapper):
 
     variance: jax.Array
 
+    _too_large: ClassVar[str] = (
+        "more states matter than this method's limit, as environmental noise gives the size a long "
+        "tail; add crowding to the model, or use `forecast` with a tolerance"
+    )
     _rates_are_safe = Wrapper._rates_are_safe  # type: ignore[assignment]
     leading_rates = Wrapper.leading_rates
     subleading_rates = Wrapper.subleading_rates

@@ -97,3 +97,25 @@ def test_risk_starts_from_the_law_of_the_last_true_size(command):
         chain.q = dense.generator(300, b * np.exp(h), 0.4, 0.05, 0.05)
         risks.append(np.log(chain.risk(20, 3)))
     assert_close(row["risk_elasticity_b"], (risks[0] - risks[1]) / 2e-4, 0.01)
+
+
+def test_stages_and_catastrophes_on_the_command_line(command):
+    """One individual dies at the rate 1 + 0.5·(1 − 0.2), and from the time 2 on at 3 + that part."""
+    line = "mte linear b=0 d=1 frequency=0.5 survival=0.2 --n0 1 --format json"
+    [row] = json.loads(command(f"{line} --stage 2:d=3 --stage 5:b=2")[1])
+    assert_close(row["mte"], -np.expm1(-2.8) / 1.4 + np.exp(-2.8) / 3.4, 1e-9)
+    assert "times must rise" in command(f"{line} --stage 2:d=3 --stage 1:d=2")[2]
+    assert "needs a value for survival" in command("mte linear b=0 d=1 frequency=1 --n0 1")[2]
+
+
+@pytest.mark.slow
+def test_a_stored_fit_holds_its_stages(command):
+    write_counts([2000, 2002, 2003], [40, 20, 5])
+    line = "fit linear b=0 d=0.1 --stage 2000:d=1 --stage 2002:d=1 --free d_factor --counts c.csv"
+    Path("fit.json").write_text(command(f"{line} --format json")[1])
+    status, out, errors = command("risk --fit fit.json --horizon 1 --format json")
+    assert status == 0, errors
+    [row] = json.loads(out)
+    # In the last stage, each of the 5 dies within a year with the chance 3/4.
+    assert_close([row["risk"], row["mte"]], [0.75**5, 137 / 60 / np.log(4)], 2e-3)
+    assert row["risk_low"] < row["risk"] < row["risk_high"]

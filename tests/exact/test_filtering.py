@@ -219,6 +219,21 @@ def test_float32(float32):
     assert_close(aj.log_likelihood(model, DATA), chain.log_likelihood, 1e-4)
 
 
+@pytest.mark.parametrize("law", [{"detection": 0.99}, {"effort": 1.0}], ids=str)
+def test_float32_keeps_its_tolerance_at_large_counts_or_refuses(law):
+    model, counts = (
+        aj.Observed(aj.Fluctuating(aj.Linear(0.1, 0.05), 0.014), **law),
+        np.array([10, 11, 13]),
+    )
+    steps = np.diff(np.log(counts))
+    want = np.sum(stats.norm(0.043, np.sqrt(0.014)).logpdf(steps) - np.log(3e5 * counts[1:]))
+    with jax.enable_x64(False):
+        found = aj.log_likelihood(model, aj.Counts([0, 1, 2], 3e5 * counts), tolerance=1e-2)
+        assert abs(float(found) - want) < 1e-2
+        with pytest.raises(ValueError, match="jax_enable_x64"):
+            aj.log_likelihood(model, aj.Counts([0, 1, 2], 1e7 * counts), tolerance=1e-2)
+
+
 def test_what_is_impossible_or_too_large_is_named():
     model = aj.Observed(NOISY, error=0.2)
     back = aj.Counts([0, 1, 2], [3, 0, 2])

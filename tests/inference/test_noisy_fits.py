@@ -87,7 +87,16 @@ def test_whole_counts_without_errors_do_not_run_to_an_infinite_likelihood():
     plain = aj.fit(aj.Linear(0.3, 0.2), data, free="b", starts=1)
     assert found.converged
     assert abs(found.log_likelihood - plain.log_likelihood) < 1
-    assert "The counts show no error" in str(found)
+    assert "error runs to 0" in " ".join(str(found).split())
+
+
+def test_a_few_small_counts_do_not_hide_a_small_error():
+    rng = np.random.default_rng(0)
+    large = np.round(3000 * np.exp(0.03 * rng.normal(size=30)))
+    data = aj.Counts(np.r_[0:30, 0:3], np.r_[large, 5, 5, 5], [0] * 30 + [1] * 3)
+    model = aj.Observed(aj.Fluctuating(aj.Linear(0.002, 0.002), 1e-6), error=0.1)
+    found = aj.fit(model, data, free="error", starts=1)
+    np.testing.assert_allclose(found.estimates["error"], np.log(large).std(ddof=1), rtol=0.05)
 
 
 def test_a_fit_names_an_impossible_row():

@@ -5,26 +5,34 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._numerics.arrays import is_traced
+from ..._numerics.arrays import in_float64, is_traced
 from ...data._checks import place
 from ...data._observations import Observations
 from ...data._tracks import Track
 from ...models._base import Model
-from ...models._environments import environment_count, is_changing
+from ...models._environments import environment_count, is_changing, is_dense
 from ...models._status import Status, check, explain, report, warn
-from ...models._wrappers import title
+from ...models._wrappers import is_fluctuating, title
 from ._plans import Solution
 
 _OUT_OF_REACH = (Status.TOO_MANY_STATES, Status.UNRESOLVED)
 
 
-def _why_not(status: Status) -> str:
+def _remedy(model: Model, solution: Solution) -> str:
+    if not in_float64():
+        return 'Float32 counts only to eight million; run jax.config.update("jax_enable_x64", True)'
+    if is_dense(model) or environment_count(model) > 1:
+        return "Under Switching and Catastrophes every size is kept, and the latter allows 2,048"
+    if not is_fluctuating(model):
+        return "Wrap the model in Fluctuating and give a tolerance: the cost then grows as log n"
+    if len(solution.trial.variants.spacings.alpha) == 1:
+        return "Give a tolerance: the cost then grows as log n"
+    return "The variance is too small, or the counts too sharp, for this tolerance. Raise it"
+
+
+def _why_not(status: Status, model: Model, solution: Solution) -> str:
     if status == Status.TOO_MANY_STATES:
-        return (
-            "the sizes that matter need too many states (under Catastrophes, over 2,048), or "
-            "over half a minute. Give a tolerance, or a larger one, and wrap the model in "
-            "Fluctuating: with environmental noise, the cost grows as the logarithm of the size"
-        )
+        return f"the sizes that matter need too many states. {_remedy(model, solution)}"
     if status == Status.UNRESOLVED:
         return "these are too unlikely under the model to compute, so begin closer to the data"
     return explain(status)
@@ -60,7 +68,9 @@ def require_results(
         status = Status(int(solution.status))
         if status not in (Status.OK, Status.TRUNCATED, Status.BAD_PARAMETER):
             where = place(data, int(track.row[0]))
-            raise ValueError(f"{where} and the counts after it: {_why_not(status)}.")
+            raise ValueError(
+                f"{where} and the counts after it: {_why_not(status, model, solution)}."
+            )
         if (found := impossible_row(model, track, solution)) and found[1] is None:
             warn(f"{place(data, found[0])}: its chance is below the range of floats, and reads 0.")
 
@@ -77,5 +87,5 @@ def require_possible(model: Model, data: Observations, track: Track, solution: S
     refuse_impossible(model, data, track, solution)
     status, is_future = Status(int(solution.status)), track.row >= math.prod(data.shape)
     if status in _OUT_OF_REACH and np.isfinite(solution.values[is_future]).any():
-        return warn(f"Some points give NaN, since {_why_not(status)}.")
+        return warn(f"Some points give NaN, since {_why_not(status, model, solution)}.")
     require_results(model, data, [track], [solution])

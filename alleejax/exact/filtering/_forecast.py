@@ -112,6 +112,8 @@ def forecast(
     ([0.3935, 0.8647], [1.0, 0.0])
     """
     as_census(model := in_working_precision(model), counts)
+    if not is_traced(counts) and np.isnan(counts.count).all():
+        raise ValueError("There is no count to forecast from.")
     given = numbers(ts=ts, target=target)
     if given["target"].ndim:
         raise ValueError("target must be one number. For several, use jax.vmap or a loop.")

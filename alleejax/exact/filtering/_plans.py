@@ -19,6 +19,7 @@ from ...data._tracks import Track
 from ...models._base import Model
 from ...models._chain import longest_jumps
 from ...models._environments import environment_count, is_dense
+from ...models._observed import observer
 from ...models._regimes import stage_count
 from ...models._status import Status
 from ..solvers._forward import Filtered, forward
@@ -164,6 +165,12 @@ def _trial(plan: Plan, scales: Scales, demand: Demand, rises: int) -> Trial:
     i = np.arange(levels + 2)
     shares = xp.where(is_coarse, (4 * (i == 0) - (i == 1)) / 3, i == 0).astype(float_type())
     return Trial(variants, is_coarse | (i == 0) | (i >= levels), shares)
+
+
+def most_countable(model: Model) -> float:
+    """Floats tell whole sizes apart up to here, which only lognormal counts do not need."""
+    is_smooth = (seen := observer(model)) is not None and seen._law == "error"
+    return math.inf if is_smooth else 2.0 ** np.finfo(float_type()).nmant
 
 
 def table_size(nodes: float) -> int:
@@ -319,6 +326,7 @@ def filter_track(
     status = xp.where(is_beyond, Status.TRUNCATED.value, Status.TOO_MANY_STATES.value)
     status = xp.where(scales.status == 0, status, scales.status).astype(np.int32)
     going = (scales.status == 0) & ~is_beyond & is_affordable(trial)
+    going &= scales.largest < most_countable(model)
     start = _Search(going, plan, trial, nothing, nothing, status)
     end = repeat(lambda search: search.going, attempt, start)
     size, table, found = kept or (0, None, None)
