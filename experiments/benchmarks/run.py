@@ -4,7 +4,17 @@ import subprocess
 import sys
 from pathlib import Path
 
-for name in ("mte", "simulation", "law", "gradients", "fits", "noise", "sweeps", "startup"):
+for name in (
+    "mte",
+    "simulation",
+    "law",
+    "gradients",
+    "fits",
+    "noise",
+    "environments",
+    "sweeps",
+    "startup",
+):
     subprocess.run(
         [sys.executable, Path(__file__).with_name(f"{name}.py"), *sys.argv[1:]], check=True
     )

@@ -97,7 +97,8 @@ def test_a_large_population_keeps_its_accuracy_beyond_the_range_of_floats():
     """With two environments that are alike, it is the plain model."""
     inner = aj.Ricker(1.0, 0.4, 2e-4)
     model = aj.Switching(inner, {"births": [1, 1]}, T)
-    assert (want := aj.log_mte(inner, 4000)) > 1000
+    want = aj.log_mte(inner, 4000)
+    assert want > 1000
     assert_close(aj.log_mte(model, 4000), want, 1e-11)
 
 

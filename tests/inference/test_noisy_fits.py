@@ -87,7 +87,7 @@ def test_whole_counts_without_errors_do_not_run_to_an_infinite_likelihood():
     plain = aj.fit(aj.Linear(0.3, 0.2), data, free="b", starts=1)
     assert found.converged
     assert abs(found.log_likelihood - plain.log_likelihood) < 1
-    assert "error runs to 0" in " ".join(str(found).split())
+    assert found.undetermined == ("error",)
 
 
 def test_a_few_small_counts_do_not_hide_a_small_error():
