@@ -66,10 +66,10 @@ def with_batches_as_rows(function: Callable[..., _Result]) -> Callable[..., _Res
     def _(size: int, batched: PyTree, *arguments: PyTree) -> tuple[_Result, PyTree]:
         def merged(x: Array, has_axis: bool) -> Array:
             x = x if has_axis else jnp.broadcast_to(x, (size, *x.shape))
-            return x.reshape(-1, *x.shape[2:])
+            return x.reshape(size * x.shape[1], *x.shape[2:])
 
         found = by_rows(*jax.tree.map(merged, arguments, tuple(batched)))
-        found = jax.tree.map(lambda x: x.reshape(size, -1, *x.shape[1:]), found)
+        found = jax.tree.map(lambda x: x.reshape(size, len(x) // size, *x.shape[1:]), found)
         return found, jax.tree.map(lambda _: True, found)
 
     return functools.wraps(function)(lambda *arguments: by_rows(*arguments))

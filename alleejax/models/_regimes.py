@@ -13,14 +13,23 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._numerics.arrays import float_type, frozen
 from ._base import Model, parameters, with_parameters
-from ._chain import flows
+from ._chain import flows, net_flow
 from ._environments import Catastrophes, Factored, Stages, Switching, environment_count, layers_of
 from ._landscape import net
-from ._wrappers import VAST, Wrapper, environmental_variance, with_inner, without_noise
+from ._probing import landscape
+from ._wrappers import (
+    VAST,
+    Multiplied,
+    Wrapper,
+    environmental_variance,
+    layer_of,
+    with_inner,
+    without_noise,
+)
 
 Number = Float[Array, ""]
-# Sizes at which the drift is probed: four an octave, up to the most states of any method.
-_PROBES = 2 ** np.arange(0, 27, 0.25)
+# Sizes at which the drift is probed: two an octave, up to the most states of any method.
+_PROBES = 2 ** np.arange(0, 23, 0.5)
 
 
 def in_regime(model: Model, time: Number | float, environment: Int[Array, ""] | int) -> Model:
@@ -100,15 +109,23 @@ def _per_head(model: Model, n: Number) -> Number:
     return net(*flows(without_noise(model), n)) / n
 
 
+def _last_root(regime: Model) -> Number:
+    """Of the drift, roughly. The innermost model's landscape knows nothing of factors on flows."""
+    n = jnp.asarray(_PROBES, float_type())
+    growth = jax.vmap(lambda x: net_flow(without_noise(regime), x, "rates"))(n)
+    before, after = growth[:-1] * n[1:], growth[1:] * n[:-1]
+    changes = (before > 0) & (after <= 0) | (before <= 0) & (after > 0)
+    return jnp.max(n[:-1] + jnp.diff(n) * (before / (before - after)), where=changes, initial=0)
+
+
 def far_field(model: Model) -> tuple[Number, Number]:
     """A size above which no regime's drift changes sign; and how log n drifts in the end."""
 
     def of_regime(regime: Model) -> tuple[Number, Number]:
-        n = jnp.asarray(_PROBES, float_type())
-        growth = jax.vmap(lambda x: _per_head(regime, x))(n)
-        before, after = growth[:-1], growth[1:]
-        roots = n[:-1] + jnp.diff(n) * jnp.nan_to_num(before / (before - after), nan=1)
-        horizon = jnp.max(roots, where=(before > 0) != (after > 0), initial=0)
+        own = landscape(regime, "rates")
+        horizon = jnp.maximum(own.horizon, own.crest)
+        if layer_of(regime, Multiplied) is not None:
+            horizon = jnp.fmax(horizon, _last_root(regime))
         frequency, survival = catastrophes_of(regime).T
         falls = jnp.sum(jnp.where(frequency > 0, -frequency * jnp.log(survival), 0))
         vast = jnp.nan_to_num(_per_head(regime, jnp.full_like(horizon, VAST)), nan=-np.inf)

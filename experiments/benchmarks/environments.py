@@ -11,7 +11,7 @@ DEATHS, RATE, STATES = [0.9, 1.1], 0.5, 384
 TRANSITIONS = RATE * (1 - np.eye(2))
 LARGE = """
 import time, harness, alleejax as aj
-model, began = aj.Catastrophes(aj.Logistic(2, 1, 20_000), 0.1, 0.5), time.process_time()
+model, began = aj.Catastrophes(aj.Logistic(2, 1, 20_000), 0.5, 0.3), time.process_time()
 aj.log_mte(model)
 print(time.process_time() - began)
 """
@@ -50,19 +50,19 @@ def grids() -> None:
 
 def by_dense_solve(capacity: int) -> float:
     n = np.arange(1.0, 1.4 * capacity)
-    falls = stats.binom.pmf(n[None], n[:, None], 0.5) - np.eye(len(n))
-    q = generator(2 * n, n + n**2 / capacity).toarray() + 0.1 * falls
+    falls = stats.binom.pmf(n[None], n[:, None], 0.3) - np.eye(len(n))
+    q = generator(2 * n, n + n**2 / capacity).toarray() + 0.5 * falls
     return np.log(linalg.solve(-q, np.ones(len(n)))[capacity - 1])
 
 
 def sizes() -> None:
     for capacity in (500, 3000):
-        model = aj.Catastrophes(aj.Logistic(2, 1, capacity), 0.1, 0.5)
+        model = aj.Catastrophes(aj.Logistic(2, 1, capacity), 0.5, 0.3)
         ours, theirs = (
             timed(lambda x=model: aj.log_mte(x), 3),
             timed(lambda k=capacity: by_dense_solve(k), 1),
         )
-        assert_agree(ours.result, theirs.result, rtol=1e-3)
+        assert_agree(ours.result, theirs.result, rtol=1e-6)
         row(
             f"catastrophes at K = {capacity:,}, against a dense solve",
             f"{ours.cpu:.2g} s; {theirs.cpu / ours.cpu:.1f} times faster",

@@ -10,6 +10,7 @@ from statistics import NormalDist
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -23,15 +24,39 @@ def daphnia(folder: Path, axes: Any) -> str:
     fit = aj.fit(aj.Logistic(b=0.185, d=0.135, K=50), data, free=("b", "d"))
     print(fit, f"\nMean time to extinction: {aj.mte(fit.model, 10):.0f} days")
     aj.plot.fit(fit, ax=axes[0]).set(xlabel="day", title="constant conditions")
-    data = aj.Extinctions.read(
-        folder / "daphnia_extinctions.csv", where={"treatment": "deteriorating"}
-    )
-    fit = aj.fit(aj.Logistic(b=0.185, d=0.135, K=50), data, free=("b", "d"))
-    print(fit)
-    aj.plot.fit(fit, ax=axes[1]).set(
-        xlabel="day", title="deteriorating: the rates are not constant"
-    )
+    aj.plot.risk(fit.model, 10, np.linspace(0, 416, 64), ax=axes[1]).set(xlabel="day")
     return "Daphnia magna. Data: Drake & Griffen 2010"
+
+
+class Starving(aj.Model):
+    """Births fall by the share `decline` of their first rate each `day`, which `Stages` moves on."""
+
+    b: jax.Array
+    d: jax.Array
+    decline: jax.Array
+    K: jax.Array
+    day: jax.Array
+    jumps = (1, -1)
+
+    def rates(self, n: jax.Array) -> tuple[jax.Array, jax.Array]:
+        food = jnp.maximum(1 - self.decline * self.day, 0)
+        return self.b * food * n * jnp.maximum(1 - n / self.K, 0), self.d * n
+
+
+def deteriorating_daphnia(folder: Path, axes: Any) -> str:
+    """The file does not hold the feeding schedule, so a steady decline is assumed."""
+    chosen, starts = {"treatment": "deteriorating"}, np.arange(0, 416, 52.0)
+    data = aj.Extinctions.read(folder / "daphnia_extinctions.csv", where=chosen)
+    first = Starving(b=0.2, d=0.05, decline=0.002, K=50, day=1)
+    constant = aj.fit(Starving(b=0.1, d=0.05, decline=0, K=50, day=1), data, free=("b", "d"))
+    model = aj.Stages(first, starts, {"day": starts + 26})
+    staged = aj.fit(model, data, free=("b", "d", "decline"), starts=1)
+    print(constant, staged, aj.compare({"constant": constant, "declining": staged}), sep="\n\n")
+    for ax, fit, title in zip(
+        axes, [constant, staged], ["constant rates", "a steady decline"], strict=True
+    ):
+        aj.plot.fit(fit, ax=ax).set(xlabel="day", title=title)
+    return "Daphnia magna, with less food each month. Data: Drake & Griffen 2010"
 
 
 def vibrio(folder: Path, axes: Any) -> str:
@@ -109,14 +134,45 @@ def wild_dog(folder: Path, axes: Any) -> str:
     return "African wild dog. Data: Ginsberg, Mace & Albon 1995"
 
 
+def last_wild_dogs(folder: Path, axes: Any) -> str:
+    """Do catastrophes explain the last step, from 26 to 0?"""
+    chosen = {"Common_name": "African wild dog", "Data_type": "Full population count"}
+    data = aj.Counts.read(folder / "wild_populations.csv", where=chosen)
+    noisy = aj.Fluctuating(aj.Linear(0.3, 0.3), 0.1)
+    fits = {
+        "noise": aj.fit(noisy, data, free=("b", "variance")),
+        "catastrophes": aj.fit(
+            aj.Catastrophes(noisy.model, 0.2, 0.5),
+            data,
+            free=("b", "frequency", "survival"),
+            starts=1,
+        ),
+        "both": aj.fit(
+            aj.Catastrophes(noisy, 0.05, 0.1),
+            data,
+            free=("b", "variance", "frequency", "survival"),
+            starts=1,
+        ),
+    }
+    print(*fits.values(), aj.compare(fits), sep="\n\n")
+    for name, fit in fits.items():
+        last = aj.log_transition(fit.model, *data.count[-2:], np.diff(data.time)[-1])
+        print(f"The chance of the last step, under {name}: {np.exp(last):.1e}")
+    for ax, name in zip(axes, ["noise", "both"], strict=True):
+        aj.plot.residuals(fits[name], ax=ax).set(title=name, xlabel="year")
+    return "African wild dog. Data: Williams et al. 2021"
+
+
 def gray_whale(folder: Path, axes: Any) -> str:
     noisy(folder / "gray_whale.csv", axes, d=0.05, horizon=50, target=10_000, has_errors=True)
     return "Gray whale. Data: Gerber, DeMaster & Kareiva 1999"
 
 
 def main(names: list[str]) -> None:
+    of_the_laboratory = daphnia, deteriorating_daphnia, vibrio
     studies = {
-        study.__name__: study for study in (daphnia, vibrio, robin, grizzly, wild_dog, gray_whale)
+        study.__name__: study
+        for study in (*of_the_laboratory, robin, grizzly, wild_dog, last_wild_dogs, gray_whale)
     }
     if "ALLEEJAX_DATA" not in os.environ or set(names) - studies.keys():
         sys.exit(f"{__doc__}\nThe studies are {', '.join(studies)}.")

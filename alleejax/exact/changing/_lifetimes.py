@@ -35,6 +35,7 @@ from ._search import (
     search,
     table_sizes,
 )
+from ._two_environments import log_time_in_two, suits
 
 # Up to this many points, a native loop for each is sooner than one loop for all.
 _FEW_POINTS = 256
@@ -121,6 +122,7 @@ def _streamed(
     known: Rows,
     escapes: Mask,
     discount: Rows,
+    is_discounted: bool,
     n_max: Rows | None = None,
     **named: Rows,
 ) -> tuple[Rows, Codes]:
@@ -159,12 +161,12 @@ def _streamed(
         flag(jnp.minimum(known, bound) > most, Status.TOO_MANY_STATES),
     )
     status = flag(~is_over, status)
-    start = (
-        ok & ~is_over & (status == 0),
-        0 * known if has_goal else first_margin(known),
-        answer,
-        status,
-    )
+    going = ok & ~is_over & (status == 0)
+    if suits(tile.template) and not has_goal and not is_discounted:
+        stream = Stream(tile, highest, escapes)
+        quick = log_time_in_two(stream, going & ~escapes, n0, lowest, known, highest)
+        answer, going = jnp.where(jnp.isnan(quick), answer, quick), going & jnp.isnan(quick)
+    start = going, 0 * known if has_goal else first_margin(known), answer, status
     return jax.lax.while_loop(lambda state: state[0].any(), attempt, start)[2:]
 
 
@@ -190,8 +192,11 @@ def solve_lifetime(
     has_values = is_plain(eqx.filter((model, dict(arguments)), eqx.is_array))
     if not (is_dense(model) or stage_count(model) > 1 or (has_values and points <= _FEW_POINTS)):
         entries = environment_count(model) ** 2 * math.prod(x + 1 for x in longest_jumps(model))
-        method = Method(_streamed, max(2**13 // entries, 8), 32 * entries, on_tiles=True)
-        return evaluate(method, model, rest, known=known, status=status, cost=found.known)
+        method = Method(_streamed, max(2**14 // entries, 8), 32 * entries, on_tiles=True)
+        options = {"is_discounted": discount is not None}
+        return evaluate(
+            method, model, rest, known=known, options=options, status=status, cost=found.known
+        )
     if "n_max" in rest:
         n_max = _one_bound(rest.pop("n_max"))
     needed = frozen(arguments["goal"]) if "goal" in arguments else needed_top(found)

@@ -16,6 +16,7 @@ from ...models._base import Model
 from ...models._chain import longest_jumps
 from ...models._environments import environment_count, is_dense
 from ...models._grid import Codes, Method, Rows, evaluate
+from ...models._probing import survey_tiles
 from ...models._regimes import Number, far_field, stage_count
 from ...models._start import start_of
 from ...models._status import Status, first_failure, flag, static_count
@@ -69,7 +70,8 @@ def _outline(
 
 def outline(model: Model, arguments: Mapping[str, Either]) -> tuple[Outline, Codes]:
     """Of each point, with its status."""
-    method = Method(_outline, 1024, 512 * environment_count(model) * stage_count(model))
+    (width, footprint), regimes = survey_tiles(model), environment_count(model) * stage_count(model)
+    method = Method(_outline, max(min(width, 4096) // regimes, 16), (footprint + 256) * regimes)
     return evaluate(method, frozen(model), frozen(dict(arguments)))
 
 

@@ -1,0 +1,90 @@
+"""The mean time for single steps in two environments, on plain floats and without a check.
+
+With G the law of the environment when n + 1 first falls to n, and u the mean time to that,
+
+    M = diag(d) + (the generator of T + diag(b) G, negated),    G ← M⁻¹ diag(d),    u ← M⁻¹(1 + b u).
+
+M⁻¹ of two states is a sum of positive terms. This is what `_levels` does, written out for grids.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from ..._batching.loops import tile_while
+from ..._numerics.arrays import frozen, quotient
+from ..._numerics.scaled import exponent_of, float_layout, power_of_two
+from ...models._base import Model
+from ...models._chain import is_single_step, rates_by_jump
+from ...models._environments import environment_count
+from ...models._grid import Mask, Rows, Tile
+from ..tables._moves import STATES_A_TRIP
+from ..tables._reach import tail_end
+from ..tables._worlds import Stream
+
+
+class _Pass(NamedTuple):
+    """At the size n. Times are over 2^exponent.
+
+    Attributes:
+        crossing: the chance to have left each environment when n + 1 first falls to n.
+        descent: the mean time of that fall, from each.
+        here: the law of the environment when the population first is at n.
+    """
+
+    n: Rows
+    crossing: list[Rows]
+    descent: list[Rows]
+    here: list[Rows]
+    total: Rows
+    exponent: Int[Array, " points"]
+
+
+def suits(model: Model) -> bool:
+    return is_single_step(model) and environment_count(model) == 2
+
+
+def log_time_in_two(
+    stream: Stream, ok: Mask, n0: Rows, lowest: Rows, known: Rows, highest: Rows
+) -> Rows:
+    """It is NaN unless each environment alone has a negligible tail under `highest`, and deaths."""
+    tiles = [Tile(stream.template, {k: x[e] for k, x in stream.values.items()}) for e in (0, 1)]
+    tails = [frozen(x).map(tail_end, jnp.where(ok, known, highest), highest) for x in tiles]
+    ok &= tails[0][1] & tails[1][1]
+    top, (switching, first, _) = jnp.maximum(tails[0][0], tails[1][0]), stream.environments
+
+    def step(state: _Pass) -> _Pass:
+        n, unit = state.n, power_of_two(-state.exponent)
+        found = [tile.map(rates_by_jump, jnp.minimum(n, top)) for tile in tiles]
+        b = [jnp.where(n < top, rates.get(1, 0 * n), 0) for rates, _ in found]
+        d = [jnp.where(sound, rates.get(-1, 0 * n), np.nan) for rates, sound in found]
+        away = [switching[e, 1 - e] + b[e] * state.crossing[e] for e in (0, 1)]
+        share = quotient(jnp.ones_like(n), d[0] * d[1] + d[0] * away[1] + d[1] * away[0])
+        kept, left = [(d[1 - e] + away[1 - e]) * share for e in (0, 1)], [x * share for x in away]
+        earned = [unit + b[e] * state.descent[e] for e in (0, 1)]
+        descent = [kept[e] * earned[e] + left[e] * earned[1 - e] for e in (0, 1)]
+        here = [jnp.where(n == n0, first[e], state.here[e]) for e in (0, 1)]
+        total = state.total + here[0] * descent[0] + here[1] * descent[1]
+        # The scale follows the times up, and never down, so that the total cannot overflow.
+        rise = jnp.maximum(exponent_of(state.descent[0] + state.descent[1]), 0)
+        shrink = power_of_two(-rise)
+        return _Pass(
+            n - 1,
+            [left[e] * d[1 - e] for e in (0, 1)],
+            [x * shrink for x in descent],
+            [(here[e] * kept[e] + here[1 - e] * left[1 - e]) * d[e] for e in (0, 1)],
+            total * shrink,
+            state.exponent + rise,
+        )
+
+    # Points finish together: a short one idles above its top at first.
+    steps, zero = jnp.max(top + 1 - lowest, where=ok, initial=0), jnp.zeros_like(n0)
+    start = _Pass(
+        lowest - 1 + steps, [zero] * 2, [zero] * 2, [zero] * 2, zero, zero.astype(float_layout()[0])
+    )
+    end = tile_while(lambda state: jnp.any(ok & (state.n >= lowest)), step, start, STATES_A_TRIP)
+    log = jnp.log(end.total) + end.exponent.astype(zero.dtype) * math.log(2)
+    return jnp.where(ok & jnp.isfinite(log), log, np.nan)
