@@ -7,6 +7,7 @@ nav:
   - methods.md
   - fitting.md
   - wild-populations.md
+  - environments.md
   - drawings.md
   - files.md
   - case-studies.md

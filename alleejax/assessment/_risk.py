@@ -37,7 +37,7 @@ def statement(
     risk: float,
     viable: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
-    """The risk by each horizon, times, the least `viable` population unless known, and elasticities."""
+    """The risk by each horizon, times, the least `viable` size unless known, and elasticities."""
     found = measures(model, n0, horizon, target)
     if viable is None:
         viable = np.asarray(minimum_viable_population(model, horizon, risk, target=target))

@@ -235,7 +235,9 @@ class Request:
         fields = {name: x for name, x in values.items() if name not in self.own | self.wrapping}
         build: Any = Cooperative.from_scales if self.by_scales else self.cls
         model = Reactions(fields) if self.cls is Reactions else build(**fields, **settings)
-        model = Stages(model, self.at, self.factors) if self.at else model
+        if self.at:
+            factors = {name: np.array(x) for name, x in self.factors.items()}
+            model = Stages(model, np.array(self.at), factors)
         for wrapper, names in WRAPPERS.items():
             if own := {k: values[k] for k in names if k in values and k in self.wrapping}:
                 model = wrapper(model, **own)  # type: ignore[call-arg]

@@ -7,7 +7,7 @@ follows from it, so that both keep their relative accuracy.
 
 import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -77,7 +77,7 @@ class Law(NamedTuple):
     status: Codes
 
     @staticmethod
-    def of(log: Grid, slope: Grid, slopes: list[Grid], status: Codes) -> "Law":
+    def of(log: Grid, slope: Grid, slopes: Sequence[Grid], status: Codes) -> "Law":
         stacked = np.stack(slopes, axis=-1) if slopes else np.zeros((*log.shape, 0), log.dtype)
         return Law(log, slope, stacked, status)
 

@@ -12,9 +12,9 @@ from .._batching.stages import array_module, choose, on_host, repeat
 from .._numerics.arrays import float_type, frozen
 from ..models._base import Model
 from ..models._chain import flows, is_single_step, longest_jumps
-from ..models._environments import Switching, is_changing, layers_of
+from ..models._environments import Switching, is_changing, is_dense, layers_of
 from ..models._grid import Method, evaluate, numbers
-from ..models._regimes import in_each_regime, stage_count
+from ..models._regimes import in_each_regime, since
 from ..models._status import Status, report, static_count
 from ._law import Request, solve_law
 from .solvers._problem import Codes, Mask, Rows
@@ -29,13 +29,14 @@ _TRIED = 13
 _UNORDERED = 5 * _TRIED
 # Above this size a risk costs more than its call does, so one size is tried at a time.
 _DEAR = 2**11
+_MOST_IF_CHANGING, _MOST_IF_DENSE = 2**17, 2**11
 
 
 def _delay(model: Model, ok: Mask, start: Rows, stop: Rows, **_: Rows) -> tuple[Rows, None]:
-    """The longest in any environment. It is `inf` where the rest of the time has another law."""
+    """The longest in any environment. It is `inf` where the environment's law changes with time."""
     if not is_changing(model):
         return _time_to_fall(model, start, stop), None
-    if stage_count(model) > 1 or any(x.start is not None for x in layers_of(model, Switching)):
+    if any(x.start is not None for x in layers_of(model, Switching)):
         return jnp.full_like(start, jnp.inf), None
     return in_each_regime(lambda x: _time_to_fall(x, start, stop), model).max(), None
 
@@ -78,6 +79,10 @@ def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> 
     """
     horizon, risk, target = (on_host(arguments[k]) for k in ("horizon", "risk", "target"))
 
+    # A search takes dozens of risks, and in a changing world large ones take minutes each.
+    most = _MOST_IF_DENSE if is_dense(model) else _MOST_IF_CHANGING
+    request = Request(n_max, most_states=most) if is_changing(model) else Request(n_max)
+
     def delays(start: Rows, stop: np.ndarray) -> tuple[Rows, Codes]:
         known = {"start": start, "stop": stop}
         return on_host(evaluate(Method(_delay, 256, footprint=4096), model, arguments, known=known))
@@ -87,14 +92,16 @@ def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> 
         sizes, tried = _candidates(search, target, _TRIED if is_single_step(model) else _UNORDERED)
         largest = xp.max(sizes, axis=0, where=tried, initial=1)
         passed = xp.minimum(largest, np.inf if n_max is None else max(n_max // 2, 1))
-        rest = xp.fmax(horizon - delays(passed, stops)[0], 0)
+        delay = delays(passed, stops)[0]
+        rest = xp.fmax(horizon - delay, 0)
         asked = {
             "n0": xp.concatenate([sizes, xp.stack([passed, passed])]),
             "t": xp.concatenate([xp.broadcast_to(horizon, sizes.shape), rest]),
             "target": target,
         }
         wanted = xp.concatenate([tried, search.going & (search.high == np.inf) & (rest > 0)])
-        found = on_host(solve_law(model, asked, Kind.CDF, Request(n_max), wanted=wanted))
+        begins = xp.concatenate([xp.zeros_like(sizes), xp.where(rest > 0, delay, 0)])
+        found = on_host(solve_law(since(model, begins), asked, Kind.CDF, request, wanted=wanted))
         is_unsafe = wanted & (found.log > xp.log(risk))
 
         ends = tried & ~is_unsafe[:-2]

@@ -16,7 +16,6 @@ from ..data._observations import Counts, Establishments, Observations
 from ..exact._establishment import solve_fate
 from ..exact._interpolation import Questions, solve_at_many_times
 from ..exact._law import Law, Request, solve_law
-from ..exact.filtering._census import is_filtered
 from ..exact.filtering._failures import require_results
 from ..exact.filtering._plans import Demand
 from ..exact.filtering._scores import score_track, shared_out
@@ -24,7 +23,10 @@ from ..exact.solvers._problem import Mask
 from ..exact.tables._reach import MOST_HELD
 from ..exact.tables._window import Kind
 from ..models._base import Model, at_rows, require_model
+from ..models._environments import Factored
+from ..models._observed import observer
 from ..models._status import Status, allowed_error, check, explain, report, static_count
+from ..models._wrappers import layer_of
 from ._terms import Column, Outcomes, Term, data_sets, prepare
 
 
@@ -115,7 +117,7 @@ def _of_term(model: Model, term: Term, demand: Demand) -> Array:
         solved = [score_track(model, x, shared_out(demand, term.tracks)) for x in term.tracks]
         has_values = not is_traced((model, term.data))
         # Exact counts that coarse nodes cannot serve may still be within the exact method's reach.
-        has_exact_method = not is_filtered(model, term.data, None)
+        has_exact_method = observer(model) is None and layer_of(model, Factored) is None
         if not (has_values and has_exact_method and any(x.status for x, _ in solved)):
             if has_values:
                 require_results(model, term.data, term.tracks, [x for _, x in solved])

@@ -84,7 +84,7 @@ def remarks(fit: Any, errors: Errors, trouble: str) -> list[str]:
 
 def _of_errors(fit: Any) -> list[str]:
     seen, said = observer(fit.model), []
-    if seen is None or seen._law != "error":
+    if seen is None or seen.error is None or seen._law != "error":
         return []
     for term in (x for x in fit._optimum.objective.samples[0] if x.tracks):
         counts, spikes = np.asarray(term.data.count), Spikes.of(fit.model, term)

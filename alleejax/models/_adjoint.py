@@ -75,9 +75,9 @@ def directions(here: Slopes) -> list[Slopes]:
 
 
 def with_slopes_in(
-    function: Callable[[Model], tuple[Array, Any]], model: Model, names: tuple[str, ...]
+    function: Callable[[Model], tuple[Any, Any]], model: Model, names: tuple[str, ...]
 ) -> tuple[Array, list[np.ndarray], Any]:
-    """A result at each point, its slopes in parameters that each point has its own of, and the rest."""
+    """A result at each point, its slopes in parameters that have the grid's shape, and the rest."""
     if not names:
         result, rest = function(model)
         return result, [], rest

@@ -43,7 +43,7 @@ class Catastrophes(Wrapper):
 
 def _entries(name: str, x: Array, axes: int = 1) -> dict[str, Array]:
     """By their names. NumPy takes them out, since JAX would compile for each."""
-    known = x if has_tracers(x) else np.asarray(x)
+    known: Any = x if has_tracers(x) else np.asarray(x)
     return {f"{name}{list(i)}": known[(..., *i)] for i in np.ndindex(x.shape[x.ndim - axes :])}
 
 
@@ -92,7 +92,7 @@ class Factored(Wrapper):
         inner = with_parameters(self.model, scaled)
         if not factors.keys() & {*FLOWS}:
             return inner
-        births, deaths = (factors.get(name, 1.0) for name in FLOWS)
+        births, deaths = (as_floats(name, factors.get(name, 1.0)) for name in FLOWS)
         return with_innermost(inner, lambda model: Multiplied(model, births, deaths))
 
     def _entry(self, i: int) -> dict[str, Array]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._numerics.arrays import float_type, frozen
+from .._numerics.arrays import Either, float_type, frozen
 from ._base import Model, parameters, with_parameters
 from ._chain import flows, net_flow
 from ._environments import Catastrophes, Factored, Stages, Switching, environment_count, layers_of
@@ -98,7 +98,7 @@ def catastrophes_of(model: Model) -> Float[Array, "kinds 2"]:
     return jnp.array(pairs, float_type()).reshape(-1, 2)
 
 
-def since(model: Model, time: float) -> Model:
+def since(model: Model, time: Float[Either, "*#grid"] | float) -> Model:
     """The same model on a clock that begins at this time."""
     values = parameters(model)
     is_time = [name for name in values if name.rpartition(".")[2].startswith("at[")]

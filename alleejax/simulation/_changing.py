@@ -5,6 +5,8 @@ and a catastrophe are events like any other, and so is the start of a stage, whe
 anew. A catastrophe draws its survivors from a stream of its own, keyed by its run and event.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -69,7 +71,7 @@ def _event(
     which = picked(dict(enumerate(rates)), total, word_of(draws, 1)).astype(np.int32)
 
     changes = [regimes * jnp.maximum(size_type()(r), -n) for r in jumps]
-    changes += [e - environment for e in range(count)] + [0] * len(frequencies)
+    changes += [e - environment for e in range(count)] + [0 * n] * len(frequencies)
     change = jnp.stack([jnp.asarray(x, size_type()) for x in changes])[which]
     survival = jnp.concatenate([jnp.ones(len(jumps) + count, float_type()), survivals])[which]
     uniform = jnp.minimum(uniform_of(word_of(draws, 0)), 1 - np.finfo(float_type()).epsneg)
@@ -105,8 +107,8 @@ def run_changing_block(
     def step(carry: tuple[State, Array], given: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (state, elapsed), (draws, i) = carry, given
         state, wait, survival = lanes.map(
-            lambda *x: _event(*x, absorbing), state, ends - elapsed[:, None], draws
-        )  # type: ignore[call-arg]
+            functools.partial(_event, absorbing=absorbing), state, ends - elapsed[:, None], draws
+        )
         if is_dense(lanes.template):
             index = events + i
             high = (index >> 16 >> 16).astype(np.uint32) | _SURVIVORS

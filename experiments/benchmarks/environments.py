@@ -43,8 +43,8 @@ def grids() -> None:
     is_wrong = ~(abs(theirs.result / np.exp(exact) - 1) < 0.01)
     row(
         "against `spsolve`, point by point",
-        f"{theirs.cpu / len(n0) / (two.cpu / two.result.size):.0f} times faster; it is over 1 % off "
-        f"at {is_wrong.mean():.0%} of the points, from MTE {np.exp(exact[is_wrong].min()):.0e}",
+        f"{theirs.cpu / len(n0) / (two.cpu / two.result.size):.0f} times faster; it is over 1 % "
+        f"off at {is_wrong.mean():.0%} of the points, from MTE {np.exp(exact[is_wrong].min()):.0e}",
     )
 
 

@@ -29,7 +29,7 @@ def daphnia(folder: Path, axes: Any) -> str:
 
 
 class Starving(aj.Model):
-    """Births fall by the share `decline` of their first rate each `day`, which `Stages` moves on."""
+    """Births fall by the share `decline` of their first rate a `day`, which `Stages` sets."""
 
     b: jax.Array
     d: jax.Array

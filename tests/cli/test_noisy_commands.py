@@ -100,7 +100,7 @@ def test_risk_starts_from_the_law_of_the_last_true_size(command):
 
 
 def test_stages_and_catastrophes_on_the_command_line(command):
-    """One individual dies at the rate 1 + 0.5·(1 − 0.2), and from the time 2 on at 3 + that part."""
+    """One individual dies at the rate 1 + 0.5·(1 − 0.2), and from the time 2 on at 2 more."""
     line = "mte linear b=0 d=1 frequency=0.5 survival=0.2 --n0 1 --format json"
     [row] = json.loads(command(f"{line} --stage 2:d=3 --stage 5:b=2")[1])
     assert_close(row["mte"], -np.expm1(-2.8) / 1.4 + np.exp(-2.8) / 3.4, 1e-9)

@@ -272,3 +272,9 @@ def test_simulated_sizes_and_environments_follow_the_dense_law():
 def test_bad_input_is_explained(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.slow
+def test_the_viable_size_under_stages_is_exact_or_infinite(optimised):
+    least = next(n for n in range(1, 60) if through_stages(5)[n, 0] <= 0.01)
+    assert_close(aj.minimum_viable_population(stages(), [5.0, 300.0], 0.01), [least, np.inf], 0)

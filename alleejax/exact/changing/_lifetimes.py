@@ -64,7 +64,7 @@ def _read_fate(totals: Totals, wins: Mask) -> Reading:
 
 
 def _ends(named: Mapping[str, Rows], n0: Rows, known: Rows) -> tuple[Rows, Rows, Mask, Rows]:
-    """The lowest size; one that the top must reach; where nothing is left to find; and the answer."""
+    """The lowest size; one that the top must reach; and where the answer is known, with it."""
     if "goal" not in named:
         return named["target"] + 1, known, n0 <= named["target"], -np.inf * jnp.ones_like(n0)
     answer = jnp.where((n0 >= named["goal"]) == named["wins"], 0, -np.inf).astype(n0.dtype)
@@ -202,7 +202,9 @@ def solve_lifetime(
     needed = frozen(arguments["goal"]) if "goal" in arguments else needed_top(found)
     if n_max is None and "goal" in arguments and (goals := concrete(arguments["goal"])) is not None:
         n_max = None if has_values else int(np.nanmax(goals, initial=1))
-    return in_tables(_in_table, model, rest, known | {"wanted": np.True_}, status, needed, n_max)
+    return in_tables(
+        _in_table, model, rest, known | {"wanted": np.ones((), bool)}, status, needed, n_max
+    )
 
 
 def _one_bound(n_max: Either) -> int:

@@ -127,7 +127,7 @@ def search(
     bound: Number,
     margin: Number,
 ) -> tuple[Reading, Codes]:
-    """Under the first plan that passes its checks. No top is above `bound`, or too high for `size`."""
+    """Under the first plan that passes its checks. No top passes `bound`, or the table's `size`."""
     highest, factorials = (
         jnp.minimum(bound, size - 1),
         log_factorials(size if is_dense(model) else 1),

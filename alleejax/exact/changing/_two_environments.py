@@ -2,9 +2,10 @@
 
 With G the law of the environment when n + 1 first falls to n, and u the mean time to that,
 
-    M = diag(d) + (the generator of T + diag(b) G, negated),    G ← M⁻¹ diag(d),    u ← M⁻¹(1 + b u).
+    M = diag(d) + L,    G ← M⁻¹ diag(d),    u ← M⁻¹(1 + b u),
 
-M⁻¹ of two states is a sum of positive terms. This is what `_levels` does, written out for grids.
+where −L is the generator with the rates T + diag(b) G. Each entry of M⁻¹ is a ratio of sums of
+positive terms. This is what `_levels` does, written out for grids.
 """
 
 import math

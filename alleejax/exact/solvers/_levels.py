@@ -180,10 +180,10 @@ def occupancy(
     row = _first(falling), front.passed[0, :, 0], front.passed[:, :, 0], level.rewards
     blank = jax.tree.map(lambda x: jnp.zeros((size, *x.shape), x.dtype), row)
     _, falling, kept = downward(count, fall, (front, falling, blank))
-    total = jnp.zeros((level.rewards.shape[1], level.exits.shape[1]), level.exits.dtype)
+    zeros = jnp.zeros((level.rewards.shape[1], level.exits.shape[1]), level.exits.dtype)
     nowhere = Wide(
         0 * source.mantissa, jnp.broadcast_to(_nothing_falling(level, ()).exponent[0], (size, 1))
     )
-    _, merged, total = upward(count, rise, (Wide.of(front.lost), nowhere, Wide.of(total, (0,))))
+    _, merged, total = upward(count, rise, (Wide.of(front.lost), nowhere, Wide.of(zeros, (0,))))
     fallen = Wide(falling.mantissa.sum(axis=(0, 1))[None], falling.exponent[0]).normalised()
     return merged, Wide(*map(jnp.concatenate, zip(total, fallen, strict=True)))

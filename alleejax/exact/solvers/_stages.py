@@ -74,7 +74,7 @@ def log_survivors(
     backward = jnp.concatenate([log_factorials[::-1], jnp.full(size, np.inf, survival.dtype)])
     of_dead = jnp.append(log_factorials[1:], log_factorials[-1])
     ways = row_of(log_factorials, n) - of_dead - lax.dynamic_slice_in_dim(backward, size - n, size)
-    axes, dead = range(survival.ndim), np.arange(1, size + 1, dtype=survival.dtype)
+    axes, dead = range(survival.ndim), jnp.arange(1, size + 1, dtype=survival.dtype)
     ways, dead = jnp.expand_dims(ways, axes), jnp.expand_dims(dead, axes)
     log_lives, log_dies = (
         jnp.log(jnp.maximum(x, tiny))[..., None] for x in (survival, 1 - survival)
@@ -136,7 +136,9 @@ def _carried(world: World, extent: Extent) -> tuple[Wide, Wide, Wide]:
         return upward(jnp.where(duration > 0, extent.steps, 0), step, state)
 
     nothing = Wide.of(jnp.zeros((len(Reward), 1), world.first.dtype), (0,))
-    return upward(np.int32(2 * stages), through, (_first_law(world, extent), nothing, nothing))
+    return upward(
+        jnp.asarray(2 * stages, np.int32), through, (_first_law(world, extent), nothing, nothing)
+    )
 
 
 def at_the_time(world: World, extent: Extent) -> Float[Array, "2 rewards"]:

@@ -18,7 +18,7 @@ def _of_regime(regime: Model, grid: Grid, is_coarse: bool) -> tuple[Band, Int[Ar
     size = len(grid.sizes)
     for frequency, survival in catastrophes_of(regime):
         rows = jax.vmap(log_survivors, (None, 0, None))(
-            log_factorials(size), np.arange(size, dtype=np.int32), survival
+            log_factorials(size), jnp.arange(size, dtype=np.int32), survival
         )
         down = frequency * jnp.exp(rows) + jnp.pad(
             down[:, :size], [(0, 0), (0, max(size - down.shape[1], 0))]

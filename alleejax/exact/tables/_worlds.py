@@ -34,7 +34,7 @@ def _at_the_top(moves: Moves, top: Number, loses: Bool[Array, ""]) -> tuple[Arra
 
 def regime_tables(model: Model, size: int, top: Number) -> tuple[Moves, Array]:
     """By stage, size and environment; and the catastrophes. A jump that would pass 0 ends there."""
-    n = np.arange(size, dtype=float_type())
+    n = jnp.arange(size, dtype=float_type())
     moves, catastrophes = in_each_regime(
         lambda x: (table_of_moves(x, n, top), catastrophes_of(x)), model
     )
@@ -59,9 +59,9 @@ def make_world(
     moves, catastrophes = regime_tables(model, size, top)
     exits, beyond = _at_the_top(moves, top, loses)
     is_marked = (np.arange(size) == marked)[None, :, None]
-    rewards = jnp.broadcast_arrays(1, is_marked, beyond, ~moves.sound)
+    kinds = jnp.broadcast_arrays(1, is_marked, beyond, ~moves.sound)
     rates, first, _ = Environments.of(model)
-    rewards = jnp.stack(rewards, axis=-1).astype(exits.dtype)
+    rewards = jnp.stack(kinds, axis=-1).astype(exits.dtype)
     return World(
         moves.down,
         moves.up.swapaxes(2, 3),
