@@ -22,7 +22,7 @@ from ..models._adjoint import (
     with_slopes,
     with_slopes_in,
 )
-from ..models._base import Model
+from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import is_single_step, longest_jumps, rates_by_jump
 from ..models._environments import is_changing
 from ..models._grid import Method, Tile, evaluate, numbers
@@ -156,7 +156,8 @@ def solve_fate(
             adjoint, model, arguments, plainly=method, **given
         )
         return Law.of(log, np.zeros(log.shape, log.dtype), [], status)
-    log, slopes, status = with_slopes_in(solve, model, slopes_in)
+    shape = broadcast_shape({**parameters(model), **arguments, "wins": wins})
+    log, slopes, status = with_slopes_in(solve, model, slopes_in, shape)
     return Law.of(log, np.zeros(log.shape, log.dtype), slopes, status)
 
 

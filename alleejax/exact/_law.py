@@ -259,19 +259,20 @@ def solve_law(
     known: dict[str, Any] = {"log_scale": log_scale, "width": width, "wanted": wanted, "kind": kind}
     types = {"wanted": np.dtype(bool), "kind": np.dtype(np.int32)}
     known = {k: array_module(x).asarray(x, types.get(k, float_type())) for k, x in known.items()}
+    shape = broadcast_shape({**parameters(model), **arguments, **known})
     if is_changing(model):
 
         def of_model(model: Model) -> tuple[Grid, tuple[Grid, Codes]]:
             found, codes = solve_changing_law(model, arguments, known, n_max, request.most_states)
             return found[0], (found[1], codes)
 
-        log, slopes, (slope, codes) = with_slopes_in(of_model, model, request.slopes_in)
+        log, slopes, (slope, codes) = with_slopes_in(of_model, model, request.slopes_in, shape)
         return Law.of(log, slope, slopes, codes)
     if "n0" not in arguments:
         start, status = survey(model, {})
         arguments = {**arguments, "n0": start.n0}
     bound = math.inf if n_max is None else float(static_count("n_max", n_max))
-    rows = math.prod(broadcast_shape({**parameters(model), **arguments, **known}))
+    rows = math.prod(shape)
 
     inputs = eqx.filter((model, arguments, known), eqx.is_array)
     has_values = is_plain(inputs)

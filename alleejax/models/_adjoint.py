@@ -75,13 +75,16 @@ def directions(here: Slopes) -> list[Slopes]:
 
 
 def with_slopes_in(
-    function: Callable[[Model], tuple[Any, Any]], model: Model, names: tuple[str, ...]
+    function: Callable[[Model], tuple[Any, Any]],
+    model: Model,
+    names: tuple[str, ...],
+    shape: tuple[int, ...],
 ) -> tuple[Array, list[np.ndarray], Any]:
-    """A result at each point, its slopes in parameters that have the grid's shape, and the rest."""
+    """A result at each point, its slopes in some parameters, and the rest. It is a plain call."""
     if not names:
         result, rest = function(model)
         return result, [], rest
-    values = {name: parameters(model)[name] for name in names}
+    values = {name: np.broadcast_to(parameters(model)[name], shape) for name in names}
     result, pull_back, rest = jax.vjp(
         lambda x: function(with_parameters(model, x)), values, has_aux=True
     )

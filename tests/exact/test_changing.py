@@ -278,3 +278,14 @@ def test_bad_input_is_explained(call, message):
 def test_the_viable_size_under_stages_is_exact_or_infinite(optimised):
     least = next(n for n in range(1, 60) if through_stages(5)[n, 0] <= 0.01)
     assert_close(aj.minimum_viable_population(stages(), [5.0, 300.0], 0.01), [least, np.inf], 0)
+
+
+@pytest.mark.slow
+def test_a_fit_to_extinction_times_under_stages(optimised):
+    """Lone individuals die at d·factor from the time 1 on: deaths over the time at risk."""
+    model = aj.Stages(aj.Linear(0, 0.5), [1], {"d": [1]})
+    data = aj.Extinctions(
+        1, [0.5, 1.5, 2, 3, 4], [1, 1, 1, 1, 0], [0.4, np.nan, np.nan, np.nan, np.nan]
+    )
+    found = aj.fit(model, data, free="d_factor", starts=1)
+    np.testing.assert_allclose(found.estimates["d_factor"], [3 / 6.5 / 0.5], rtol=1e-3)
