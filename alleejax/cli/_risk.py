@@ -164,6 +164,20 @@ def _draw(path: Path, findings: _Findings, target: Any, outlook: Outlook | None)
             ax.legend(frameon=False, fontsize="small", loc="upper left")
 
 
+def _statement(
+    model: Any, start: np.ndarray, horizons: np.ndarray, target: Any, risk: float, is_grid: bool
+) -> dict[str, np.ndarray]:
+    """Environmental noise gives the size a long tail, which the exact methods may not reach."""
+    if is_grid or is_changing(model) or not is_fluctuating(model):
+        return statement(model, start, horizons, target, risk)
+    outlook = Outlook.from_size(start.item(), horizons, float(target), risk)
+    found = statement(model, start, horizons, target, risk, outlook.viable_sizes(model, horizons))
+    if not any(np.isnan(found[name]).any() for name in ("log_cdf", *_TIMES)):
+        return found
+    note("Large sizes were coarsened, so these results have three digits.")
+    return outlook.statement(model)
+
+
 def _of_wrapped_fit(
     outlook: Outlook, model: Any, stored: StoredFit | None
 ) -> tuple[_Findings, str]:
@@ -248,13 +262,7 @@ def run(
         if outlook is not None:
             findings, origin = _of_wrapped_fit(outlook, grid, stored)
         else:
-            viable = None
-            # Under noise alone, the exact search would need the long tail above each size it tries.
-            if is_fluctuating(grid) and not is_changing(grid) and not request.axes:
-                viable = Outlook.from_size(0, horizons, float(floor), risk).viable_sizes(
-                    grid, horizons
-                )
-            found, ends = statement(grid, start, horizons, floor, risk, viable), {}
+            found, ends = _statement(grid, start, horizons, floor, risk, bool(request.axes)), {}
             if stored is not None:
                 ends = _intervals(
                     stored, grid, Question(start.item(), horizons, float(floor), risk)
