@@ -25,8 +25,9 @@ MODULES = [
 
 
 def case(page):
-    """The page on JAX compiles the law into a sampler."""
-    return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "jax"))
+    """These pages compile the most."""
+    is_slow = page.stem in ("jax", "wild-populations", "environments")
+    return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * is_slow)
 
 
 @pytest.mark.parametrize("page", [*map(case, PAGES)])

@@ -62,6 +62,7 @@ def test_estimates_and_repeat_visits_need_a_law_of_counts(command):
     assert "add detection=" in command("fit linear b=1 d=1 --counts c.csv --repeat-visits")[2]
 
 
+@pytest.mark.slow
 def test_a_stored_fit_holds_its_wrappers(command):
     write_counts()
     stored = json.loads(command(f"{FIT} --format json")[1])
@@ -99,6 +100,7 @@ def test_risk_starts_from_the_law_of_the_last_true_size(command):
     assert_close(row["risk_elasticity_b"], (risks[0] - risks[1]) / 2e-4, 0.01)
 
 
+@pytest.mark.slow
 def test_stages_and_catastrophes_on_the_command_line(command):
     """One individual dies at the rate 1 + 0.5·(1 − 0.2), and from the time 2 on at 2 more."""
     line = "mte linear b=0 d=1 frequency=0.5 survival=0.2 --n0 1 --format json"

@@ -70,12 +70,14 @@ def test_reference_laws(case):
 
 
 @pytest.mark.parametrize("case", [*reference("log_likelihood")])
+@pytest.mark.slow
 def test_reference_likelihoods(case):
     data = aj.Counts(case["time"], np.array(case["count"], float))
     assert_close(aj.log_likelihood(build(case), data), case["value"], 1e-10)
     assert_close(aj.abundance(build(case), data).mean[-1], case["last_mean"], 1e-9)
 
 
+@pytest.mark.slow
 def test_two_closed_forms_under_catastrophes():
     arrivals = aj.Catastrophes(aj.Linear(0, 0, 2), 1, 0.5)
     assert_close(aj.mte(arrivals, 1), (np.prod(1 + 2 * 0.5 ** np.arange(60)) - 1) / 2, 1e-10)
@@ -84,6 +86,7 @@ def test_two_closed_forms_under_catastrophes():
     assert aj.log_mte(line, 1) == np.inf
 
 
+@pytest.mark.slow
 def test_very_fast_switching_averages_and_very_slow_switching_mixes():
     def model(speed):
         return aj.Switching(INNER, {"births": [1.2, 0.5]}, speed * T)
@@ -93,6 +96,7 @@ def test_very_fast_switching_averages_and_very_slow_switching_mixes():
     assert_close(aj.log_mte(model(1e-16), 5), np.log(FIRST @ aj.mte(each, 5)), 1e-9)
 
 
+@pytest.mark.slow
 def test_a_large_population_keeps_its_accuracy_beyond_the_range_of_floats():
     """With two environments that are alike, it is the plain model."""
     inner = aj.Ricker(1.0, 0.4, 2e-4)
@@ -196,6 +200,7 @@ def test_gradients_under_jit_agree_with_dense_differences(model, x):
     assert_close(slopes, np.transpose(want) / 2e-4, 1e-5)
 
 
+@pytest.mark.slow
 def test_grids_broadcast_and_a_bad_point_is_nan():
     factors = np.stack([np.full(300, 1.2), np.linspace(0.5, 0.9, 300)], axis=1)
     factors[1, 1] = -1
@@ -216,6 +221,7 @@ def test_elasticities_have_the_structure_of_the_model():
     assert_close([found.factors["births"][1], found.transitions[0, 1]], want, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_forecast_keeps_the_clock_of_the_counts():
     ahead = aj.forecast(stages(), aj.Counts([0, 1], [3, 5]), [0.25, 5])
     assert_close(
@@ -223,6 +229,7 @@ def test_a_forecast_keeps_the_clock_of_the_counts():
     )
 
 
+@pytest.mark.slow
 def test_a_fit_frees_a_list_of_factors():
     """With deaths alone, each stage's rate has the estimate log(before/after)/time."""
     model = aj.Stages(aj.Linear(0, 0.1), [2, 4], {"d": [1, 1]})

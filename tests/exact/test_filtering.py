@@ -41,6 +41,7 @@ def test_reference_likelihoods_and_last_sizes(case):
 
 
 @pytest.mark.parametrize("case", REFERENCE["noisy_large_counts"], ids=lambda x: str(x["count"][0]))
+@pytest.mark.slow
 def test_reference_likelihoods_of_large_counts_are_within_the_tolerance(case):
     for tolerance in (1e-2, 1e-4):
         found = aj.log_likelihood(build(case), counts_of(case), tolerance=tolerance)
@@ -63,6 +64,7 @@ def test_likelihood_abundance_and_forecast_agree_with_dense_matrices(name, initi
     assert_close(ahead.quantile(levels), [dense.quantile(laws, q) for q in levels], 0)
 
 
+@pytest.mark.slow
 def test_series_of_unequal_length_in_any_order():
     model, first = observed("detection")
     second = dense.Chain(Q, dense.binomial(0.5), [1, 2, 4], [2, 0, 5])
@@ -94,6 +96,7 @@ class Clumped(aj.Observed):
         return jax.scipy.stats.nbinom.logpmf(count, self.shape, self.shape / (self.shape + n))
 
 
+@pytest.mark.slow
 def test_a_subclass_gives_its_own_law_of_counts():
     def exact(shape):
         def law(n):
@@ -134,6 +137,7 @@ def dense_results(x):
     return np.array([chain.log_likelihood, *np.log([chain.risk(t, 4) for t in (1, 10)])])
 
 
+@pytest.mark.slow
 def test_gradients_agree_with_dense_differences():
     x = np.array([0.9, 0.02, 0.5])
     value, linear = jax.linearize(results, x)
@@ -203,6 +207,7 @@ def test_a_billion_individuals_follow_the_lognormal_limit(error):
     law=st.sampled_from([{"error": 0.2}, {"error": 0.02}, {"effort": 0.7}, {"detection": 0.9}]),
     seed=st.integers(0, 99),
 )
+@pytest.mark.slow
 def test_the_tolerance_holds(size, variance, law, seed):
     """Against every size, which the tests above hold against dense matrices."""
     rng = np.random.default_rng(seed)
@@ -220,6 +225,7 @@ def test_float32(float32):
 
 
 @pytest.mark.parametrize("law", [{"detection": 0.99}, {"effort": 1.0}], ids=str)
+@pytest.mark.slow
 def test_float32_keeps_its_tolerance_at_large_counts_or_refuses(law):
     model, counts = (
         aj.Observed(aj.Fluctuating(aj.Linear(0.1, 0.05), 0.014), **law),

@@ -36,6 +36,7 @@ def test_a_power_law_tail_gives_the_hypergeometric_mean_or_infinity():
     assert_close(found, [float(log_mean(b)) for b in births], 1e-9)
 
 
+@pytest.mark.slow
 def test_elasticities_keep_their_names_and_agree_with_dense_differences():
     def log_mean(**changed):
         q = dense.generator(500, **RATES | {"variance": 0.02} | changed)
@@ -47,6 +48,7 @@ def test_elasticities_keep_their_names_and_agree_with_dense_differences():
         assert_close(slope, (above - below) / 2e-4, 1e-5)
 
 
+@pytest.mark.slow
 def test_transitions_establishment_and_the_quasi_stationary_law():
     assert_close(
         aj.log_transition(MODEL, 5, [0, 9, 60], 2), np.log(linalg.expm(2 * Q)[5, [0, 9, 60]]), 1e-9

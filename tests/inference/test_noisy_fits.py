@@ -58,6 +58,7 @@ def test_public_fits_from_starts_five_times_off(name, factor, optimised):
     np.testing.assert_allclose([*found.estimates.values()], [*estimates.values()], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_great_tit_at_pomps_estimates_and_the_grizzlys_risk():
     data = aj.Counts.read(public_data("great_tit.csv"))
     found = aj.log_likelihood(great_tit(4.5902, 209.359, 0.7347**2), data, tolerance=1e-3)
@@ -81,6 +82,7 @@ def test_a_fit_and_its_interval_agree_with_scipy_on_dense_matrices():
     assert_close([fall(x) - best.fun for x in found.interval("b")], 1.9207, 0.01)
 
 
+@pytest.mark.slow
 def test_whole_counts_without_errors_do_not_run_to_an_infinite_likelihood():
     data = aj.Counts(np.arange(8), [20, 22, 25, 27, 30, 32, 35, 38])
     found = aj.fit(aj.Observed(aj.Linear(0.3, 0.2), error=0.1), data, free=("b", "error"), starts=1)
@@ -90,6 +92,7 @@ def test_whole_counts_without_errors_do_not_run_to_an_infinite_likelihood():
     assert found.undetermined == ("error",)
 
 
+@pytest.mark.slow
 def test_a_few_small_counts_do_not_hide_a_small_error():
     rng = np.random.default_rng(0)
     large = np.round(3000 * np.exp(0.03 * rng.normal(size=30)))
@@ -109,6 +112,7 @@ def negative_binomial(shape):
 
 
 @pytest.mark.parametrize("name", [*LAWS, "own"])
+@pytest.mark.slow
 def test_residuals_agree_with_dense_matrices(name):
     law = negative_binomial(30.0) if name == "own" else LAWS[name](0.5)
     model = (
@@ -125,6 +129,7 @@ def test_residuals_agree_with_dense_matrices(name):
 
 
 @pytest.mark.parametrize("law", [{}, {"detection": 0.6}], ids=str)
+@pytest.mark.slow
 def test_replicates_follow_the_dense_law(law):
     model, data = (
         aj.Observed(NOISY, **law) if law else NOISY,
@@ -169,6 +174,7 @@ def test_a_fit_warns_of_noise_that_it_lacks():
     assert 0.8 < np.nanmean(mended.residuals() ** 2) < 1.2
 
 
+@pytest.mark.slow
 def test_drawings_of_counts_show_the_true_size_the_fan_and_the_residuals():
     from matplotlib.figure import Figure
 
