@@ -94,7 +94,7 @@ def _refitted(fit: Fit, samples: list[tuple[Any, ...]]) -> np.ndarray:
     terms = [[*filter(None, map(as_term, each))] for each in samples]
     objective = optimum.objective._replace(samples=terms)
     # From an estimate on a bound, no search would leave the bound.
-    inside = np.clip(optimum.x, -3, 3) if fit.undetermined else optimum.x
+    inside = np.where(fit._errors.reasons != "", 0, optimum.x)
     starts = np.repeat(np.unique([inside, optimum.x], axis=0), count, axis=0)
     found = minimise(objective.at_each, starts, 200, root_of(optimum.hessian, 1), 1e-5, tell=tell)
     # A sample may need more room than the data did, even at the start.

@@ -12,7 +12,7 @@ import numpy as np
 from .._numerics.search import REACH, Evaluation, minimise
 from ..models._status import warn
 from ._newton import newton_ends
-from ._optimum import MOST_WIDENINGS, Optimum, root_of
+from ._optimum import FLAT, MOST_WIDENINGS, Optimum, root_of
 
 # From coordinates to g and its gradient.
 Quantity = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -37,6 +37,9 @@ class Profile:
         self.root = root_of(optimum.hessian, 1)
         self.top = Point(optimum.x, *quantity(optimum.x), 0.0)
         self.visited, self.outdone = [self.top], False
+        # Coordinates that have run to a bound, where no slope leads back.
+        is_flat = np.linalg.norm(root_of(optimum.hessian, 100), axis=1) > FLAT
+        self.is_on_bound = is_flat & (abs(optimum.x) > _FAR)
 
     def scale(self, point: Point) -> float:
         """About one standard error of g."""
@@ -54,7 +57,13 @@ class Profile:
 
         starts = np.tile(self.optimum.x, (1, 2, 1))
         [ends], [points] = newton_ends(self.optimum, quantities, starts, depth)
-        self.visited += [Point(x, *self.quantity(x), depth) for x in points[np.isfinite(ends)]]
+        for side in np.flatnonzero(np.isfinite(ends)):
+            self.visited.append(end := Point(points[side], *self.quantity(points[side]), depth))
+            # Off the bound, the likelihood may be higher there, and the end further out.
+            if self.is_on_bound.any() and self.scale(end) > 0:
+                further = self.toward(end.g + (2 * side - 1) * _GIVE * self.scale(end), end)
+                if further.depth < depth and (further.g > end.g) == side:
+                    ends[side] = np.nan
         return ends
 
     def nearest(self, g: float) -> Point:
@@ -78,7 +87,9 @@ class Profile:
         root = root_of(np.linalg.inv(self.root @ self.root.T) + pull)
         # A search cannot leave a bound that it starts on, so it is also started further in.
         inward = np.clip(near.x, self.top.x - _FAR, self.top.x + _FAR)
-        found = minimise(evaluate, np.unique([near.x, inward], axis=0), 150, root, tolerance=1e-5)
+        freed = np.where(self.is_on_bound, np.clip(near.x, -1, 1), inward)
+        starts = np.unique([near.x, inward, freed], axis=0)
+        found = minimise(evaluate, starts, 150, root, tolerance=1e-5)
         x, value = found.x[np.argmin(found.value)], found.value.min()
         g, slope = self.quantity(x)
         fall = np.nan_to_num(value, posinf=1e9) - ((g - aim) / give) ** 2 / 2 - self.optimum.value

@@ -190,3 +190,22 @@ def test_drawings_of_counts_show_the_true_size_the_fan_and_the_residuals():
     assert_close(ax.lines[1].get_xydata(), size, 0)
     ax = aj.plot.residuals(found, ax=Figure().subplots())
     assert_close(np.sort(ax.lines[-1].get_ydata()), np.sort(found.residuals()), 0)
+
+
+@pytest.mark.slow
+def test_an_interval_lets_another_parameter_leave_its_bound(optimised):
+    """These counts zigzag, so the variance runs to 0. With a smaller error it is needed again."""
+    counts = np.array([100, 125, 92, 110, 85, 118, 104, 88, 121, 97.5])
+    data, start = aj.Counts(np.arange(10), counts), aj.Fluctuating(aj.Linear(0.01, 0.01), 0.01)
+    found = aj.fit(aj.Observed(start, error=0.1), data, free=("variance", "error"), starts=1)
+    low, _ = found.interval("error", level=0.99)
+
+    def fall(log_variance):
+        q = dense.generator(400, 0.01, 0.01, np.exp(log_variance))
+        return (
+            found.log_likelihood
+            - dense.Chain(q, dense.lognormal(low), np.arange(10), counts).log_likelihood
+        )
+
+    assert found.undetermined == ("variance",)
+    assert_close(min(map(fall, np.linspace(-12, -2, 21))), stats.chi2(1).ppf(0.99) / 2, 0.03)
