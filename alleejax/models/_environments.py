@@ -41,6 +41,14 @@ class Catastrophes(Wrapper):
     _too_large: ClassVar[str] = "more states matter than the limit under Catastrophes, of 32,768"
 
 
+def _as_list(name: str, given: ArrayLike) -> Array:
+    try:
+        return as_floats(name, given)
+    except TypeError as error:
+        remedy = "To mix numbers and arrays, use jnp.stack(jnp.broadcast_arrays(…), axis=-1)."
+        raise TypeError(f"{error} {remedy}" if isinstance(given, list) else error) from None
+
+
 def _entries(name: str, x: Array, axes: int = 1) -> dict[str, Array]:
     """By their names. NumPy takes them out, since JAX would compile for each."""
     known: Any = x if has_tracers(x) else np.asarray(x)
@@ -69,7 +77,7 @@ class Factored(Wrapper):
         for name, given in factors.items():
             if name not in (*known, *FLOWS):
                 raise ValueError("factors: " + unknown("parameter", name, [*known, *FLOWS]))
-            if (x := as_floats(f"{name}_factor", given)).shape[-1:] != (count,):
+            if (x := _as_list(f"{name}_factor", given)).shape[-1:] != (count,):
                 raise ValueError(
                     f"The factors on {name} have the shape {x.shape}. Their last axis needs the "
                     f"length {count}: one for each {each}."
@@ -155,7 +163,7 @@ class Switching(Factored):
         transitions: ArrayLike,
         start: int | None = None,
     ):
-        rates = as_floats("transitions", transitions)
+        rates = _as_list("transitions", transitions)
         if rates.ndim < 2 or rates.shape[-1] != rates.shape[-2] or not rates.shape[-1]:
             raise ValueError(
                 f"transitions must be a square matrix, not of the shape {rates.shape}."
@@ -219,7 +227,7 @@ class Stages(Factored):
     _times: dict[str, jax.Array] = field(lower=-np.inf)
 
     def __init__(self, model: Model, at: ArrayLike, factors: Mapping[str, ArrayLike]):
-        times = as_floats("at", at)
+        times = _as_list("at", at)
         if not (times.ndim and times.shape[-1]):
             raise ValueError(f"at must be a list of at least one time, not of shape {times.shape}.")
         self._store(model, factors, times.shape[-1], "time in `at`", {})

@@ -129,7 +129,8 @@ def far_field(model: Model) -> tuple[Number, Number]:
         frequency, survival = catastrophes_of(regime).T
         falls = jnp.sum(jnp.where(frequency > 0, -frequency * jnp.log(survival), 0))
         vast = jnp.nan_to_num(_per_head(regime, jnp.full_like(horizon, VAST)), nan=-np.inf)
-        return horizon, net(vast, falls + environmental_variance(regime) / 2)
+        pull = falls + environmental_variance(regime) / 2
+        return horizon, jnp.where(pull - vast == np.inf, -np.inf, net(vast, pull))
 
     horizons, growth = in_each_regime(of_regime, model)
     shares = Environments.of(model).last

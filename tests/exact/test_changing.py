@@ -296,3 +296,30 @@ def test_a_fit_to_extinction_times_under_stages(optimised):
     )
     found = aj.fit(model, data, free="d_factor", starts=1)
     np.testing.assert_allclose(found.estimates["d_factor"], [3 / 6.5 / 0.5], rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x", [(0.0, 0.6), (0.2, 1.0), (0.2, 0.0)], ids=str)
+def test_values_and_slopes_on_the_bounds_of_a_catastrophe(x):
+    value, slopes = jax.value_and_grad(lambda x: aj.log_mte(catastrophes(x), 5))(np.array(x))
+
+    def exact(x):
+        return lifetimes(dense_catastrophes(x), np.ones(1))[0]
+
+    steps = np.diag(np.where(np.array(x) == 1, -1e-6, 1e-6))
+    want = [(4 * exact(x + h) - exact(x + 2 * h) - 3 * exact(x)) / (2 * h.sum()) for h in steps]
+    assert_close(value, exact(x), 1e-10)
+    assert_close(slopes, want, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_line_that_may_last_for_ever(optimised):
+    law = aj.ExtinctionTime(aj.Catastrophes(aj.Linear(1, 0.2), 0.3, 0.5), 1)
+    assert_close(law.log_survival(np.inf), np.log(0.8 + 0.3 * np.log(0.5)), 1e-9)
+
+
+@pytest.mark.slow
+def test_float32(float32):
+    found = [aj.log_mte(switching(), 5), aj.ExtinctionTime(stages(), 5).log_cdf(6.0)]
+    want = lifetimes(dense_switching(), FIRST)[0], np.log(through_stages(6)[5, 0])
+    assert_close(found, want, 1e-3)

@@ -4,27 +4,24 @@ import functools
 import math
 from collections.abc import Mapping
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from ..._numerics.arrays import Either, frozen, in_float64, log_complement
-from ...models._base import Model
+from ..._batching.stages import choose
+from ..._numerics.arrays import Either, concrete, frozen, in_float64, is_plain, log_complement
+from ...models._base import Model, broadcast_shape, parameters
 from ...models._grid import Codes, Rows
 from ...models._regimes import Number, durations
 from ...models._status import Status, first_failure, flag
-from ..solvers._stages import Reward, World, at_the_time, log_survivors
+from ..solvers._stages import Reward, World, at_the_time, survivors
 from ..tables._window import Kind
 from ..tables._worlds import log_factorials, make_world
+from ._lifetimes import log_add, solve_lifetime
 from ._search import Problem, Reading, first_margin, in_tables, needed_top, outline, search
 
 _LOG_HALF = math.log(0.5)
-
-
-def log_add(a: Number, b: Number) -> Number:
-    """`logaddexp`, with a derivative of 0 where both are −inf."""
-    is_zero = jnp.maximum(a, b) == -np.inf
-    return jnp.where(is_zero, -np.inf, jnp.logaddexp(jnp.where(is_zero, 0, a), b))
 
 
 def _range() -> tuple[float, float]:
@@ -67,10 +64,8 @@ def _at_time_zero(world: World, model: Model, n0: Number, end: Number, kind: Arr
     falls = jnp.sum(down * (np.arange(1, down.shape[1] + 1) >= n0 - end)[None], axis=1)
     if survival.size:
         sizes = np.arange(1, world.down.shape[1] + 1)
-        logs = log_survivors(log_factorials(len(sizes)), from_start, survival)
-        falls += jnp.sum(
-            frequency[..., None] * jnp.exp(logs) * (sizes >= n0 - end)[None, None], axis=(1, 2)
-        )
+        rows = survivors(log_factorials(len(sizes)), from_start, survival)
+        falls += jnp.sum(frequency[..., None] * rows * (sizes >= n0 - end)[None, None], axis=(1, 2))
     chances = 1.0 * (n0 == end), jnp.sum(world.first * falls), 1.0, 0.0
     chance = jnp.stack(chances).astype(n0.dtype)[kind]
     return jnp.where(chance > 0, jnp.log(jnp.where(chance > 0, chance, 1)), -np.inf)
@@ -128,6 +123,22 @@ def _kernel(
     return (jnp.where(wanted, log, 0), found.slope), status
 
 
+def _is_ever(
+    model: Model, arguments: Mapping[str, Either], known: Mapping[str, Either]
+) -> np.ndarray:
+    """Where a plain call asks for the risk or the survival at an infinite time."""
+    if "t" not in arguments or not is_plain(
+        eqx.filter((model, dict(arguments), dict(known)), eqx.is_array)
+    ):
+        return np.zeros((), bool)
+    t, seen = concrete((arguments["t"], dict(known)))
+    is_ever = ((t == np.inf) | (seen["log_scale"] == np.inf)) & (
+        seen["kind"] >= Kind.SURVIVAL.value
+    )
+    shape = broadcast_shape({**parameters(model), **arguments, **known})
+    return np.broadcast_to(is_ever & seen["wanted"], shape)
+
+
 def solve_changing_law(
     model: Model,
     arguments: Mapping[str, Either],
@@ -136,7 +147,20 @@ def solve_changing_law(
     most: int,
 ) -> tuple[tuple[Rows, Rows], Codes]:
     """The logarithm and its slope in log t, as `solve_law` asks for them; and the status."""
-    found, status = outline(model, {k: x for k, x in arguments.items() if k not in ("t", "dt")})
+    timeless = {name: x for name, x in arguments.items() if name not in ("t", "dt")}
+    is_ever = _is_ever(model, arguments, known)
+    if is_ever.any():  # one solve without steps does for these
+        lives = np.asarray(known["kind"]) == Kind.SURVIVAL.value
+        log, codes = solve_lifetime(model, timeless, wins=lives, n_max=n_max, wanted=is_ever)
+        ever = (log, np.zeros(log.shape, log.dtype)), codes
+        if not np.any(others := np.asarray(known["wanted"]) & ~is_ever):
+            return ever
+        return choose(
+            is_ever,
+            ever,
+            solve_changing_law(model, arguments, {**known, "wanted": others}, n_max, most),
+        )
+    found, status = outline(model, timeless)
     rest = {name: x for name, x in arguments.items() if name != "n0"}
     return in_tables(
         _kernel, model, rest, {**known, **found._asdict()}, status, needed_top(found), n_max, most

@@ -23,7 +23,6 @@ from ..solvers._levels import earnings
 from ..solvers._problem import tolerance
 from ..solvers._stages import Reward, World, in_all
 from ..tables._worlds import Stream, make_world
-from ._law import log_add
 from ._search import (
     Problem,
     Reading,
@@ -41,6 +40,12 @@ from ._two_environments import log_time_in_two, suits
 _FEW_POINTS = 256
 # The logarithms of: the time, the top's reward, the time at a bad rate, falling, and being stuck.
 Totals = Float[Array, "5 *points"]
+
+
+def log_add(a: Number, b: Number) -> Number:
+    """`logaddexp`, with a derivative of 0 where both are −inf."""
+    is_zero = jnp.maximum(a, b) == -np.inf
+    return jnp.where(is_zero, -np.inf, jnp.logaddexp(jnp.where(is_zero, 0, a), b))
 
 
 def _read_time(totals: Totals, escapes: Mask) -> Reading:
@@ -63,10 +68,21 @@ def _read_fate(totals: Totals, wins: Mask) -> Reading:
     )
 
 
+def _read_ever(totals: Totals, lives: Mask, escapes: Mask) -> Reading:
+    """The chance that it `lives` for ever, or does not. What passes the top is taken to."""
+    time, beyond, unsound, fallen, stuck = totals
+    endless = log_add(jnp.where(escapes, beyond, -np.inf), stuck)
+    found = _read_fate(
+        jnp.stack([time, endless, unsound, fallen, jnp.full_like(time, -np.inf)]), lives
+    )
+    return found._replace(top_error=np.nan * found.top_error)
+
+
 def _ends(named: Mapping[str, Rows], n0: Rows, known: Rows) -> tuple[Rows, Rows, Mask, Rows]:
     """The lowest size; one that the top must reach; and where the answer is known, with it."""
     if "goal" not in named:
-        return named["target"] + 1, known, n0 <= named["target"], -np.inf * jnp.ones_like(n0)
+        answer = jnp.where(named.get("wins", True), -np.inf, jnp.zeros_like(n0))
+        return named["target"] + 1, known, n0 <= named["target"], answer
     answer = jnp.where((n0 >= named["goal"]) == named["wins"], 0, -np.inf).astype(n0.dtype)
     return jnp.ones_like(n0), named["goal"] - 1, (n0 >= named["goal"]) | (n0 == 0), answer
 
@@ -102,7 +118,12 @@ def _in_table(
     def read(found: Array) -> Reading:
         kinds = Reward.ALIVE, Reward.BEYOND, Reward.UNSOUND, Reward.FALLEN, len(Reward)
         totals = log_add(*found[:, np.array(kinds)])
-        return _read_fate(totals, named["wins"]) if has_goal else _read_time(totals, escapes)
+        if has_goal:
+            return _read_fate(totals, named["wins"])
+        is_time = "wins" not in named
+        return (
+            _read_time(totals, escapes) if is_time else _read_ever(totals, named["wins"], escapes)
+        )
 
     problem = Problem(
         in_all, world_up_to, read, lowest, n0, known, has_steps=stage_count(model) > 1
@@ -176,9 +197,11 @@ def solve_lifetime(
     discount: Rows | None = None,
     wins: Either | None = None,
     n_max: int | None = None,
+    wanted: Either | None = None,
 ) -> tuple[Rows, Codes]:
     """The log mean time to the target; or with a goal, the log chance that it `wins` or does not.
 
+    With `wins` and no goal, it is the chance of never reaching the target, where it is `wanted`.
     With a `discount`, the time is ∫ exp(−discount · t) S(t) dt.
     """
     found, status = outline(model, arguments)
@@ -190,7 +213,8 @@ def solve_lifetime(
     rest = {name: x for name, x in arguments.items() if name != "n0"}
     points = math.prod(broadcast_shape({**parameters(model), **arguments}))
     has_values = is_plain(eqx.filter((model, dict(arguments)), eqx.is_array))
-    if not (is_dense(model) or stage_count(model) > 1 or (has_values and points <= _FEW_POINTS)):
+    is_few = wanted is not None or (has_values and points <= _FEW_POINTS)
+    if not (is_dense(model) or stage_count(model) > 1 or is_few):
         entries = environment_count(model) ** 2 * math.prod(x + 1 for x in longest_jumps(model))
         method = Method(_streamed, max(2**14 // entries, 8), 32 * entries, on_tiles=True)
         options = {"is_discounted": discount is not None}
@@ -202,9 +226,8 @@ def solve_lifetime(
     needed = frozen(arguments["goal"]) if "goal" in arguments else needed_top(found)
     if n_max is None and "goal" in arguments and (goals := concrete(arguments["goal"])) is not None:
         n_max = None if has_values else int(np.nanmax(goals, initial=1))
-    return in_tables(
-        _in_table, model, rest, known | {"wanted": np.ones((), bool)}, status, needed, n_max
-    )
+    known["wanted"] = np.ones((), bool) if wanted is None else wanted
+    return in_tables(_in_table, model, rest, known, status, needed, n_max)
 
 
 def _one_bound(n_max: Either) -> int:

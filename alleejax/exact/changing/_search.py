@@ -27,7 +27,7 @@ from ..tables._worlds import log_factorials
 
 _FIRST_STEPS, _MOST_STEPS = 8, 2**12
 # Levels × entries of a level's front × steps. That takes some minutes.
-_MOST_WORK = 2**34
+_MOST_WORK = 2.0**34
 
 
 def table_sizes(model: Model) -> list[int]:
@@ -255,7 +255,12 @@ def in_tables(
                 if found is None
                 else choose(np.broadcast_to(chosen, result[1].shape), result, found)
             )
-            left = (left & ~chosen) | (chosen & (concrete(result[1]) == Status.TOO_MANY_STATES))
+            outgrew = chosen & (concrete(result[1]) == Status.TOO_MANY_STATES)
+            # A margin triples, so the next table would seldom be worth its compilation.
+            left, needs = (
+                (left & ~chosen) | outgrew,
+                np.where(outgrew, min(2 * size, sizes[-1]), needs),
+            )
     value, codes = on_host(in_table(sizes[0], np.zeros((), bool))) if found is None else found
     left = np.broadcast_to(left, codes.shape)
     refused = jax.tree.map(lambda x: np.full(x.shape, np.nan, x.dtype), value)

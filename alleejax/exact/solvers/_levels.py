@@ -85,9 +85,10 @@ def _first(x: Wide) -> Wide:
 
 def _fallen(falling: Wide, source: Wide, descent: _Descent) -> tuple[Wide, Wide]:
     """What is on its way to each lower level after this one, and what passes through this one."""
-    here = _first(falling).normalised().plus(source)
+    here = _first(falling).plus(source)
     landed = here.apply(lambda x: product(x[0], descent.landing))
-    return falling.apply(shift).normalised().plus(landed.normalised()), here
+    # The parts are not normalised, since one that is 0 may still have a derivative.
+    return falling.apply(shift).plus(landed).normalised(), here
 
 
 def _nothing_falling(level: Level, own: tuple[int, ...]) -> Wide:

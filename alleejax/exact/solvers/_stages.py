@@ -66,20 +66,23 @@ class Extent(NamedTuple):
     log_factorials: Float[Array, " sizes"]
 
 
-def log_survivors(
+def survivors(
     log_factorials: Float[Array, " sizes"], n: Index, survival: Float[Array, "*kinds"]
 ) -> Float[Array, "*kinds sizes"]:
-    """The binomial law: [c] is the log chance that n falls to n − 1 − c."""
+    """The binomial law: [c] is the chance that n falls to n − 1 − c.
+
+    One death and one survival stay outside the logarithm, which keeps the slopes at 0 and 1.
+    """
     size, tiny = len(log_factorials), np.finfo(survival.dtype).tiny
     backward = jnp.concatenate([log_factorials[::-1], jnp.full(size, np.inf, survival.dtype)])
     of_dead = jnp.append(log_factorials[1:], log_factorials[-1])
     ways = row_of(log_factorials, n) - of_dead - lax.dynamic_slice_in_dim(backward, size - n, size)
     axes, dead = range(survival.ndim), jnp.arange(1, size + 1, dtype=survival.dtype)
     ways, dead = jnp.expand_dims(ways, axes), jnp.expand_dims(dead, axes)
-    log_lives, log_dies = (
-        jnp.log(jnp.maximum(x, tiny))[..., None] for x in (survival, 1 - survival)
-    )
-    return ways + dead * log_dies + (n.astype(dead.dtype) - dead) * log_lives
+    alive, lives = n.astype(dead.dtype) - dead, survival[..., None]
+    log_lives, log_dies = (jnp.log(jnp.maximum(x, tiny)) for x in (lives, 1 - lives))
+    others = jnp.exp(ways + (dead - 1) * log_dies + jnp.maximum(alive - 1, 0) * log_lives)
+    return others * (1 - lives) * jnp.where(alive > 0, lives, 1)
 
 
 def _level(world: World, extent: Extent, stage: Index, killing: Array, i: Index) -> Level:
@@ -92,7 +95,7 @@ def _level(world: World, extent: Extent, stage: Index, killing: Array, i: Index)
     )
     for frequency, survival in jnp.moveaxis(row_of(world.catastrophes, stage), 0, -1):
         frequency = frequency * (1 - rewards[:, Reward.UNSOUND])
-        falls = frequency[:, None] * jnp.exp(log_survivors(extent.log_factorials, n, survival))
+        falls = frequency[:, None] * survivors(extent.log_factorials, n, survival)
         down = falls + jnp.pad(
             down[:, : falls.shape[1]], [(0, 0), (0, max(falls.shape[1] - down.shape[1], 0))]
         )

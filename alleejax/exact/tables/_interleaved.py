@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 
 from ...models._base import Model
 from ...models._regimes import Environments, catastrophes_of, in_each_regime
-from ..solvers._stages import log_survivors
+from ..solvers._stages import survivors
 from ..solvers._steps import Band
 from ._nodes import Grid, rates_on
 from ._worlds import log_factorials
@@ -17,10 +17,10 @@ def _of_regime(regime: Model, grid: Grid, is_coarse: bool) -> tuple[Band, Int[Ar
     (down, into), faults = rates_on(regime, grid, is_coarse)
     size = len(grid.sizes)
     for frequency, survival in catastrophes_of(regime):
-        rows = jax.vmap(log_survivors, (None, 0, None))(
+        rows = jax.vmap(survivors, (None, 0, None))(
             log_factorials(size), jnp.arange(size, dtype=np.int32), survival
         )
-        down = frequency * jnp.exp(rows) + jnp.pad(
+        down = frequency * rows + jnp.pad(
             down[:, :size], [(0, 0), (0, max(size - down.shape[1], 0))]
         )
     return Band(down, into), faults
