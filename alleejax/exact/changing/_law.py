@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Int, PyTree
 
 from ..._batching.stages import choose
 from ..._numerics.arrays import Either, concrete, frozen, in_float64, is_plain, log_complement
@@ -152,7 +152,7 @@ def solve_changing_law(
     if is_ever.any():  # one solve without steps does for these
         lives = np.asarray(known["kind"]) == Kind.SURVIVAL.value
         log, codes = solve_lifetime(model, timeless, wins=lives, n_max=n_max, wanted=is_ever)
-        ever = (log, np.zeros(log.shape, log.dtype)), codes
+        ever: PyTree = (log, np.zeros(log.shape, log.dtype)), codes
         if not np.any(others := np.asarray(known["wanted"]) & ~is_ever):
             return ever
         return choose(

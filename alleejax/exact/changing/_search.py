@@ -168,7 +168,8 @@ def search(
         )
         found = frozen(jax.lax.map(lambda x: run(*x), variants))
         full, halved, lowered = (frozen(problem.read(x)) for x in found)
-        change = _distance(full.checked, halved.checked) if problem.has_steps else 0 * top
+        halved = halved if problem.has_steps else full
+        change = _distance(full.checked, halved.checked)
         # Once the error is small, twice the steps divide it by thousands.
         lacks_steps = change * jnp.clip(10 * change, 1e-3 if in_float64() else 0.1, 1) > tolerance()
         of_top = jnp.where(lower < top, _distance(halved.checked, lowered.checked), np.inf)
