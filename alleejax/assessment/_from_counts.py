@@ -19,8 +19,8 @@ from ..data._observations import Counts
 from ..exact._elasticity import elasticity
 from ..exact._mte import log_mte
 from ..exact._quantile import log_cumulative_hazard
+from ..exact.filtering._costs import Demand
 from ..exact.filtering._future import Series, least_log_risk, log_risks, size_quantiles
-from ..exact.filtering._plans import Demand
 from ..inference._fit import Fit
 from ..inference._profiles import depth_of, ends_of, walk_function
 from ..models._base import Model, parameters, with_parameters

@@ -11,6 +11,8 @@ from .._output.text import table
 from ..assessment._from_counts import Outlook
 from ..assessment._risk import VIABLE, statement
 from ..assessment._uncertainty import Intervals, Question, by_delta_method, by_profile
+from ..data._observations import Counts
+from ..exact.filtering._future import Series
 from ..exact.tables._reach import MOST_HELD
 from ..inference._fit import fit as fit_again
 from ..models._base import parameters
@@ -196,6 +198,32 @@ def _of_wrapped_fit(
     return _Findings(model, start[None], outlook.horizons, found, ends), origin
 
 
+def _series_to_start_from(stored: StoredFit) -> Counts | None:
+    """The fit's one series, unless it has surely died out."""
+    may_miss_all = bool({"detection", "effort"} & stored.parameters.keys())
+    if stored.series is None or stored.last_count or may_miss_all:
+        return concrete(stored.series)
+    note("The series ended at 0, so the start is not its last count. See --n0.")
+    return None
+
+
+def _with_stages(stored: StoredFit, given: list[str] | None) -> StoredFit:
+    if given and stored.stages:
+        raise ValueError("The fit has stages of its own, so --stage cannot be given.")
+    return (
+        stored._replace(stages=given, doubt="the fit was made without stages") if given else stored
+    )
+
+
+def _horizons(request: Request) -> np.ndarray:
+    """They leave the request, since they are no axis of its grid."""
+    horizons = np.atleast_1d(request.values.pop("horizon", parse_value("horizon", "10,50,100")))
+    request.axes.pop("horizon", None)
+    if not np.all(horizons >= 0):
+        raise ValueError("A horizon must be at least 0.")
+    return horizons
+
+
 def run(
     model: str | None,
     values: list[str] | None,
@@ -212,48 +240,31 @@ def run(
     if fit is None and model is not None and model.lower().endswith(".json"):
         fit, model = Path(model), None
     if fit is not None:
-        series = (stored := load(fit)).series
+        stored = _with_stages(load(fit), stage)
+        if n0 is None and not any(x.startswith("n0=") for x in [model or "", *(values or [])]):
+            series, n0 = _series_to_start_from(stored), str(stored.last_count or "") or None
         stored, model, values = _from_fit(fit, stored, model, values or [])
-        if stage and stored.stages:
-            raise ValueError(f"{fit} has stages of its own, so --stage cannot be given.")
-        stored = stored._replace(doubt="the fit was made without stages") if stage else stored
-        stage = stage or stored.stages
-        if n0 is not None or "n0" in dict(pairs(values)):
-            series = None
-        elif stored.last_count:
-            n0 = str(stored.last_count)
-        elif series is not None and not {"detection", "effort"} & stored.parameters.keys():
-            note("The series ended at 0, so the start is not its last count. See --n0.")
-            series = None
+        stage = stored.stages
     if model is None:
         raise ValueError("Give a MODEL with its values, or --fit FILE.")
     request = Request(model, values, stage, n0=n0, target=target, horizon=horizon)
-    horizons = np.atleast_1d(request.values.pop("horizon", parse_value("horizon", "10,50,100")))
-    request.axes.pop("horizon", None)
-    if not np.all(horizons >= 0):
-        raise ValueError("A horizon must be at least 0.")
+    horizons = _horizons(request)
     check_plot(plot, request.axes, (0,))
     mesh = request.mesh(trailing=1)
     grid, floor = request.model(mesh), mesh.get("target", 0)
-    if series is not None and observer(grid) is not None:
-        if request.axes:
-            raise ValueError("The true size is uncertain. To vary a value, also give --n0.")
-        mesh = {name: x for name, x in mesh.items() if name != "n0"}
-    elif series is not None and request.at:
+
+    is_hidden = series is not None and observer(grid) is not None
+    if is_hidden and request.axes:
+        raise ValueError("The true size is uncertain. To vary a value, also give --n0.")
+    if series is not None and request.at:
         note("The stages are on the clock of the counts, and horizons begin at the last count.")
-        last = np.nanmax(np.where(np.isnan(series.count), np.nan, series.time))
-        if request.axes:
-            grid, series = since(grid, last), None
-    else:
-        series = None
-    start, _, status = exact(grid, mesh if series is None else mesh | {"n0": 0}, needed=False)
+        grid = since(grid, series.time[Series.of(series).last[0]]) if request.axes else grid
+    start, _, status = exact(grid, mesh | {"n0": 0} if is_hidden else mesh, needed=False)
     start = np.atleast_1d(start)  # so that what is out of reach is NaN, and no error
     outlook, origin = None, ""
     if stored is not None and isinstance(grid, Wrapper) and not request.axes:
         outlook = Outlook.from_size(start.item(), horizons, float(floor), risk)
-        outlook = (
-            outlook if series is None else outlook._replace(counts=concrete(series), is_exact=False)
-        )
+        outlook = outlook if series is None else outlook._replace(counts=series, is_exact=False)
     if stored is not None and (stored.doubt or request.axes):
         note(f"There are no intervals, because {stored.doubt or 'values vary'}.")
         stored = None
@@ -264,9 +275,8 @@ def run(
         else:
             found, ends = _statement(grid, start, horizons, floor, risk, bool(request.axes)), {}
             if stored is not None:
-                ends = _intervals(
-                    stored, grid, Question(start.item(), horizons, float(floor), risk)
-                )
+                asked = Question(start.item(), horizons, float(floor), risk)
+                ends = _intervals(stored, grid, asked)
             findings = _Findings(grid, start, horizons, found, ends)
 
     if format != "table":

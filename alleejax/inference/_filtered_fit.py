@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ..exact.filtering._plans import MOST_WORK, Demand, Solution, filter_track, table_size
+from ..exact.filtering._costs import MOST_WORK, Demand, table_size
+from ..exact.filtering._plans import Solution, filter_track
 from ..exact.filtering._scores import gradient, scores, shared_out
 from ..exact.tables._scales import find_scales
 from ..models._base import Model, parameters

@@ -16,8 +16,8 @@ from ..data._observations import Counts, Establishments, Observations
 from ..exact._establishment import solve_fate
 from ..exact._interpolation import Questions, solve_at_many_times
 from ..exact._law import Law, Request, solve_law
+from ..exact.filtering._costs import Demand
 from ..exact.filtering._failures import require_results
-from ..exact.filtering._plans import Demand
 from ..exact.filtering._scores import score_track, shared_out
 from ..exact.solvers._problem import Mask
 from ..exact.tables._reach import MOST_HELD

@@ -17,7 +17,8 @@ from .._numerics.search import Evaluation
 from ..data._observations import Counts
 from ..exact._attempt import TABLES
 from ..exact._law import Request
-from ..exact.filtering._plans import MOST_WORK, Demand, Solution
+from ..exact.filtering._costs import MOST_WORK, Demand
+from ..exact.filtering._plans import Solution
 from ..models._base import parameters, with_parameters
 from ._coordinates import Coordinates
 from ._filtered_fit import frugal_demand, rough, slopes_of, solutions

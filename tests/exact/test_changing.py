@@ -323,3 +323,17 @@ def test_float32(float32):
     found = [aj.log_mte(switching(), 5), aj.ExtinctionTime(stages(), 5).log_cdf(6.0)]
     want = lifetimes(dense_switching(), FIRST)[0], np.log(through_stages(6)[5, 0])
     assert_close(found, want, 1e-3)
+
+
+@pytest.mark.slow
+def test_noise_nests_inside_and_outside_and_a_sweep_needs_no_bound():
+    """A factor on the births leaves the noise alone, wherever the noise is."""
+    generators = [dense.generator(200, b, 0.4, 0.01, 0.06) for b in (1.2, 0.5)]
+    want = lifetimes(dense.switching(generators, T), FIRST)[0]
+    inside = aj.Switching(aj.Fluctuating(INNER, 0.01), {"births": [1.2, 0.5]}, T)
+    assert_close(
+        [aj.log_mte(x, 5) for x in (inside, aj.Fluctuating(switching(), 0.01))], want, 1e-9
+    )
+    found = aj.sweep(lambda p: {"log": aj.log_mte(catastrophes((0.2, p)), 5)}, {"p": [0.3, 0.6]})
+    want = [lifetimes(dense_catastrophes((0.2, p)), np.ones(1))[0] for p in (0.3, 0.6)]
+    assert_close(found["log"].values, want, 1e-10)

@@ -21,8 +21,9 @@ from ...models._status import allowed_error, static_count
 from ..solvers._forward import Filtered, Inputs, backward
 from ..tables._hidden import Table
 from ._census import as_census, tracks_of
+from ._costs import Demand
 from ._failures import require_possible
-from ._plans import Demand, Solution, Values, filter_track, log_totals, solved
+from ._plans import Solution, Values, filter_track, log_totals, solved
 from ._sizes import SizeLaws, at_levels, on_nodes, smoothed, whole_sizes
 
 

@@ -16,8 +16,8 @@ from ...models._grid import numbers
 from ...models._status import allowed_error, check, report, static_count
 from .._extinction_time import ExtinctionTime
 from ._census import as_census, is_filtered
+from ._costs import Demand
 from ._future import Durations, Series, log_risks, size_quantiles
-from ._plans import Demand
 from ._sizes import at_levels
 
 

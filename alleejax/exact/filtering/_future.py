@@ -19,8 +19,9 @@ from ...models._observed import observer
 from ..solvers._forward import Filtered
 from ..tables._hidden import Table
 from ._census import has_prior
+from ._costs import Demand
 from ._failures import require_possible
-from ._plans import Demand, Solution, Values, combined, filter_track, log_totals, solved
+from ._plans import Solution, Values, combined, filter_track, log_totals, solved
 from ._scores import with_derivatives
 from ._sizes import predicted_quantiles, whole_sizes
 

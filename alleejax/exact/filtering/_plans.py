@@ -14,96 +14,27 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from ..._batching.stages import array_module, choose, has_tracers, on_host, repeat, stage
-from ..._numerics.arrays import Either, float_type, frozen, in_float64, is_plain, power_of_two_above
+from ..._numerics.arrays import Either, float_type, frozen, in_float64, is_plain
 from ...data._tracks import Track
 from ...models._base import Model
 from ...models._chain import longest_jumps
-from ...models._environments import environment_count, is_dense
-from ...models._observed import observer
-from ...models._regimes import stage_count
 from ...models._status import Status
 from ..solvers._forward import Filtered, forward
-from ..tables._hidden import BLOCK, Table, Variants, dynamics_vary, make_table
+from ..tables._hidden import BLOCK, Table, Variants, make_table
 from ..tables._nodes import Spacing
 from ..tables._reach import require_bound
 from ..tables._scales import Scales, find_scales, highest_top
+from ._costs import Demand, Layout, most_countable
 
 Number = Float[Either, ""]
 Values = Float[Either, "*variants rows"]
 # From a table, what the filter found, the track and anything else, to the numbers that are wanted.
 Readout = Callable[[Table, Filtered, Track, PyTree], Values]
-# Nodes × steps × rows. That takes about half a minute.
-MOST_WORK = 2**29
-# Nodes × rows, of which each variant holds a few arrays.
-MOST_ENTRIES = 2**24
-# The same for tables of rates that are square.
-_MOST_DENSE_ENTRIES = 2**22
 _MOST_STEPS = 2**10
 # Under a trace, the nodes of a coarse table.
 _TRACED_NODES = 2**13
 # The gaps between nodes, in standard deviations, from which extrapolation works well.
 _COARSEST = 0.15
-
-
-class Demand(NamedTuple):
-    """Attributes:
-    tolerance: None keeps every size.
-    n_max: the user's bound on the sizes.
-    precision: the error that is allowed without a tolerance, for each row.
-    is_summed: whether the sum of the rows' errors counts. Otherwise each one's does.
-    most_work: what it may cost.
-    least_nodes: the smallest table to use, which spares a fit from compiling for several.
-    most_nodes: the largest.
-    may_coarsen: whether a tolerance allows coarse nodes.
-    """
-
-    tolerance: float | None
-    n_max: int | None = None
-    precision: float = 1e-10
-    is_summed: bool = True
-    most_work: int = MOST_WORK
-    least_nodes: int = 0
-    most_nodes: int = MOST_ENTRIES
-    may_coarsen: bool = True
-
-    @property
-    def is_coarse(self) -> bool:
-        return self.tolerance is not None and self.may_coarsen
-
-
-class _Layout(NamedTuple):
-    """Of a model's tables.
-
-    Attributes:
-        is_dense: whether a row of rates is as long as the table, as under catastrophes.
-        copies: the tables of rates.
-        band: the entries of the front that the removal of a state works on, if it is not dense.
-    """
-
-    is_dense: bool
-    environments: int
-    copies: int
-    band: int
-
-    @staticmethod
-    def of(model: Model, track: Track) -> "_Layout":
-        copies = stage_count(model) * (len(track.row) if dynamics_vary(model) else 1)
-        count = environment_count(model)
-        return _Layout(is_dense(model), count, copies, math.prod(longest_jumps(model)) * count**2)
-
-    def most_nodes(self, rows: int) -> int:
-        if self.is_dense:
-            return 2 ** int(math.log2(_MOST_DENSE_ENTRIES / self.copies) / 2) // self.environments
-        return MOST_ENTRIES // (self.environments * max(rows, self.copies * self.environments))
-
-    def size(self, nodes: int, least: int) -> int:
-        return (
-            power_of_two_above(max(nodes, 2**7)) if self.is_dense else table_size(max(nodes, least))
-        )
-
-    def work(self, nodes: Number) -> Number:
-        """Of one step, in that of a state with single jumps."""
-        return nodes * self.environments * (1 + self.band * (nodes if self.is_dense else 1) / 8)
 
 
 class Plan(NamedTuple):
@@ -165,17 +96,6 @@ def _trial(plan: Plan, scales: Scales, demand: Demand, rises: int) -> Trial:
     i = np.arange(levels + 2)
     shares = xp.where(is_coarse, (4 * (i == 0) - (i == 1)) / 3, i == 0).astype(float_type())
     return Trial(variants, is_coarse | (i == 0) | (i >= levels), shares)
-
-
-def most_countable(model: Model) -> float:
-    """Floats tell whole sizes apart up to here, which only lognormal counts do not need."""
-    is_smooth = (seen := observer(model)) is not None and seen._law == "error"
-    return math.inf if is_smooth else 2.0 ** np.finfo(float_type()).nmant
-
-
-def table_size(nodes: float) -> int:
-    """Each compiles once. Small ones are few, since their padding costs little."""
-    return next((x for x in (2**9, 2**11, 2**13, 2**15) if x >= nodes), power_of_two_above(nodes))
 
 
 _tabulate = stage(make_table)
@@ -267,7 +187,7 @@ def filter_track(
     """
     model, track, extra = frozen((model, track, extra))
     rises, jump = longest_jumps(model)[0], max(longest_jumps(model))
-    layout = _Layout.of(model, track)
+    layout = Layout.of(model, track)
     demand = demand._replace(may_coarsen=not layout.is_dense and layout.environments == 1)
     scales, is_smooth = find_scales(model, track, demand.is_coarse)
     xp, fixed_size = array_module(scales, track, extra), None

@@ -18,7 +18,8 @@ from ...data._tracks import Flags, Track
 from ...models._base import Model
 from ..solvers._forward import Filtered, Inputs, backward
 from ..tables._hidden import Table, Variants, make_table
-from ._plans import Demand, Solution, Trial, Values, filter_track, log_totals, solved
+from ._costs import Demand
+from ._plans import Solution, Trial, Values, filter_track, log_totals, solved
 
 # Of a track's rows, and the gaps before them.
 Times = tuple[Float[Either, " rows"], Float[Either, " rows"]]

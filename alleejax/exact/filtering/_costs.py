@@ -1,0 +1,96 @@
+"""What a caller of the filter asks for and will pay, and what a model's tables cost."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._numerics.arrays import Either, float_type, power_of_two_above
+from ...data._tracks import Track
+from ...models._base import Model
+from ...models._chain import longest_jumps
+from ...models._environments import environment_count, is_dense
+from ...models._observed import observer
+from ...models._regimes import stage_count
+from ..tables._hidden import dynamics_vary
+
+Number = Float[Either, ""]
+# Nodes × steps × rows. That takes about half a minute.
+MOST_WORK = 2**29
+# Nodes × rows, of which each variant holds a few arrays.
+MOST_ENTRIES = 2**24
+# The same for tables of rates that are square.
+_MOST_DENSE_ENTRIES = 2**22
+
+
+class Demand(NamedTuple):
+    """Attributes:
+    tolerance: None keeps every size.
+    n_max: the user's bound on the sizes.
+    precision: the error that is allowed without a tolerance, for each row.
+    is_summed: whether the sum of the rows' errors counts. Otherwise each one's does.
+    most_work: what it may cost.
+    least_nodes: the smallest table to use, which spares a fit from compiling for several.
+    most_nodes: the largest.
+    may_coarsen: whether a tolerance allows coarse nodes.
+    """
+
+    tolerance: float | None
+    n_max: int | None = None
+    precision: float = 1e-10
+    is_summed: bool = True
+    most_work: int = MOST_WORK
+    least_nodes: int = 0
+    most_nodes: int = MOST_ENTRIES
+    may_coarsen: bool = True
+
+    @property
+    def is_coarse(self) -> bool:
+        return self.tolerance is not None and self.may_coarsen
+
+
+class Layout(NamedTuple):
+    """Of a model's tables.
+
+    Attributes:
+        is_dense: whether a row of rates is as long as the table, as under catastrophes.
+        copies: the tables of rates.
+        band: the entries of the front that the removal of a state works on, if it is not dense.
+    """
+
+    is_dense: bool
+    environments: int
+    copies: int
+    band: int
+
+    @staticmethod
+    def of(model: Model, track: Track) -> "Layout":
+        copies = stage_count(model) * (len(track.row) if dynamics_vary(model) else 1)
+        count = environment_count(model)
+        return Layout(is_dense(model), count, copies, math.prod(longest_jumps(model)) * count**2)
+
+    def most_nodes(self, rows: int) -> int:
+        if self.is_dense:
+            return 2 ** int(math.log2(_MOST_DENSE_ENTRIES / self.copies) / 2) // self.environments
+        return MOST_ENTRIES // (self.environments * max(rows, self.copies * self.environments))
+
+    def size(self, nodes: int, least: int) -> int:
+        return (
+            power_of_two_above(max(nodes, 2**7)) if self.is_dense else table_size(max(nodes, least))
+        )
+
+    def work(self, nodes: Number) -> Number:
+        """Of one step, in that of a state with single jumps."""
+        return nodes * self.environments * (1 + self.band * (nodes if self.is_dense else 1) / 8)
+
+
+def most_countable(model: Model) -> float:
+    """Floats tell whole sizes apart up to here, which only lognormal counts do not need."""
+    is_smooth = (seen := observer(model)) is not None and seen._law == "error"
+    return math.inf if is_smooth else 2.0 ** np.finfo(float_type()).nmant
+
+
+def table_size(nodes: float) -> int:
+    """Each compiles once. Small ones are few, since their padding costs little."""
+    return next((x for x in (2**9, 2**11, 2**13, 2**15) if x >= nodes), power_of_two_above(nodes))
