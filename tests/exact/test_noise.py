@@ -28,6 +28,7 @@ def test_reference_laws(model, cases):
 
 
 def test_a_power_law_tail_gives_the_hypergeometric_mean_or_infinity():
+    @mp.workdps(15)  # the series converges too slowly for more
     def log_mean(b, d=0.4, h=0.05):
         return mp.log(mp.hyp3f2(1, 1, b / h, 2, d / h + 1, 1) / d) if b - d < h else np.inf
 

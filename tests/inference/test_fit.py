@@ -101,7 +101,7 @@ def test_constraints_are_kept_from_a_start_that_breaks_them():
         (model, ("sigma", "theta")),
         (model, "theta"),
     ]:
-        coordinates = Coordinates.of(start, free)
+        coordinates = Coordinates.of(start, (free,) if isinstance(free, str) else free)
         for x in np.random.default_rng(0).normal(0, 15, (20, coordinates.size)):
             m = coordinates.model(x)
             assert (

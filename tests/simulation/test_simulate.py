@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import alleejax as aj
-from alleejax.simulation._events import _pick
+from alleejax.simulation._events import picked
 from tests import oracle
 from tests.support import Signed, public_data
 
@@ -105,8 +105,8 @@ def test_a_rare_jump_gets_its_share_of_32_bits(dtype):
     with jax.enable_x64(dtype == np.float64):
         rates = {1: jnp.array(1, dtype), -1: jnp.array(2.0**-28, dtype)}
         words = np.r_[:64, 2**32 - 4096 : 2**32].astype(np.uint32)
-        picked = jax.jit(jax.vmap(lambda word: _pick(rates, rates[1] + rates[-1], word)))(words)
-    assert np.sum(picked == -1) == 16
+        jumps = jax.jit(jax.vmap(lambda word: picked(rates, rates[1] + rates[-1], word)))(words)
+    assert np.sum(jumps == -1) == 16
 
 
 @pytest.mark.slow
