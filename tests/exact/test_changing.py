@@ -63,6 +63,7 @@ def test_reference_mean_times(case):
 
 
 @pytest.mark.parametrize("case", [*reference("extinction_time")])
+@pytest.mark.slow
 def test_reference_laws(case):
     law = aj.ExtinctionTime(build(case), case["n0"])
     for name in ("log_prob", "log_survival", "log_cdf"):
@@ -161,6 +162,7 @@ def dense_stage_mean(x):
     return early + through_stages(x[0], x)[5, 1:] @ later
 
 
+@pytest.mark.slow
 def test_the_mean_time_under_stages():
     assert_close(aj.log_mte(stages(), 5), np.log(dense_stage_mean((4, 2))), 1e-9)
 
@@ -239,6 +241,7 @@ def test_a_fit_frees_a_list_of_factors():
     np.testing.assert_allclose(found.model.factors["d"], want, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_simulated_sizes_and_environments_follow_the_dense_law():
     staged = aj.Stages(INNER, [1.5], {"d": [2.0]})
     model = aj.Catastrophes(aj.Switching(staged, {"births": [1.2, 0.5]}, T, start=1), 0.2, 0.6)

@@ -34,6 +34,7 @@ def counts_of(case):
 @pytest.mark.parametrize(
     "case", REFERENCE["noisy_log_likelihood"], ids=lambda x: str(x["wrappers"])
 )
+@pytest.mark.slow
 def test_reference_likelihoods_and_last_sizes(case):
     model, data = build(case), counts_of(case)
     assert_close(aj.log_likelihood(model, data), case["value"], 1e-10)
@@ -78,6 +79,7 @@ def test_series_of_unequal_length_in_any_order():
     assert_close(aj.forecast(model, data, [1, 10]).log_risk, np.log(risks), 1e-8)
 
 
+@pytest.mark.slow
 def test_without_noise_or_errors_it_is_the_plain_likelihood():
     inner, data = aj.Ricker(**RATES), aj.Counts([0, 1, 2, 4], [9, 12, NAN, 6])
     wrapped = aj.Observed(aj.Fluctuating(inner, 0.0), detection=1.0)
@@ -171,6 +173,7 @@ def test_hessians_and_the_slopes_of_the_true_size():
 
 
 @pytest.mark.parametrize("error", [None, 0.1])
+@pytest.mark.slow
 def test_a_billion_individuals_follow_the_lognormal_limit(error):
     """There, log n is a Brownian motion, and the Kalman filter is exact."""
     logs = np.log(1e9) + np.array([0, 0.2, 0.1, -0.2, 0.05])

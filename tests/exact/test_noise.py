@@ -21,6 +21,7 @@ def test_reference_mean_times(model, cases):
 
 
 @pytest.mark.parametrize(("model", "cases"), families("noisy_extinction_time"))
+@pytest.mark.slow
 def test_reference_laws(model, cases):
     law = aj.ExtinctionTime(model, column(cases, "n0"))
     for name in ("log_prob", "log_survival", "log_cdf"):

@@ -162,6 +162,7 @@ def test_the_bootstrap_works_on_a_million_individuals(optimised):
 WILD = aj.Counts(np.arange(12), [200, 290, 180, 260, 400, 310, 220, 350, 480, 300, 420, 330])
 
 
+@pytest.mark.slow
 def test_a_fit_warns_of_noise_that_it_lacks():
     with pytest.warns(RuntimeWarning, match=r"vary \d.* times as much .* Fluctuating"):
         found = aj.fit(aj.Linear(0.3, 0.2), WILD, free="b", starts=1)
