@@ -72,7 +72,10 @@ def with_batches_as_rows(function: Callable[..., _Result]) -> Callable[..., _Res
         found = jax.tree.map(lambda x: x.reshape(size, len(x) // size, *x.shape[1:]), found)
         return found, jax.tree.map(lambda _: True, found)
 
-    return functools.wraps(function)(lambda *arguments: by_rows(*arguments))
+    # JAX's own derivative of that rule would call it without end.
+    merging = jax.custom_jvp(lambda *arguments: by_rows(*arguments))
+    merging.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    return functools.wraps(function)(lambda *arguments: merging(*arguments))
 
 
 def _in_groups(
