@@ -16,6 +16,9 @@ from tests.support import Signed, assert_close
 
 KEY = jax.random.key(3)
 MU = np.array([0.0, 0.4, 0.9, 1.5, -1.0, 2.0, 1.1])
+SWAP = [[0, 0.5], [0.7, 0]]
+NOISY = aj.Observed(aj.Fluctuating(aj.Linear(0.3, 0.25), 0.04), error=0.2)
+COUNTS = aj.Counts(time=[0, 1, 3], count=[40, 52, 31])
 
 
 def cooperative(mu=MU, jump=1):
@@ -64,6 +67,15 @@ QUANTITIES = [
         id="many rows, some of which outgrow a table",
         marks=slow,
     ),
+    pytest.param(
+        lambda: jax.jit(aj.log_mte)(aj.Switching(cooperative(), {"deaths": [0.8, 1.3]}, SWAP), 9),
+        id="two environments",
+        marks=slow,
+    ),
+    pytest.param(
+        lambda: aj.log_mte(aj.Catastrophes(cooperative(), 0.2, 0.5), 9), id="crashes", marks=slow
+    ),
+    pytest.param(lambda: aj.log_likelihood(NOISY, COUNTS, tolerance=1e-3), id="filter", marks=slow),
 ]
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import get_opaque_trace_state
 from jax.typing import DTypeLike
+from jaxtyping import Array, Float
 
 # For code that runs in NumPy in a plain call, and in JAX under a trace.
 Either = jax.Array | np.ndarray
@@ -178,6 +179,12 @@ def frozen(tree: Any) -> Any:
 def no_tangent(x: jax.Array) -> SymbolicZero:
     """The tangent of a result that has no derivatives, for a rule with symbolic zeros."""
     return zero_from_primal(x, symbolic_zeros=True)
+
+
+def log_add(a: Float[Array, "*#shape"], b: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
+    """`logaddexp`, with a derivative of 0 where both are −inf."""
+    is_zero = jnp.maximum(a, b) == -np.inf
+    return jnp.where(is_zero, -np.inf, jnp.logaddexp(jnp.where(is_zero, 0, a), b))
 
 
 def log_complement(xp: ModuleType, log: Any) -> Any:

@@ -111,11 +111,17 @@ def _per_head(model: Model, n: Number) -> Number:
 
 def _last_root(regime: Model) -> Number:
     """Of the drift, roughly. The innermost model's landscape knows nothing of factors on flows."""
-    n = jnp.asarray(_PROBES, float_type())
-    growth = jax.vmap(lambda x: net_flow(without_noise(regime), x, "rates"))(n)
-    before, after = growth[:-1] * n[1:], growth[1:] * n[:-1]
-    changes = (before > 0) & (after <= 0) | (before <= 0) & (after > 0)
-    return jnp.max(n[:-1] + jnp.diff(n) * (before / (before - after)), where=changes, initial=0)
+    probes = jnp.asarray(_PROBES, float_type())
+
+    def per_head(n: Number) -> Number:
+        return net_flow(without_noise(regime), n, "rates") / n
+
+    grows = jax.vmap(lambda n: net_flow(without_noise(regime), n, "rates") > 0)(probes)
+    low = jnp.max(probes[:-1], where=grows[:-1] != grows[1:], initial=0)
+    n, ratio = jnp.maximum(low, 1), float(_PROBES[1])
+    before, after = per_head(n), per_head(ratio * n)
+    share = jnp.clip(jnp.nan_to_num(before / (before - after), nan=1), 0, 1)
+    return low * (1 + (ratio - 1) * share)
 
 
 def far_field(model: Model) -> tuple[Number, Number]:

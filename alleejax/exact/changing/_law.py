@@ -10,7 +10,15 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ..._batching.stages import choose
-from ..._numerics.arrays import Either, concrete, frozen, in_float64, is_plain, log_complement
+from ..._numerics.arrays import (
+    Either,
+    concrete,
+    frozen,
+    in_float64,
+    is_plain,
+    log_add,
+    log_complement,
+)
 from ...models._base import Model, broadcast_shape, parameters
 from ...models._grid import Codes, Rows
 from ...models._regimes import Number, durations
@@ -18,7 +26,7 @@ from ...models._status import Status, first_failure, flag
 from ..solvers._stages import Reward, World, at_the_time, survivors
 from ..tables._window import Kind
 from ..tables._worlds import log_factorials, make_world
-from ._lifetimes import log_add, solve_lifetime
+from ._lifetimes import solve_lifetime
 from ._search import Problem, Reading, first_margin, in_tables, needed_top, outline, search
 
 _LOG_HALF = math.log(0.5)

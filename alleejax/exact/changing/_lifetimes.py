@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics.arrays import Either, concrete, float_type, frozen, is_plain, log_complement
+from ..._numerics.arrays import (
+    Either,
+    concrete,
+    float_type,
+    frozen,
+    is_plain,
+    log_add,
+    log_complement,
+)
 from ..._numerics.reversible import Index
 from ..._numerics.wide import Wide
 from ...models._base import Model, broadcast_shape, parameters
@@ -26,26 +34,22 @@ from ..tables._worlds import Stream, make_world
 from ._search import (
     Problem,
     Reading,
+    failure_at,
     first_margin,
     in_tables,
     is_dense,
     needed_top,
     outline,
+    refusal,
     search,
     table_sizes,
 )
-from ._two_environments import log_time_in_two, suits
+from ._two_environments import TILE_WIDTH, log_time_in_two, suits
 
 # Up to this many points, a native loop for each is sooner than one loop for all.
 _FEW_POINTS = 256
 # The logarithms of: the time, the top's reward, the time at a bad rate, falling, and being stuck.
 Totals = Float[Array, "5 *points"]
-
-
-def log_add(a: Number, b: Number) -> Number:
-    """`logaddexp`, with a derivative of 0 where both are −inf."""
-    is_zero = jnp.maximum(a, b) == -np.inf
-    return jnp.where(is_zero, -np.inf, jnp.logaddexp(jnp.where(is_zero, 0, a), b))
 
 
 def _read_time(totals: Totals, escapes: Mask) -> Reading:
@@ -169,19 +173,11 @@ def _streamed(
         totals = totals[np.array([0, 1, 2, 4, 3])]
         found = _read_fate(totals, named["wins"]) if has_goal else _read_time(totals, escapes)
         lacks_room = found.top_error > tolerance()
-        failure = first_failure(
-            flag(found.is_unsound, Status.BAD_RATE),
-            flag(lacks_room & (top >= bound), Status.TRUNCATED),
-            flag(lacks_room & (top >= most), Status.TOO_MANY_STATES),
-        )
+        failure = failure_at(top, found.is_unsound, lacks_room, bound, most)
         log, status = jnp.where(going, found.log, log), jnp.where(going, failure, status)
         return going & lacks_room & (failure == 0), 3 * margin, log, status
 
-    status = first_failure(
-        flag(n0 > bound, Status.TRUNCATED),
-        flag(jnp.minimum(known, bound) > most, Status.TOO_MANY_STATES),
-    )
-    status = flag(~is_over, status)
+    status = flag(~is_over, refusal(n0, known, bound, most))
     going = ok & ~is_over & (status == 0)
     if suits(tile.template) and not has_goal and not is_discounted:
         stream = Stream(tile, highest, escapes)
@@ -216,7 +212,8 @@ def solve_lifetime(
     is_few = wanted is not None or (has_values and points <= _FEW_POINTS)
     if not (is_dense(model) or stage_count(model) > 1 or is_few):
         entries = environment_count(model) ** 2 * math.prod(x + 1 for x in longest_jumps(model))
-        method = Method(_streamed, max(2**14 // entries, 8), 32 * entries, on_tiles=True)
+        width = TILE_WIDTH if suits(model) else max(2**14 // entries, 8)
+        method = Method(_streamed, width, 32 * entries, on_tiles=True)
         options = {"is_discounted": discount is not None}
         return evaluate(
             method, model, rest, known=known, options=options, status=status, cost=found.known

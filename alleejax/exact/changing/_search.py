@@ -15,7 +15,7 @@ from ..._numerics.arrays import Either, concrete, frozen, in_float64, is_plain
 from ...models._base import Model
 from ...models._chain import longest_jumps
 from ...models._environments import environment_count, is_dense
-from ...models._grid import Codes, Method, Rows, evaluate
+from ...models._grid import Codes, Mask, Method, Rows, evaluate
 from ...models._probing import survey_tiles
 from ...models._regimes import Number, far_field, stage_count
 from ...models._start import start_of
@@ -119,6 +119,25 @@ def _distance(a: Number, b: Number) -> Number:
     return jnp.where(a == b, 0, jnp.nan_to_num(abs(a - b) / jnp.maximum(abs(a), 1), nan=np.inf))
 
 
+def refusal(start: Rows, known: Rows, bound: Rows, highest: Rows | int) -> Codes:
+    """Where the sizes that are known to matter pass the user's `bound`, or the table."""
+    return first_failure(
+        flag(start > bound, Status.TRUNCATED),
+        flag(jnp.minimum(known, bound) > highest, Status.TOO_MANY_STATES),
+    )
+
+
+def failure_at(
+    top: Rows, is_unsound: Mask, lacks_room: Mask, bound: Rows, highest: Rows | int
+) -> Codes:
+    """Where a solve up to this top has failed, and no higher one may be tried."""
+    return first_failure(
+        flag(is_unsound, Status.BAD_RATE),
+        flag(lacks_room & (top >= bound), Status.TRUNCATED),
+        flag(lacks_room & (top >= highest), Status.TOO_MANY_STATES),
+    )
+
+
 def search(
     model: Model,
     problem: Problem,
@@ -179,9 +198,7 @@ def search(
         steps = jnp.where(lacks_steps, 2 * plan.steps, plan.steps)
         is_dear = (steps > _MOST_STEPS) | (work * top * steps > _MOST_WORK)
         status = first_failure(
-            flag(full.is_unsound, Status.BAD_RATE),
-            flag(lacks_room & (top >= bound), Status.TRUNCATED),
-            flag(lacks_room & (top >= highest), Status.TOO_MANY_STATES),
+            failure_at(top, full.is_unsound, lacks_room, bound, highest),
             flag(lacks_steps & is_dear, Status.UNRESOLVED),
         )
         going = (status == 0) & (lacks_room | lacks_steps)
@@ -189,10 +206,7 @@ def search(
             going, jnp.where(lacks_room, 3 * plan.margin, plan.margin), steps, found[0], status
         )
 
-    status = first_failure(
-        flag(jnp.maximum(problem.n0, problem.lowest) > bound, Status.TRUNCATED),
-        flag(jnp.minimum(problem.known, bound) > highest, Status.TOO_MANY_STATES),
-    )
+    status = refusal(jnp.maximum(problem.n0, problem.lowest), problem.known, bound, highest)
     steps = jnp.asarray(_FIRST_STEPS, np.int32)
     blank = jax.eval_shape(lambda: run(active, highest, steps))
     start = _Plan(

@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Int
 
-from ..._batching.loops import tile_while
-from ..._numerics.arrays import frozen, quotient
+from ..._batching.loops import long_while
+from ..._numerics.arrays import frozen, in_float64, quotient
 from ..._numerics.scaled import exponent_of, float_layout, power_of_two
 from ...models._base import Model
 from ...models._chain import is_single_step, rates_by_jump
@@ -26,9 +27,12 @@ from ..tables._moves import STATES_A_TRIP
 from ..tables._reach import tail_end
 from ..tables._worlds import Stream
 
+# Points to a tile. XLA makes a pass for each array of the state, and these stay in the cache.
+TILE_WIDTH = 512
+
 
 class _Pass(NamedTuple):
-    """At the size n. Times are over 2^exponent.
+    """At a size n. Times are over a power of two.
 
     Attributes:
         crossing: the chance to have left each environment when n + 1 first falls to n.
@@ -36,12 +40,14 @@ class _Pass(NamedTuple):
         here: the law of the environment when the population first is at n.
     """
 
-    n: Rows
     crossing: list[Rows]
     descent: list[Rows]
     here: list[Rows]
     total: Rows
-    exponent: Int[Array, " points"]
+
+
+# The sizes that are left, the pass, and the exponent of its times.
+_Scaled = tuple[Int[Array, ""], _Pass, Int[Array, " points"]]
 
 
 def suits(model: Model) -> bool:
@@ -57,8 +63,10 @@ def log_time_in_two(
     ok &= tails[0][1] & tails[1][1]
     top, (switching, first, _) = jnp.maximum(tails[0][0], tails[1][0]), stream.environments
 
-    def step(state: _Pass) -> _Pass:
-        n, unit = state.n, power_of_two(-state.exponent)
+    # Sizes between two rescalings. Times that overflow meanwhile leave a NaN.
+    block = 16 if in_float64() else 4
+
+    def step(n: Rows, unit: Rows, state: _Pass) -> _Pass:
         found = [tile.map(rates_by_jump, jnp.minimum(n, top)) for tile in tiles]
         b = [jnp.where(n < top, rates.get(1, 0 * n), 0) for rates, _ in found]
         d = [jnp.where(sound, rates.get(-1, 0 * n), np.nan) for rates, sound in found]
@@ -68,24 +76,32 @@ def log_time_in_two(
         earned = [unit + b[e] * state.descent[e] for e in (0, 1)]
         descent = [kept[e] * earned[e] + left[e] * earned[1 - e] for e in (0, 1)]
         here = [jnp.where(n == n0, first[e], state.here[e]) for e in (0, 1)]
-        total = state.total + here[0] * descent[0] + here[1] * descent[1]
+        return _Pass(
+            [left[e] * d[1 - e] for e in (0, 1)],
+            descent,
+            [(here[e] * kept[e] + here[1 - e] * left[1 - e]) * d[e] for e in (0, 1)],
+            state.total + here[0] * descent[0] + here[1] * descent[1],
+        )
+
+    def cross_block(scaled: _Scaled) -> _Scaled:
+        sizes_left, state, exponent = scaled
+        n, unit = lowest - 1 + sizes_left, power_of_two(-exponent)
+        state = lax.fori_loop(
+            np.int32(0), np.int32(block), lambda i, state: step(n - i, unit, state), state
+        )
         # The scale follows the times up, and never down, so that the total cannot overflow.
         rise = jnp.maximum(exponent_of(state.descent[0] + state.descent[1]), 0)
         shrink = power_of_two(-rise)
-        return _Pass(
-            n - 1,
-            [left[e] * d[1 - e] for e in (0, 1)],
-            [x * shrink for x in descent],
-            [(here[e] * kept[e] + here[1 - e] * left[1 - e]) * d[e] for e in (0, 1)],
-            total * shrink,
-            state.exponent + rise,
+        state = state._replace(
+            descent=[x * shrink for x in state.descent], total=state.total * shrink
         )
+        return sizes_left - block, state, exponent + rise
 
     # Points finish together: a short one idles above its top at first.
-    steps, zero = jnp.max(top + 1 - lowest, where=ok, initial=0), jnp.zeros_like(n0)
-    start = _Pass(
-        lowest - 1 + steps, [zero] * 2, [zero] * 2, [zero] * 2, zero, zero.astype(float_layout()[0])
-    )
-    end = tile_while(lambda state: jnp.any(ok & (state.n >= lowest)), step, start, STATES_A_TRIP)
-    log = jnp.log(end.total) + end.exponent.astype(zero.dtype) * math.log(2)
+    sizes, zero = jnp.max(top + 1 - lowest, where=ok, initial=0), jnp.zeros_like(n0)
+    blocks = jnp.ceil(sizes / block).astype(np.int32)
+    nothing = _Pass([zero] * 2, [zero] * 2, [zero] * 2, zero)
+    start = blocks * block, nothing, zero.astype(float_layout()[0])
+    _, end, exponent = long_while(lambda x: x[0] > 0, cross_block, start, STATES_A_TRIP // block)
+    log = jnp.log(end.total) + exponent.astype(zero.dtype) * math.log(2)
     return jnp.where(ok & jnp.isfinite(log), log, np.nan)
