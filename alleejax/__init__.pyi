@@ -1,5 +1,8 @@
 from . import plot as plot
 from . import wkb as wkb
+from .assessment._assess import Assessment as Assessment
+from .assessment._assess import Assessments as Assessments
+from .assessment._assess import assess as assess
 from .data._observations import Counts as Counts
 from .data._observations import Establishments as Establishments
 from .data._observations import Extinctions as Extinctions

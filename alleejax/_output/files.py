@@ -21,6 +21,12 @@ def local_path(name: str, path: str | os.PathLike) -> Path:
     return Path(text)
 
 
+def require_writable(path: Path | None) -> None:
+    """For a check before the work is done."""
+    if path is not None and (path.is_dir() or not path.resolve().parent.is_dir()):
+        raise ValueError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
+
+
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike) -> Iterator[Path]:
     """Gives a path to write to, which takes the place of `path` only if all goes well."""

@@ -22,6 +22,17 @@ def tell(step: str) -> None:
 
 
 @contextlib.contextmanager
+def within(part: str) -> Iterator[None]:
+    """Each step that is told meanwhile begins with the name of this part of the work."""
+    outer = _listener.get(lambda _: None)
+    token = _listener.set(lambda step: outer(part + step))
+    try:
+        yield
+    finally:
+        _listener.reset(token)
+
+
+@contextlib.contextmanager
 def waiting(text: str) -> Iterator[None]:
     """For work of unknown length: a spinner on a terminal, and elsewhere a line now and then."""
     last_line = -_QUIET

@@ -2,6 +2,7 @@
 
 import gc
 import importlib
+import shlex
 import sys
 import warnings
 from pathlib import Path
@@ -47,6 +48,39 @@ Seed = Annotated[int, Option(min=0, max=2**63 - 1, help="Of the random numbers."
 Float32 = Annotated[
     bool, Option("--float32", help="Compute in float32, as a TPU needs. [default: float64]")
 ]
+# Options of the readers.
+Column = Annotated[
+    list[str] | None,
+    Option(
+        metavar="ROLE=HEADING",
+        help="Name a column, as time=Day or weight=freq; or several, as count=North,South.",
+    ),
+]
+Where = Annotated[list[str] | None, Option(metavar="HEADING=VALUE", help="Use only such rows.")]
+Sheet = Annotated[str | None, Option(help="Of an xlsx file.")]
+Encoding = Annotated[str | None, Option(help="Of a text file, such as cp1250.")]
+Decimal = Annotated[str | None, Option(help="The decimal mark, '.' or ','.")]
+DayFirst = Annotated[
+    bool | None,
+    Option("--day-first/--month-first", help="How to read 01/02/2020.", show_default=False),
+]
+TimeUnit = Annotated[
+    str | None, Option(help="For dates: hours, days, weeks, months or years. [default: days]")
+]
+RepeatVisits = Annotated[
+    bool,
+    Option("--repeat-visits", help="Counts of one time are visits to one population."),
+]
+LogBase = Annotated[
+    str | None,
+    Option(metavar="BASE", help="The counts are logarithms to this base: e, 10 or 2."),
+]
+Scale = Annotated[
+    float | None, Option(metavar="FACTOR", help="Multiply densities by this area or volume.")
+]
+DropMissing = Annotated[
+    bool, Option("--drop-missing", help="Leave out rows that lack a value they need.")
+]
 
 
 def _run(command: str, options: dict[str, Any]) -> None:
@@ -86,6 +120,7 @@ def _(
     """How long does a small population last?
 
     \b
+    alleejax assess counts.csv --horizon 20,50 --report report.html
     alleejax doctor
     alleejax models
     alleejax mte cooperative mu=5:50:10 lam=2 gamma=25 beta=0.06
@@ -94,6 +129,53 @@ def _(
     alleejax fit logistic b=3 d=1 K=10 --free b --extinctions runs.csv
     alleejax sweep cooperative R0=0.5:2:100 N=10:1000:100:log B=6 --store atlas.zarr
     """
+
+
+@app.command()
+def assess(
+    context: typer.Context,
+    file: Annotated[
+        Path,
+        Argument(
+            metavar="FILE",
+            help="CSV, TSV or xlsx. Columns time, count, and perhaps series; or one column a year.",
+            show_default=False,
+        ),
+    ],
+    horizon: Annotated[
+        str, Option(metavar="TIMES", help="Since the last count, in the file's unit of time.")
+    ] = "20,50",
+    target: Annotated[
+        int, Option(min=0, metavar="N", help="This size or less counts as extinct.")
+    ] = 0,
+    lifespan: Annotated[
+        float | None,
+        Option(metavar="T", help="An individual's mean life. [default: five census intervals]"),
+    ] = None,
+    report: Annotated[
+        Path | None, Option(metavar="FILE.html", help="Write a report, with charts.")
+    ] = None,
+    column: Column = None,
+    where: Where = None,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    day_first: DayFirst = None,
+    time_unit: TimeUnit = None,
+    repeat_visits: RepeatVisits = False,
+    log_base: LogBase = None,
+    scale: Scale = None,
+    drop_missing: DropMissing = False,
+    format: Format = "table",
+) -> None:
+    """From a file of counts to the risk of extinction, averaged over six models.
+
+    \b
+    alleejax assess counts.csv --horizon 20,50 --report report.html
+    alleejax assess sites.xlsx --where site=North --target 20 --lifespan 8
+    """
+    options = {name: x for name, x in locals().items() if name != "context"}
+    _run("assess", options | {"command": shlex.join(["alleejax", *(context.obj or ())])})
 
 
 @app.command()
@@ -223,49 +305,26 @@ def fit(
             metavar="FILE", help="Columns time, count, and perhaps series; or one column a year."
         ),
     ] = None,
-    column: Annotated[
-        list[str] | None,
-        Option(
-            metavar="ROLE=HEADING",
-            help="Name a column, as time=Day or weight=freq; or several, as count=North,South.",
-        ),
-    ] = None,
-    where: Annotated[
-        list[str] | None, Option(metavar="HEADING=VALUE", help="Use only such rows.")
-    ] = None,
+    column: Column = None,
+    where: Where = None,
     n0: Annotated[
         str | None, Option(metavar="VALUE", help="The start of every row, in place of a column.")
     ] = None,
     goal: Annotated[
         str | None, Option(metavar="VALUE", help="The size that counts as established.")
     ] = None,
-    sheet: Annotated[str | None, Option(help="Of an xlsx file.")] = None,
-    encoding: Annotated[str | None, Option(help="Of a text file, such as cp1250.")] = None,
-    decimal: Annotated[str | None, Option(help="The decimal mark, '.' or ','.")] = None,
-    day_first: Annotated[
-        bool | None,
-        Option("--day-first/--month-first", help="How to read 01/02/2020.", show_default=False),
-    ] = None,
-    time_unit: Annotated[
-        str | None, Option(help="For dates: hours, days, weeks, months or years. [default: days]")
-    ] = None,
+    sheet: Sheet = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    day_first: DayFirst = None,
+    time_unit: TimeUnit = None,
     round_counts: Annotated[
         bool, Option("--round-counts", help="Round counts that are not whole.")
     ] = False,
-    repeat_visits: Annotated[
-        bool,
-        Option("--repeat-visits", help="Counts of one time are visits to one population."),
-    ] = False,
-    log_base: Annotated[
-        str | None,
-        Option(metavar="BASE", help="The counts are logarithms to this base: e, 10 or 2."),
-    ] = None,
-    scale: Annotated[
-        float | None, Option(metavar="FACTOR", help="Multiply densities by this area or volume.")
-    ] = None,
-    drop_missing: Annotated[
-        bool, Option("--drop-missing", help="Leave out rows that lack a value they need.")
-    ] = False,
+    repeat_visits: RepeatVisits = False,
+    log_base: LogBase = None,
+    scale: Scale = None,
+    drop_missing: DropMissing = False,
     study_end: Annotated[
         str | None, Option(metavar="TIME", help="Rows without a time were alive at this one.")
     ] = None,
@@ -365,7 +424,7 @@ def main(arguments: list[str] | None = None) -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     try:
-        app(arguments, prog_name="alleejax")
+        app(arguments, prog_name="alleejax", obj=sys.argv[1:] if arguments is None else arguments)
     except Exception as error:  # a user's own model can raise anything
         print("Error:", printable(" ".join(_message(error).split("\n")[:3])), file=sys.stderr)
         sys.exit(2)

@@ -7,14 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._output.files import replacing
+from .._output.files import replacing, require_writable
 
 _PICTURES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff")
-
-
-def check_path(path: Path | None) -> None:
-    if path is not None and (path.is_dir() or not path.resolve().parent.is_dir()):
-        raise ValueError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
 
 
 def check_plot(
@@ -22,7 +17,7 @@ def check_plot(
 ) -> None:
     if path is None:
         return
-    check_path(path)
+    require_writable(path)
     if path.suffix.lower() not in _PICTURES:
         raise ValueError(f"--plot {path} must end in .png, .pdf or .svg.")
     if axes is not None and len(axes) not in allowed:

@@ -11,13 +11,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._output.files import replacing
+from .._output.files import replacing, require_writable
 from .._output.progress import progress
 from ..models._wrappers import is_fluctuating
 from ..simulation._cost import EVENTS_A_SECOND, NOISE_IS_DEAR, log_expected_events
 from ..simulation._simulate import MAX_EVENTS, Paths, simulate, simulate_extinction
 from ..simulation._summary import summarise
-from ._figures import check_path, check_plot, panels
+from ._figures import check_plot, panels
 from ._mte import exact
 from ._printing import (
     Shown,
@@ -125,7 +125,7 @@ def run(
     stage: list[str] | None,
 ) -> None:
     request = Request(model, values, stage, n0=n0, t_max=t_max)
-    check_path(output)
+    require_writable(output)
     check_plot(plot, request.axes, (0,))
     ts = None if times is None else np.atleast_1d(parse_value("--times", times))
     if math.prod(request.shape) * runs * (1 if ts is None else len(ts)) > MOST_POINTS:

@@ -15,7 +15,7 @@ from ._checks import Data, series_numbers
 Flags = Bool[Either, " rows"]
 Places = Int[Either, " rows"]
 # Tracks are padded to a power of two from this, so that few lengths compile.
-_SHORTEST = 32
+SHORTEST = 32
 # Series share a track up to this many rows.
 _LONGEST = 128
 
@@ -36,7 +36,7 @@ class Track:
         is_scored: whether its count is part of the likelihood.
         rescales: whether the law is to be conditioned here, and so have a total of 1.
         absorbs: whether, during the gap, a population that falls to the `target` stays there.
-        shape: of the data.
+        shape: of the data, where a model's fields need it.
     """
 
     row: Places
@@ -57,14 +57,15 @@ class Track:
         found = jax.tree.map(lambda x: x[chosen] if x.ndim else x, self)
         return dataclasses.replace(found, length=np.int32(len(found.row)))
 
-    def padded(self) -> "Track":
-        """With copies of the last row."""
-        rows = np.arange(power_of_two_above(max(len(self.row), _SHORTEST)))
+    def padded(self, usual: int) -> "Track":
+        """With copies of the last row: to the `usual` length, if it fits into that."""
+        length = len(self.row)
+        rows = np.arange(usual if length <= usual else power_of_two_above(max(length, SHORTEST)))
         found = self.at(np.minimum(rows, len(self.row) - 1))
         is_scored = found.is_scored & (rows < len(self.row))
         return dataclasses.replace(found, length=self.length, is_scored=is_scored)
 
-    def pieces(self) -> Iterator["Track"]:
+    def pieces(self, usual: int) -> Iterator["Track"]:
         """Padded tracks of whole series. Traced data stay in one."""
         if array_module(self.begins) is not np:
             yield self
@@ -72,7 +73,7 @@ class Track:
         first, ends = 0, [*np.flatnonzero(self.begins)[1:], len(self.row)]
         for end, following in zip(ends, [*ends[1:], np.inf], strict=True):
             if following - first > _LONGEST:
-                yield self.at(np.arange(first, end)).padded()
+                yield self.at(np.arange(first, end)).padded(usual)
                 first = end
 
 

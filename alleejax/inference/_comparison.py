@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from .._numerics.debugging import shielded
 from .._numerics.search import minimise
@@ -20,6 +21,19 @@ from ._replicates import replicates as draw_replicates
 from ._terms import prepare
 
 
+def corrected_aic(log_likelihood: float, parameters: int, observations: int) -> float:
+    """AICc (Hurvich and Tsai, 1989). It is infinite where there are too few observations."""
+    spare = observations - parameters - 1
+    return 2 * parameters * observations / spare - 2 * log_likelihood if spare > 0 else np.inf
+
+
+def akaike_weights(criteria: Float[np.ndarray, " models"]) -> Float[np.ndarray, " models"]:
+    best = np.nanmin(criteria, initial=np.inf)
+    with np.errstate(invalid="ignore"):
+        odds = np.where(criteria == best, 1, np.nan_to_num(np.exp((best - criteria) / 2)))
+        return odds / odds.sum()
+
+
 class Comparison(NamedTuple):
     """Fits by name, from the best to the worst, with Akaike's differences and weights."""
 
@@ -27,15 +41,31 @@ class Comparison(NamedTuple):
     delta_aic: dict[str, float]
     weight: dict[str, float]
 
+    def _criterion(self) -> tuple[str, list[float]]:
+        return "AIC", [fit.aic for fit in self.fits.values()]
+
     def __repr__(self) -> str:
-        rows = [["model", "parameters", "log-likelihood", "AIC", "ΔAIC", "weight", ""]]
-        for name, fit in self.fits.items():
+        heading, values = self._criterion()
+        rows = [["model", "parameters", "log-likelihood", heading, f"Δ{heading}", "weight", ""]]
+        for (name, fit), value in zip(self.fits.items(), values, strict=True):
             caveat = f"undetermined: {', '.join(fit.undetermined)}" if fit.undetermined else ""
             caveat = printable(caveat) if fit.converged else "not converged"
-            numbers = [fit.log_likelihood, fit.aic, self.delta_aic[name], self.weight[name]]
+            numbers = [fit.log_likelihood, value, self.delta_aic[name], self.weight[name]]
             cells = [str(len(fit.covariance)), *(f"{x:.2f}" for x in numbers)]
             rows.append([printable(name), *cells, caveat])
         return "\n".join(table(rows))
+
+
+class CorrectedComparison(Comparison):
+    """Of fits to one data set of counts, by AICc."""
+
+    def _criterion(self) -> tuple[str, list[float]]:
+        def of(fit: Fit) -> float:
+            [[term]] = fit._optimum.objective.samples
+            scored = sum(int(track.is_scored.sum()) for track in term.tracks)
+            return corrected_aic(fit.log_likelihood, len(fit.covariance), scored)
+
+        return "AICc", [*map(of, self.fits.values())]
 
 
 def _require_same_data(fits: Sequence[Fit]) -> None:
@@ -59,8 +89,8 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Comparison:
         fits = dict(zip(names, fits, strict=True))
     ranked = dict(sorted(fits.items(), key=lambda item: np.nan_to_num(item[1].aic, nan=np.inf)))
     delta = {name: fit.aic - next(iter(ranked.values())).aic for name, fit in ranked.items()}
-    odds = {name: float(np.nan_to_num(np.exp(-x / 2))) for name, x in delta.items()}
-    return Comparison(ranked, delta, {name: x / sum(odds.values()) for name, x in odds.items()})
+    weights = akaike_weights(np.array([fit.aic for fit in ranked.values()]))
+    return Comparison(ranked, delta, dict(zip(ranked, weights.tolist(), strict=True)))
 
 
 class AlleeTest(NamedTuple):

@@ -26,7 +26,7 @@ from ..models._observed import Number, log_poisson, observer
 from ..models._regimes import Environments
 
 # A hundredth is finer than any drawing of residuals shows.
-_DEMAND = Demand(tolerance=1e-2, is_summed=False)
+_DEMAND = Demand(tolerance=1e-2)
 # The log chance of a count that is eight standard deviations off, which is as far as they go.
 _DEEPEST = -40.0
 
@@ -69,13 +69,15 @@ def _first_law(model: Model, sizes: Number) -> Number:
     return shares * jnp.exp(log_poisson(sizes, observer(model).initial))  # type: ignore[union-attr, arg-type]
 
 
-def residuals(model: Model, data: Counts, places: np.ndarray | float) -> np.ndarray:
+def residuals(
+    model: Model, data: Counts, places: np.ndarray | float, demand: Demand = _DEMAND
+) -> np.ndarray:
     """`places` says where each count lies within the quantiles that it spans, from 0 to 1."""
     data = concrete(data)
     found, counts = np.full(data.count.size, np.nan), CountTable.around(data.count)
     places = np.broadcast_to(places, data.shape).ravel()
-    for track in tracks_of(model, data):
-        solution = filter_track(model, track, _DEMAND, _log_chances)
+    for track in tracks_of(model, data, rows=demand.rows):
+        solution = filter_track(model, track, demand._replace(is_summed=False), _log_chances)
         require_results(model, data, [track], [solution])
         smaller, larger = np.asarray(_tails(model, track, *solved(model, track, solution), counts))
         own, place = np.maximum(1 - smaller - larger, 0), places[track.row]

@@ -12,7 +12,7 @@ from jax.scipy.special import betainc, gammainc, gammaincc, ndtr
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import Either, float_type
-from ._observed import Number, Observed
+from ._observed import Number, Observed, Rounded
 
 # Counts in the table. Up to 10⁹ they are then under 1 % apart.
 _COUNTS = 4096
@@ -69,6 +69,10 @@ def tails(seen: Observed, count: Number, n: Number, table: CountTable) -> tuple[
         is_zero = table.counts == 0
         smaller = jnp.sum(chances * jnp.where(is_zero, 1, below))
         larger = jnp.sum(chances * jnp.where(is_zero, 0, jnp.where(count == 0, 1, above)))
+    elif isinstance(seen, Rounded):
+        low, high = seen.edges(count, n)
+        smaller, larger = jnp.where(n > 0, ndtr(low), 1), jnp.where(count > 0, ndtr(-high), 1)
+        larger = jnp.where(n > 0, larger, 0)
     elif seen.detection is not None:
         few, many = jnp.maximum(count, 1), jnp.maximum(n - count, 1e-9)
         smaller = jnp.where(n >= count, betainc(many + 1, few, 1 - seen.detection), 1)

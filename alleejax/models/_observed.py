@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import gammaln
+from jax.scipy.special import erfc, gammaln
 from jaxtyping import Array, Float
 
 from ._base import Model, field, positive
@@ -14,6 +14,8 @@ from ._wrappers import Wrapper, layer_of, with_inner
 
 Number = Float[Array, "*#shape"]
 LAWS = ("detection", "effort", "error")
+# A normal score whose tail is 0 in a float64.
+_BEYOND_FLOATS = 40.0
 _OPTIONAL: dict[str, Any] = {"default": None, "kw_only": True, "metadata": {"optional": True}}
 
 
@@ -113,6 +115,37 @@ class Observed(Wrapper):
             return Hint(count / self.effort, jnp.sqrt(count + 1) / self.effort)
         assert self.error is not None
         return Hint(count, count * self.error)
+
+
+class Rounded(Observed):
+    """A lognormal estimate of the size, rounded to a whole number; and to 1 at least, if n is.
+
+    Its chances add up to 1 over whole counts, as those of exact counts do, which are the case
+    `error` = 0. So the two can be ranked by their likelihoods, where a density could not.
+    """
+
+    error: jax.Array | None = field(**_OPTIONAL)
+
+    @property
+    def _law(self) -> str:
+        return "rounded"
+
+    def edges(self, count: Number, n: Number) -> tuple[Number, Number]:
+        """Of the estimates that round to the count, as standard normal scores."""
+        assert self.error is not None
+        # So small an error is none, and its square is still a float32.
+        error, size = jnp.maximum(self.error, 1e-15), jnp.maximum(n, 1)
+        low, high = (jnp.log((jnp.maximum(count, 1) + k) / size) / error for k in (-0.5, 0.5))
+        return jnp.where(count > 1, low, -_BEYOND_FLOATS), high
+
+    def log_chance(self, count: Number, n: Number) -> Number:
+        low, high = self.edges(count, n)
+        # The difference is taken in the nearer tail, where it does not cancel.
+        near, far = jnp.where(low > 0, low, -high), jnp.where(low > 0, high, -low)
+        chance = (erfc(near / math.sqrt(2)) - erfc(far / math.sqrt(2))) / 2
+        is_possible = (count > 0) & (n > 0) & (chance > jnp.finfo(chance.dtype).tiny ** 0.9)
+        log = jnp.log(jnp.where(is_possible, chance, 1))
+        return jnp.where(is_possible, log, jnp.where(count == n, 0, -jnp.inf))
 
 
 def observer(model: Model) -> Observed | None:

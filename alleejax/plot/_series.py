@@ -33,6 +33,7 @@ from ._style import (
 TOLERANCE = 3e-3
 # The chances that the bands of a fan hold, from the outermost.
 _FAN = (0.95, 0.8, 0.5)
+FAN_LEVELS = np.sort([0.5, *((1 + side * chance) / 2 for chance in _FAN for side in (-1, 1))])
 # Sizes get a logarithmic axis where they span this factor.
 _WIDE = 50
 
@@ -131,36 +132,45 @@ def forecast(
         counts, ts = None, counts
     model, data = _model_and_counts(model, counts)
     durations = np.unique(np.append(0, along("ts", ts)))
-    tails = (1 - np.array(_FAN)) / 2
-    levels, last = np.concatenate([tails, [0.5], 1 - tails[::-1]]), Series.of(data)
+    levels, last = FAN_LEVELS, Series.of(data)
     ahead = make_forecast(model, data, durations, target=target, tolerance=tolerance)
     sizes = np.asarray(ahead.quantile(levels.reshape(-1, *[1] * len(last.shape), 1)))
     sizes = sizes.reshape(len(levels), -1, len(durations))
 
     colours = _draw_past(model, data, max(_FAN), tolerance, ax := count_axes(data, ax))
-    for colour, end, fan in zip(
-        colours, data.time.ravel()[last.last], sizes.swapaxes(0, 1), strict=True
-    ):
-        label = "forecast: median; 50, 80 and 95 % ranges"
-        ax.plot(end + durations, fan[len(_FAN)], "--", color=colour, linewidth=1.3, label=label)
-        for i in range(len(_FAN)):
-            ax.fill_between(end + durations, fan[i], fan[-1 - i], color=colour, alpha=0.15, lw=0)
+    ends = data.time.ravel()[last.last]
+    for colour, end, fan in zip(colours, ends, sizes.swapaxes(0, 1), strict=True):
+        draw_fan(ax, end + durations, fan, colour)
+    scale_sizes(ax, np.append(sizes, data.count), target)
+    return legend(ax)
+
+
+def draw_fan(ax: Axes, times: np.ndarray, fan: np.ndarray, colour: str) -> None:
+    """`fan` has the quantiles of `FAN_LEVELS` on its first axis."""
+    label = "forecast: median; 50, 80 and 95 % ranges"
+    ax.plot(times, fan[len(_FAN)], "--", color=colour, linewidth=1.3, label=label)
+    for i in range(len(_FAN)):
+        ax.fill_between(times, fan[i], fan[-1 - i], color=colour, alpha=0.15, lw=0)
+
+
+def scale_sizes(ax: Axes, sizes: np.ndarray, target: float) -> None:
+    """Mark the target, and choose an axis that shows these sizes."""
     if target:
         ax.axhline(target, color=GREY, linestyle=":", linewidth=1, label="target")
-    if (
-        np.nanmin(sizes) > 0
-        and np.nanmax(sizes) > _WIDE * np.nanmin([np.nanmin(sizes), np.nanmin(data.count)]) > 0
-    ):
+    if np.nanmax(sizes) > _WIDE * np.nanmin(sizes) > 0:
         rescale(ax, y="log")
     else:
         ax.set_ylim(0, 1.15 * ax.get_ylim()[1])
-    return legend(ax)
 
 
 def residuals(result: Any, *, data_set: int = 0, ax: Axes | None = None) -> Axes:
     """A fit's one-step-ahead quantile residuals. Under its model, 95 % lie between the lines."""
     require_fit(result)
-    scores, data = result.residuals(data_set).ravel(), concrete(result.data[data_set])
+    scores = result.residuals(data_set).ravel()
+    return legend(draw_residuals(concrete(result.data[data_set]), scores, ax))
+
+
+def draw_residuals(data: Counts, scores: np.ndarray, ax: Axes | None) -> Axes:
     ax = count_axes(data, ax, "quantile residual")
     ax.axhline(0, color=GREY, linewidth=0.6)
     for limit in (-1.96, 1.96):
@@ -169,4 +179,4 @@ def residuals(result: Any, *, data_set: int = 0, ax: Axes | None = None) -> Axes
         ax.plot(data.time.ravel()[rows], scores[rows], "o", ms=3.5, label=label, **series(ax))
     reach = 1.3 * max(np.nanmax(abs(scores), initial=0), 2.5)
     ax.set_ylim(-reach, reach)
-    return legend(ax)
+    return ax

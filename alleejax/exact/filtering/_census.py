@@ -1,5 +1,6 @@
 """Data as a model sees them: checked by its law of counts, and cut into the filter's tracks."""
 
+import dataclasses
 from typing import TypeVar
 
 import jax
@@ -11,7 +12,7 @@ from ..._batching.stages import has_tracers
 from ..._numerics.arrays import concrete, in_working_precision
 from ...data._checks import Leniency, check_rows
 from ...data._observations import Counts, Observations
-from ...data._tracks import Census, Track, track_of
+from ...data._tracks import SHORTEST, Census, Track, track_of
 from ...models._base import Model, parameters, require_model
 from ...models._environments import environment_count, is_changing, is_dense
 from ...models._observed import observer
@@ -27,7 +28,7 @@ def checked(model: Model, data: Data) -> tuple[Data, Bool[Array, ""]]:
     """The data in NumPy, unless they carry derivatives; and whether traced rows are possible."""
     allowed = Leniency()
     if (seen := observer(model)) is not None and isinstance(data, Counts):
-        allowed = Leniency(whole=seen._law in ("detection", "effort"), repeat_visits=True)
+        allowed = Leniency(whole=seen._law not in (None, "error"), repeat_visits=True)
     possible = check_rows(data, allowed=allowed)
     for name, x in parameters(model).items():
         if np.size(x) == 1:
@@ -74,7 +75,15 @@ def has_prior(model: Model) -> bool:
     return (seen := observer(model)) is not None and "initial" not in seen._absent
 
 
-def tracks_of(model: Model, data: Observations, visits_missed: bool = False) -> list[Track]:
+def pieces_of(model: Model, track: Track, rows: int) -> list[Track]:
+    """The data's shape matters only to fields that vary. Without it, data share their programs."""
+    if all(np.size(x) == 1 for x in parameters(model).values()):
+        track = dataclasses.replace(track, shape=())
+    return list(track.pieces(rows)) if len(track.row) else []
+
+
+def tracks_of(
+    model: Model, data: Observations, visits_missed: bool = False, rows: int = SHORTEST
+) -> list[Track]:
     """The data are in NumPy, unless they are traced."""
-    track = track_of(Census.of(data), has_prior(model), visits_missed)
-    return list(track.pieces()) if len(track.row) else []
+    return pieces_of(model, track_of(Census.of(data), has_prior(model), visits_missed), rows)

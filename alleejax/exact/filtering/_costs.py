@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._numerics.arrays import Either, float_type, power_of_two_above
-from ...data._tracks import Track
+from ...data._tracks import SHORTEST, Track
 from ...models._base import Model
 from ...models._chain import longest_jumps
 from ...models._environments import environment_count, is_dense
@@ -33,6 +33,7 @@ class Demand(NamedTuple):
     most_work: what it may cost.
     least_nodes: the smallest table to use, which spares a fit from compiling for several.
     most_nodes: the largest.
+    rows: the length that tracks are padded to, if they fit into it.
     may_coarsen: whether a tolerance allows coarse nodes.
     """
 
@@ -43,6 +44,7 @@ class Demand(NamedTuple):
     most_work: int = MOST_WORK
     least_nodes: int = 0
     most_nodes: int = MOST_ENTRIES
+    rows: int = SHORTEST
     may_coarsen: bool = True
 
     @property
@@ -76,9 +78,9 @@ class Layout(NamedTuple):
         return MOST_ENTRIES // (self.environments * max(rows, self.copies * self.environments))
 
     def size(self, nodes: int, least: int) -> int:
-        return (
-            power_of_two_above(max(nodes, 2**7)) if self.is_dense else table_size(max(nodes, least))
-        )
+        if self.is_dense:
+            return power_of_two_above(max(nodes, 2**7))
+        return least if nodes <= least else table_size(nodes)
 
     def work(self, nodes: Number) -> Number:
         """Of one step, in that of a state with single jumps."""

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +17,7 @@ from ...models._environments import environment_count
 from ...models._observed import observer
 from ..solvers._forward import Filtered
 from ..tables._hidden import Table
-from ._census import has_prior
+from ._census import has_prior, pieces_of
 from ._costs import Demand
 from ._failures import require_possible
 from ._plans import Solution, Values, combined, filter_track, log_totals, solved
@@ -29,6 +28,7 @@ Durations = Float[Either, "series times"]
 Levels = Float[Either, "levels series times"]
 # A quantile is a whole size, which this relative error seldom changes.
 _QUANTILE_PRECISION = 1e-7
+_ANY_COST = Demand(None)
 
 
 class Series(NamedTuple):
@@ -56,7 +56,9 @@ class Series(NamedTuple):
         return Series(shape, names, last, is_counted[last])
 
 
-def _tracks(model: Model, counts: Counts, series: Series, durations: Durations) -> Iterator[Track]:
+def _tracks(
+    model: Model, counts: Counts, series: Series, durations: Durations, rows: int
+) -> list[Track]:
     """Each series up to its last count, and then its durations, whose rows are the scored ones."""
     census, xp = Census.of(counts), array_module(counts, durations)
     is_needed = ~xp.isnan(census.count)
@@ -80,7 +82,7 @@ def _tracks(model: Model, counts: Counts, series: Series, durations: Durations) 
     track = track_of(Census(*columns, counts.shape), has_prior(model), visits_missed=True)  # type: ignore[call-arg]
     is_future = (track.row >= len(is_needed)) & ~track.begins
     track = dataclasses.replace(track, is_scored=is_future, rescales=~is_future)
-    return track.pieces() if len(track.row) else iter(())
+    return pieces_of(model, track, rows)
 
 
 def _checked(table: Table, found: Filtered, track: Track, future: Values) -> Values:
@@ -100,10 +102,12 @@ def _log_sizes(table: Table, found: Filtered, track: Track, q: Float[Either, " r
     return _checked(table, found, track, array_module(sizes).log1p(sizes))
 
 
-def _placed(found: Either, track: Track, solution: Solution, values: Either) -> Either:
+def _placed(
+    found: Either, counts: Counts, track: Track, solution: Solution, values: Either
+) -> Either:
     """The future rows of a track, on the last axis, at their places among all durations."""
     is_wanted = track.is_scored & ~(solution.values == -np.inf).any()
-    places = track.row - math.prod(track.shape)
+    places = track.row - math.prod(counts.shape)
     if has_tracers(found, is_wanted, values):
         places = jnp.where(is_wanted, places, found.shape[-1])
         return jnp.asarray(found).at[..., places].set(values, mode="drop")
@@ -119,14 +123,17 @@ def size_quantiles(
     q: Levels,
     tolerance: float | None,
     n_max: int | None = None,
+    budget: Demand = _ANY_COST,
 ) -> Levels:
     """The plan is checked on the highest level at each time, which needs the highest top."""
     model, counts, durations = on_host(frozen((model, counts, durations)))
     levels = on_host(q).reshape(len(q), -1)
     xp = array_module(levels, counts, durations)
     found: Either = np.full(levels.shape, np.nan, float_type())
-    demand = Demand(tolerance, n_max, _QUANTILE_PRECISION, is_summed=False)
-    for track in _tracks(model, counts, Series.of(counts), durations):
+    demand = budget._replace(
+        tolerance=tolerance, n_max=n_max, precision=_QUANTILE_PRECISION, is_summed=False
+    )
+    for track in _tracks(model, counts, Series.of(counts), durations, demand.rows):
         own = xp.asarray(levels)[:, xp.maximum(track.row - math.prod(counts.shape), 0)]
         highest = xp.max(own, axis=0, where=own < 1, initial=0.5)
         solution = filter_track(model, track, demand, _log_sizes, highest)
@@ -134,8 +141,23 @@ def size_quantiles(
         if solution.size:
             each = on_host(predicted_quantiles(*solved(model, track, solution), own))
             sizes = combined(solution.trial, each.reshape(len(each), -1)).reshape(own.shape)
-            found = _placed(found, track, solution, sizes + 0 * (own + solution.values[None]))
+            found = _placed(
+                found, counts, track, solution, sizes + 0 * (own + solution.values[None])
+            )
     return whole_sizes(found).reshape(q.shape)
+
+
+def risk_tracks(
+    model: Model, counts: Counts, durations: Durations, target: Float[Either, ""], rows: int
+) -> list[Track]:
+    """Their scored rows are the durations, during which the target holds what falls to it."""
+    tracks = _tracks(model, counts, Series.of(counts), durations, rows)
+    return [dataclasses.replace(x, absorbs=x.is_scored, target=target) for x in tracks]
+
+
+def solve_risks(model: Model, track: Track, demand: Demand, least: float) -> Solution:
+    """Its values are the log risks, but no less than `least`."""
+    return filter_track(model, track, demand._replace(is_summed=False), _log_risks, least)
 
 
 def least_log_risk() -> float:
@@ -154,15 +176,14 @@ def log_risks(
     """They are −inf up to `least`, and need no work there. By default that is the floats' limit."""
     least = least or least_log_risk()
     found: Either = np.full(durations.size, np.nan, float_type())
-    for track in _tracks(model, counts, Series.of(counts), durations):
-        track = dataclasses.replace(track, absorbs=track.is_scored, target=target)
-        solution = filter_track(model, track, demand._replace(is_summed=False), _log_risks, least)
+    for track in risk_tracks(model, counts, durations, target, demand.rows):
+        solution = solve_risks(model, track, demand, least)
         require_possible(model, counts, track, solution)
         xp = array_module(solution.values, track)
         logs = xp.where(solution.values < least + 1e-3, -np.inf, xp.minimum(solution.values, 0))
         if has_tracers(model, track):
             logs = _with_derivatives(logs, model, track, solution, durations.size)
-        found = _placed(found, track, solution, logs)
+        found = _placed(found, counts, track, solution, logs)
     return found.reshape(durations.shape)
 
 

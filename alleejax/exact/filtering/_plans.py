@@ -219,7 +219,7 @@ def filter_track(
 
         of_steps, of_top, of_spacing = xp.max(excess, axis=1, where=is_wrong[None], initial=0)
         # Until the steps are nearly enough, the other checks show only that.
-        trusts = xp.max(errors[0], where=is_wrong, initial=0) < 0.1
+        trusts = (xp.max(errors[0], where=is_wrong, initial=0) < 0.1) | (of_steps <= 1 / 3)
         raises_top = trusts & (of_top > 1 / 3)
         top = xp.minimum(xp.ceil(plan.top * scales.growth**2), demand.n_max or highest_top())
         finer = xp.where(trusts & (of_spacing > 1 / 3), xp.where(of_spacing > 16, 4, 2), 1)

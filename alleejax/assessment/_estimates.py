@@ -1,0 +1,103 @@
+"""One candidate's greatest likelihood."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.constrained import Box, Function, Value, Vector, Visit, maximise
+from ..data._observations import Counts
+from ..inference._coordinates import Coordinates
+from ..inference._fit import Fit
+from ..inference._objective import Objective
+from ..inference._optimum import Optimum
+from ..inference._terms import prepare
+from ..models._base import parameters
+from ._candidates import VARIABLES, Candidate
+from ._surface import DEMAND, Surface
+
+# The gain in log-likelihood that is not worth another step; and the most points to try.
+_PRECISION, _MOST_TRIES = 2e-3, 30
+# The coordinate of a `Fit` that stands for a parameter of 0.
+_AT_ZERO = -25.0
+
+
+class Estimate(NamedTuple):
+    """`x` has all variables, with 0 for those that are not free."""
+
+    candidate: Candidate
+    x: Vector
+    log_likelihood: float
+    converged: bool
+
+
+def _in_full(free: tuple[int, ...], own: Vector) -> Vector:
+    return np.bincount(free, own, len(VARIABLES))
+
+
+def search(
+    surface: Surface,
+    free: tuple[int, ...],
+    objective: Function,
+    start: Vector,
+    *,
+    precision: float,
+    most_tries: int,
+    constraint: Function | None = None,
+) -> tuple[list[Visit], bool]:
+    """`maximise` over the free variables."""
+
+    def restricted(function: Function) -> Function:
+        def at(own: Vector) -> Value:
+            value, slope = function(_in_full(free, own))
+            return Value(value, lambda: slope()[list(free)])
+
+        return at
+
+    visits, converged = maximise(
+        restricted(objective),
+        start[list(free)],
+        Box(*(x[list(free)] for x in surface.guide.box)),
+        surface.guide.root(start, free),
+        precision=precision,
+        most_tries=most_tries,
+        constraint=None if constraint is None else restricted(constraint),
+    )
+    return [visit._replace(x=_in_full(free, visit.x)) for visit in visits], converged
+
+
+def estimate(surface: Surface, candidate: Candidate, earlier: Iterable[Estimate]) -> Estimate:
+    """From the counts' own start; and again from a special case, if that is higher."""
+
+    def climb(start: Vector) -> Estimate:
+        visits, converged = search(
+            surface,
+            candidate.free,
+            surface.log_likelihood,
+            start,
+            precision=_PRECISION,
+            most_tries=_MOST_TRIES,
+        )
+        best = max(visits, key=lambda visit: visit.value, default=Visit(start, -np.inf, 0))
+        return Estimate(candidate, best.x, best.value, converged)
+
+    found = climb(surface.guide.start(candidate.free))
+    cases = (x for x in earlier if set(x.candidate.free) < set(candidate.free))
+    best_case = max(cases, key=lambda case: case.log_likelihood, default=found)
+    if best_case.log_likelihood > found.log_likelihood + _PRECISION:
+        found = max(found, climb(best_case.x), key=lambda each: each.log_likelihood)
+    return found
+
+
+def as_fit(surface: Surface, found: Estimate, counts: Counts) -> Fit:
+    """With standard errors, and all else that the result of `fit` has."""
+    model, free = surface.model(found.x), found.candidate.names
+    term = prepare(model, counts, free, DEMAND.tolerance)
+    assert term is not None
+    objective = Objective.frugal(Coordinates.of(model, free), [term], DEMAND.tolerance)
+    objective = objective._replace(demand=surface.demand)
+    x = np.array([0 if parameters(model)[name] else _AT_ZERO for name in free])
+    hessian = objective.hessian(x, np.eye(len(x)))
+    trouble = "" if found.converged else "the likelihood was still rising when the search ended"
+    optimum = Optimum(objective, x, -found.log_likelihood, hessian, trouble)
+    return Fit(optimum, (counts,), DEMAND.tolerance)

@@ -1,0 +1,76 @@
+"""An assessment in sentences and in rows of text, for the terminal and for the report."""
+
+import math
+
+import pandas as pd
+
+from ._series import Series
+from ._warnings import duration
+
+Rows = list[list[str]]
+
+
+def percent(risk: float) -> str:
+    """With no more digits than a risk from counts can bear."""
+    if math.isnan(risk):
+        return "-"
+    if risk < 1e-4 or 0.999 < risk < 1:
+        return "< 0.01 %" if risk < 0.5 else "> 99.9 %"
+    return "100 %" if risk == 1 else f"{100 * risk:.{2 if risk < 0.99 else 3}g} %"
+
+
+def event(target: float) -> str:
+    return f"falling to {target:,.0f} or fewer" if target else "extinction"
+
+
+def _span(low: float, high: float) -> str:
+    return " to ".join(dict.fromkeys([percent(low), percent(high)]))
+
+
+def statement(series: Series, risk: pd.DataFrame, target: float) -> str:
+    time, count = float(series.given.time[-1]), float(series.given.count[-1])
+    opening = f"The last count was {count:,.10g}, at the time {time:.10g}."
+    if series.unit == "year" and time > 1000:
+        opening = f"The last count was {count:,.10g}, in {time:.6g}."
+    if risk.risk.isna().all():
+        return f"{opening} These counts give no risk of {event(target)}."
+    rows = risk.sort_values("horizon").drop_duplicates("horizon")
+    # A long list is left to the table.
+    rows = rows if len(rows) <= 3 else rows.iloc[[0, -1]]
+    parts = [
+        f"{percent(x.risk)} within {duration(x.horizon, series.unit)} "
+        f"(95 % interval: {_span(x.low, x.high)})"
+        for x in rows.itertuples()
+    ]
+    text = f"{opening} The risk of {event(target)} is {', and '.join(parts)}."
+    return text.replace("< ", "under ").replace("> ", "over ")
+
+
+def risk_rows(risk: pd.DataFrame) -> Rows:
+    rows = [
+        [f"{x.horizon:g}", percent(x.risk), _span(x.low, x.high), percent(x.diffusion)]
+        for x in risk.dropna(subset="diffusion").itertuples()
+    ]
+    return [["horizon", "risk", "95 % interval", "diffusion estimate"], *rows]
+
+
+def _fitted(models: pd.DataFrame) -> pd.DataFrame:
+    return models[models.left_out == ""] if len(models) else models
+
+
+def model_rows(models: pd.DataFrame, risk: pd.DataFrame) -> Rows:
+    last = int(risk.horizon.argmax())
+    rows = [
+        [x.model, f"{x.delta_aicc:.1f}", f"{x.weight:.2f}", percent(x.risk[last])]
+        for x in _fitted(models).itertuples()
+    ]
+    return [["model", "ΔAICc", "weight", f"risk by {risk.horizon[last]:g}"], *rows]
+
+
+def estimate_rows(models: pd.DataFrame) -> Rows:
+    names = ["b", "d", "crowding", "theta", "variance", "error"]
+    rows = [
+        [x["model"], *(f"{x[name]:.3g}" for name in names), f"{x['log_likelihood']:.2f}"]
+        for _, x in _fitted(models).iterrows()
+    ]
+    return [["model", *names, "log-likelihood"], *rows]

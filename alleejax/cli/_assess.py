@@ -1,0 +1,51 @@
+"""`alleejax assess`."""
+
+from pathlib import Path
+from typing import Any
+
+from .._output.files import local_path, require_writable
+from .._output.progress import tell, waiting
+from ..assessment._assess import assess
+from ..data._observations import Counts
+from ._data import conditions, named_columns, read_files, what_was_read
+from ._printing import note, print_columns, print_json
+from ._request import parse_value
+
+
+def run(
+    file: Path,
+    horizon: str,
+    target: int,
+    lifespan: float | None,
+    report: Path | None,
+    column: list[str] | None,
+    where: list[str] | None,
+    format: str,
+    command: str,
+    **options: Any,
+) -> None:
+    horizons = parse_value("horizon", horizon)
+    if report is not None:
+        require_writable(local_path("--report", report))
+        if report.exists() and file.exists() and report.samefile(file):
+            raise ValueError(f"--report {report} would replace the counts. Name another file.")
+    options |= {"where": conditions(where), "whole": False}
+    [counts] = read_files({Counts: [file]}, named_columns(column), options)
+    note(what_was_read(counts))
+    with waiting("Assessing"):
+        tell("the first run compiles, which takes some seconds")
+        found = assess(counts, horizons, target=target, lifespan=lifespan)
+
+    if format == "table":
+        print(found, flush=True)
+    elif format == "json":
+        tables = {name: getattr(found, name).to_dict("records") for name in ("risk", "models")}
+        print_json(tables | {"warnings": found.warnings})
+    else:
+        print_columns({name: x.to_numpy() for name, x in found.risk.items()}, format)
+        for text in found.warnings:
+            note(text)
+    if report is not None:
+        with waiting("Writing the report"):
+            found.save_report(report, command=command)
+        note(f"Wrote {report}.")

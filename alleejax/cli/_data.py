@@ -1,0 +1,76 @@
+"""From a command's options to its data."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from .._output.text import unknown
+from ..data._headings import USUAL
+from ..data._observations import Counts, Extinctions
+from ._request import pairs
+
+_FLAGS = {
+    "round_counts": "--round-counts",
+    "read with whole=False, and fitted under Observed with error=": "fitted with error=0.1",
+    "repeat_visits=True": "--repeat-visits",
+    "fitted under Observed": "fitted with detection=, effort= or error=",
+    "day_first": "--day-first or --month-first",
+    "time_unit": "--time-unit",
+    "log_base": "--log-base",
+    "drop_missing": "--drop-missing",
+    "study_end": "--study-end",
+}
+
+
+def conditions(where: list[str] | None, form: str = "heading=value") -> dict[str, list[str]]:
+    found: dict[str, list[str]] = {}
+    for heading, value in pairs(where, form, str.partition):
+        found.setdefault(heading, []).append(value)
+    return found
+
+
+def named_columns(column: list[str] | None) -> dict[str, Any]:
+    """A role that is named several times gets a list."""
+    found = conditions(column, "role=heading")
+    return {role: x if len(x) > 1 else x[0] for role, x in found.items()}
+
+
+def _with_flags(text: str) -> str:
+    """A reader's remedy, as the command line spells it."""
+    text = re.sub(r"(Name (?:it|one)) as (\w+)", r"\1 with --column \2=HEADING", text)
+    text = re.sub(r"(Give|with|give an|give) (decimal|sheet|encoding|scale)", r"\1 --\2", text)
+    text = re.sub(r"(as|for) series\b", r"\1 series, with --column series=HEADING,HEADING", text)
+    text = text.replace("give weight=", "give --column weight=")
+    text = text.replace("or give its value", "or give its value with --n0 or --goal")
+    return re.sub("|".join(_FLAGS), lambda x: _FLAGS[x[0]], text)
+
+
+def read_files(
+    files: dict[Any, list[Path] | None], named: dict[str, Any], options: dict[str, Any]
+) -> list[Any]:
+    kinds = [kind for kind, paths in files.items() if paths]
+    if not kinds:
+        raise ValueError("Give data, with --extinctions, --establishments or --counts.")
+    known = [role for kind in kinds for role in USUAL[kind._kind]]
+    for role in named.keys() - set(known):
+        raise ValueError(unknown("role for a column", role, known))
+
+    def read(kind: Any, path: Path) -> Any:
+        own = {role: x for role, x in named.items() if role in USUAL[kind._kind]}
+        own |= {"study_end": None} if kind is not Extinctions and Extinctions in kinds else {}
+        own |= {} if kind is Counts else {"whole": True, "repeat_visits": False}
+        return kind.read(path, **options | own)
+
+    try:
+        return [read(kind, path) for kind in kinds for path in files[kind] or ()]
+    except ValueError as error:
+        raise ValueError(_with_flags(str(error))) from None
+
+
+def what_was_read(data: Any) -> str:
+    rows = sorted({int(place.split(",")[0]) for place in data.origin.rows})
+    span = f", from row {rows[0]} to row {rows[-1]}" if rows else ""
+    series = (
+        f", in {len(data.names):,} series" if len(getattr(data, "names", None) or ()) > 1 else ""
+    )
+    return _with_flags(f"Read {len(rows):,} rows of {data._kind}{series}{span}, of {data.origin}")
