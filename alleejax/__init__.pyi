@@ -3,6 +3,8 @@ from . import wkb as wkb
 from .assessment._assess import Assessment as Assessment
 from .assessment._assess import Assessments as Assessments
 from .assessment._assess import assess as assess
+from .assessment._statement import RiskStatement as RiskStatement
+from .assessment._statement import risk_statement as risk_statement
 from .data._observations import Counts as Counts
 from .data._observations import Establishments as Establishments
 from .data._observations import Extinctions as Extinctions

@@ -177,6 +177,8 @@ def test_functions_of_other_things(bad):
         lambda: aj.sweep(lambda x: {"y": x}, {"x": bad}),
         lambda: aj.field(lower=bad, upper=-1),
         lambda: aj.abundance(model(), bad),
+        lambda: aj.assess(bad, 20),
+        lambda: aj.risk_statement(bad, 20),
         lambda: aj.forecast(model(), bad, 1),
         lambda: aj.plot.trajectory(model(), bad),
         lambda: aj.plot.forecast(model(), bad, [1]),

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import os
-import textwrap
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -13,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._batching.placement import gathering
-from .._numerics.arrays import is_traced
+from .._numerics.arrays import as_floats, is_traced
 from .._numerics.debugging import shielded
 from .._output.progress import tell, within
 from .._output.text import printable, table
@@ -22,7 +21,6 @@ from ..data._trend import Steps
 from ..inference._comparison import Comparison, CorrectedComparison
 from ..inference._fit import Fit
 from ..models._base import parameters
-from ..models._grid import numbers
 from ..models._status import static_count
 from . import _warnings, _words
 from ._averaging import Ranked, Ranking, average, rank
@@ -37,6 +35,11 @@ _FEWEST_CENSUSES = 3
 # The lifespan that is assumed, in census intervals: that of most vertebrates in yearly counts.
 # It is shortened until deaths are this many times as fast as the counts' decline.
 _USUAL_LIFESPAN, _OVER_THE_DECLINE = 5.0, 2.0
+_OF_A_MODEL = (
+    *("model", "parameters", "log_likelihood", "aicc", "delta_aicc", "weight"),
+    *_words.PARAMETERS,
+    *("risk", "converged", "left_out"),
+)
 
 
 @contextlib.contextmanager
@@ -87,7 +90,7 @@ class Assessment:
             columns[3] = diffusion_risk(Steps.of(series.given), float(last), target, rising)
         named = zip(("risk", "low", "high", "diffusion"), columns[:, self._places], strict=True)
         self.risk = pd.DataFrame({"horizon": horizons, **dict(named)})
-        self.models = pd.DataFrame(self._model_rows())
+        self.models = pd.DataFrame(self._model_rows(), columns=_OF_A_MODEL)
 
     def _average(self, steps: Steps, horizons: Times) -> tuple[Times, Times, Times]:
         unit = self._series.unit
@@ -157,9 +160,9 @@ class Assessment:
         title = [f"Series {printable(self.name)}", ""] * bool(self.name)
         tables = _words.risk_rows(self.risk), _words.model_rows(self.models, self.risk)
         lines = [line for rows in tables if len(rows) > 1 for line in ("", *table(rows))]
-        notes = [textwrap.fill(f"- {x}", 88, subsequent_indent="  ") for x in self.warnings]
+        notes = [_words.wrapped(f"- {x}", indent="  ") for x in self.warnings]
         limits = ["", "What these counts cannot tell:", *notes] * bool(notes)
-        return "\n".join([*title, textwrap.fill(self.statement, 88), *lines, *limits])
+        return "\n".join([*title, _words.wrapped(self.statement), *lines, *limits])
 
 
 class Assessments(Mapping[str, Assessment]):
@@ -226,7 +229,7 @@ def _save_report(each: list[Assessment], path: str | os.PathLike, command: str |
 
 
 def _positive(name: str, value: ArrayLike, most_axes: int) -> np.ndarray:
-    found = np.asarray(numbers(**{name: value})[name])
+    found = np.asarray(as_floats(name, value))
     if found.ndim > most_axes or not found.size:
         wanted = "one number, or a list of them" if most_axes else "one number"
         raise ValueError(f"{name} must be {wanted}, not {value!r:.80}.")

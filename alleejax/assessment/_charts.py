@@ -19,7 +19,7 @@ from ._surface import Surface
 from ._words import event
 
 # Times on a curve; in inches, the size of a chart; and the least weight of a model that is drawn.
-_TIMES, _SIZE, _LEAST_WEIGHT = 16, (5.0, 3.5), 0.005
+_TIMES, _SIZE, _LEAST_WEIGHT = 16, (4.6, 3.4), 0.005
 
 
 def _blank() -> Axes:

@@ -50,7 +50,7 @@ def _content(section: Section) -> dict[str, object]:
     tell(f"drawing the charts {series.name and 'of ' + printable(series.name)}".strip())
     return {
         "name": series.name,
-        "statement": _words.statement(series, section.risk, section.target),
+        "statement": _words.unbroken(_words.statement(series, section.risk, section.target)),
         "warnings": section.warnings,
         "best": models and models[0].estimate.candidate.name,
         "unit": series.unit,

@@ -1,4 +1,4 @@
-"""A statement of risk."""
+"""The numbers of a statement of risk, by the exact methods."""
 
 import numpy as np
 from jax.typing import ArrayLike

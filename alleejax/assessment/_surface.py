@@ -23,7 +23,7 @@ from ._candidates import ERROR, VARIABLES, Guide, model_at
 Times = Float[np.ndarray, " times"]
 # This error moves a model's weight, or a risk, by at most two hundredths of itself. One size of
 # table serves most series, and so compiles once. No point of a search may take over a second.
-DEMAND = Demand(tolerance=2e-2, least_nodes=2**10, most_nodes=2**13, most_work=2**23)
+DEMAND = Demand(tolerance=2e-2, least_nodes=2**10, most_nodes=2**14, most_work=2**23)
 # A risk under e⁻⁴⁰ = 4e-18 would be dear, and reads 0. Nor is a survival under 1e-6 resolved.
 LEAST_LOG_RISK, MOST_LOG_RISK = -40.0, -1e-6
 # All tracks of a series have one length: a multiple of this, with half of it left for the future.

@@ -59,7 +59,7 @@ def of_the_counts(surface: Surface, horizons: Times, unit: str) -> Iterator[str]
             f"There are too few counts: {censuses} censuses, where {_FEW_COUNTS} are the least "
             "for a usable trend and variance. Take the risk as a guess."
         )
-    if smallest > max(_SMALL, surface.target):
+    if smallest > max(_SMALL, surface.target) and count[-1] > 0:
         yield (
             "The population was never small enough to show an Allee effect. One that acts only "
             f"below its lowest count, {smallest:,.0f}, would raise the risk."

@@ -1,6 +1,7 @@
 """An assessment in sentences and in rows of text, for the terminal and for the report."""
 
 import math
+import textwrap
 
 import pandas as pd
 
@@ -8,6 +9,18 @@ from ._series import Series
 from ._warnings import duration
 
 Rows = list[list[str]]
+PARAMETERS = ("b", "d", "crowding", "theta", "variance", "error")
+_NO_BREAK = "\N{NO-BREAK SPACE}"
+
+
+def unbroken(text: str) -> str:
+    """No line may end between a number and its sign of per cent."""
+    return text.replace(" %", f"{_NO_BREAK}%")
+
+
+def wrapped(text: str, indent: str = "") -> str:
+    lines = textwrap.fill(unbroken(text), 88, subsequent_indent=indent, break_on_hyphens=False)
+    return lines.replace(_NO_BREAK, " ")
 
 
 def percent(risk: float) -> str:
@@ -55,7 +68,7 @@ def risk_rows(risk: pd.DataFrame) -> Rows:
 
 
 def _fitted(models: pd.DataFrame) -> pd.DataFrame:
-    return models[models.left_out == ""] if len(models) else models
+    return models[models.left_out == ""]
 
 
 def model_rows(models: pd.DataFrame, risk: pd.DataFrame) -> Rows:
@@ -68,9 +81,8 @@ def model_rows(models: pd.DataFrame, risk: pd.DataFrame) -> Rows:
 
 
 def estimate_rows(models: pd.DataFrame) -> Rows:
-    names = ["b", "d", "crowding", "theta", "variance", "error"]
     rows = [
-        [x["model"], *(f"{x[name]:.3g}" for name in names), f"{x['log_likelihood']:.2f}"]
+        [x["model"], *(f"{x[name]:.3g}" for name in PARAMETERS), f"{x['log_likelihood']:.2f}"]
         for _, x in _fitted(models).iterrows()
     ]
-    return [["model", *names, "log-likelihood"], *rows]
+    return [["model", *PARAMETERS, "log-likelihood"], *rows]

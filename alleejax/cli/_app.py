@@ -285,12 +285,14 @@ def fit(
     values: Annotated[
         list[str] | None,
         Argument(
-            metavar="NAME=VALUE...", help="The start, and the fixed values.", show_default=False
+            metavar="NAME=VALUE...",
+            help="Fixed values, and starts. A built-in model finds its own starts.",
+            show_default=False,
         ),
     ] = None,
     free: Annotated[
         list[str] | None,
-        Option(metavar="NAMES", help="What to estimate, as b,d. [default: all that are given]"),
+        Option(metavar="NAMES", help="What to estimate, as b,d. [default: all, but for defaults]"),
     ] = None,
     extinctions: Annotated[
         list[Path] | None,
@@ -349,8 +351,8 @@ def fit(
     """Fit a model to CSV, TSV or xlsx files, by maximum likelihood.
 
     \b
-    alleejax fit linear b=0.3 d=0.2 --free b,d --counts robin.csv --format json > fit.json
-    alleejax fit linear b=1 d=1 variance=0.1 error=0.1 --free b,variance,error --counts w.csv
+    alleejax fit ricker --counts robin.csv --format json > fit.json
+    alleejax fit linear d=0.05 --free b,variance,error --counts whales.csv
     """
     _run("fit", locals())
 

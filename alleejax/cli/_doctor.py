@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from .. import __version__, wkb
 from .._batching.schedule import current_schedule, default_device
+from .._output.numbers import short
 from .._output.progress import progress
 from .._output.text import printable, table
 from ..exact._elasticity import elasticity
@@ -25,7 +26,7 @@ from ..models._classic import SIS, Linear
 from ..models._mean_field import mean_field
 from ..models._paper import Cooperative
 from ..simulation._simulate import simulate_extinction
-from ._printing import note, print_json, short
+from ._printing import note, print_json
 
 # The errors that the manual allows, over max(1, |value|).
 _TOLERANCE = {"float64": 1e-8, "float32": 1e-3}

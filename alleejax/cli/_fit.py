@@ -1,24 +1,30 @@
 """`alleejax fit`."""
 
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from .._output.numbers import short
 from .._output.progress import tell, waiting
 from ..data._observations import Counts, Establishments, Extinctions
 from ..inference._comparison import allee_test
 from ..inference._dispersion import REMEDY
 from ..inference._fit import Fit, fit
+from ..inference._starts import find_starts, has_starts
 from ..inference._summary import remarks
+from ..models._base import Model
+from ..models._by_name import required_names, wrapping_names
 from ..models._mean_field import Regime, fixed_points, regime
 from ..models._observed import observer
+from ..models._paper import Cooperative
 from ._data import conditions, named_columns, read_files, what_was_read
 from ._figures import check_plot, panels
-from ._printing import note, print_columns, print_json, short
-from ._request import Request, listed, pairs
+from ._printing import note, print_columns, print_json
+from ._request import SCALES, Request, listed, model_class, pairs
 from ._stored_fit import stored
 
 
@@ -69,6 +75,14 @@ def _print_csv(result: Fit, more: dict[str, Any]) -> None:
     print_columns({name: np.array(x) for name, x in columns.items()}, "csv")
 
 
+def _lacking(cls: type[Model], given: dict[str, str], free: list[str]) -> list[str]:
+    """The free parameters of a built-in model that have neither a value nor a default."""
+    if not has_starts(cls) or (cls is Cooperative and SCALES & given.keys()):
+        return []
+    needed = [*required_names(cls), *wrapping_names(cls)]
+    return [name for name in free or required_names(cls) if name in needed and name not in given]
+
+
 def run(
     model: str,
     values: list[str] | None,
@@ -90,25 +104,36 @@ def run(
     stage: list[str] | None,
     **options: Any,
 ) -> None:
-    request = Request(model, values, stage)
+    given, held, cls = dict(pairs(values)), dict(pairs(null)), model_class(model)
+    lacking = _lacking(cls, given, listed(free))
+
+    def with_values(more: Mapping[str, object]) -> Request:
+        return Request(model, [*(values or ()), *(f"{k}={x}" for k, x in more.items())], stage)
+
+    # The names are checked before the data are read.
+    request = with_values(dict.fromkeys(lacking, 1))
     if request.axes or request.by_scales:
         raise ValueError(
             "A fit starts from one number for each of the model's own rates, not a list or scales."
         )
     check_plot(plot)
-    held = dict(pairs(null))
-    without = Request(model, [f"{k}={x}" for k, x in (dict(pairs(values)) | held).items()], stage)
     named = named_columns(column)
     named |= {role: x for role, x in {"n0": n0, "goal": goal}.items() if x}
     files = {Extinctions: extinctions, Establishments: establishments, Counts: counts}
-    start = request.model(request.values)
-    if options["repeat_visits"] and observer(start) is None:
+    if options["repeat_visits"] and observer(request.model(request.values)) is None:
         raise ValueError("Repeat visits differ by errors, so add detection=, effort= or error=.")
     are_estimates = "error" in request.wrapping & request.values.keys()
-    data = read_files(
-        files, named, options | {"where": conditions(where), "whole": not are_estimates}
-    )
-    names = listed(free) or list(request.values)
+    options |= {"where": conditions(where), "whole": not are_estimates}
+    data = read_files(files, named, options)
+    found: dict[str, float] = {}
+    if lacking:
+        request = with_values(
+            found := find_starts(
+                cls, data, lacking, {k: request.values[k] for k in given if k in request.values}
+            )
+        )
+    start, names = request.model(request.values), listed(free) or list(request.values)
+    without = Request(model, [f"{k}={x}" for k, x in (given | found | held).items()], stage)
     if held and not (held.keys() < set(names)):
         raise ValueError(
             "--null must fix some of the free parameters, and leave at least one free."

@@ -6,31 +6,16 @@ from typing import Any
 import numpy as np
 
 from .. import wkb
-from ..exact._mte import solve_mte
+from .._output.numbers import from_log, time_text
+from ..exact._mte import start_and_mean_time
 from ..models._environments import is_changing
-from ..models._grid import numbers
 from ..models._mean_field import Regime, fixed_points, regime
-from ..models._start import survey
-from ..models._status import Status, report
+from ..models._status import Status
 from ..models._wrappers import is_fluctuating
 from ..wkb._approximation import LEAST_ACTION, LEAST_VALIDITY, WORST_FACTOR, is_trusted
 from ._figures import check_plot, panels
-from ._printing import Shown, from_log, names, note, note_failures, print_columns, time_text
+from ._printing import Shown, names, note, note_failures, print_columns
 from ._request import Request
-
-
-def exact(
-    model: Any, values: dict[str, Any], needed: bool = True
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The start, the log MTE and the status. A single bad point raises.
-
-    Unless the time is `needed`, a point is not bad for having too many states.
-    """
-    arguments = numbers(n0=values.get("n0"), target=values.get("target", 0))
-    (log_mte, found), (start, _) = solve_mte(model, arguments), survey(model, arguments)
-    status: Any = np.where((np.asarray(found) == Status.TOO_MANY_STATES) & (not needed), 0, found)
-    report(status, model, arguments)
-    return np.asarray(start.n0), np.asarray(log_mte), np.asarray(status)
 
 
 def _print_table(varying: dict[str, Any], found: dict[str, Any]) -> None:
@@ -68,7 +53,7 @@ def run(
     check_plot(plot, request.axes)
     mesh = request.mesh()
     grid = request.model(mesh)
-    start, log_mte, status = exact(grid, mesh)
+    start, log_mte, status = start_and_mean_time(grid, mesh)
     points, is_noisy = fixed_points(grid), is_fluctuating(grid) or is_changing(grid)
     approximate, action, validity = (
         np.full(log_mte.shape, np.nan) if is_noisy else np.asarray(f(grid))

@@ -14,12 +14,12 @@ import numpy as np
 
 from .._output.text import unknown
 from ..models._base import Model
+from ..models._by_name import own_fields, required_names, wrapped, wrapping_names
 from ..models._classic import SIS, Hassell, Linear, Logistic, Ricker
-from ..models._environments import Catastrophes, Stages
-from ..models._observed import LAWS, Observed
+from ..models._environments import Stages
 from ..models._paper import Cooperative, MateLimited
 from ..models._reactions import Reactions
-from ..models._wrappers import Fluctuating, layer_of
+from ..models._wrappers import layer_of
 
 MODELS: dict[str, type[Model]] = {
     "cooperative": Cooperative,
@@ -31,14 +31,8 @@ MODELS: dict[str, type[Model]] = {
     "sis": SIS,
     "reactions": Reactions,
 }
-# The values that add each wrapper, from the inside out.
-WRAPPERS: dict[type[Model], tuple[str, ...]] = {
-    Fluctuating: ("variance",),
-    Catastrophes: ("frequency", "survival"),
-    Observed: (*LAWS, "initial"),
-}
 MOST_POINTS = 2 * 10**7
-_SCALES = {"N", "R0", "delta", "B"}
+SCALES = {"N", "R0", "delta", "B"}
 
 
 def parse_value(name: str, text: str) -> np.ndarray:
@@ -172,10 +166,10 @@ class Request:
         self.cls, self.own = model_class(model), set(own)
         given = pairs(items) + [(k, x) for k, x in own.items() if x is not None]
         names = [name for name, _ in given]
-        specs = {x.name: x for x in dataclasses.fields(self.cls) if x.init}
+        specs = own_fields(self.cls)
         self.own -= specs.keys()
-        self.wrapping = {name for each in WRAPPERS.values() for name in each} - specs.keys()
-        self.by_scales = self.cls is Cooperative and bool(_SCALES & set(names))
+        self.wrapping = wrapping_names(self.cls)
+        self.by_scales = self.cls is Cooperative and bool(SCALES & set(names))
         self._check_names(model, names, specs)
         static = {
             k for k, x in specs.items() if x.metadata.get("static") or x.metadata.get("shared")
@@ -186,10 +180,9 @@ class Request:
         self.axes = {k: x for k, x in self.values.items() if x.ndim}
 
     def _check_names(self, model: str, names: list[str], specs: dict[str, Any]) -> None:
-        known = list(specs)
-        required = [k for k, x in specs.items() if x.default is x.default_factory]  # has neither
+        known, required = list(specs), required_names(self.cls)
         if self.by_scales:
-            known, required = [*sorted(_SCALES), "gamma"], ["N", "R0"]
+            known, required = [*sorted(SCALES), "gamma"], ["N", "R0"]
         elif self.cls is Reactions:
             known, required = [x for x in names if "->" in x or "→" in x], []
         for name in names:
@@ -238,7 +231,4 @@ class Request:
         if self.at:
             factors = {name: np.array(x) for name, x in self.factors.items()}
             model = Stages(model, np.array(self.at), factors)
-        for wrapper, names in WRAPPERS.items():
-            if own := {k: values[k] for k in names if k in values and k in self.wrapping}:
-                model = wrapper(model, **own)  # type: ignore[call-arg]
-        return model
+        return wrapped(model, {name: x for name, x in values.items() if name in self.wrapping})

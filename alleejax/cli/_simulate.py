@@ -12,23 +12,15 @@ import jax
 import numpy as np
 
 from .._output.files import replacing, require_writable
+from .._output.numbers import from_log, short, time_text
 from .._output.progress import progress
+from ..exact._mte import start_and_mean_time
 from ..models._wrappers import is_fluctuating
 from ..simulation._cost import EVENTS_A_SECOND, NOISE_IS_DEAR, log_expected_events
 from ..simulation._simulate import MAX_EVENTS, Paths, simulate, simulate_extinction
 from ..simulation._summary import summarise
 from ._figures import check_plot, panels
-from ._mte import exact
-from ._printing import (
-    Shown,
-    from_log,
-    note,
-    note_failures,
-    print_columns,
-    short,
-    time_text,
-    write_csv,
-)
+from ._printing import Shown, note, note_failures, print_columns, write_csv
 from ._request import MOST_POINTS, Request, parse_value
 
 # The work that needs --force, and the work between two steps of the bar.
@@ -134,7 +126,7 @@ def run(
         )
     mesh, key, axis = request.mesh(), jax.random.key(seed), len(request.shape)
     grid = request.model(mesh)
-    start, log_mte, status = exact(grid, mesh, needed=False)
+    start, log_mte, status = start_and_mean_time(grid, mesh, needs_time=False)
     end = np.broadcast_to(mesh.get("t_max", math.inf if ts is None else ts.max()), request.shape)
     cause = f" {NOISE_IS_DEAR}." * is_fluctuating(grid)
     log_events = log_expected_events(grid, start, log_mte, end, ts)

@@ -76,13 +76,6 @@ class StoredFit(NamedTuple):
     data: tuple[Any, ...]
     stages: list[str]
 
-    @property
-    def series(self) -> Counts | None:
-        """The data, if they are one series of counts."""
-        if len(self.data) != 1 or not isinstance(counts := self.data[0], Counts):
-            return None
-        return counts if counts.series is None or len(np.unique(counts.series)) == 1 else None
-
 
 def _embedded(source: dict[str, Any]) -> Any:
     """JSON has null for NaN, and text for an infinity."""

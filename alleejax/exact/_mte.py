@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -184,3 +185,17 @@ def diagnose(
     ['OK', 'BAD_PARAMETER', 'TOO_MANY_STATES']
     """
     return solve_mte(frozen(model), numbers(n0=n0, target=target, n_max=n_max)).status
+
+
+def start_and_mean_time(
+    model: Model, values: Mapping[str, ArrayLike], needs_time: bool = True
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The start, the log MTE and the status, for `n0` and `target`. A single bad point raises.
+
+    Unless the caller `needs_time`, a point is not bad for having too many states.
+    """
+    arguments = numbers(n0=values.get("n0"), target=values.get("target", 0))
+    (log, found), (start, _) = solve_mte(model, arguments), survey(model, arguments)
+    is_excused = (np.asarray(found) == Status.TOO_MANY_STATES) & (not needs_time)
+    report(status := np.where(is_excused, 0, found), model, arguments)
+    return np.asarray(start.n0), np.asarray(log), status

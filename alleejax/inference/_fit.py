@@ -1,6 +1,6 @@
 """Maximum likelihood, and what can be said from it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import jax
@@ -22,6 +22,7 @@ from ._objective import Objective
 from ._optimum import Optimum, find_optimum
 from ._profiles import Ends, curve, depth_of, ends_of, walk_function, walk_parameter
 from ._residuals import residuals
+from ._starts import start_of_class
 from ._summary import Errors, errors_of, summary
 from ._terms import data_sets, prepare
 
@@ -160,10 +161,11 @@ class Fit:
 @gathering
 @shielded
 def fit(
-    model: Model,
+    model: Model | type[Model],
     data: Any,
     *,
-    free: str | Sequence[str],
+    free: str | Sequence[str] | None = None,
+    fixed: Mapping[str, Any] | None = None,
     starts: int = 4,
     max_steps: int = 300,
     tolerance: float | Literal["auto"] | None = "auto",
@@ -173,9 +175,12 @@ def fit(
     Bounds and constraints are kept for you. It is called plainly, not under `jit` or `vmap`.
 
     Args:
-        model: the start. Each entry of a free array is a parameter of its own.
+        model: the start. Each entry of a free array is a parameter of its own. Or else a built-in
+            class, such as `aj.Ricker`, whose start is then taken from the data.
         data: as for `log_likelihood`.
-        free: the names of the parameters to estimate.
+        free: the names of the parameters to estimate. For a class, they are by default all that
+            lack a value, and a wrapper's name, such as "variance" or "error", adds that wrapper.
+        fixed: for a class, the values of the others.
         starts: how many searches to run: one from `model`, the others from the best points within
             a factor of 20 around it. One is enough from a start that is known to be near.
         max_steps: the most evaluations in a search.
@@ -184,14 +189,23 @@ def fit(
     >>> data = aj.Establishments(n0=1, established=[1, 1, 1, 0], goal=200)
     >>> round(aj.fit(aj.Linear(b=2, d=1), data, free="b").estimates["b"], 3)
     4.0
+    >>> round(aj.fit(aj.Linear, data, fixed={"d": 1}).estimates["b"], 3)
+    4.0
     """
     starts = static_count("starts", starts, least=1, most=1000)
     max_steps = static_count("max_steps", max_steps, least=1)
     if is_traced((model, data)):
         raise TypeError("fit cannot be traced. Under jit, vmap or grad, use log_likelihood.")
     if not in_float64():
-        warn('A fit in float32 is rough. First run jax.config.update("jax_enable_x64", True).')
-    lists, sets = free_names(model := in_working_precision(model), free), data_sets(data)
+        warn(
+            'A fit in float32 has few digits. First run jax.config.update("jax_enable_x64", True).'
+        )
+    sets = data_sets(data)
+    if isinstance(model, type) and issubclass(model, Model):
+        model, free = start_of_class(model, sets, free, {} if fixed is None else fixed)
+    elif fixed is not None:
+        raise TypeError("fixed goes with a class of model. A model holds its own fixed values.")
+    lists = free_names(model := in_working_precision(model), free)
     names = tuple(x for each in lists.values() for x in each)
     tolerance = (
         _USUAL_TOLERANCE if isinstance(tolerance, str) and tolerance == "auto" else tolerance

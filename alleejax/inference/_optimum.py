@@ -74,7 +74,7 @@ def _refuse_returns(objective: Objective) -> None:
             back &= np.asarray(compute(Method(_arrivals, 1024), by_outcome, n=0)) == 0
         if back.any():
             raise ValueError(
-                f"{first_of(term, back)[1]}: the population is back from zero, which this "
+                f"{first_of(term, back)[1]}: the count rises again after a zero, which this "
                 f"{title(model)} cannot do without immigration. Leave out the zero if animals "
                 "were missed, or allow for that with Observed; or begin a new series there."
             )

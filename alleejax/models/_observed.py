@@ -134,11 +134,16 @@ class Rounded(Observed):
         """Of the estimates that round to the count, as standard normal scores."""
         assert self.error is not None
         # So small an error is none, and its square is still a float32.
-        error, size = jnp.maximum(self.error, 1e-15), jnp.maximum(n, 1)
-        low, high = (jnp.log((jnp.maximum(count, 1) + k) / size) / error for k in (-0.5, 0.5))
+        error, log_size = jnp.maximum(self.error, 1e-15), jnp.log(jnp.maximum(n, 1))
+        low, high = ((jnp.log(jnp.maximum(count, 1) + k) - log_size) / error for k in (-0.5, 0.5))
         return jnp.where(count > 1, low, -_BEYOND_FLOATS), high
 
     def log_chance(self, count: Number, n: Number) -> Number:
+        """Exact counts are spared the error function, which is most of the cost of a table."""
+        exactly = jnp.where(count == n, 0, -jnp.inf).astype(n.dtype)
+        return jax.lax.cond(self.error != 0, lambda: self._with_error(count, n), lambda: exactly)
+
+    def _with_error(self, count: Number, n: Number) -> Number:
         low, high = self.edges(count, n)
         # The difference is taken in the nearer tail, where it does not cancel.
         near, far = jnp.where(low > 0, low, -high), jnp.where(low > 0, high, -low)

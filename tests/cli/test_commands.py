@@ -17,7 +17,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from alleejax.cli._printing import time_text
+from alleejax._output.numbers import time_text
 from alleejax.cli._request import parse_value
 from tests import oracle
 from tests.support import assert_close, public_data
@@ -192,11 +192,11 @@ def test_a_first_command_compiles_few_programs(line, most, tmp_path):
     assert len(list((tmp_path / "alleejax").iterdir())) <= most
 
 
-def test_intervals_from_a_loose_fit_are_called_rough(command):
+def test_intervals_from_a_loose_fit_are_called_unreliable(command):
     stored = json.loads(Path(__file__).with_name("fit_1.json").read_text())
-    for variance, rough in [(0.25, False), (9, True)]:
+    for variance, is_loose in [(0.25, False), (9, True)]:
         Path("fit.json").write_text(json.dumps(stored | {"covariance": [[variance]]}))
-        assert ("rough" in command("risk --fit fit.json --n0 1 --horizon 0.5")[2]) == rough
+        assert ("unreliable" in command("risk --fit fit.json --n0 1 --horizon 0.5")[2]) == is_loose
 
 
 def test_simulate_refuses_early_and_gives_no_estimate_out_of_budget(command):

@@ -260,3 +260,12 @@ def test_what_is_impossible_or_too_large_is_named():
         aj.forecast(model, DATA, -1)
     with pytest.raises(ValueError, match="tolerance = 0 must be above 0"):
         aj.log_likelihood(model, DATA, tolerance=0)
+
+
+@pytest.mark.slow
+def test_a_tiny_risk_ends_its_search_for_a_plan(optimised):
+    """Its allowed error is over that at which the steps' check hides the others."""
+    model, t = aj.Fluctuating(aj.Linear(b=0.3, d=0.2), 0.005), 50
+    got = aj.forecast(model, aj.Counts([0], [3000]), t, tolerance=0.02).log_risk
+    want = aj.ExtinctionTime(model, 3000, n_max=2**15).log_cdf(t)
+    assert_close(got, want, 0.01)

@@ -146,7 +146,7 @@ def test_mistakes():
         aj.fit(aj.MateLimited(1, 9, 1, 1), FOUNDED, free="sigm")
     with pytest.raises(ValueError, match="b = -1"):
         aj.fit(aj.Linear(-1, 1), FOUNDED, free="b")
-    with pytest.raises(ValueError, match="row 2: the population is back from zero"):
+    with pytest.raises(ValueError, match="row 2: the count rises again after a zero"):
         aj.fit(aj.Linear(1, 1), aj.Counts([0, 1, 2], [3, 0, 2]), free="b")
     with jax.enable_x64(False), pytest.raises(RuntimeWarning, match="jax_enable_x64"):
         aj.fit(aj.Linear(1, 1), FOUNDED, free="b")

@@ -22,6 +22,7 @@ MOST_WORK = 2**29
 MOST_ENTRIES = 2**24
 # The same for tables of rates that are square.
 _MOST_DENSE_ENTRIES = 2**22
+_SMALLEST_TABLE = 2**9
 
 
 class Demand(NamedTuple):
@@ -42,7 +43,7 @@ class Demand(NamedTuple):
     precision: float = 1e-10
     is_summed: bool = True
     most_work: int = MOST_WORK
-    least_nodes: int = 0
+    least_nodes: int = _SMALLEST_TABLE
     most_nodes: int = MOST_ENTRIES
     rows: int = SHORTEST
     may_coarsen: bool = True
@@ -80,7 +81,7 @@ class Layout(NamedTuple):
     def size(self, nodes: int, least: int) -> int:
         if self.is_dense:
             return power_of_two_above(max(nodes, 2**7))
-        return least if nodes <= least else table_size(nodes)
+        return table_size(nodes, least)
 
     def work(self, nodes: Number) -> Number:
         """Of one step, in that of a state with single jumps."""
@@ -93,6 +94,7 @@ def most_countable(model: Model) -> float:
     return math.inf if is_smooth else 2.0 ** np.finfo(float_type()).nmant
 
 
-def table_size(nodes: float) -> int:
+def table_size(nodes: float, least: int = _SMALLEST_TABLE) -> int:
     """Each compiles once. Small ones are few, since their padding costs little."""
-    return next((x for x in (2**9, 2**11, 2**13, 2**15) if x >= nodes), power_of_two_above(nodes))
+    small = (least * 4**k for k in range(4) if least * 4**k <= 2**15)
+    return next((x for x in small if x >= nodes), power_of_two_above(nodes))

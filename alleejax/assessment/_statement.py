@@ -1,0 +1,241 @@
+"""What a model, or a fit, says of a population's future: all that `alleejax risk` prints."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from .._numerics.arrays import concrete, in_working_precision, is_traced
+from .._output.numbers import short, time_text
+from .._output.text import table
+from ..data._observations import Counts
+from ..exact._mte import start_and_mean_time
+from ..exact.filtering._census import as_census
+from ..exact.filtering._future import Series
+from ..inference._fit import Fit
+from ..models._base import Model, parameters, require_model, with_parameters
+from ..models._environments import is_changing
+from ..models._grid import numbers
+from ..models._observed import observer, unobserved
+from ..models._regimes import since
+from ..models._wrappers import Wrapper, is_fluctuating, title
+from ._from_counts import Outlook
+from ._risk import VIABLE, statement
+from ._uncertainty import Intervals, Question, by_delta_method, by_profile
+
+_TIMES = {
+    "log_median": "median time",
+    "log_time_5": "90 % range, from",
+    "log_time_95": "            to",
+    "log_mte": "mean time",
+}
+# The delta method is not trusted where it leaves the mean time open by more than this factor.
+_WIDEST_DELTA = 100
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class RiskStatement:
+    """What `risk_statement` found. For a single model it prints as a summary.
+
+    Attributes:
+        model: that it is about.
+        n0: the starting size; or, where that is uncertain, its median.
+        horizon, target, risk: as they were asked.
+        values: arrays whose last axis is of the horizons, or has length 1: `log_cdf`, the log risk;
+            `log_survival`; `log_mte`; the log times `log_time_5`, `log_median` and `log_time_95`;
+            `minimum_viable_population`; and for each parameter such as K, `elasticity_K` of the
+            mean time and `risk_elasticity_K`.
+        intervals: the 95 % limits, (low, high), of those values that have any.
+        n0_range: the 95 % range of the starting size, if it is uncertain.
+        status: of each point of a grid.
+        notes: what the reader should know.
+    """
+
+    model: Model
+    n0: np.ndarray
+    horizon: np.ndarray
+    target: np.ndarray
+    risk: float
+    values: dict[str, np.ndarray]
+    intervals: Intervals
+    n0_range: tuple[float, float] | None
+    status: np.ndarray
+    notes: list[str]
+    _outlook: Outlook | None
+
+    def _text(self, name: str, i: int = 0) -> str:
+        """One value, with its interval if it has one."""
+        show = time_text if name.startswith("log_") else short
+        value, *bounds = (
+            np.ravel(x)[i] for x in (self.values[name], *self.intervals.get(name, ()))
+        )
+        if name == VIABLE and not np.isfinite(value):
+            return "no size is enough" if value > 0 else "beyond the limit of states"
+        if not bounds or np.isnan(bounds).any():
+            return show(value)
+        return f"{show(value)} ({show(bounds[0])} to {show(bounds[1])})"
+
+    def _risks(self) -> list[str]:
+        target = self.target.item()
+        titles = {
+            "log_cdf": f"risk of falling to {short(target)}" if target else "risk of extinction",
+            VIABLE: f"minimum viable population, for a risk of {self.risk:g}",
+        }
+        rows = [[short(t), *(self._text(x, i) for x in titles)] for i, t in enumerate(self.horizon)]
+        return table([["horizon", *titles.values()], *rows], names=0)
+
+    def _elasticities(self) -> list[str]:
+        kinds, names = ("risk_elasticity", "elasticity"), parameters(unobserved(self.model))
+        slopes = {k: [np.ravel(self.values[f"{kind}_{k}"])[-1] for kind in kinds] for k in names}
+        order = sorted(slopes, key=lambda name: -abs(np.nan_to_num(slopes[name][0])))
+        rows = [[short(name), *(short(x, 3) for x in slopes[name])] for name in order]
+        return table([["parameter", f"risk by {short(self.horizon[-1])}", "mean time"], *rows])
+
+    def __repr__(self) -> str:
+        if self.values["log_mte"].ndim > 1:
+            return f"RiskStatement of {title(self.model)}, of shape {self.values['log_cdf'].shape}"
+        start = f"a size of {short(self.n0.item())}"
+        if self.n0_range is not None:
+            low, high = map(short, self.n0_range)
+            start = f"a true size of about {short(self.n0.item())} ({low} to {high})"
+        brackets = " In brackets: 95 % intervals from the fit." if self.intervals else ""
+        times = table([[label, self._text(x)] for x, label in _TIMES.items()], names=2)
+        if np.any(self.values["log_mte"] == np.inf):
+            times.append("inf: the population may never die out, or its mean time diverges.")
+        caption = "Elasticities: the change, in per cent, when a parameter rises by one per cent."
+        opening = [f"{title(self.model)}, from {start}.{brackets}"]
+        parts = opening, self._risks(), times, [caption, *self._elasticities()]
+        return "\n\n".join(map("\n".join, parts))
+
+
+def only_series(data: Sequence[object]) -> Counts | None:
+    """The data, if they are one series of counts."""
+    if len(data) != 1 or not isinstance(counts := data[0], Counts):
+        return None
+    return counts if len(Series.of(concrete(counts)).last) == 1 else None
+
+
+def _start_from(model: Model, counts: Counts) -> tuple[float, float] | None:
+    """The last count and its time; or None, if the population has surely died out."""
+    if only_series([counts]) is None:
+        raise ValueError("counts must be one series. For several, use `forecast` or a loop.")
+    [last], seen = Series.of(counts).last, observer(model)
+    count, time = (x.ravel()[last].item() for x in (counts.count, counts.time))
+    may_miss_all = seen is not None and seen._law in ("detection", "effort", None)
+    return (count, time) if count > 0 or may_miss_all else None
+
+
+def _why_no_intervals(fit: Fit) -> str:
+    if not fit.converged:
+        return "the fit did not converge"
+    return f"the data do not determine {', '.join(fit.undetermined)}" * bool(fit.undetermined)
+
+
+def _before_horizons(x: ArrayLike) -> ArrayLike:
+    return np.asarray(x)[..., None] if np.ndim(x) else x
+
+
+def _exactly(
+    model: Model, start: np.ndarray, horizons: np.ndarray, target: np.ndarray, risk: float
+) -> tuple[dict[str, np.ndarray], list[str]]:
+    """Environmental noise gives the size a long tail, which the exact methods may not reach."""
+    if start.ndim > 1 or is_changing(model) or not is_fluctuating(model):
+        return statement(model, start, horizons, target, risk), []
+    outlook = Outlook.from_size(start.item(), horizons, float(target), risk)
+    found = statement(model, start, horizons, target, risk, outlook.viable_sizes(model, horizons))
+    if not any(np.isnan(found[name]).any() for name in ("log_cdf", *_TIMES)):
+        return found, []
+    return outlook.statement(model), ["Large sizes were grouped, so the results have three digits."]
+
+
+def _delta_intervals(
+    model: Model, free: Sequence[str], covariance: ArrayLike, asked: Question
+) -> tuple[Intervals, list[str]]:
+    matrix = np.asarray(covariance, float)
+    if matrix.shape != (len(free),) * 2 or not set(free) <= parameters(model).keys():
+        raise ValueError("covariance must have a row and a column for each parameter in `free`.")
+    ends = by_delta_method(model, list(free), matrix, asked)
+    note = (
+        f"The fit leaves the mean time open by a factor of over {_WIDEST_DELTA}, so these "
+        "intervals, by the delta method, are unreliable. Fit again to get profile intervals."
+    )
+    low, high = ends["log_mte"]
+    return ends, [note] * bool(np.any(high > low + np.log(_WIDEST_DELTA)))
+
+
+def risk_statement(
+    model: Model | Fit,
+    horizon: ArrayLike,
+    *,
+    n0: ArrayLike | None = None,
+    counts: Counts | None = None,
+    target: ArrayLike = 0,
+    risk: float = 0.05,
+    free: Sequence[str] = (),
+    covariance: ArrayLike | None = None,
+) -> RiskStatement:
+    """The risk by each horizon, the times, the minimum viable population, and the elasticities.
+
+    Args:
+        model: a model or a grid of them; or the result of `fit`, which adds profile intervals.
+        horizon: one time, or a list of them. They go on a last axis, after those of a grid.
+        n0: the start. By default it comes from `counts`, or else is the capacity.
+        counts: one series, to start from the true size at its last count. A fit to one series
+            gives its own. The clock of `Stages` is then that of the counts.
+        target: the quasi-extinction threshold.
+        risk: the highest that counts as viable.
+        free, covariance: the names and the covariance of estimates that are in a plain model,
+            for intervals by the delta method.
+
+    >>> found = aj.risk_statement(aj.Linear(b=0, d=1), horizon=[1, 2], n0=1)
+    >>> jnp.exp(found.values["log_cdf"]).round(4).tolist()
+    [0.6321, 0.8647]
+    """
+    fit, notes = model if isinstance(model, Fit) else None, []
+    require_model(given := in_working_precision(model.model if isinstance(model, Fit) else model))
+    if is_traced((given, horizon, n0, counts, target)):
+        raise TypeError("risk_statement cannot be traced. Use ExtinctionTime or forecast there.")
+    horizons = np.atleast_1d(numbers(horizon=horizon)["horizon"])
+    if horizons.ndim > 1 or not horizons.size or not np.all(horizons >= 0):
+        raise ValueError("A horizon must be at least 0; give one, or a list of them.")
+    arguments = {k: _before_horizons(x) for k, x in numbers(n0=n0, target=target).items()}
+    grid = with_parameters(given, {k: _before_horizons(x) for k, x in parameters(given).items()})
+    is_grid = any(map(np.ndim, [*parameters(grid).values(), *arguments.values()]))
+
+    counts = only_series(fit.data) if counts is None and fit is not None else counts
+    series = None if counts is None or n0 is not None else as_census(given, counts)[0]
+    if series is not None and (last := _start_from(given, series)) is None:
+        series, notes = None, ["The series ended at 0, so the start is not its last count."]
+    elif series is not None and last is not None:
+        if is_grid and observer(grid) is not None:
+            raise ValueError("The true size is uncertain. To vary a value, also give n0.")
+        arguments["n0"] = 0 if observer(grid) is not None else last[0]
+        grid = since(grid, last[1]) if is_grid else grid
+    start, _, status = start_and_mean_time(grid, arguments, needs_time=False)
+    start = np.atleast_1d(start)  # so that what is out of reach is NaN, and no error
+    floor = np.asarray(arguments["target"])
+
+    if fit is not None and (doubt := "values vary" if is_grid else _why_no_intervals(fit)):
+        fit, notes = None, [*notes, f"There are no intervals, because {doubt}."]
+    outlook, n0_range, ends = None, None, {}
+    if isinstance(grid, Wrapper) and not is_grid and (series is not None or fit is not None):
+        outlook = Outlook.from_size(start.item(), horizons, float(floor), risk)
+        outlook = outlook if series is None else outlook._replace(counts=series, is_exact=False)
+        low, median, high = outlook.starts(grid, np.array([0.025, 0.5, 0.975])).tolist()
+        start, n0_range = np.array([median]), (low, high) if low < high else None
+        found = outlook.statement(grid)
+        ends = {} if fit is None else outlook.intervals(fit, found["log_cdf"])
+    else:
+        found, more = _exactly(grid, start, horizons, floor, risk)
+        notes += more
+        if not is_grid and (fit is not None or covariance is not None):
+            asked = Question(start.item(), horizons, float(floor), risk)
+            if fit is not None:
+                ends = by_profile(fit, asked)
+            elif covariance is not None:
+                ends, more = _delta_intervals(grid, free, covariance, asked)
+                notes += more
+    return RiskStatement(
+        given, start, horizons, floor, risk, found, ends, n0_range, status, notes, outlook
+    )

@@ -1,0 +1,267 @@
+"""`assess`, against dense matrices and closed forms. The counts are invented."""
+
+import base64
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import integrate, linalg, optimize, stats
+
+import alleejax as aj
+from alleejax._numerics.constrained import Value
+from alleejax.assessment._limits import averaged_limit
+from alleejax.assessment._surface import Surface
+from alleejax.assessment._warnings import rejection
+from tests.support import assert_close, public_data
+
+pytestmark = pytest.mark.usefixtures("optimised")
+TIME = np.array([0, 1, 2, 3, 5, 6, 7, 8, 9, 10, 11, 12, 13.0])
+COUNT = np.array([31, 19, 26, 12, 17, 9, 15, 21, 11, 16, 8, 14, 12.0])
+HORIZONS, TARGET, DEATH = [10.0, 4.0], 2, 0.25
+N = np.arange(260.0)
+
+
+def generator(b, variance, crowding=0, theta=0):
+    noise = variance * N * (N - 1) / 2
+    up, down = b * N**2 / np.maximum(N + theta, 1) + noise, DEATH * N + crowding * N**2 + noise
+    return np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.diag(up + down)
+
+
+def chances(count, error):
+    if not error:
+        return 1.0 * (count == N)
+    law = stats.lognorm(error, scale=np.maximum(N, 1))
+    return (law.cdf(count + 0.5) - law.cdf(count - 0.5) * (count > 1)) * (N > 0)
+
+
+def dense(b, variance, crowding=0, theta=0, error=0, rows=slice(None)):
+    """The log-likelihood, and the risk by each horizon."""
+    q, time, count = generator(b, variance, crowding, theta), TIME[rows], COUNT[rows]
+    year, law, log = linalg.expm(q), chances(count[0], error), 0
+    law = law / law.sum()
+    for gap, seen in zip(np.diff(time), count[1:], strict=True):
+        for _ in range(int(gap)):
+            law = law @ year
+        law = law * chances(seen, error)
+        log, law = log + np.log(law.sum()), law / law.sum()
+    q[: TARGET + 1] = 0
+    year, risks = linalg.expm(q), []
+    for _ in range(int(max(HORIZONS))):
+        law = law @ year
+        risks.append(law[: TARGET + 1].sum())
+    return log, np.array(risks)[np.array(HORIZONS, int) - 1]
+
+
+def assessed(rows=slice(None)):
+    counts = aj.Counts(TIME[rows], COUNT[rows])
+    return aj.assess(counts, HORIZONS, target=TARGET, lifespan=1 / DEATH)
+
+
+def test_likelihoods_weights_and_the_averaged_risk():
+    found, names = assessed(), ["b", "variance", "crowding", "theta", "error"]
+    models = found.models
+    assert sorted(models.parameters) == [2, 3, 3, 4, 4, 5]
+    logs, risks = zip(*(dense(*row) for row in models[names].to_numpy()), strict=True)
+    np.testing.assert_allclose(models.log_likelihood, logs, atol=0.02)
+    k, n = models.parameters.to_numpy(), len(COUNT) - 1
+    odds = np.exp(np.array(logs) - k - k * (k + 1) / (n - k - 1))
+    np.testing.assert_allclose(models.weight, odds / odds.sum(), rtol=0.03)
+    assert found.risk.horizon.tolist() == HORIZONS
+    np.testing.assert_allclose(found.risk.risk, odds @ np.array(risks) / odds.sum(), rtol=0.03)
+    assert np.all((found.risk.low < found.risk.risk) & (found.risk.risk < found.risk.high))
+    assert "lifespan" not in " ".join(found.warnings)
+    # No step in a free parameter does better.
+    for row, free in zip(models[names].to_numpy(), models.model, strict=True):
+        steps = np.diag(
+            [0.03, 0.01, 0.002 * ("no" not in free), "Allee" in free, 0.03 * ("error" in free)]
+        )
+        nearby = np.maximum(row + np.concatenate([steps, -steps]), 0)
+        assert max(dense(*x)[0] for x in np.unique(nearby, axis=0)) < dense(*row)[0] + 0.02
+
+
+def test_the_diffusion_estimate_is_the_first_passage_of_a_brownian_motion():
+    gaps, changes = np.diff(TIME), np.diff(np.log(COUNT))
+    [drift], [squares], *_ = np.linalg.lstsq(np.sqrt(gaps)[:, None], changes / np.sqrt(gaps))
+    variance, x = squares / (len(gaps) - 1), np.log(COUNT[-1] / TARGET)
+
+    def density(t):
+        return x / t * stats.norm.pdf(-x, drift * t, np.sqrt(variance * t))
+
+    want = [integrate.quad(density, 0, t)[0] for t in HORIZONS]
+    np.testing.assert_allclose(assessed().risk.diffusion, want, rtol=1e-7)
+
+
+def test_with_one_model_the_interval_is_its_profile():
+    rows = slice(-5, None)
+    found = assessed(rows)
+    assert found.models.weight.tolist() == [1, 0, 0, 0, 0, 0]
+    assert any("too few counts: 5" in text for text in found.warnings)
+    top = found.models.loc[0, ["b", "variance"]].to_numpy(float)
+    floor = dense(*top, rows=rows)[0] - 2 * np.log1p(stats.t.ppf(0.975, 3) ** 2 / 3)
+    # The starts are the extremes on a coarse grid.
+    ends = (1, found.risk.low[0], [0.84, 0.11]), (-1, found.risk.high[0], [0.01, 0.81])
+    for side, got, start in ends:
+        end = optimize.minimize(
+            lambda x, side=side: side * stats.norm.ppf(dense(*x, rows=rows)[1][0]),
+            start,
+            method="COBYLA",
+            bounds=[(1e-3, 2), (0, 2)],
+            constraints={"type": "ineq", "fun": lambda x: dense(*x, rows=rows)[0] - floor},
+            options={"rhobeg": 0.03, "tol": 2e-3},
+        )
+        np.testing.assert_allclose(stats.norm.ppf(got), side * end.fun, atol=0.1)
+
+
+def test_the_averaged_limit_is_a_quantile_of_the_mixture():
+    weights, centres, spreads = np.array([[0.7, 0.3], [-2, 0.5], [0.4, 1]])
+    low, high = stats.norm.interval(0.95, centres, spreads)
+    for side, level in ((-1, 0.025), (1, 0.975)):
+        limit = averaged_limit(weights, centres, low, high, side)
+        assert_close(weights @ stats.norm.cdf(limit, centres, spreads), level, 1e-6)
+
+
+@pytest.mark.slow
+def test_the_fits_are_fits(float32):
+    found = assessed()
+    name, best = next(iter(found.fits.items()))
+    assert list(found.comparison.weight) == found.models.model.tolist()
+    assert f"{found.models.aicc[0]:.2f}" in repr(found.comparison)
+    assert name == found.models.model[0]
+    assert all(fit.converged and fit.stderr["b"] > 0 for fit in found.fits.values())
+    assert_close(dense(**best.estimates)[0], best.log_likelihood, 1e-3)
+
+
+def test_a_model_that_fails_does_not_stop_the_others(monkeypatch):
+    own = Surface.log_likelihood
+    monkeypatch.setattr(
+        Surface,
+        "log_likelihood",
+        lambda self, x: Value(np.nan, lambda: 0 * x) if x[-1] else own(self, x),
+    )
+    found = assessed()
+    assert found.models.left_out.str.contains("could not be computed").sum() == 3
+    assert_close(found.models.weight.sum(), 1, 1e-12)
+    assert np.isfinite(found.risk.to_numpy()).all()
+
+
+def test_residuals_reject_what_they_should():
+    normal = stats.norm.ppf((np.random.default_rng(0).permutation(40) + 0.5) / 40)
+    assert not rejection(normal)
+    assert "vary less" in rejection(normal / 2)
+    assert "vary more" in rejection(np.where(normal > 0, 1.7, -1.7))
+    assert "catastrophe" in rejection(np.append(0.8 * normal, -4.6))
+    assert "changes over time" in rejection(normal / 2 + np.linspace(1.4, -1.4, 40))
+    assert "correlated" in rejection(normal / 3 + 1.3 * np.cos(np.linspace(0, 4 * np.pi, 40)))
+
+
+def test_what_the_counts_cannot_tell():
+    series = {
+        "smooth": [60, 60, 61, 61, 61, 60, 60, 61, 61, 60, 60, 60, 61, 61],
+        "gone": [9, 0, 7.5, 3, 4, 0, 0],
+        "short": [5, 6],
+    }
+    names = [name for name, counts in series.items() for _ in counts]
+    time = np.concatenate([np.arange(len(counts)) for counts in series.values()])
+    found = aj.assess(aj.Counts(time, np.concatenate([*series.values()]), names), 30)
+    said = {name: " ".join(x.warnings) for name, x in found.items()}
+    for words in ("never small enough", "far beyond", "reject every model", "5 time units was"):
+        assert words in said["smooth"]
+    for words in ("already died out", "missed censuses", "rounded"):
+        assert words in said["gone"]
+    assert "too few counts" in said["short"]
+    assert found.risk.series.tolist() == list(series)
+    np.testing.assert_array_equal(found.risk.risk[1:], [1, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"horizon": [5, -1]}, "horizon = -1 must"),
+        ({"horizon": np.inf}, "must be finite"),
+        ({"horizon": []}, "one number, or a list"),
+        ({"horizon": 5, "lifespan": 0}, "lifespan = 0 must"),
+        ({"horizon": 5, "target": 2.5}, "whole number"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        aj.assess(aj.Counts(TIME, COUNT), **arguments)
+
+
+HOSTILE = "<script>document.title='x'</script><img src=x onerror=alert(1)> $\\bad{$"
+
+
+@pytest.fixture
+def report(command):
+    """The JSON of a file with hostile text. The report is in r.html."""
+    rows = [f"{2000 + t:g},{n:g},{HOSTILE}\x1b[2J" for t, n in zip(TIME, COUNT, strict=True)]
+    Path("<b>.csv").write_text("\n".join([f"year,{HOSTILE},site", *rows, "2000,5,other"]))
+    line = f'assess "<b>.csv" --column "count={HOSTILE}" --horizon 10,4 --target 2 --lifespan 4'
+    status, out, errors = command(f"{line} --report r.html --format json")
+    assert status == 0, errors
+    assert "Assessing" in errors
+    assert "\x1b" not in out + errors + command(line)[1]
+    return json.loads(out)
+
+
+def test_the_command_gives_json_and_text_stays_text(report, command):
+    assert report.keys() == {"models", "warnings", "risk"}
+    assert list(report["risk"][0]) == ["series", "horizon", "risk", "low", "high", "diffusion"]
+    assert_close([row["risk"] for row in report["risk"][:2]], assessed().risk.risk, 1e-9)
+    page = Path("r.html").read_text("utf-8")
+    assert not re.search("<script|<b>|<img src=x|\x1b", page)
+    assert html.unescape(page).count(HOSTILE) == 3  # in the list, a heading, and the columns
+    for chart in re.findall('base64,([^"]*)', page):
+        assert b"<script" not in base64.b64decode(chart)
+    assert "would replace the counts" in command('assess "<b>.csv" --report "<b>.csv"')[2]
+    assert "Cannot write" in command('assess "<b>.csv" --report no/r.html')[2]
+
+
+# It shows the report in a frame as wide as a phone, and then writes down what it finds there.
+PROBE = """<iframe src="r.html" width="360" height="800" onload="
+const page = this.contentDocument, all = (x) => [...page.querySelectorAll(x)];
+document.body.textContent = JSON.stringify({
+  title: page.title, text: page.body.innerText, scripts: all('script, [onerror]').length,
+  headings: all('#series-1 h3, main > h2').map(x => x.innerText),
+  images: all('img').map(x => x.naturalWidth),
+  links: all('[src], [href]').map(x => x.getAttribute('src') || x.getAttribute('href')),
+  overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth})"></iframe>"""
+
+
+def test_the_report_opens_in_a_browser(report, tmp_path):
+    browser = os.environ.get("ALLEEJAX_BROWSER") or shutil.which("chromium")
+    if browser is None:
+        pytest.skip("install Chromium, or name a browser of its kind in ALLEEJAX_BROWSER")
+    (probe := tmp_path / "probe.html").write_text(PROBE)
+    offline = ["--host-resolver-rules=MAP * ~NOTFOUND", "--disable-background-networking"]
+    options = ["--headless", "--no-sandbox", "--allow-file-access-from-files", "--dump-dom"]
+    line = [browser, *options, *offline, f"--user-data-dir={tmp_path / 'profile'}", probe.as_uri()]
+    shown = subprocess.run(line, capture_output=True, text=True, timeout=120, check=True).stdout
+    page = json.loads(html.unescape(re.search("<body>(.*)</body>", shown, re.DOTALL)[1]))
+    assert page["title"] == "Risk of falling to 2 or fewer"
+    assert page["headings"] == [
+        "Counts and forecast",
+        "Risk against time",
+        "Models",
+        "Residuals",
+        "How this report was made",
+    ]
+    assert len(page["images"]) == 4 and min(page["images"]) > 0
+    assert all(x.startswith(("data:", "#")) for x in page["links"])
+    assert page["scripts"] == page["overflow"] == 0
+    assert HOSTILE in page["text"] and "alleejax assess '<b>.csv'" in page["text"]
+
+
+@pytest.mark.slow
+def test_the_grizzly_has_the_published_diffusion_estimate():
+    found = aj.assess(aj.Counts.read(public_data("grizzly.csv")), 50, target=20, lifespan=20)
+    np.testing.assert_allclose(found.risk.diffusion, 0.00185, rtol=0.005)
+    plain = found.models.set_index("model").loc["no crowding"]
+    np.testing.assert_allclose(plain.log_likelihood, -118.0878, atol=0.02)
+    np.testing.assert_allclose(plain.risk, 0.0020, rtol=0.1)
