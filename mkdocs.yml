@@ -7,6 +7,7 @@ nav:
   - methods.md
   - fitting.md
   - wild-populations.md
+  - noise.md
   - environments.md
   - drawings.md
   - files.md

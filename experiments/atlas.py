@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 
 import alleejax as aj
@@ -30,6 +31,13 @@ def quantities(R0: Any, N: Any, B: float) -> dict[str, Any]:
     }
 
 
+def label_along(lines: ContourSet, R0: float) -> None:
+    """Each line gets its label where it is nearest to this R₀, and so away from the frame."""
+    paths = (path.vertices for path in lines.get_paths())
+    places = [points[np.argmin(abs(points[:, 0] - R0))] for points in paths]
+    lines.clabel(fmt="%g", fontsize="small", manual=places)
+
+
 def main(folder: Path) -> None:
     jax.config.update("jax_enable_x64", True)
     folder.mkdir(parents=True, exist_ok=True)
@@ -42,11 +50,11 @@ def main(folder: Path) -> None:
     lines = axes[0].contour(
         R0, N, atlas.log_mte.T / np.log(10), [3, 10, 30, 100], colors="white", linewidths=1
     )
-    axes[0].clabel(lines, fmt="%g", fontsize="small")
+    label_along(lines, R0=1.3)
     error = np.clip(np.log10(np.abs(atlas.wkb_error)), -3, 1)
     aj.plot.heat_map(R0, N, error, label="log₁₀ of WKB's relative error", ax=axes[1], **labels)
     lines = axes[1].contour(R0, N, atlas.validity.T, [1, 2.5, 10], colors="white", linewidths=1)
-    axes[1].clabel(lines, fmt="%g", fontsize="small")
+    label_along(lines, R0=0.4)
     axes[1].contour(R0, N, atlas.action.T, [5], colors="black", linewidths=1, linestyles="--")
     axes[1].set_title("white: |1 − R₀|√N; dashed: action 5", fontsize="medium")
     for ax, (name, letter) in zip(axes[2:], RATES.items(), strict=True):
@@ -54,7 +62,7 @@ def main(folder: Path) -> None:
         aj.plot.heat_map(
             R0, N, atlas[f"elasticity_{name}"] / N, label=label, signed=True, ax=ax, **labels
         )
-    figure.savefig(folder / "atlas.png", dpi=110)
+    figure.savefig(folder / "atlas.png", dpi=100)
 
     trusted = (atlas.validity >= 2.5) & (atlas.action >= 5)
     for name, region in {

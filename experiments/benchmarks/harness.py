@@ -5,6 +5,7 @@ import importlib.metadata
 import importlib.util
 import os
 import platform
+import shlex
 import subprocess
 import sys
 import time
@@ -91,6 +92,15 @@ def in_fresh_process(code: str) -> list[float]:
     )
     *numbers, kilobytes = map(float, printed.split())
     return [*numbers, kilobytes / 1000, time.perf_counter() - began]
+
+
+def command_seconds(line: str, cache: str) -> float:
+    """The wall time of `alleejax LINE`, with its cache in this folder."""
+    command = [sys.executable, "-m", "alleejax", *shlex.split(line)]
+    environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": cache}
+    began = time.perf_counter()
+    subprocess.run(command, env=environment, check=True, capture_output=True)
+    return time.perf_counter() - began
 
 
 def even_grid(side: int = 256, scale: float = 1.0, **jumps: int) -> aj.Cooperative:

@@ -11,6 +11,7 @@ for name in (
     "gradients",
     "fits",
     "noise",
+    "assessments",
     "environments",
     "sweeps",
     "startup",

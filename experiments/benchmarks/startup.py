@@ -1,13 +1,9 @@
 """What a user waits for: the import, the help, and a command without and with its cache."""
 
-import os
-import subprocess
-import sys
 import tempfile
-import time
 
 import numpy as np
-from harness import in_fresh_process, row, start
+from harness import command_seconds, in_fresh_process, row, start
 
 IMPORT = """
 import time
@@ -25,14 +21,6 @@ COMMANDS = (
 )
 
 
-def seconds_for(line: str, cache: str) -> float:
-    command = [sys.executable, "-m", "alleejax", *line.split()]
-    environment = {**os.environ, "JAX_COMPILATION_CACHE_DIR": cache}
-    began = time.perf_counter()
-    subprocess.run(command, env=environment, check=True, capture_output=True)
-    return time.perf_counter() - began
-
-
 def main() -> None:
     start("Start-up")
     theirs, ours, loaded, *_ = np.median([in_fresh_process(IMPORT) for _ in range(5)], axis=0)
@@ -41,10 +29,10 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as cache:
         row(
             "`alleejax --help`",
-            f"{np.median([seconds_for('--help', cache) for _ in range(5)]):.2f} s",
+            f"{np.median([command_seconds('--help', cache) for _ in range(5)]):.2f} s",
         )
         for line in COMMANDS:
-            first, again = seconds_for(line, cache), seconds_for(line, cache)
+            first, again = command_seconds(line, cache), command_seconds(line, cache)
             row(f"`alleejax {line}`", f"{first:.1f} s; again, {again:.1f} s")
 
 
