@@ -68,7 +68,8 @@ def maximise(
         most_tries: of points.
         constraint: it has to end at 0 or above.
     """
-    start, visits = np.clip(start, *box), []
+    start = np.clip(start, *box)
+    visits: list[Visit] = []
     steps = np.linalg.norm(root, axis=1)
     nowhere = Value(_WALL, lambda: 0 * start)
 

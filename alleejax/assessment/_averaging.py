@@ -82,6 +82,11 @@ class Averaged(NamedTuple):
     high: Times
     is_complete: bool
 
+    @staticmethod
+    def known(risk: float, horizons: Times) -> "Averaged":
+        same = np.full(len(horizons), risk, float)
+        return Averaged(same, same, same, True)
+
 
 def _limits(surface: Surface, model: Ranked, horizons: Times) -> Float[np.ndarray, "3 times"]:
     """The normal scores of one model's risks, and of their lower and upper limits."""
@@ -94,9 +99,9 @@ def _limits(surface: Surface, model: Ranked, horizons: Times) -> Float[np.ndarra
 def average(surface: Surface, ranking: Ranking, horizons: Times) -> Averaged:
     """The interval is widened, if need be, to hold the average itself."""
     if surface.counts.count[-1] == 0:
-        return Averaged(*np.ones((3, len(horizons))), True)
+        return Averaged.known(1, horizons)
     if not ranking.models:
-        return Averaged(*np.full((3, len(horizons)), np.nan), True)
+        return Averaged.known(np.nan, horizons)
     risk = np.minimum(ranking.weights @ np.exp([model.log_risks for model in ranking.models]), 1)
     models = [model for model in ranking.models if model.weight > _LEAST_WEIGHT]
     scores, lows, highs = np.stack([_limits(surface, x, horizons) for x in models], axis=-1)

@@ -73,8 +73,9 @@ def risk_chart(series: Series, surface: Surface, ranking: Ranking, risk: pd.Data
     textbook = diffusion_risk(Steps.of(series.given), last, surface.target, ts[1:])
     ax.plot(ts[1:], textbook, "--", color=GREY, linewidth=1.2, label="diffusion estimate")
     margins = risk.risk - risk.low, risk.high - risk.risk
-    style = {"fmt": "o", "color": "black", "ms": 4, "linewidth": 1, "capsize": 3}
-    ax.errorbar(risk.horizon, risk.risk, margins, label="95 % interval", **style)
+    ax.errorbar(
+        risk.horizon, risk.risk, margins, fmt="ko", ms=4, lw=1, capsize=3, label="95 % interval"
+    )
     top = min(max(1.1 * ax.dataLim.ymax, 0.01), 1.02)
     ax.set(xlim=(0, 1.04 * ts[-1]), ylim=(-top / 50, top))
     ax.yaxis.set_major_formatter(PercentFormatter(1, symbol=" %"))

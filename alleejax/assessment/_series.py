@@ -47,8 +47,8 @@ class Series(NamedTuple):
 def _at(counts: Counts, rows: np.ndarray, count: np.ndarray | None = None) -> Counts:
     if (origin := counts.origin) is not None:
         origin = Origin(origin.name, [origin.rows[i] for i in rows], origin.columns, origin.notes)
-    count = counts.count.ravel() if count is None else count
-    return concrete(Counts(counts.time.ravel()[rows], count[rows], origin=origin))
+    sizes = counts.count.ravel() if count is None else count
+    return concrete(Counts(counts.time.ravel()[rows], sizes[rows], origin=origin))
 
 
 def _series(name: str, given: Counts) -> Series:

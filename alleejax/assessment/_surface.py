@@ -95,7 +95,7 @@ class Surface:
 
     def probit_risk(self, x: Vector, horizon: float) -> Value:
         track, solution = self._future(x, np.array([horizon]))
-        log = solution.values[track.is_scored]
+        log = np.asarray(solution.values[track.is_scored])
         score = probit(log).item()
 
         def slope() -> Vector:

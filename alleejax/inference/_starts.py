@@ -65,7 +65,7 @@ def _of_counts(counts: Counts, has_noise: bool) -> Scales | None:
 def _of_extinctions(data: Extinctions) -> Scales:
     """Near its balance, a population of n lasts for about n lifetimes."""
     size, watched = float(np.median(data.n0)), data.time[np.isfinite(data.time)]
-    mean_time = float(watched.sum() / max(data.extinct.sum(), 1)) or 1.0
+    mean_time = float(watched.sum()) / max(int(data.extinct.sum()), 1) or 1.0
     death = size / mean_time
     return Scales(death, -death / size, size, max(size / 4, 1), 1 / mean_time, mean_time)
 
