@@ -1,8 +1,8 @@
 from . import plot as plot
 from . import wkb as wkb
-from .assessment._assess import Assessment as Assessment
 from .assessment._assess import Assessments as Assessments
 from .assessment._assess import assess as assess
+from .assessment._assessment import Assessment as Assessment
 from .assessment._statement import RiskStatement as RiskStatement
 from .assessment._statement import risk_statement as risk_statement
 from .data._observations import Counts as Counts

@@ -5,6 +5,7 @@ and a third with an Allee effect too. Half are counted with an error. `assess` i
 lifespan. The true risk is that of the true model, from the true size at the last count.
 """
 
+import multiprocessing
 import sys
 
 import jax
@@ -13,6 +14,7 @@ import pandas as pd
 
 import alleejax as aj
 
+jax.config.update("jax_enable_x64", True)
 SERIES, YEARS, HORIZONS = 200, np.arange(25.0), np.array([20.0, 50.0])
 KINDS = "no crowding", "crowding", "Allee effect"
 
@@ -56,11 +58,11 @@ def one_series(seed: int) -> list[dict]:
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     rows = []
-    for seed in range(SERIES):
-        rows += one_series(seed)
-        print(*rows[-2:], sep="\n", file=sys.stderr, flush=True)
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        for found in pool.imap(one_series, range(SERIES)):
+            rows += found
+            print(*found, sep="\n", file=sys.stderr, flush=True)
     table = pd.DataFrame(rows)
     # `assess` gives a risk under 4e-18 as 0.
     table["too low"] = table.truth > table.high + 1e-17

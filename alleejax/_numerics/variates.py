@@ -46,7 +46,7 @@ def _log_normal_limit(draw: Draw, log_mean: jax.Array) -> jax.Array:
     return log_mean + jnp.log1p(ndtri(draw(0)) * jnp.exp(-log_mean / 2))
 
 
-def log_gamma(draw: Draw, log_shape: jax.Array) -> jax.Array:
+def draw_log_gamma(draw: Draw, log_shape: jax.Array) -> jax.Array:
     """For a whole shape, by the rejection method of Marsaglia and Tsang (2000)."""
     d = jnp.round(jnp.exp(log_shape)) - 1 / 3
 
@@ -68,7 +68,7 @@ def _log_poisson_pmf(k: jax.Array, mean: jax.Array) -> jax.Array:
     return jnp.where(k < 30, k * jnp.log(mean) - mean - gammaln(k + 1), large)
 
 
-def log_poisson(draw: Draw, log_mean: jax.Array) -> jax.Array:
+def draw_log_poisson(draw: Draw, log_mean: jax.Array) -> jax.Array:
     """By inversion below a mean of 10, and by Hörmann's transformed rejection (1993) above."""
     mean = jnp.exp(log_mean)
     b = 0.931 + 2.53 * jnp.sqrt(mean)

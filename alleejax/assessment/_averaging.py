@@ -1,6 +1,5 @@
 """From one series to a risk that is averaged over models (Burnham and Anderson, 2002)."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,9 @@ from ._limits import LEAST, MOST, Profile, averaged_limit, depth_for
 from ._surface import Surface, Times, probit
 
 # A model of less weight cannot move a tail area of 2.5 % by much, and is spared its profile.
-_LEAST_WEIGHT = 0.005
+LEAST_WEIGHT = 0.005
+# What a numerical method raises where it fails, and what then does not stop the other models.
+_FAILURES = ValueError, ArithmeticError
 
 
 class Ranked(NamedTuple):
@@ -38,34 +39,40 @@ class Ranking(NamedTuple):
         return np.array([model.weight for model in self.models])
 
 
-def _why_not(surface: Surface, candidate: Candidate) -> str:
-    time, count = np.asarray(surface.counts.time), np.asarray(surface.counts.count)
-    visits_differ = np.any((np.diff(time) == 0) & (np.diff(count) != 0))
-    if visits_differ and ERROR not in candidate.free:
+def _why_not(candidate: Candidate, changes: int, may_be_exact: bool) -> str:
+    if not may_be_exact and ERROR not in candidate.free:
         return "counts of one time differ, so they cannot be exact"
     # The simplest model that the counts allow is always fitted.
-    simplest = next(x for x in CANDIDATES if (ERROR in x.free) == visits_differ)
-    if candidate != simplest and surface.changes <= len(candidate.free) + 1:
+    simplest = next(x for x in CANDIDATES if (ERROR in x.free) != may_be_exact)
+    if candidate != simplest and changes <= len(candidate.free) + 1:
         return "too few counts for its parameters"
     return ""
 
 
-def rank(surface: Surface, horizons: Times) -> Ranking:
+def _fitted(
+    surface: Surface, candidate: Candidate, earlier: list[Estimate], horizons: Times
+) -> tuple[Estimate, Times]:
+    tell(f"fitting the model '{candidate.name}'")
+    top = estimate(surface, candidate, earlier)
+    if not np.isfinite(top.log_likelihood):
+        raise ValueError("its likelihood could not be computed")
+    if np.isnan(log_risks := surface.log_risks(top.x, horizons)).any():
+        raise ValueError("its risk could not be computed")
+    return top, log_risks
+
+
+def rank(surface: Surface, horizons: Times, may_be_exact: bool) -> Ranking:
     """Fit each candidate that the counts allow. The horizons rise."""
     found: list[tuple[Estimate, Times]] = []
     left_out = {}
     for candidate in CANDIDATES:
-        if not (reason := _why_not(surface, candidate)):
-            tell(f"fitting the model '{candidate.name}'")
-            top = estimate(surface, candidate, (x for x, _ in found))
-            if not np.isfinite(top.log_likelihood):
-                reason = "its likelihood could not be computed"
-            elif np.isnan(log_risks := surface.log_risks(top.x, horizons)).any():
-                reason = "its risk could not be computed"
-            else:
-                found.append((top, log_risks))
-        if reason:
+        if reason := _why_not(candidate, surface.changes, may_be_exact):
             left_out[candidate.name] = reason
+            continue
+        try:
+            found.append(_fitted(surface, candidate, [x for x, _ in found], horizons))
+        except _FAILURES as error:
+            left_out[candidate.name] = str(error)
     aicc = np.array(
         [corrected_aic(x.log_likelihood, len(x.candidate.free), surface.changes) for x, _ in found]
     )
@@ -82,28 +89,22 @@ class Averaged(NamedTuple):
     high: Times
     is_complete: bool
 
-    @staticmethod
-    def known(risk: float, horizons: Times) -> "Averaged":
-        same = np.full(len(horizons), risk, float)
-        return Averaged(same, same, same, True)
-
 
 def _limits(surface: Surface, model: Ranked, horizons: Times) -> Float[np.ndarray, "3 times"]:
     """The normal scores of one model's risks, and of their lower and upper limits."""
     candidate, scores = model.estimate.candidate, probit(model.log_risks)
     tell(f"the interval under the model '{candidate.name}'")
     profile = Profile(surface, model.estimate, depth_for(surface.changes, len(candidate.free)))
-    return np.array([scores, *map(functools.partial(profile.limit, horizons, scores), (-1, 1))])
+    try:
+        return np.array([scores, *(profile.limit(horizons, scores, side) for side in (-1, 1))])
+    except _FAILURES:
+        return np.array([scores, np.nan * scores, np.nan * scores])
 
 
 def average(surface: Surface, ranking: Ranking, horizons: Times) -> Averaged:
     """The interval is widened, if need be, to hold the average itself."""
-    if surface.counts.count[-1] == 0:
-        return Averaged.known(1, horizons)
-    if not ranking.models:
-        return Averaged.known(np.nan, horizons)
     risk = np.minimum(ranking.weights @ np.exp([model.log_risks for model in ranking.models]), 1)
-    models = [model for model in ranking.models if model.weight > _LEAST_WEIGHT]
+    models = [model for model in ranking.models if model.weight > LEAST_WEIGHT]
     scores, lows, highs = np.stack([_limits(surface, x, horizons) for x in models], axis=-1)
     is_complete = not np.isnan(lows + highs).any()
     columns = [

@@ -20,8 +20,8 @@ VARIABLES = ("b", "variance", "crowding", "theta", "error")
 B, VARIANCE, CROWDING, THETA, ERROR = range(len(VARIABLES))
 # Per census interval. A population that grows or recovers faster forgets each count by the next.
 _FASTEST = 5.0
-# The same for the variance of log n, of both kinds together. Less would need too many nodes.
-_LEAST_VARIANCE = 2e-3
+# The same for the variance of a population far above this size. Less would need too many nodes.
+_LEAST_VARIANCE, _SMALL = 2e-3, 2000
 # An error of a factor e², beyond which counts say nothing.
 _LARGEST_ERROR = 2.0
 
@@ -81,18 +81,13 @@ class Guide(NamedTuple):
     death_rate: float
 
     @property
-    def interval(self) -> float:
-        return float(np.median(self.steps.gap))
-
-    @property
     def sizes(self) -> Vector:
         return np.append(self.steps.before, self.steps.after[-1])
 
     @property
     def box(self) -> Box:
-        largest, fastest = self.sizes.max(), _FASTEST / self.interval
-        demographic = 2 * self.death_rate / largest
-        least_variance = max(_LEAST_VARIANCE / self.interval - demographic, 0)
+        largest, fastest = self.sizes.max(), _FASTEST / self.steps.interval
+        least_variance = _LEAST_VARIANCE / self.steps.interval * max(1 - _SMALL / largest, 0)
         # Rounding hides an error of much less than one individual.
         lower = [1e-6 * self.death_rate, least_variance, 0, 0, (0.1 / largest) ** 2]
         upper = [
@@ -115,7 +110,7 @@ class Guide(NamedTuple):
         total = self.steps.variance
         x[VARIANCE] = max(total - demographic.mean(), total / 4)
         if ERROR in free:
-            x[ERROR], x[VARIANCE] = x[VARIANCE] * self.interval / 4, x[VARIANCE] / 2
+            x[ERROR], x[VARIANCE] = x[VARIANCE] * self.steps.interval / 4, x[VARIANCE] / 2
         if CROWDING in free:
             before, weights = self.steps.before, self.steps.gap
             offset = before - np.average(before, weights=weights)

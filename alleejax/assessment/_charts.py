@@ -12,14 +12,14 @@ from matplotlib.ticker import PercentFormatter
 from ..data._trend import Steps
 from ..plot._series import FAN_LEVELS, count_axes, draw_fan, draw_residuals, scale_sizes
 from ..plot._style import COLOURS, GREY, axes
-from ._averaging import Ranking
+from ._averaging import LEAST_WEIGHT, Ranking
 from ._diffusion import diffusion_risk
 from ._series import Series
 from ._surface import Surface
 from ._words import event
 
-# Times on a curve; in inches, the size of a chart; and the least weight of a model that is drawn.
-_TIMES, _SIZE, _LEAST_WEIGHT = 16, (4.6, 3.4), 0.005
+# The times on a curve; and the size of a chart, in inches.
+_TIMES, _SIZE = 16, (4.6, 3.4)
 
 
 def _blank() -> Axes:
@@ -52,7 +52,7 @@ def counts_chart(series: Series, surface: Surface | None, ranking: Ranking, hori
     counts, ax = series.given, count_axes(series.given, _blank())
     ax.plot(counts.time, counts.count, "o", ms=3.5, color=COLOURS[0], label="counts", clip_on=False)
     sizes = np.asarray(counts.count)
-    if surface is not None and ranking.models and counts.count[-1] > 0:
+    if surface is not None and ranking.models and series.last > 0:
         ts = _times(horizon)
         fan = surface.sizes(ranking.models[0].estimate.x, ts, FAN_LEVELS)
         draw_fan(ax, float(counts.time[-1]) + ts, fan, COLOURS[0])
@@ -66,11 +66,10 @@ def risk_chart(series: Series, surface: Surface, ranking: Ranking, risk: pd.Data
     label = f"{series.unit}s since the last count"
     ax = axes(_blank(), label, f"risk of {event(surface.target)}")
     curves = np.exp([surface.log_risks(model.estimate.x, ts) for model in ranking.models])
-    for curve in curves[ranking.weights > _LEAST_WEIGHT]:
+    for curve in curves[ranking.weights > LEAST_WEIGHT]:
         ax.plot(ts, curve, color=COLOURS[5], linewidth=0.7, label="each model")
     ax.plot(ts, ranking.weights @ curves, color=COLOURS[0], linewidth=2, label="their average")
-    last = float(series.given.count[-1])
-    textbook = diffusion_risk(Steps.of(series.given), last, surface.target, ts[1:])
+    textbook = diffusion_risk(Steps.of(series.given), series.last, surface.target, ts[1:])
     ax.plot(ts[1:], textbook, "--", color=GREY, linewidth=1.2, label="diffusion estimate")
     margins = risk.risk - risk.low, risk.high - risk.risk
     ax.errorbar(

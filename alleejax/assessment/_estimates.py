@@ -13,7 +13,7 @@ from ..inference._objective import Objective
 from ..inference._optimum import Optimum
 from ..inference._terms import prepare
 from ..models._base import parameters
-from ._candidates import VARIABLES, Candidate
+from ._candidates import VARIABLES, VARIANCE, B, Candidate
 from ._surface import DEMAND, Surface
 
 # The gain in log-likelihood that is not worth another step; and the most points to try.
@@ -81,7 +81,12 @@ def estimate(surface: Surface, candidate: Candidate, earlier: Iterable[Estimate]
         best = max(visits, key=lambda visit: visit.value, default=Visit(start, -np.inf, 0))
         return Estimate(candidate, best.x, best.value, converged)
 
-    found = climb(surface.guide.start(candidate.free))
+    found = climb(start := surface.guide.start(candidate.free))
+    if (
+        found.log_likelihood == -np.inf
+    ):  # more noise needs fewer nodes, and makes no count impossible
+        start[VARIANCE] = max(4 * start[VARIANCE], start[B] / 4)
+        found = climb(start)
     cases = (x for x in earlier if set(x.candidate.free) < set(candidate.free))
     best_case = max(cases, key=lambda case: case.log_likelihood, default=found)
     if best_case.log_likelihood > found.log_likelihood + _PRECISION:

@@ -2,6 +2,7 @@
 
 import datetime
 import importlib.metadata
+import math
 import os
 import platform
 from collections.abc import Sequence
@@ -30,6 +31,7 @@ class Section(NamedTuple):
     risk: pd.DataFrame
     models: pd.DataFrame
     warnings: list[str]
+    statement: str
     target: float
     lifespan: float | None
     is_assumed: bool
@@ -37,10 +39,12 @@ class Section(NamedTuple):
 
 def _drawn(section: Section) -> dict[str, str]:
     series, surface, ranking, risk = section[:4]
+    if math.isnan(series.last):
+        return {}
     charts = {"counts": _charts.counts_chart(series, surface, ranking, risk.horizon.max())}
     if surface is not None and ranking.models:
         charts["residuals"] = _charts.residual_chart(series, surface, ranking)
-        if series.whole.count[-1] > 0:
+        if series.last > 0:
             charts["risk"] = _charts.risk_chart(series, surface, ranking, risk)
     return charts
 
@@ -50,7 +54,7 @@ def _content(section: Section) -> dict[str, object]:
     tell(f"drawing the charts {series.name and 'of ' + printable(series.name)}".strip())
     return {
         "name": series.name,
-        "statement": _words.unbroken(_words.statement(series, section.risk, section.target)),
+        "statement": _words.unbroken(section.statement),
         "warnings": section.warnings,
         "best": models and models[0].estimate.candidate.name,
         "unit": series.unit,

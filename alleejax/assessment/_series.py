@@ -13,8 +13,8 @@ from ..data._origin import Origin
 
 # Of time, as a heading or a reader's note may name it.
 _UNIT = re.compile(r"\b(year|yr|month|week|day|hour)s?\b", re.IGNORECASE)
-# Headings in this range are years.
-_YEARS = 1600, 2200
+# Times in this range may be calendar years.
+YEARS = 1600, 2200
 
 
 class Series(NamedTuple):
@@ -31,16 +31,29 @@ class Series(NamedTuple):
     notes: list[str]
 
     @property
+    def last(self) -> float:
+        """The last count, or the mean of the last visits that saw animals; NaN if there is none."""
+        time, count = np.asarray(self.given.time), np.asarray(self.given.count)
+        if not len(count):
+            return np.nan
+        seen = count[(time == time[-1]) & (count > 0)]
+        return float(seen.mean()) if len(seen) else 0.0
+
+    @property
+    def may_be_exact(self) -> bool:
+        """Whether all counts of one time agree."""
+        return not np.any((np.diff(self.given.time) == 0) & (np.diff(self.given.count) != 0))
+
+    @property
     def unit(self) -> str:
         """Of time, in the singular."""
         if (origin := self.given.origin) is None:
             return "time unit"
-        of_dates = [note for note in origin.notes if note.startswith(("dates", "durations"))]
-        for text in [*of_dates, origin.columns["time"].replace("_", " ")]:
+        for text in [*origin.clock_notes, origin.columns["time"].replace("_", " ")]:
             if found := _UNIT.search(text):
                 return found[1].lower().replace("yr", "year")
         is_wide = origin.columns["time"] == "the header"
-        are_years = np.all((self.given.time > _YEARS[0]) & (self.given.time < _YEARS[1]))
+        are_years = np.all((self.given.time > YEARS[0]) & (self.given.time < YEARS[1]))
         return "year" if is_wide and are_years else "time unit"
 
 
@@ -79,9 +92,9 @@ def each_series(counts: Counts) -> Iterator[Series]:
     counts = concrete(counts)
     check_rows(counts, allowed=Leniency(whole=False, repeat_visits=True))
     numbers, is_counted = series_numbers(counts), ~np.isnan(counts.count).ravel()
-    known = np.unique(numbers[is_counted])
+    known = np.unique(numbers[~np.isnan(numbers)]) if is_counted.any() else []
     for number in known:
         rows = np.flatnonzero((numbers == number) & is_counted)
         rows = rows[np.argsort(counts.time.ravel()[rows], kind="stable")]
-        name = counts.names[int(number)] if counts.names else f"{number:g}" * (len(known) > 1)
+        name = counts.names[int(number)] if counts.names else f"{number:.15g}" * (len(known) > 1)
         yield _series(name, _at(counts, rows))

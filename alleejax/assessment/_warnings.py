@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtr, ndtr
 
-from ._averaging import Ranking
-from ._candidates import VARIANCE, B
+from ._averaging import Averaged, Ranking
+from ._candidates import VARIANCE
 from ._surface import Surface, Times
 
 Residuals = Float[np.ndarray, " counts"]
@@ -17,6 +17,8 @@ _FEW_COUNTS = 10
 _SMALL = 10
 # The chance that the four checks together reject a model that is right; and the fewest residuals.
 _LEVEL, _FEWEST_RESIDUALS = 0.01, 5
+# A smaller risk is only said to be under this.
+LEAST_SHOWN = 1e-4
 
 
 def duration(t: float, unit: str) -> str:
@@ -44,15 +46,16 @@ def rejection(residuals: Residuals) -> str:
     return worst if p_values[worst] < _LEVEL / len(p_values) else ""
 
 
+DIED_OUT = (
+    "The last count is 0, so the population has already died out, and every risk is 1. "
+    "To see what was foreseeable, leave out the last counts."
+)
+
+
 def of_the_counts(surface: Surface, horizons: Times, unit: str) -> Iterator[str]:
     time, count = np.asarray(surface.counts.time), np.asarray(surface.counts.count)
     censuses, smallest, span = len(np.unique(time)), count[count > 0].min(), np.ptp(time)
-    if count[-1] == 0:
-        yield (
-            "The last count is 0, so the population has already died out, and every risk is 1. "
-            "To see what was foreseeable, leave out the last counts."
-        )
-    elif count[-1] <= surface.target:
+    if 0 < count[-1] <= surface.target:
         yield f"The last count, {count[-1]:,.0f}, is already at or under the target."
     if censuses < _FEW_COUNTS:
         yield (
@@ -69,6 +72,11 @@ def of_the_counts(surface: Surface, horizons: Times, unit: str) -> Iterator[str]
             f"The horizon of {duration(horizons.max(), unit)} reaches far beyond the series, which "
             f"spans {duration(span, unit)}. The risk assumes that conditions stay as they were."
         )
+    if horizons.max() < (interval := surface.guide.steps.interval):
+        yield (
+            "Every horizon is shorter than the usual gap between two counts, "
+            f"{duration(interval, unit)}. Check the unit of time (time_unit, or --time-unit)."
+        )
 
 
 def of_the_lifespan(lifespan: float, unit: str) -> str:
@@ -79,18 +87,16 @@ def of_the_lifespan(lifespan: float, unit: str) -> str:
     )
 
 
-def _of_the_best(surface: Surface, ranking: Ranking, unit: str) -> Iterator[str]:
-    best, lower = ranking.models[0].estimate, surface.guide.box.lower
-    if best.x[B] <= lower[B]:
+def doubts(surface: Surface, ranking: Ranking) -> Iterator[str]:
+    """Why the risk should not be relied on at all."""
+    if -surface.guide.steps.drift > surface.guide.death_rate:
         yield (
-            "The best model has no births at all, so the decline is as fast as the lifespan "
-            "allows. If that lifespan is too long, the risk is too low."
+            "The counts fall faster than they would with no births at all, at this lifespan. "
+            "It is too long, or something else kills, and the risk is probably too low."
         )
-    if 0 < lower[VARIANCE] == best.x[VARIANCE]:
-        yield (
-            "The counts show almost no environmental noise. Its variance was held at "
-            f"{lower[VARIANCE]:.2g} a {unit}, the least that is allowed for so large a population."
-        )
+    faults = (rejection(surface.residuals(model.estimate.x)) for model in ranking.models)
+    if (fault := next(faults, "")) and all(faults):
+        yield f"The residuals reject every model. Under the best one, {fault}."
 
 
 def of_the_models(surface: Surface, ranking: Ranking, unit: str) -> Iterator[str]:
@@ -104,16 +110,23 @@ def of_the_models(surface: Surface, ranking: Ranking, unit: str) -> Iterator[str
         x.estimate.candidate.name for x in ranking.models if not x.estimate.converged
     ]:
         yield f"These fits did not converge, and may be ranked too low: {'; '.join(unfinished)}."
-    yield from _of_the_best(surface, ranking, unit)
-    faults = (rejection(surface.residuals(model.estimate.x)) for model in ranking.models)
-    if (fault := next(faults)) and all(faults):
+    least = surface.guide.box.lower[VARIANCE]
+    if any(0 < least == model.estimate.x[VARIANCE] for model in ranking.models):
         yield (
-            f"The residuals reject every model. Under the best one, {fault}. "
-            "Do not rely on the risk or on its interval."
+            "Under some models the counts show almost no environmental noise, or cannot tell it "
+            f"from counting error. Its variance was then held at {least:.2g} a {unit}, the least "
+            "that is allowed for so large a population."
         )
 
 
-INCOMPLETE = (
-    "Under some models a limit of the interval could not be computed. It was taken as 0 or as 1, "
-    "so the interval may be too wide."
-)
+def of_the_interval(found: Averaged) -> Iterator[str]:
+    if not found.is_complete:
+        yield (
+            "Under some models a limit of the interval could not be computed. It was taken as 0 or "
+            "as 1, so the interval may be too wide."
+        )
+    if np.any((found.high == found.risk) & (found.risk > LEAST_SHOWN) & (found.risk < 0.5)):
+        yield (
+            "Most of the risk comes from models with very little weight, so the interval ends at "
+            "the risk itself. Under those models it is far higher."
+        )

@@ -3,10 +3,11 @@
 import math
 import textwrap
 
+import numpy as np
 import pandas as pd
 
-from ._series import Series
-from ._warnings import duration
+from ._series import YEARS, Series
+from ._warnings import LEAST_SHOWN, duration
 
 Rows = list[list[str]]
 PARAMETERS = ("b", "d", "crowding", "theta", "variance", "error")
@@ -27,7 +28,7 @@ def percent(risk: float) -> str:
     """With no more digits than a risk from counts can bear."""
     if math.isnan(risk):
         return "-"
-    if risk < 1e-4 or 0.999 < risk < 1:
+    if risk < LEAST_SHOWN or 0.999 < risk < 1:
         return "< 0.01 %" if risk < 0.5 else "> 99.9 %"
     return "100 %" if risk == 1 else f"{100 * risk:.{2 if risk < 0.99 else 3}g} %"
 
@@ -40,13 +41,25 @@ def _span(low: float, high: float) -> str:
     return " to ".join(dict.fromkeys([percent(low), percent(high)]))
 
 
-def statement(series: Series, risk: pd.DataFrame, target: float) -> str:
-    time, count = float(series.given.time[-1]), float(series.given.count[-1])
-    opening = f"The last count was {count:,.10g}, at the time {time:.10g}."
-    if series.unit == "year" and time > 1000:
-        opening = f"The last count was {count:,.10g}, in {time:.6g}."
+def _opening(series: Series) -> str:
+    if math.isnan(series.last):
+        return "There is no count."
+    first, last = np.asarray(series.given.time)[[0, -1]]
+    is_calendar = series.unit == "year" and first > YEARS[0]
+    when = (
+        f"in {last:.6g}"
+        if is_calendar
+        else f"{duration(last - first, series.unit)} after the first"
+    )
+    return f"The last count was {round(series.last, 3):,.10g}, {when}."
+
+
+def statement(series: Series, risk: pd.DataFrame, target: float, is_doubtful: bool) -> str:
+    opening = _opening(series)
+    if series.last == 0:
+        return f"{opening} The population has already died out."
     if risk.risk.isna().all():
-        return f"{opening} These counts give no risk of {event(target)}."
+        return f"{opening} The risk of {event(target)} cannot be estimated."
     rows = risk.sort_values("horizon").drop_duplicates("horizon")
     # A long list is left to the table.
     rows = rows if len(rows) <= 3 else rows.iloc[[0, -1]]
@@ -56,13 +69,14 @@ def statement(series: Series, risk: pd.DataFrame, target: float) -> str:
         for x in rows.itertuples()
     ]
     text = f"{opening} The risk of {event(target)} is {', and '.join(parts)}."
+    text += " Do not rely on this: the models do not describe these counts." * is_doubtful
     return text.replace("< ", "under ").replace("> ", "over ")
 
 
 def risk_rows(risk: pd.DataFrame) -> Rows:
     rows = [
         [f"{x.horizon:g}", percent(x.risk), _span(x.low, x.high), percent(x.diffusion)]
-        for x in risk.dropna(subset="diffusion").itertuples()
+        for x in risk.dropna(subset=["risk", "diffusion"], how="all").itertuples()
     ]
     return [["horizon", "risk", "95 % interval", "diffusion estimate"], *rows]
 

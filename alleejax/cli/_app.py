@@ -64,9 +64,6 @@ DayFirst = Annotated[
     bool | None,
     Option("--day-first/--month-first", help="How to read 01/02/2020.", show_default=False),
 ]
-TimeUnit = Annotated[
-    str | None, Option(help="For dates: hours, days, weeks, months or years. [default: days]")
-]
 RepeatVisits = Annotated[
     bool,
     Option("--repeat-visits", help="Counts of one time are visits to one population."),
@@ -161,7 +158,9 @@ def assess(
     encoding: Encoding = None,
     decimal: Decimal = None,
     day_first: DayFirst = None,
-    time_unit: TimeUnit = None,
+    time_unit: Annotated[
+        str | None, Option(help="For dates: hours, days, weeks, months or years. [default: years]")
+    ] = None,
     repeat_visits: RepeatVisits = False,
     log_base: LogBase = None,
     scale: Scale = None,
@@ -319,7 +318,9 @@ def fit(
     encoding: Encoding = None,
     decimal: Decimal = None,
     day_first: DayFirst = None,
-    time_unit: TimeUnit = None,
+    time_unit: Annotated[
+        str | None, Option(help="For dates: hours, days, weeks, months or years. [default: days]")
+    ] = None,
     round_counts: Annotated[
         bool, Option("--round-counts", help="Round counts that are not whole.")
     ] = False,

@@ -1,5 +1,6 @@
 """`alleejax assess`."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,11 @@ def run(
         if report.exists() and file.exists() and report.samefile(file):
             raise ValueError(f"--report {report} would replace the counts. Name another file.")
     options |= {"where": conditions(where), "whole": False}
-    [counts] = read_files({Counts: [file]}, named_columns(column), options)
+    read = functools.partial(read_files, {Counts: [file]}, named_columns(column))
+    [counts] = read(options)
+    # A horizon of 20 days, taken for 20 years, would look far too safe.
+    if options["time_unit"] is None and counts.origin.clock_notes:
+        [counts] = read(options | {"time_unit": "years"})
     note(what_was_read(counts))
     with waiting("Assessing"):
         tell("the first run compiles, which takes some seconds")

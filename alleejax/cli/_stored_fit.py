@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import __version__
 from ..data._observations import Counts, Establishments, Extinctions
+from ..data._origin import CLOCKS
 from ..models._base import parameters
 from ..models._wrappers import layers
 from ._request import Request, stage_texts
@@ -94,9 +95,7 @@ def _parsed(found: dict[str, Any]) -> StoredFit:
     loose = ", ".join(found["undetermined"])
     doubt = f"the data do not determine {loose}" * bool(loose)
     doubt = doubt if found["converged"] else "the fit did not converge"
-    units = sorted(
-        {x for data in found["data"] for x in data["notes"] if x.startswith(("dates", "durations"))}
-    )
+    units = sorted({x for data in found["data"] for x in data["notes"] if x.startswith(CLOCKS)})
     data = tuple(map(_embedded, found["data"])) if found["format_version"] > 1 else ()
     return StoredFit(
         str(found["model"]),

@@ -2,6 +2,8 @@
 
 from .._output.text import printable
 
+CLOCKS = ("dates", "durations")
+
 
 class Origin:
     """Where data were read from.
@@ -15,6 +17,11 @@ class Origin:
 
     def __init__(self, name: str, rows: list[str], columns: dict[str, str], notes: list[str]):
         self.name, self.rows, self.columns, self.notes = name, rows, columns, notes
+
+    @property
+    def clock_notes(self) -> list[str]:
+        """Those that say in which unit dates or durations were counted."""
+        return [note for note in self.notes if note.startswith(CLOCKS)]
 
     def __eq__(self, other: object) -> bool:
         """Where data came from does not tell them apart, so another file does not recompile."""

@@ -9,6 +9,8 @@ from ._checks import series_numbers
 from ._observations import Counts
 
 Column = Float[np.ndarray, " steps"]
+# Of the mean gap.
+_CLUSTERED = 0.1
 
 
 class Steps(NamedTuple):
@@ -27,6 +29,11 @@ class Steps(NamedTuple):
         sizes = np.bincount(which.ravel(), count[count > 0]) / np.bincount(which.ravel())
         same_series, gap = np.diff(censuses[:, 0]) == 0, np.diff(censuses[:, 1])
         return Steps(sizes[:-1][same_series], sizes[1:][same_series], gap[same_series])
+
+    @property
+    def interval(self) -> float:
+        """The usual gap. Censuses that come in clusters, as on successive days, count as one."""
+        return float(np.median(self.gap[self.gap > _CLUSTERED * self.gap.mean()]))
 
     @property
     def change(self) -> Column:

@@ -35,7 +35,7 @@ from ..models._chain import longest_jumps
 from ..models._environments import is_changing
 from ..models._grid import Method, Tile
 from ..models._start import survey
-from ..models._status import Status, static_count
+from ..models._status import Status, bound_of
 from ._attempt import TABLES, Outcome, Settings, attempt
 from .changing._law import solve_changing_law
 from .solvers._problem import Answer, Codes, Mask, Rows, Time
@@ -271,7 +271,7 @@ def solve_law(
     if "n0" not in arguments:
         start, status = survey(model, {})
         arguments = {**arguments, "n0": start.n0}
-    bound = math.inf if n_max is None else float(static_count("n_max", n_max))
+    bound = bound_of(n_max)
     rows = math.prod(shape)
 
     inputs = eqx.filter((model, arguments, known), eqx.is_array)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from .._numerics.threefry import threefry
-from .._numerics.variates import log_gamma, log_poisson, stream
+from .._numerics.variates import draw_log_gamma, draw_log_poisson, stream
 from ..models._base import Model
 from ..models._chain import rates_by_jump
 from ..models._status import Status, first_failure, flag
@@ -41,8 +41,8 @@ def log_sample(
         rates, sound = rates_by_jump(model, n)
         log_b, log_d = (jnp.log(rates.get(jump, 0 * n)) for jump in (1, -1))
         label = 2 * (n - target)
-        log_time = log_gamma(stream(key, label), log_steps) - log_d
-        log_rises = log_poisson(stream(key, label + 1), log_b + log_time)
+        log_time = draw_log_gamma(stream(key, label), log_steps) - log_d
+        log_rises = draw_log_poisson(stream(key, label + 1), log_b + log_time)
         log_steps = jnp.logaddexp(log_rises, jnp.where(n < n0, 0, -jnp.inf))
         # So many excursions of a growing population do not all come back.
         escaped = (fate > 0) & (n >= horizon) & (jnp.exp(log_steps) * (log_b - log_d) > 100)

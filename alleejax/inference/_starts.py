@@ -53,7 +53,7 @@ def _of_counts(counts: Counts, has_noise: bool) -> Scales | None:
     """Without other noise, births and deaths must explain how much the counts vary."""
     if not len((steps := Steps.of(counts)).gap):
         return None
-    sizes, interval = np.append(steps.before, steps.after), float(np.median(steps.gap))
+    sizes, interval = np.append(steps.before, steps.after), steps.interval
     turnover = 0 if has_noise else steps.variance / np.mean(1 / steps.before) / 2
     death = max(turnover, _SLOWEST / interval, -2 * steps.drift)
     has_grown = steps.change.sum() > np.std(np.log(sizes))

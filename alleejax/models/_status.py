@@ -118,6 +118,11 @@ def static_count(name: str, value: Any, least: int = 0, most: float = math.inf) 
     return int(array)
 
 
+def bound_of(n_max: Any) -> float:
+    """The user's bound on the states, which is infinite if there is none."""
+    return math.inf if n_max is None else float(static_count("n_max", n_max))
+
+
 def confidence(level: Any) -> float:
     if np.ndim(value := as_floats("level", level)) or not 0 < value < 1:
         raise ValueError(f"level = {level} must be one number between 0 and 1, such as 0.95.")

@@ -20,7 +20,15 @@ from ..models._chain import rates_by_jump
 from ..models._environments import environment_count, is_dense
 from ..models._grid import Tile
 from ..models._regimes import Environments, catastrophes_of, in_regime, stage_count, stage_starts
-from ._events import BLOCK, Block, block_draws, picked, size_type, uniform_of, word_of
+from ._events import (
+    BLOCK,
+    Block,
+    block_draws,
+    picked,
+    size_type,
+    uniform_for_wait,
+    word_of,
+)
 
 State = Shaped[Array, "*lanes"]
 # The high words of the counters that the first environment, and the survivors, are drawn with.
@@ -74,7 +82,7 @@ def _event(
     changes += [e - environment for e in range(count)] + [0 * n] * len(frequencies)
     change = jnp.stack([jnp.asarray(x, size_type()) for x in changes])[which]
     survival = jnp.concatenate([jnp.ones(len(jumps) + count, float_type()), survivals])[which]
-    uniform = jnp.minimum(uniform_of(word_of(draws, 0)), 1 - np.finfo(float_type()).epsneg)
+    uniform = uniform_for_wait(draws)
     wait = jnp.where(sound & (total < np.inf), -jnp.log(uniform) / abs(total), np.nan)
     ends_stage = (wait > left[stage]) & ~is_over
     happens = ~ends_stage & (wait < np.inf)

@@ -49,6 +49,11 @@ def word_of(draws: Any, which: int) -> jax.Array:
     return (draws >> 32 * (1 - which)).astype(np.uint32) if in_float64() else draws[which]
 
 
+def uniform_for_wait(draws: jax.Array) -> jax.Array:
+    """It is under 1, so that no wait is 0."""
+    return jnp.minimum(uniform_of(word_of(draws, 0)), 1 - np.finfo(float_type()).epsneg)
+
+
 def uniform_of(word: jax.Array) -> jax.Array:
     return (word.astype(float_type()) + 0.5) * 2.0**-32
 
@@ -100,7 +105,7 @@ def run_block(
     scan = functools.partial(lax.scan, unroll=_FUSED if on_accelerator() else 1)
     draws = block_draws(key, events)
     _, sizes = scan(lambda n, x: (lanes.map(jump, n, x),) * 2, n, draws)
-    uniform = jnp.minimum(uniform_of(word_of(draws, 0)), 1 - np.finfo(float_type()).epsneg)
+    uniform = uniform_for_wait(draws)
     before = jnp.concatenate([n[None], sizes[:-1]])
     waits = jax.vmap(lambda *x: lanes.map(wait, *x))(before, -vector_log(uniform))
     # Added one by one, so that the rounding does not depend on the number of lanes.

@@ -25,14 +25,13 @@ _NEWTON_STEPS = 7
 
 
 class Path(NamedTuple):
-    """S', S'' and S₁' at one size, with z = e^p and the derivatives of G there."""
+    """S', S'' and S₁' at one size, with z = e^p and the derivative of G in p there."""
 
     momentum: jax.Array
     curvature: jax.Array
     correction: jax.Array
     z: jax.Array
     g_p: jax.Array
-    g_n: jax.Array
 
 
 def _halves(jumps: Any, rates: Any, z: jax.Array, order: int = 0) -> tuple[Any, Any]:
@@ -79,4 +78,4 @@ def path(model: Model, n: jax.Array) -> Path:
     g_p, g_n, g_u = g(w, 1), g(w_n), g(each_rate(model, n, "subleading_rates"))
     curvature = -g_n / g_p
     correction = (g(w_n, 1) + g(w, 2) * curvature / 2 - g_u) / g_p
-    return Path(vector_log(z), curvature, correction, z, g_p, g_n)
+    return Path(vector_log(z), curvature, correction, z, g_p)

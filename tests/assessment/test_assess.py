@@ -160,11 +160,13 @@ def test_residuals_reject_what_they_should():
     assert "correlated" in rejection(normal / 3 + 1.3 * np.cos(np.linspace(0, 4 * np.pi, 40)))
 
 
-def test_what_the_counts_cannot_tell():
+def test_what_the_counts_cannot_tell(tmp_path):
     series = {
         "smooth": [60, 60, 61, 61, 61, 60, 60, 61, 61, 60, 60, 60, 61, 61],
         "gone": [9, 0, 7.5, 3, 4, 0, 0],
         "short": [5, 6],
+        "short and gone": [5, 0],
+        "never counted": [np.nan],
     }
     names = [name for name, counts in series.items() for _ in counts]
     time = np.concatenate([np.arange(len(counts)) for counts in series.values()])
@@ -175,8 +177,22 @@ def test_what_the_counts_cannot_tell():
     for words in ("already died out", "missed censuses", "rounded"):
         assert words in said["gone"]
     assert "too few counts" in said["short"]
+    assert "Do not rely" in found["smooth"].statement
+    assert "cannot be estimated" in found["short"].statement
     assert found.risk.series.tolist() == list(series)
-    np.testing.assert_array_equal(found.risk.risk[1:], [1, np.nan])
+    np.testing.assert_array_equal(found.risk.risk[1:], [1, np.nan, 1, np.nan])
+    found.save_report(tmp_path / "all.html")
+    assert "There is no count." in (tmp_path / "all.html").read_text("utf-8")
+
+
+def test_censuses_in_clusters_and_visits_that_saw_nothing():
+    time = np.append(np.ravel([[t, t + 0.003] for t in range(3)]), 2.003)
+    counts = aj.Counts(time, [50, 52, 48, 47, 51, 53, 0])
+    found = aj.assess(counts, 0.5)
+    assert found.lifespan == 5
+    assert "The last count was 53" in found.statement
+    assert "Check the unit of time" in " ".join(found.warnings)
+    assert found.models.model[0] == "no crowding, counting error"
 
 
 @pytest.mark.parametrize(
@@ -221,6 +237,11 @@ def test_the_command_gives_json_and_text_stays_text(report, command):
         assert b"<script" not in base64.b64decode(chart)
     assert "would replace the counts" in command('assess "<b>.csv" --report "<b>.csv"')[2]
     assert "Cannot write" in command('assess "<b>.csv" --report no/r.html')[2]
+
+
+def test_the_command_counts_dates_in_years(command):
+    Path("c.csv").write_text("date,count\n2010-06-01,9\n2011-06-01,7\n2012-06-01,8\n")
+    assert "within 20 years" in command("assess c.csv --horizon 20")[1].replace("\n", " ")
 
 
 # It shows the report in a frame as wide as a phone, and then writes down what it finds there.

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from alleejax._numerics.threefry import threefry, uniform, words_of
-from alleejax._numerics.variates import log_gamma, log_poisson, stream
+from alleejax._numerics.variates import draw_log_gamma, draw_log_poisson, stream
 
 
 def test_threefry_gives_the_known_answers_of_random123():
@@ -23,7 +23,9 @@ def test_draws_without_a_64_bit_counter_are_jaxs_own(float32):
     )
 
 
-@pytest.mark.parametrize(("draw", "law"), [(log_gamma, stats.gamma), (log_poisson, stats.poisson)])
+@pytest.mark.parametrize(
+    ("draw", "law"), [(draw_log_gamma, stats.gamma), (draw_log_poisson, stats.poisson)]
+)
 def test_variates_of_any_size_follow_their_law(draw, law):
     key, labels = (np.uint32(1), np.uint32(2)), jnp.arange(4000)
     many = jax.jit(jax.vmap(lambda i, x: draw(stream(key, i), x), (0, None)))

@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Mapping
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
@@ -15,7 +14,6 @@ from ..._numerics.arrays import (
     concrete,
     frozen,
     in_float64,
-    is_plain,
     log_add,
     log_complement,
 )
@@ -27,7 +25,16 @@ from ..solvers._stages import Reward, World, at_the_time, survivors
 from ..tables._window import Kind
 from ..tables._worlds import log_factorials, make_world
 from ._lifetimes import solve_lifetime
-from ._search import Problem, Reading, first_margin, in_tables, needed_top, outline, search
+from ._search import (
+    Problem,
+    Reading,
+    first_margin,
+    has_values,
+    in_tables,
+    needed_top,
+    outline,
+    search,
+)
 
 _LOG_HALF = math.log(0.5)
 
@@ -135,9 +142,7 @@ def _is_ever(
     model: Model, arguments: Mapping[str, Either], known: Mapping[str, Either]
 ) -> np.ndarray:
     """Where a plain call asks for the risk or the survival at an infinite time."""
-    if "t" not in arguments or not is_plain(
-        eqx.filter((model, dict(arguments), dict(known)), eqx.is_array)
-    ):
+    if "t" not in arguments or not has_values(model, arguments, known):
         return np.zeros((), bool)
     t, seen = concrete((arguments["t"], dict(known)))
     is_ever = ((t == np.inf) | (seen["log_scale"] == np.inf)) & (

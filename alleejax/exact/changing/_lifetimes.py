@@ -4,7 +4,6 @@ import functools
 import math
 from collections.abc import Mapping
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +14,6 @@ from ..._numerics.arrays import (
     concrete,
     float_type,
     frozen,
-    is_plain,
     log_add,
     log_complement,
 )
@@ -36,6 +34,7 @@ from ._search import (
     Reading,
     failure_at,
     first_margin,
+    has_values,
     in_tables,
     is_dense,
     needed_top,
@@ -208,8 +207,8 @@ def solve_lifetime(
     known |= {} if wins is None else {"wins": wins}
     rest = {name: x for name, x in arguments.items() if name != "n0"}
     points = math.prod(broadcast_shape({**parameters(model), **arguments}))
-    has_values = is_plain(eqx.filter((model, dict(arguments)), eqx.is_array))
-    is_few = wanted is not None or (has_values and points <= _FEW_POINTS)
+    is_plain_call = has_values(model, arguments)
+    is_few = wanted is not None or (is_plain_call and points <= _FEW_POINTS)
     if not (is_dense(model) or stage_count(model) > 1 or is_few):
         entries = environment_count(model) ** 2 * math.prod(x + 1 for x in longest_jumps(model))
         width = TILE_WIDTH if suits(model) else max(2**14 // entries, 8)
@@ -222,7 +221,7 @@ def solve_lifetime(
         n_max = _one_bound(rest.pop("n_max"))
     needed = frozen(arguments["goal"]) if "goal" in arguments else needed_top(found)
     if n_max is None and "goal" in arguments and (goals := concrete(arguments["goal"])) is not None:
-        n_max = None if has_values else int(np.nanmax(goals, initial=1))
+        n_max = None if is_plain_call else int(np.nanmax(goals, initial=1))
     known["wanted"] = np.ones((), bool) if wanted is None else wanted
     return in_tables(_in_table, model, rest, known, status, needed, n_max)
 

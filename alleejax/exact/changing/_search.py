@@ -19,7 +19,7 @@ from ...models._grid import Codes, Mask, Method, Rows, evaluate
 from ...models._probing import survey_tiles
 from ...models._regimes import Number, far_field, stage_count
 from ...models._start import start_of
-from ...models._status import Status, first_failure, flag, static_count
+from ...models._status import Status, bound_of, first_failure, flag
 from ..solvers._problem import tolerance
 from ..solvers._stages import Extent, Solver, World, solve, with_slopes
 from ..tables._reach import require_bound
@@ -221,6 +221,11 @@ def search(
     return problem.read(found), flag(active, end.status)
 
 
+def has_values(model: Model, *inputs: Mapping[str, Either]) -> bool:
+    """Whether this is a plain call."""
+    return is_plain(eqx.filter((model, *map(dict, inputs)), eqx.is_array))
+
+
 def in_tables(
     kernel: Callable[..., tuple[PyTree, Codes]],
     model: Model,
@@ -236,10 +241,7 @@ def in_tables(
 
     Under a trace, that is one table for all sizes up to `n_max`.
     """
-    sizes, bound = (
-        table_sizes(model),
-        math.inf if n_max is None else float(static_count("n_max", n_max)),
-    )
+    sizes, bound = table_sizes(model), bound_of(n_max)
     sizes = [size for size in sizes if size <= max(most, sizes[0])]
 
     def in_table(size: int, wanted: Either) -> tuple[PyTree, Codes]:
@@ -255,7 +257,7 @@ def in_tables(
             status=status,
         )
 
-    if not is_plain(eqx.filter((model, dict(arguments), dict(known)), eqx.is_array)):
+    if not has_values(model, arguments, known):
         require_bound(n_max)
         return in_table(min(int(bound) + 1, sizes[-1]), known["wanted"])
     wanted, needs, codes = concrete((known["wanted"], needed, status))
