@@ -35,6 +35,14 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        is_reference = "reference" in item.originalname or item.path.name == "test_schedules.py"
+        if is_reference or "optimised" in item.fixturenames:
+            item.add_marker("optimised")
+
+
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_make_scheduler(config, log):
     """Neighbouring tests share kernels, so a worker keeps a run of them until another is idle."""

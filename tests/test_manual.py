@@ -25,9 +25,11 @@ MODULES = [
 
 
 def case(page):
-    """These pages compile the most."""
-    is_slow = page.stem in ("jax", "wild-populations", "environments")
-    return pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * is_slow)
+    """These pages compute the most."""
+    is_slow = page.stem in ("README", "jax", "wild-populations", "noise", "environments")
+    return pytest.param(
+        page, id=page.stem, marks=[pytest.mark.slow, pytest.mark.optimised] * is_slow
+    )
 
 
 @pytest.mark.parametrize("page", [*map(case, PAGES)])

@@ -1,6 +1,7 @@
 """`assess`, against dense matrices and closed forms. The counts are invented."""
 
 import base64
+import functools
 import html
 import json
 import os
@@ -58,8 +59,9 @@ def dense(b, variance, crowding=0, theta=0, error=0, rows=slice(None)):
     return log, np.array(risks)[np.array(HORIZONS, int) - 1]
 
 
-def assessed(rows=slice(None)):
-    counts = aj.Counts(TIME[rows], COUNT[rows])
+@functools.cache
+def assessed(first=0):
+    counts = aj.Counts(TIME[first:], COUNT[first:])
     return aj.assess(counts, HORIZONS, target=TARGET, lifespan=1 / DEATH)
 
 
@@ -97,9 +99,10 @@ def test_the_diffusion_estimate_is_the_first_passage_of_a_brownian_motion():
     np.testing.assert_allclose(assessed().risk.diffusion, want, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_with_one_model_the_interval_is_its_profile():
     rows = slice(-5, None)
-    found = assessed(rows)
+    found = assessed(rows.start)
     assert found.models.weight.tolist() == [1, 0, 0, 0, 0, 0]
     assert any("too few counts: 5" in text for text in found.warnings)
     top = found.models.loc[0, ["b", "variance"]].to_numpy(float)
@@ -128,7 +131,7 @@ def test_the_averaged_limit_is_a_quantile_of_the_mixture():
 
 @pytest.mark.slow
 def test_the_fits_are_fits(float32):
-    found = assessed()
+    found = assessed.__wrapped__()
     name, best = next(iter(found.fits.items()))
     assert list(found.comparison.weight) == found.models.model.tolist()
     assert f"{found.models.aicc[0]:.2f}" in repr(found.comparison)
@@ -137,6 +140,7 @@ def test_the_fits_are_fits(float32):
     assert_close(dense(**best.estimates)[0], best.log_likelihood, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_model_that_fails_does_not_stop_the_others(monkeypatch):
     own = Surface.log_likelihood
     monkeypatch.setattr(
@@ -144,7 +148,7 @@ def test_a_model_that_fails_does_not_stop_the_others(monkeypatch):
         "log_likelihood",
         lambda self, x: Value(np.nan, lambda: 0 * x) if x[-1] else own(self, x),
     )
-    found = assessed()
+    found = assessed.__wrapped__()
     assert found.models.left_out.str.contains("could not be computed").sum() == 3
     assert_close(found.models.weight.sum(), 1, 1e-12)
     assert np.isfinite(found.risk.to_numpy()).all()
@@ -185,6 +189,7 @@ def test_what_the_counts_cannot_tell(tmp_path):
     assert "There is no count." in (tmp_path / "all.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_censuses_in_clusters_and_visits_that_saw_nothing():
     time = np.append(np.ravel([[t, t + 0.003] for t in range(3)]), 2.003)
     counts = aj.Counts(time, [50, 52, 48, 47, 51, 53, 0])
@@ -255,6 +260,7 @@ document.body.textContent = JSON.stringify({
   overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth})"></iframe>"""
 
 
+@pytest.mark.slow
 def test_the_report_opens_in_a_browser(report, tmp_path):
     browser = os.environ.get("ALLEEJAX_BROWSER") or shutil.which("chromium")
     if browser is None:
