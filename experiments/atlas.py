@@ -31,10 +31,10 @@ def quantities(R0: Any, N: Any, B: float) -> dict[str, Any]:
     }
 
 
-def label_along(lines: ContourSet, R0: float) -> None:
-    """Each line gets its label where it is nearest to this R₀, and so away from the frame."""
+def label_along(lines: ContourSet, R0: list[float]) -> None:
+    """Each line gets its label where it is nearest to its R₀, and so away from the frame."""
     paths = (path.vertices for path in lines.get_paths())
-    places = [points[np.argmin(abs(points[:, 0] - R0))] for points in paths]
+    places = [points[np.argmin(abs(points[:, 0] - x))] for points, x in zip(paths, R0, strict=True)]
     lines.clabel(fmt="%g", fontsize="small", manual=places)
 
 
@@ -50,11 +50,11 @@ def main(folder: Path) -> None:
     lines = axes[0].contour(
         R0, N, atlas.log_mte.T / np.log(10), [3, 10, 30, 100], colors="white", linewidths=1
     )
-    label_along(lines, R0=1.3)
+    label_along(lines, R0=[1.3] * 4)
     error = np.clip(np.log10(np.abs(atlas.wkb_error)), -3, 1)
     aj.plot.heat_map(R0, N, error, label="log₁₀ of WKB's relative error", ax=axes[1], **labels)
     lines = axes[1].contour(R0, N, atlas.validity.T, [1, 2.5, 10], colors="white", linewidths=1)
-    label_along(lines, R0=0.4)
+    label_along(lines, R0=[0.68, 0.4, 0.4])
     axes[1].contour(R0, N, atlas.action.T, [5], colors="black", linewidths=1, linestyles="--")
     axes[1].set_title("white: |1 − R₀|√N; dashed: action 5", fontsize="medium")
     for ax, (name, letter) in zip(axes[2:], RATES.items(), strict=True):

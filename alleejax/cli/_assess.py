@@ -6,11 +6,24 @@ from typing import Any
 
 from .._output.files import local_path, require_writable
 from .._output.progress import tell, waiting
-from ..assessment._assess import assess
+from ..assessment._assess import Assessments, assess
+from ..assessment._assessment import Assessment
 from ..data._observations import Counts
 from ._data import conditions, named_columns, read_files, what_was_read
 from ._printing import note, print_columns, print_json
 from ._request import parse_value
+
+
+def _print(found: Assessment | Assessments, format: str) -> None:
+    if format == "table":
+        print(found, flush=True)
+    elif format == "json":
+        tables = {name: getattr(found, name).to_dict("records") for name in ("risk", "models")}
+        print_json(tables | {"warnings": found.warnings})
+    else:
+        print_columns({name: x.to_numpy() for name, x in found.risk.items()}, format)
+        for text in found.warnings:
+            note(text)
 
 
 def run(
@@ -40,17 +53,10 @@ def run(
     with waiting("Assessing"):
         tell("the first run compiles, which takes some seconds")
         found = assess(counts, horizons, target=target, lifespan=lifespan)
-
-    if format == "table":
-        print(found, flush=True)
-    elif format == "json":
-        tables = {name: getattr(found, name).to_dict("records") for name in ("risk", "models")}
-        print_json(tables | {"warnings": found.warnings})
-    else:
-        print_columns({name: x.to_numpy() for name, x in found.risk.items()}, format)
-        for text in found.warnings:
-            note(text)
-    if report is not None:
-        with waiting("Writing the report"):
-            found.save_report(report, command=command)
-        note(f"Wrote {report}.")
+    try:
+        _print(found, format)
+    finally:  # a pipe that was closed early is no reason to lose the report
+        if report is not None:
+            with waiting("Writing the report"):
+                found.save_report(report, command=command)
+            note(f"Wrote {report}.")

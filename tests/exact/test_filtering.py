@@ -269,3 +269,11 @@ def test_a_tiny_risk_ends_its_search_for_a_plan(optimised):
     got = aj.forecast(model, aj.Counts([0], [3000]), t, tolerance=0.02).log_risk
     want = aj.ExtinctionTime(model, 3000, n_max=2**15).log_cdf(t)
     assert_close(got, want, 0.01)
+
+
+@pytest.mark.slow
+def test_the_quantiles_of_a_population_that_outgrows_the_first_table():
+    """Without deaths, the births from n are negative binomial."""
+    ahead = aj.forecast(aj.Linear(b=0.05, d=0), aj.Counts([0], [60]), [10, 50], tolerance=0.01)
+    want = 60 + stats.nbinom.ppf(0.975, 60, np.exp(-0.05 * np.array([10, 50])))
+    np.testing.assert_allclose(ahead.quantile(0.975), want, rtol=0.01)

@@ -18,6 +18,8 @@ from ..solvers._forward import Filtered, Inputs
 from ..tables._hidden import BLOCK, Table
 
 Cells = Float[Array, "variants #rows cells"]
+# Less of a law than this may be missing without having passed the top.
+_LOST_TO_ROUNDING = 1e-5
 
 
 class SizeLaws(NamedTuple):
@@ -40,10 +42,13 @@ class SizeLaws(NamedTuple):
         def of_row(law: SizeLaws, q: Float[Either, " levels"]) -> Float[Array, " levels"]:
             chances = jnp.maximum(law.chances, 0)
             passed = jnp.cumsum(chances)
+            is_missing = q > passed[-1] + _LOST_TO_ROUNDING
             q = jnp.clip(q, jnp.finfo(q.dtype).tiny, passed[-1])
             i = jnp.searchsorted(passed, q)
             share = jnp.clip(1 - (passed[i] - q) / chances[i], 1e-6, 1 - 1e-6)
-            return law.lowest[i] + share * law.widths[i]
+            # Only the top then sets the quantile, so that the top's check fails, and no other.
+            top = jnp.max(law.sizes, where=law.chances != 0, initial=0)
+            return jnp.where(is_missing, top, law.lowest[i] + share * law.widths[i])
 
         laws = SizeLaws(*jnp.broadcast_arrays(*self))
         return jax.vmap(jax.vmap(of_row, (0, 1), 1), (0, None))(laws, q)
