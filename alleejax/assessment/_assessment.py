@@ -26,7 +26,7 @@ from ._surface import Surface, Times
 
 # Two changes are the fewest that give both a trend and a variance.
 _FEWEST_CENSUSES = 3
-# The lifespan that is assumed, in census intervals: that of most vertebrates in yearly counts.
+# The lifespan that is assumed, in census intervals, which suits many vertebrates in yearly counts.
 # It is shortened until deaths are this many times as fast as the counts' decline.
 _USUAL_LIFESPAN, _OVER_THE_DECLINE = 5.0, 2.0
 _OF_A_MODEL = (

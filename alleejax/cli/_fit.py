@@ -75,6 +75,10 @@ def _print_csv(result: Fit, more: dict[str, Any]) -> None:
     print_columns({name: np.array(x) for name, x in columns.items()}, "csv")
 
 
+def _as_items(values: Mapping[str, object]) -> list[str]:
+    return [f"{name}={x}" for name, x in values.items()]
+
+
 def _lacking(cls: type[Model], given: dict[str, str], free: list[str]) -> list[str]:
     """The free parameters of a built-in model that have neither a value nor a default."""
     if not has_starts(cls) or (cls is Cooperative and SCALES & given.keys()):
@@ -104,14 +108,10 @@ def run(
     stage: list[str] | None,
     **options: Any,
 ) -> None:
-    given, held, cls = dict(pairs(values)), dict(pairs(null)), model_class(model)
-    lacking = _lacking(cls, given, listed(free))
-
-    def with_values(more: Mapping[str, object]) -> Request:
-        return Request(model, [*(values or ()), *(f"{k}={x}" for k, x in more.items())], stage)
-
-    # The names are checked before the data are read.
-    request = with_values(dict.fromkeys(lacking, 1))
+    values, held = values or [], dict(pairs(null))
+    lacking = _lacking(model_class(model), dict(pairs(values)), listed(free))
+    # With ones in place of the starts, the names are checked before the data are read.
+    request = Request(model, values + _as_items(dict.fromkeys(lacking, 1)), stage)
     if request.axes or request.by_scales:
         raise ValueError(
             "A fit starts from one number for each of the model's own rates, not a list or scales."
@@ -125,15 +125,12 @@ def run(
     are_estimates = "error" in request.wrapping & request.values.keys()
     options |= {"where": conditions(where), "whole": not are_estimates}
     data = read_files(files, named, options)
-    found: dict[str, float] = {}
     if lacking:
-        request = with_values(
-            found := find_starts(
-                cls, data, lacking, {k: request.values[k] for k in given if k in request.values}
-            )
-        )
+        given = {name: x for name, x in request.values.items() if name not in lacking}
+        values = values + _as_items(find_starts(request.cls, data, lacking, given))
+        request = Request(model, values, stage)
     start, names = request.model(request.values), listed(free) or list(request.values)
-    without = Request(model, [f"{k}={x}" for k, x in (given | found | held).items()], stage)
+    without = Request(model, _as_items(dict(pairs(values)) | held), stage)
     if held and not (held.keys() < set(names)):
         raise ValueError(
             "--null must fix some of the free parameters, and leave at least one free."
