@@ -92,7 +92,7 @@ def each_series(counts: Counts) -> Iterator[Series]:
     counts = concrete(counts)
     check_rows(counts, allowed=Leniency(whole=False, repeat_visits=True))
     numbers, is_counted = series_numbers(counts), ~np.isnan(counts.count).ravel()
-    known = np.unique(numbers[~np.isnan(numbers)]) if is_counted.any() else []
+    known = np.unique(numbers[~np.isnan(numbers) & is_counted.any()])
     for number in known:
         rows = np.flatnonzero((numbers == number) & is_counted)
         rows = rows[np.argsort(counts.time.ravel()[rows], kind="stable")]

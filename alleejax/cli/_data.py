@@ -12,8 +12,7 @@ from ._request import pairs
 _FLAGS = {
     "round_counts": "--round-counts",
     "read with whole=False, and fitted under Observed with error=": "fitted with error=0.1",
-    "repeat_visits=True": "--repeat-visits",
-    "fitted under Observed": "fitted with detection=, effort= or error=",
+    "repeat_visits=True, and fitted under Observed": "--repeat-visits",
     "day_first": "--day-first or --month-first",
     "time_unit": "--time-unit",
     "log_base": "--log-base",
