@@ -10,8 +10,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import peer, row, start, timed
-from startup import seconds_for
+from harness import command_seconds, peer, row, start, timed
 
 import alleejax as aj
 
@@ -83,7 +82,7 @@ def many_series(count: int) -> aj.Counts:
 
 def seconds_from_scratch(line: str) -> float:
     with tempfile.TemporaryDirectory() as cache:
-        return seconds_for(line.format(os.environ["ALLEEJAX_DATA"]), cache)
+        return command_seconds(line.format(os.environ["ALLEEJAX_DATA"]), cache)
 
 
 def main() -> None:
