@@ -41,6 +41,8 @@ def pytest_collection_modifyitems(items):
         is_reference = "reference" in item.originalname or item.path.name == "test_schedules.py"
         if is_reference or "optimised" in item.fixturenames:
             item.add_marker("optimised")
+    # The longest test goes first, so that no worker is left alone with it at the end.
+    items.sort(key=lambda item: item.path.name != "test_sharding.py")
 
 
 @pytest.hookimpl(optionalhook=True)

@@ -50,6 +50,7 @@ def test_page(page, command, capsys):
                 Path(file).write_text(out)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("floor", sorted({name.split(".")[1] for name in MODULES}))
 def test_docstrings(floor):
     for name in (name for name in MODULES if name.split(".")[1] == floor):

@@ -31,6 +31,7 @@ N = np.arange(260.0)
 def generator(b, variance, crowding=0, theta=0):
     noise = variance * N * (N - 1) / 2
     up, down = b * N**2 / np.maximum(N + theta, 1) + noise, DEATH * N + crowding * N**2 + noise
+    up[-1] = 0  # what passed the top would come back, and must not be lost
     return np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.diag(up + down)
 
 
@@ -107,18 +108,24 @@ def test_with_one_model_the_interval_is_its_profile():
     assert any("too few counts: 5" in text for text in found.warnings)
     top = found.models.loc[0, ["b", "variance"]].to_numpy(float)
     floor = dense(*top, rows=rows)[0] - 2 * np.log1p(stats.t.ppf(0.975, 3) ** 2 / 3)
-    # The starts are the extremes on a coarse grid.
-    ends = (1, found.risk.low[0], [0.84, 0.11]), (-1, found.risk.high[0], [0.01, 0.81])
-    for side, got, start in ends:
-        end = optimize.minimize(
-            lambda x, side=side: side * stats.norm.ppf(dense(*x, rows=rows)[1][0]),
-            start,
-            method="COBYLA",
-            bounds=[(1e-3, 2), (0, 2)],
-            constraints={"type": "ineq", "fun": lambda x: dense(*x, rows=rows)[0] - floor},
-            options={"rhobeg": 0.03, "tol": 2e-3},
-        )
-        np.testing.assert_allclose(stats.norm.ppf(got), side * end.fun, atol=0.1)
+
+    def margin(x):
+        return dense(*x, rows=rows)[0] - floor
+
+    def score(x):
+        return stats.norm.ppf(dense(*x, rows=rows)[1][0])
+
+    # On a coarse grid, the least risk is near this start, and the greatest is without births.
+    lowest = optimize.minimize(
+        score,
+        [0.84, 0.11],
+        method="COBYLA",
+        constraints={"type": "ineq", "fun": margin},
+        options={"rhobeg": 0.03, "tol": 2e-3},
+    )
+    highest = score([0, optimize.brentq(lambda variance: margin([0, variance]), 0.5, 3)])
+    got = stats.norm.ppf([found.risk.low[0], found.risk.high[0]])
+    np.testing.assert_allclose(got, [lowest.fun, highest], atol=0.1)
 
 
 def test_the_averaged_limit_is_a_quantile_of_the_mixture():
@@ -164,6 +171,7 @@ def test_residuals_reject_what_they_should():
     assert "correlated" in rejection(normal / 3 + 1.3 * np.cos(np.linspace(0, 4 * np.pi, 40)))
 
 
+@pytest.mark.slow
 def test_what_the_counts_cannot_tell(tmp_path):
     series = {
         "smooth": [60, 60, 61, 61, 61, 60, 60, 61, 61, 60, 60, 60, 61, 61],
@@ -231,6 +239,7 @@ def report(command):
     return json.loads(out)
 
 
+@pytest.mark.slow
 def test_the_command_gives_json_and_text_stays_text(report, command):
     assert report.keys() == {"models", "warnings", "risk"}
     assert list(report["risk"][0]) == ["series", "horizon", "risk", "low", "high", "diffusion"]
@@ -244,6 +253,7 @@ def test_the_command_gives_json_and_text_stays_text(report, command):
     assert "Cannot write" in command('assess "<b>.csv" --report no/r.html')[2]
 
 
+@pytest.mark.slow
 def test_the_command_counts_dates_in_years(command):
     Path("c.csv").write_text("date,count\n2010-06-01,9\n2011-06-01,7\n2012-06-01,8\n")
     assert "within 20 years" in command("assess c.csv --horizon 20")[1].replace("\n", " ")

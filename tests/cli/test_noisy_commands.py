@@ -73,7 +73,7 @@ def test_a_stored_fit_holds_its_wrappers(command):
 
 
 @pytest.mark.slow
-def test_risk_starts_from_the_law_of_the_last_true_size(command, optimised):
+def test_risk_starts_from_the_law_of_the_last_true_size(command):
     path = Path(__file__).with_name("fit_2_wrapped.json")
     b = json.loads(path.read_text())["estimates"]["b"]
     status, out, errors = command(
@@ -111,7 +111,7 @@ def test_stages_and_catastrophes_on_the_command_line(command):
 
 
 @pytest.mark.slow
-def test_a_stored_fit_holds_its_stages(command, optimised):
+def test_a_stored_fit_holds_its_stages(command):
     write_counts([2000, 2002, 2003], [40, 20, 5])
     line = "fit linear b=0 d=0.1 --stage 2000:d=1 --stage 2002:d=1 --free d_factor --counts c.csv"
     Path("fit.json").write_text(command(f"{line} --format json")[1])
