@@ -68,8 +68,9 @@ def of_the_counts(surface: Surface, horizons: Times, unit: str) -> Iterator[str]
             f"below its lowest count, {smallest:,.0f}, would raise the risk."
         )
     if horizons.max() > span and count[-1] > 0:
+        beyond = "far beyond" if horizons.max() > 2 * span else "beyond"
         yield (
-            f"The horizon of {duration(horizons.max(), unit)} reaches far beyond the series, which "
+            f"The horizon of {duration(horizons.max(), unit)} reaches {beyond} the series, which "
             f"spans {duration(span, unit)}. The risk assumes that conditions stay as they were."
         )
     if horizons.max() < (interval := surface.guide.steps.interval):
