@@ -133,7 +133,7 @@ class Assessment:
             return {}
         estimates = (model.estimate for model in self._ranking.models)
         with computing():
-            return {x.candidate.name: as_fit(surface, x, self.counts) for x in estimates}
+            return {x.candidate.name: as_fit(surface, x) for x in estimates}
 
     @property
     def comparison(self) -> Comparison:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.constrained import Box, Function, Value, Vector, Visit, maximise
-from ..data._observations import Counts
 from ..inference._coordinates import Coordinates
 from ..inference._fit import Fit
 from ..inference._objective import Objective
@@ -82,9 +81,8 @@ def estimate(surface: Surface, candidate: Candidate, earlier: Iterable[Estimate]
         return Estimate(candidate, best.x, best.value, converged)
 
     found = climb(start := surface.guide.start(candidate.free))
-    if (
-        found.log_likelihood == -np.inf
-    ):  # more noise needs fewer nodes, and makes no count impossible
+    if found.log_likelihood == -np.inf:
+        # More noise needs fewer nodes, and makes no count impossible.
         start[VARIANCE] = max(4 * start[VARIANCE], start[B] / 4)
         found = climb(start)
     cases = (x for x in earlier if set(x.candidate.free) < set(candidate.free))
@@ -94,10 +92,10 @@ def estimate(surface: Surface, candidate: Candidate, earlier: Iterable[Estimate]
     return found
 
 
-def as_fit(surface: Surface, found: Estimate, counts: Counts) -> Fit:
+def as_fit(surface: Surface, found: Estimate) -> Fit:
     """With standard errors, and all else that the result of `fit` has."""
     model, free = surface.model(found.x), found.candidate.names
-    term = prepare(model, counts, free, DEMAND.tolerance)
+    term = prepare(model, surface.counts, free, DEMAND.tolerance)
     assert term is not None
     objective = Objective.frugal(Coordinates.of(model, free), [term], DEMAND.tolerance)
     objective = objective._replace(demand=surface.demand)
@@ -105,4 +103,4 @@ def as_fit(surface: Surface, found: Estimate, counts: Counts) -> Fit:
     hessian = objective.hessian(x, np.eye(len(x)))
     trouble = "" if found.converged else "the likelihood was still rising when the search ended"
     optimum = Optimum(objective, x, -found.log_likelihood, hessian, trouble)
-    return Fit(optimum, (counts,), DEMAND.tolerance)
+    return Fit(optimum, (surface.counts,), DEMAND.tolerance)

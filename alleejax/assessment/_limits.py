@@ -79,8 +79,15 @@ class Profile(NamedTuple):
             value, slope = first if np.array_equal(x, start) else quantity(x)
             return Value(factor * value, lambda: factor * slope())
 
-        limits = {"precision": _PRECISION, "most_tries": _MOST_TRIES, "constraint": self._margin}
-        visits, _ = search(self.surface, free, objective, start, **limits)  # type: ignore[arg-type]
+        visits, _ = search(
+            self.surface,
+            free,
+            objective,
+            start,
+            precision=_PRECISION,
+            most_tries=_MOST_TRIES,
+            constraint=self._margin,
+        )
         visits = [visit for visit in visits if self._stretch(visit) > 0]
         # The multiplier charges each point for the likelihood that it spends.
         return max(visits, key=lambda visit: visit.value + min(visit.margin, 0), default=None)

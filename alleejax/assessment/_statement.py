@@ -229,13 +229,12 @@ def risk_statement(
     else:
         found, more = _exactly(grid, start, horizons, floor, risk)
         notes += more
-        if not is_grid and (fit is not None or covariance is not None):
-            asked = Question(start.item(), horizons, float(floor), risk)
-            if fit is not None:
-                ends = by_profile(fit, asked)
-            elif covariance is not None:
-                ends, more = _delta_intervals(grid, free, covariance, asked)
-                notes += more
+        asked = None if is_grid else Question(start.item(), horizons, float(floor), risk)
+        if asked is not None and fit is not None:
+            ends = by_profile(fit, asked)
+        elif asked is not None and covariance is not None:
+            ends, more = _delta_intervals(grid, free, covariance, asked)
+            notes += more
     return RiskStatement(
         given, start, horizons, floor, risk, found, ends, n0_range, status, notes, outlook
     )
