@@ -207,3 +207,8 @@ def align(array: jax.Array, like: jax.Array) -> jax.Array:
 def power_of_two_above(size: float) -> int:
     """The least power of two that is at least `size`."""
     return 1 << max(int(np.ceil(size)) - 1, 0).bit_length()
+
+
+def widened(x: jax.Array, length: int, axis: int = 0) -> jax.Array:
+    """With zeros, to at least this length along an axis."""
+    return jnp.pad(x, [(0, max(length - n, 0) * (i == axis)) for i, n in enumerate(x.shape)])

@@ -6,7 +6,7 @@ pass runs each block again, keeping its steps, and then goes back through it (Gr
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from jaxtyping import Array, Int, PyTree
 from .arrays import power_of_two_above
 
 Index = Int[Array, ""]
+State = TypeVar("State")
 # From (constants, state, index, that row of the inputs) to (state, that row of the outputs).
 Step = Callable[[Any, Any, Index, Any], tuple[Any, Any]]
 
@@ -33,6 +34,24 @@ def with_row(tree: PyTree, i: Index, row: PyTree) -> PyTree:
         return lax.dynamic_update_index_in_dim(x, y, i, 0, allow_negative_indices=False)
 
     return jax.tree.map(put, tree, row)
+
+
+def between(first: Index, end: Index, step: Callable[[Index, State], State], state: State) -> State:
+    return lax.fori_loop(first, end, step, state)
+
+
+def in_reverse(
+    first: Index, end: Index, step: Callable[[Index, State], State], state: State
+) -> State:
+    return between(first, end, lambda turn, state: step(first + end - 1 - turn, state), state)
+
+
+def upward(count: Index, step: Callable[[Index, State], State], state: State) -> State:
+    return lax.fori_loop(np.int32(0), count, step, state)
+
+
+def downward(count: Index, step: Callable[[Index, State], State], state: State) -> State:
+    return upward(count, lambda turn, state: step(count - 1 - turn, state), state)
 
 
 def _rows_like(row: PyTree, count: int) -> PyTree:

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Inexact, Int
 
-from .scaled import exponent_of, float_layout, least_exponent, power_of_two
+from .scaled import exponent_of, float_layout, least_exponent, most_gain, power_of_two
 
 
 class Wide(NamedTuple):
@@ -22,6 +23,11 @@ class Wide(NamedTuple):
         """Only along its `own` axes has each entry an exponent."""
         shape = [size if i in own else 1 for i, size in enumerate(x.shape)]
         return Wide(x, jnp.zeros(shape, float_layout()[0])).normalised()
+
+    @staticmethod
+    def zeros(shape: tuple[int, ...], kind: DTypeLike, own: tuple[int, ...]) -> "Wide":
+        sizes = [size if i in own else 1 for i, size in enumerate(shape)]
+        return Wide(jnp.zeros(shape, kind), jnp.full(sizes, least_exponent(), float_layout()[0]))
 
     def map(self, function: Callable[[Array], Array]) -> "Wide":
         """Index or reshape."""
@@ -44,6 +50,15 @@ class Wide(NamedTuple):
         exponent = jnp.maximum(self.exponent, other.exponent)
         a, b = (x.mantissa * power_of_two(x.exponent - exponent) for x in (self, other))
         return Wide(a + b, exponent)
+
+    def plus_any(self, other: "Wide") -> "Wide":
+        """`other` need not be normalised, and keeps its derivatives if it is 0."""
+        own = other.normalised().exponent
+        exponent = jnp.maximum(self.exponent, own)
+        gain = other.exponent - exponent
+        gain = jnp.where(own == least_exponent(), jnp.minimum(gain, most_gain()), gain)
+        kept = self.mantissa * power_of_two(self.exponent - exponent)
+        return Wide(kept + other.mantissa * power_of_two(gain), exponent)
 
     def times(self, other: "Wide") -> "Wide":
         return Wide(self.mantissa * other.mantissa, self.exponent + other.exponent).normalised()

@@ -12,7 +12,7 @@ from .._batching.stages import array_module, choose, on_host, repeat
 from .._numerics.arrays import float_type, frozen
 from ..models._base import Model
 from ..models._chain import flows, is_single_step, longest_jumps
-from ..models._environments import Switching, is_changing, is_dense, layers_of
+from ..models._environments import Switching, is_changing, layers_of
 from ..models._grid import Method, evaluate, numbers
 from ..models._regimes import in_each_regime, since
 from ..models._status import Status, report, static_count
@@ -29,7 +29,8 @@ _TRIED = 13
 _UNORDERED = 5 * _TRIED
 # Above this size a risk costs more than its call does, so one size is tried at a time.
 _DEAR = 2**11
-_MOST_IF_CHANGING, _MOST_IF_DENSE = 2**17, 2**11
+# A search takes dozens of risks, and in a changing world each takes seconds at this many sizes.
+_MOST_IF_CHANGING = 2**17
 
 
 def _delay(model: Model, ok: Mask, start: Rows, stop: Rows, **_: Rows) -> tuple[Rows, None]:
@@ -79,9 +80,7 @@ def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> 
     """
     horizon, risk, target = (on_host(arguments[k]) for k in ("horizon", "risk", "target"))
 
-    # A search takes dozens of risks, and in a changing world large ones take minutes each.
-    most = _MOST_IF_DENSE if is_dense(model) else _MOST_IF_CHANGING
-    request = Request(n_max, most_states=most) if is_changing(model) else Request(n_max)
+    request = Request(n_max, most_states=_MOST_IF_CHANGING) if is_changing(model) else Request(n_max)
 
     def delays(start: Rows, stop: np.ndarray) -> tuple[Rows, Codes]:
         known = {"start": start, "stop": stop}

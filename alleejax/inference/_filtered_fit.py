@@ -10,13 +10,11 @@ from ..exact.filtering._plans import Solution, filter_track
 from ..exact.filtering._scores import gradient, scores, shared_out
 from ..exact.tables._scales import find_scales
 from ..models._base import Model, parameters
-from ..models._environments import environment_count, is_dense
+from ..models._environments import environment_count
 from ._terms import Term
 
 # A search first gets room for this many nodes, and this many steps to a gap.
 _NODES, _STEPS = 2**11, 32
-# Under catastrophes, this many times that work allows about 500 sizes.
-_DENSE_WORK = 8
 
 
 def solutions(model: Model, term: Term, demand: Demand) -> list[Solution]:
@@ -46,7 +44,7 @@ def frugal_demand(model: Model, terms: Sequence[Term], tolerance: float | None) 
     top = max(float(find_scales(model, x, tolerance is not None)[0].top) for x in tracks)
     nodes = table_size(min(2 * top, _NODES))
     work = _NODES * _STEPS * max(len(x.row) for x in tracks)
-    work *= environment_count(model) ** 3 * (_DENSE_WORK if is_dense(model) else 1)
+    work *= environment_count(model) ** 3
     return demand._replace(least_nodes=nodes, most_work=min(work, MOST_WORK))
 
 

@@ -38,7 +38,7 @@ class Catastrophes(Wrapper):
 
     frequency: jax.Array
     survival: jax.Array = field(upper=1.0)
-    _too_large: ClassVar[str] = "more states matter than the limit under Catastrophes, of 32,768"
+    _too_large: ClassVar[str] = "more states matter than the limit under Catastrophes, of 65,536"
 
 
 def _as_list(name: str, given: ArrayLike) -> Array:

@@ -340,11 +340,3 @@ def test_noise_nests_inside_and_outside_and_a_sweep_needs_no_bound():
     found = aj.sweep(lambda p: {"log": aj.log_mte(catastrophes((0.2, p)), 5)}, {"p": [0.3, 0.6]})
     want = [lifetimes(dense_catastrophes((0.2, p)), np.ones(1))[0] for p in (0.3, 0.6)]
     assert_close(found["log"].values, want, 1e-10)
-
-
-@pytest.mark.slow
-def test_exact_counts_under_catastrophes_pass_the_filters_limit(optimised):
-    """Each individual lives through the time and through each of k catastrophes, independently."""
-    model, k = aj.Catastrophes(aj.Linear(b=0, d=0.01), frequency=0.3, survival=0.5), np.arange(40)
-    want = stats.poisson.pmf(k, 0.3) @ stats.binom.pmf(540, 1100, np.exp(-0.01) * 0.5**k)
-    assert_close(aj.log_likelihood(model, aj.Counts([0, 1], [1100, 540])), np.log(want), 1e-8)

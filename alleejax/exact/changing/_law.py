@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Mapping
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
@@ -17,13 +18,14 @@ from ..._numerics.arrays import (
     log_add,
     log_complement,
 )
+from ..._numerics.binomial import binomial
 from ...models._base import Model, broadcast_shape, parameters
 from ...models._grid import Codes, Rows
 from ...models._regimes import Number, durations
 from ...models._status import Status, first_failure, flag
-from ..solvers._stages import Reward, World, at_the_time, survivors
+from ..solvers._stages import Reward, World, at_the_time
 from ..tables._window import Kind
-from ..tables._worlds import log_factorials, make_world
+from ..tables._worlds import make_world
 from ._lifetimes import solve_lifetime
 from ._search import (
     Problem,
@@ -78,9 +80,9 @@ def _at_time_zero(world: World, model: Model, n0: Number, end: Number, kind: Arr
     )
     falls = jnp.sum(down * (np.arange(1, down.shape[1] + 1) >= n0 - end)[None], axis=1)
     if survival.size:
-        sizes = np.arange(1, world.down.shape[1] + 1)
-        rows = survivors(log_factorials(len(sizes)), from_start, survival)
-        falls += jnp.sum(frequency[..., None] * rows * (sizes >= n0 - end)[None, None], axis=(1, 2))
+        sizes = jnp.arange(world.down.shape[1], dtype=np.int32)
+        rows = jax.vmap(binomial, (None, 0, None))(from_start, sizes, survival)
+        falls += jnp.sum(frequency * jnp.sum(rows, 0, where=(sizes <= end)[:, None, None]), axis=1)
     chances = 1.0 * (n0 == end), jnp.sum(world.first * falls), 1.0, 0.0
     chance = jnp.stack(chances).astype(n0.dtype)[kind]
     return jnp.where(chance > 0, jnp.log(jnp.where(chance > 0, chance, 1)), -np.inf)

@@ -32,6 +32,7 @@ from ..tables._worlds import Stream, make_world
 from ._search import (
     Problem,
     Reading,
+    distance,
     failure_at,
     first_margin,
     has_values,
@@ -119,7 +120,7 @@ def _in_table(
         )
 
     def read(found: Array) -> Reading:
-        kinds = Reward.ALIVE, Reward.BEYOND, Reward.UNSOUND, Reward.FALLEN, len(Reward)
+        kinds = Reward.ALIVE, Reward.BEYOND, Reward.UNSOUND, Reward.FALLEN, Reward.STUCK
         totals = log_add(*found[:, np.array(kinds)])
         if has_goal:
             return _read_fate(totals, named["wins"])
@@ -171,7 +172,7 @@ def _streamed(
         totals = earnings(lambda i: stream.level(lowest + i, discount), source_at, count)
         totals = totals[np.array([0, 1, 2, 4, 3])]
         found = _read_fate(totals, named["wins"]) if has_goal else _read_time(totals, escapes)
-        lacks_room = found.top_error > tolerance()
+        lacks_room = jnp.minimum(found.top_error, frozen(distance(found.log, log))) > tolerance()
         failure = failure_at(top, found.is_unsound, lacks_room, bound, most)
         log, status = jnp.where(going, found.log, log), jnp.where(going, failure, status)
         return going & lacks_room & (failure == 0), 3 * margin, log, status

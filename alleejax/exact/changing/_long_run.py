@@ -15,8 +15,8 @@ from ...models._regimes import Number, stage_count
 from ...models._status import Status, first_failure, flag, static_count
 from ..solvers._stages import Extent, Reward, long_run, solve, with_slopes
 from ..tables._reach import require_bound
-from ..tables._worlds import log_factorials, make_world
-from ._search import is_dense, needed_top, outline, table_sizes
+from ..tables._worlds import make_world
+from ._search import needed_top, outline, table_sizes
 
 _MOST_ITERATIONS = 5000
 LongRun = tuple[Float[Array, "*points sizes"], Float[Array, "*points"]]
@@ -30,7 +30,7 @@ def _kernel(
     world = make_world(model, size, top, jnp.asarray(False), -top, jnp.zeros((2, 1), top.dtype))
     start = jnp.clip(jnp.nan_to_num(known), 1, n_max)
     counts = (jnp.asarray(x).astype(np.int32) for x in (lowest, top, start, _MOST_ITERATIONS))
-    extent = Extent(*counts, log_factorials(size if is_dense(model) else 1))  # type: ignore[call-arg]
+    extent = Extent(*counts)
     active = ok & ~escapes
     found = with_slopes(
         long_run, active, world, extent, solve(long_run, active, frozen(world), extent)

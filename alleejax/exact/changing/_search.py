@@ -22,22 +22,35 @@ from ...models._start import start_of
 from ...models._status import Status, bound_of, first_failure, flag
 from ..solvers._problem import tolerance
 from ..solvers._stages import Extent, Solver, World, solve, with_slopes
+from ..solvers._thinning import MOST_STATES
 from ..tables._reach import require_bound
-from ..tables._worlds import log_factorials
 
 _FIRST_STEPS, _MOST_STEPS = 8, 2**12
 # Levels × entries of a level's front × steps. That takes some minutes.
 _MOST_WORK = 2.0**34
+# The largest table may err by this many tolerances, which is still within what the manual promises.
+_LAST_RESORT = 30
+# The status of a point whose tail is too long for every table, and not only for this one.
+_HOPELESS = np.int32(-1)
 
 
 def table_sizes(model: Model) -> list[int]:
-    """Each compiles once. A catastrophe's row is as long as the table, so its sizes lie closer."""
+    """Each compiles once."""
     environments = environment_count(model)
     if is_dense(model):
-        return [2**k for k in range(7, 16) if 2**k * environments <= 2**15]
-    entries = environments * max(stage_count(model), environments * longest_jumps(model)[0])
+        most = MOST_STATES // environments
+        return [*(2**k for k in (8, 11, 13, 15) if 2**k < most), most]
+    entries = environments * max(stage_count(model), environments * max(longest_jumps(model)))
     most = 2 ** int(math.log2(2**23 / max(entries, 2)))
     return [*(2**k for k in range(8, 22, 3) if 2**k < most), most]
+
+
+def _work(model: Model, top: Number) -> Number:
+    """Of a step through each stage."""
+    (rises, falls), environments = longest_jumps(model), environment_count(model)
+    level = 8 * environments**3 * rises * falls
+    thinning = environments * (128 * environments + top / 16) if is_dense(model) else 0
+    return top * (level + thinning) * stage_count(model)
 
 
 def first_margin(known: Rows) -> Rows:
@@ -108,14 +121,17 @@ class Problem(NamedTuple):
 
 
 class _Plan(NamedTuple):
+    """`miss` is the error under the last top that was too low, and that top."""
+
     going: Bool[Array, ""]
     margin: Number
     steps: Int[Array, ""]
     found: Array
     status: Int[Array, ""]
+    miss: tuple[Number, Number]
 
 
-def _distance(a: Number, b: Number) -> Number:
+def distance(a: Number, b: Number) -> Number:
     return jnp.where(a == b, 0, jnp.nan_to_num(abs(a - b) / jnp.maximum(abs(a), 1), nan=np.inf))
 
 
@@ -138,6 +154,16 @@ def failure_at(
     )
 
 
+def _is_hopeless(before: tuple[Number, Number], now: tuple[Number, Number], limit: int) -> Mask:
+    """Whether the top's error would still matter at the `limit`, if it fell as a power of the top
+    that is three times as steep as lately. Only the last, dear, tops are spared that way.
+    """
+    (error, top), (last_error, last_top) = now, before
+    power = jnp.log(last_error / error) / jnp.log(top / last_top)
+    is_telling = (12 * top > limit) & (top > 1.2 * last_top) & (power > 0)
+    return is_telling & (error * (top / limit) ** (3 * power) > _LAST_RESORT * tolerance())
+
+
 def search(
     model: Model,
     problem: Problem,
@@ -147,23 +173,13 @@ def search(
     margin: Number,
 ) -> tuple[Reading, Codes]:
     """Under the first plan that passes its checks. No top passes `bound`, or the table's `size`."""
-    highest, factorials = (
-        jnp.minimum(bound, size - 1),
-        log_factorials(size if is_dense(model) else 1),
-    )
-    rises, falls = longest_jumps(model)
-    work = (
-        environment_count(model) ** 3
-        * rises
-        * (size if is_dense(model) else 8 * falls)
-        * stage_count(model)
-    )
+    highest, limit = jnp.minimum(bound, size - 1), table_sizes(model)[-1] - 1
 
     def extent_of(top: Number, steps: Array) -> Extent:
         lowest, last, start = (
             jnp.nan_to_num(x).astype(np.int32) for x in (problem.lowest, top, problem.n0)
         )
-        return Extent(lowest, last, start, steps, factorials)
+        return Extent(lowest, last, start, steps)
 
     def run(active: Array, top: Number, steps: Array) -> Array:
         return solve(
@@ -179,7 +195,7 @@ def search(
     def attempt(plan: _Plan) -> _Plan:
         top = top_of(plan.margin)
         lower = jnp.floor((top + problem.known) / 2)
-        needs_lower = jnp.isnan(problem.read(plan.found).top_error)
+        needs_lower = jnp.isnan(problem.read(plan.found).top_error) | (plan.miss[1] > 0)
         variants = (
             plan.going & jnp.stack([True, problem.has_steps, needs_lower]),
             jnp.stack([top, top, lower]),
@@ -188,30 +204,32 @@ def search(
         found = frozen(jax.lax.map(lambda x: run(*x), variants))
         full, halved, lowered = (frozen(problem.read(x)) for x in found)
         halved = halved if problem.has_steps else full
-        change = _distance(full.checked, halved.checked)
+        change = distance(full.checked, halved.checked)
         # Once the error is small, twice the steps divide it by thousands.
         lacks_steps = change * jnp.clip(10 * change, 1e-3 if in_float64() else 0.1, 1) > tolerance()
-        of_top = jnp.where(lower < top, _distance(halved.checked, lowered.checked), np.inf)
-        lacks_room = jnp.where(needs_lower, of_top, full.top_error) > tolerance()
+        of_top = jnp.where(lower < top, distance(halved.checked, lowered.checked), np.inf)
+        of_top = jnp.fmin(jnp.where(needs_lower, of_top, np.nan), full.top_error)
+        lacks_room = of_top > tolerance() * jnp.where(top >= limit, _LAST_RESORT, 1)
         lacks_room &= change < 1e-3  # until then, the check shows only the steps' errors
 
         steps = jnp.where(lacks_steps, 2 * plan.steps, plan.steps)
-        is_dear = (steps > _MOST_STEPS) | (work * top * steps > _MOST_WORK)
+        is_dear = (steps > _MOST_STEPS) | (_work(model, top) * steps > _MOST_WORK)
+        is_hopeless = lacks_room & (bound > limit) & _is_hopeless(plan.miss, (of_top, top), limit)
         status = first_failure(
+            jnp.where(is_hopeless & ~full.is_unsound, _HOPELESS, 0),
             failure_at(top, full.is_unsound, lacks_room, bound, highest),
             flag(lacks_steps & is_dear, Status.UNRESOLVED),
         )
         going = (status == 0) & (lacks_room | lacks_steps)
-        return _Plan(
-            going, jnp.where(lacks_room, 3 * plan.margin, plan.margin), steps, found[0], status
-        )
+        margin = jnp.where(lacks_room, 3 * plan.margin, plan.margin)
+        miss = choose(lacks_room, (of_top, top), plan.miss)
+        return _Plan(going, margin, steps, found[0], status, miss)
 
     status = refusal(jnp.maximum(problem.n0, problem.lowest), problem.known, bound, highest)
     steps = jnp.asarray(_FIRST_STEPS, np.int32)
     blank = jax.eval_shape(lambda: run(active, highest, steps))
-    start = _Plan(
-        active & (status == 0), margin, steps, jnp.zeros(blank.shape, blank.dtype), status
-    )
+    nothing, no_miss = jnp.zeros(blank.shape, blank.dtype), (0 * highest, 0 * highest)
+    start = _Plan(active & (status == 0), margin, steps, nothing, status, no_miss)
     end = jax.lax.while_loop(lambda plan: plan.going, attempt, frozen(start))
     top, is_solved = frozen(top_of(end.margin)), active & (end.status == 0)
     world = problem.world_up_to(model, top)
@@ -259,7 +277,8 @@ def in_tables(
 
     if not has_values(model, arguments, known):
         require_bound(n_max)
-        return in_table(min(int(bound) + 1, sizes[-1]), known["wanted"])
+        value, codes = in_table(min(int(bound) + 1, sizes[-1]), known["wanted"])
+        return value, jnp.where(codes == _HOPELESS, Status.TOO_MANY_STATES.value, codes)
     wanted, needs, codes = concrete((known["wanted"], needed, status))
     left, needs, found = wanted & (codes == 0), np.fmin(needs, bound), None
     for size in sizes:
@@ -279,7 +298,7 @@ def in_tables(
                 np.where(outgrew, min(2 * size, sizes[-1]), needs),
             )
     value, codes = on_host(in_table(sizes[0], np.zeros((), bool))) if found is None else found
-    left = np.broadcast_to(left, codes.shape)
+    left = left | (concrete(codes) == _HOPELESS)
     refused = jax.tree.map(lambda x: np.full(x.shape, np.nan, x.dtype), value)
     return choose(
         left, (refused, np.full(codes.shape, Status.TOO_MANY_STATES, np.int32)), (value, codes)

@@ -14,14 +14,11 @@ from ...data._checks import Leniency, check_rows
 from ...data._observations import Counts, Observations
 from ...data._tracks import SHORTEST, Census, Track, track_of
 from ...models._base import Model, parameters, require_model
-from ...models._environments import environment_count, is_changing, is_dense
+from ...models._environments import is_changing
 from ...models._observed import observer
-from ...models._regimes import stage_count
 from ...models._wrappers import is_fluctuating
 
 Data = TypeVar("Data", bound=Observations)
-# Half of the largest square table, which leaves room above the counts.
-_LARGEST_DENSE_COUNT = 1024
 
 
 def checked(model: Model, data: Data) -> tuple[Data, Bool[Array, ""]]:
@@ -52,22 +49,12 @@ def as_census(model: Model, counts: Counts) -> tuple[Counts, Bool[Array, ""]]:
     return checked(model, counts)
 
 
-def _outgrows_the_filter(model: Model, counts: Counts) -> bool:
-    """Under catastrophes the filter's table is square, and single transitions reach further."""
-    has_memory = environment_count(model) > 1 or stage_count(model) > 1
-    known = concrete(counts.count)
-    is_large = known is not None and bool(np.any(known > _LARGEST_DENSE_COUNT))
-    return is_dense(model) and is_large and not has_memory
-
-
 def is_filtered(model: Model, data: Observations, tolerance: float | None) -> bool:
     """Exact counts need the filter in a changing world, and gain from it where it may coarsen."""
     if not isinstance(data, Counts):
         return False
-    if observer(model) is not None:
+    if observer(model) is not None or is_changing(model):
         return True
-    if is_changing(model):
-        return not _outgrows_the_filter(model, data)
     return tolerance is not None and is_fluctuating(model)
 
 

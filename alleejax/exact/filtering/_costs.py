@@ -13,6 +13,7 @@ from ...models._chain import longest_jumps
 from ...models._environments import environment_count, is_dense
 from ...models._observed import observer
 from ...models._regimes import stage_count
+from ..solvers._thinning import MOST_STATES
 from ..tables._hidden import dynamics_vary
 
 Number = Float[Either, ""]
@@ -20,8 +21,6 @@ Number = Float[Either, ""]
 MOST_WORK = 2**29
 # Nodes × rows, of which each variant holds a few arrays.
 MOST_ENTRIES = 2**24
-# The same for tables of rates that are square.
-_MOST_DENSE_ENTRIES = 2**22
 _SMALLEST_TABLE = 2**9
 
 
@@ -57,9 +56,9 @@ class Layout(NamedTuple):
     """Of a model's tables.
 
     Attributes:
-        is_dense: whether a row of rates is as long as the table, as under catastrophes.
+        is_dense: whether there are catastrophes.
         copies: the tables of rates.
-        band: the entries of the front that the removal of a state works on, if it is not dense.
+        band: the entries of the front that the removal of a state works on.
     """
 
     is_dense: bool
@@ -74,18 +73,16 @@ class Layout(NamedTuple):
         return Layout(is_dense(model), count, copies, math.prod(longest_jumps(model)) * count**2)
 
     def most_nodes(self, rows: int) -> int:
-        if self.is_dense:
-            return 2 ** int(math.log2(_MOST_DENSE_ENTRIES / self.copies) / 2) // self.environments
-        return MOST_ENTRIES // (self.environments * max(rows, self.copies * self.environments))
-
-    def size(self, nodes: int, least: int) -> int:
-        if self.is_dense:
-            return power_of_two_above(max(nodes, 2**7))
-        return table_size(nodes, least)
+        states = MOST_ENTRIES // max(rows, self.copies * self.environments)
+        return (min(states, MOST_STATES) if self.is_dense else states) // self.environments
 
     def work(self, nodes: Number) -> Number:
-        """Of one step, in that of a state with single jumps."""
-        return nodes * self.environments * (1 + self.band * (nodes if self.is_dense else 1) / 8)
+        """Of one step, in that of a state with single jumps.
+
+        What catastrophes add counts for an eighth of its time, so they may take some minutes.
+        """
+        thinning = self.band + nodes / 1000 if self.is_dense else 0
+        return nodes * self.environments * (1 + self.band / 8 + thinning)
 
 
 def most_countable(model: Model) -> float:

@@ -13,6 +13,7 @@ from ...models._base import Model
 from ...models._environments import environment_count, is_changing, is_dense
 from ...models._status import Status, check, explain, report, warn
 from ...models._wrappers import is_fluctuating, title
+from ..solvers._thinning import MOST_STATES
 from ._plans import Solution
 
 _OUT_OF_REACH = (Status.TOO_MANY_STATES, Status.UNRESOLVED)
@@ -22,7 +23,10 @@ def _remedy(model: Model, solution: Solution) -> str:
     if not in_float64():
         return 'Float32 counts only to eight million; run jax.config.update("jax_enable_x64", True)'
     if is_dense(model) or environment_count(model) > 1:
-        return "Under Switching and Catastrophes every size is kept, and the latter allows 2,048"
+        most = MOST_STATES // environment_count(model)
+        return (
+            f"Under Switching and Catastrophes every size is kept, and the latter allows {most:,}"
+        )
     if not is_fluctuating(model):
         return "Wrap the model in Fluctuating and give a tolerance: the cost then grows as log n"
     if len(solution.trial.variants.spacings.alpha) == 1:

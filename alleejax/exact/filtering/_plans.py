@@ -24,7 +24,7 @@ from ..tables._hidden import BLOCK, Table, Variants, make_table
 from ..tables._nodes import Spacing
 from ..tables._reach import require_bound
 from ..tables._scales import Scales, find_scales, highest_top
-from ._costs import Demand, Layout, most_countable
+from ._costs import Demand, Layout, most_countable, table_size
 
 Number = Float[Either, ""]
 Values = Float[Either, "*variants rows"]
@@ -208,7 +208,7 @@ def filter_track(
         plan, trial = search.plan, _trial(search.plan, scales, demand, rises)
         # Under `vmap`, a search that has ended goes along with the others, and must cost nothing.
         trial = trial._replace(active=trial.active & search.going)
-        size = fixed_size or layout.size(int(trial.variants.count[0]) + rises, demand.least_nodes)
+        size = fixed_size or table_size(int(trial.variants.count[0]) + rises, demand.least_nodes)
         table, found = solve(model, track, trial, size)
         kept[:] = size, *((None, None) if fixed_size else (table, found))
         each, is_bad = on_host((readout(table, found, track, extra), table.meets_bad_rate))

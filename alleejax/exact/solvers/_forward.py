@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._batching.rows import each_row, with_batches_as_rows
 from ..._batching.stages import stage
 from ..._numerics.arrays import Either
-from ..._numerics.reversible import Index, row_of, with_row
+from ..._numerics.reversible import Index, row_of, upward, with_row
 from ._steps import (
     KEPT_STEPS,
     Adjoint,
@@ -24,13 +24,14 @@ from ._steps import (
     Factors,
     Lanes,
     Law,
+    System,
     Walk,
     factorise,
     lanes,
     step,
     step_back,
-    upward,
 )
+from ._thinning import Thinning, block_length
 
 
 class Inputs(NamedTuple):
@@ -38,12 +39,14 @@ class Inputs(NamedTuple):
 
     Attributes:
         rates: a table for each stage; for all rows, or for the gap before each.
+        catastrophes: the frequency and the survival of each kind, in each of those tables.
         weights: the chance of what was seen at each row, at each state.
         blocks: a chance that is too narrow for the states acts as this matrix on a few of them.
         gaps: the time since the row before, in each stage.
     """
 
     rates: Band
+    catastrophes: Float[Array, "*variants tables environments kinds 2"]
     weights: Float[Array, "*variants rows states"]
     blocks: Float[Array, "*variants rows block block"]
     gaps: Float[Array, "*variants rows*stages"]
@@ -111,19 +114,31 @@ def _steps_before(chain: Hidden, row: Index) -> tuple[Index, Float[Array, ""]]:
     return jnp.where(gap > 0, chain.steps, 0), gap / chain.steps
 
 
-def _factorised(chain: Hidden, row: Index, spare: Factors) -> Factors:
+def _factorised(chain: Hidden, row: Index, spare: Factors) -> System:
     steps, length = _steps_before(chain, row)
+    count, each = jnp.where(steps > 0, chain.count, 0), chain.inputs.catastrophes.shape[1]
 
     def rates_at(n: Index) -> Band:
         return Band(*(length * x for x in _rates_at(chain, row, n)))
 
+    catastrophes = row_of(chain.inputs.catastrophes, _table_of(chain, row))
+    spared = (row_of(chain.floors, row) + 1) // each
+    thinning = Thinning.of(catastrophes, len(chain.widths) // each, 0 * row, spared, count // each)
+    if thinning is not None:
+        thinning = thinning._replace(frequency=length * thinning.frequency)
     lost = jnp.stack([rates_at(chain.count + k).into for k in range(spare.arrivals.shape[1])])
-    return factorise(rates_at, lost, jnp.where(steps > 0, chain.count, 0), spare)
+    return factorise(rates_at, lost, System(spare, count, thinning))
+
+
+def _reach(inputs: Inputs) -> int:
+    """The longest fall that a state keeps a landing for."""
+    (size, falls), (each, kinds, _) = inputs.rates.down.shape[-2:], inputs.catastrophes.shape[-3:]
+    return max(falls, each * block_length(each, size // each)) if kinds else falls
 
 
 def _blank_factors(chain: Hidden) -> Factors:
-    (_, size, falls), rises = chain.inputs.rates.down.shape, chain.inputs.rates.into.shape[2]
-    return Factors(lanes(size), lanes(size, falls), lanes(size, rises))
+    _, size, rises = chain.inputs.rates.into.shape
+    return Factors(lanes(size), lanes(size, _reach(chain.inputs)), lanes(size, rises))
 
 
 def _in_block(chain: Hidden, row: Index, law: Law) -> Float[Array, " block"]:
@@ -160,11 +175,11 @@ def _filtered(chain: Hidden) -> Filtered:
         row: Index, state: tuple[Walk, Factors, Filtered]
     ) -> tuple[Walk, Factors, Filtered]:
         walk, factors, found = state
-        factors, steps = _factorised(chain, row, factors), _steps_before(chain, row)[0]
-        walk = upward(steps, lambda _, walk: step(factors, chain.count, walk, 0 * row), walk)
+        system, steps = _factorised(chain, row, factors), _steps_before(chain, row)[0]
+        walk = upward(steps, lambda _, walk: step(system, walk, 0 * row), walk)
         before = jnp.where(row_of(chain.begins, row), flat, walk.law)
         law, total = _weighed(chain, row, before)
-        return walk._replace(law=law), factors, with_row(found, row, Filtered(before, total))
+        return walk._replace(law=law), system.factors, with_row(found, row, Filtered(before, total))
 
     nothing = Filtered(jnp.zeros_like(chain.inputs.weights), jnp.ones_like(chain.inputs.gaps))
     start = Walk(flat, lanes(1, size), lanes(size)), _blank_factors(chain), nothing
@@ -172,7 +187,7 @@ def _filtered(chain: Hidden) -> Filtered:
 
 
 def _back_over_gap(
-    chain: Hidden, row: Index, before: Law, factors: Factors, kept: Lanes, later: Adjoint
+    chain: Hidden, row: Index, before: Law, system: System, kept: Lanes, later: Adjoint
 ) -> tuple[Lanes, Adjoint]:
     """`before` is the law at the gap's start. Each stretch of kept steps is reached from there."""
     steps = _steps_before(chain, row)[0]
@@ -183,12 +198,12 @@ def _back_over_gap(
         length = jnp.minimum(steps - first, KEPT_STEPS)
         _, kept, spare = upward(
             first + length,
-            lambda k, walk: step(factors, chain.count, walk, k % KEPT_STEPS),
+            lambda k, walk: step(system, walk, k % KEPT_STEPS),
             Walk(before, state[0], state[1].spare),
         )
         return kept, upward(
             length,
-            lambda k, later: step_back(factors, chain.count, kept, length - 1 - k, later),
+            lambda k, later: step_back(system, kept, length - 1 - k, later),
             state[1]._replace(spare=spare),
         )
 
@@ -197,7 +212,8 @@ def _back_over_gap(
 
 def _slopes(chain: Hidden, found: Filtered, scored: Float[Array, " rows"]) -> Inputs:
     """Of Σ scored · log totals. A row that is scored either rescales or has a floor."""
-    size, no_rates = len(chain.widths), jax.tree.map(lambda x: 0 * x[0], chain.inputs.rates)
+    no_rates, no_catastrophes = jax.tree.map(lambda x: 0 * x[0], chain.inputs[:2])
+    size = len(chain.widths)
     State = tuple[Adjoint, Array, Factors, Lanes, Inputs]
 
     def back_over_row(done: Index, state: State) -> State:
@@ -216,10 +232,10 @@ def _slopes(chain: Hidden, found: Filtered, scored: Float[Array, " rows"]) -> In
         in_block = jnp.sum(row_of(chain.inputs.blocks, row) * near[:, None], axis=0)
         in_law = _plus_block(chain, row, in_law, in_block)
 
-        factors, previous = _factorised(chain, row, factors), jnp.maximum(row - 1, 0)
+        system, previous = _factorised(chain, row, factors), jnp.maximum(row - 1, 0)
         before, _ = _weighed(chain, previous, row_of(found.laws, previous))
-        start = Adjoint(in_law, no_rates, later.spare)
-        kept, earlier = _back_over_gap(chain, row, before, factors, kept, start)
+        start = Adjoint(in_law, no_rates, no_catastrophes, later.spare)
+        kept, earlier = _back_over_gap(chain, row, before, system, kept, start)
         table, length = _table_of(chain, row), _steps_before(chain, row)[1]
 
         def add(n: Index, both: tuple[Band, Array]) -> tuple[Band, Array]:
@@ -229,22 +245,27 @@ def _slopes(chain: Hidden, found: Filtered, scored: Float[Array, " rows"]) -> In
             pairs = zip(_rates_at(chain, row, n), new, strict=True)
             return rates, both[1] + sum(jnp.sum(x * y) for x, y in pairs) / chain.steps
 
-        in_rates, in_gap = upward(chain.count, add, (slopes.rates, 0 * owed))
+        frequency = row_of(chain.inputs.catastrophes, table)[..., 0]
+        in_gap = jnp.sum(frequency * earlier.catastrophes[..., 0]) / chain.steps
+        in_rates, in_gap = upward(chain.count, add, (slopes.rates, in_gap))
+        more = earlier.catastrophes * jnp.stack([length, jnp.ones_like(length)])[None, None]
+        in_catastrophes = with_row(
+            slopes.catastrophes, table, row_of(slopes.catastrophes, table) + more
+        )
         of_row = in_weighed * law, near[:, None] * _in_block(chain, row, law)[None], in_gap
-        slopes = Inputs(in_rates, *with_row(slopes[1:], row, of_row))
+        slopes = Inputs(in_rates, in_catastrophes, *with_row(slopes[2:], row, of_row))
         goes_on = ~row_of(chain.begins, row)
         earlier = earlier._replace(law=jnp.where(goes_on, earlier.law, 0))
-        return earlier, jnp.where(goes_on, own, 0), factors, kept, slopes
+        return earlier, jnp.where(goes_on, own, 0), system.factors, kept, slopes
 
-    nothing = Adjoint(0 * chain.widths, no_rates, lanes(size))
+    nothing = Adjoint(0 * chain.widths, no_rates, no_catastrophes, lanes(size))
     zeros = jax.tree.map(jnp.zeros_like, chain.inputs)
     start = nothing, 0 * scored[0], _blank_factors(chain), lanes(KEPT_STEPS, size), zeros
     return upward(chain.rows, back_over_row, start)[-1]
 
 
 def _step_size(chains: Hidden) -> int:
-    down, into = chains.inputs.rates
-    return 4 * down.shape[-1] * into.shape[-1]
+    return 4 * _reach(chains.inputs) * chains.inputs.rates.into.shape[-1]
 
 
 def _stages(chains: Hidden) -> int:
@@ -261,9 +282,12 @@ def _row_by_stage(chains: Hidden) -> Hidden:
     """The same chains, with a row at which nothing is seen after each part of a gap."""
     if (stages := _stages(chains)) == 1:
         return chains
-    rates, weights, blocks, gaps = chains.inputs
+    weights, blocks = (
+        _spread(chains.inputs.weights, stages, 1),
+        _spread(chains.inputs.blocks, stages, 0),
+    )
     return chains._replace(
-        inputs=Inputs(rates, _spread(weights, stages, 1), _spread(blocks, stages, 0), gaps),
+        inputs=chains.inputs._replace(weights=weights, blocks=blocks),
         offsets=_spread(chains.offsets, stages, 0),
         floors=jnp.repeat(chains.floors, stages, axis=1),
         begins=_spread(chains.begins, stages, False),

@@ -17,16 +17,18 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._batching.rows import each_row, with_batches_as_rows
 from ..._numerics.arrays import epsilon, in_float64, quotient
-from ..._numerics.reversible import Index, row_of
+from ..._numerics.reversible import Index, row_of, upward
 from ..._numerics.wide import Wide
-from ._levels import Level, earnings, occupancy
-from ._steps import approximant, combined, upward
+from ._levels import Level
+from ._occupancy import Removed, occupancy, removed
+from ._steps import approximant, combined
+from ._thinning import Thinning, block_length
 
 
 class Reward(enum.IntEnum):
     """What is earned in a unit of time: 1, at the marked size, past the top, and at a bad rate.
 
-    The last is the rate of falling to the floor.
+    The last two are the rates of falling to the floor, and of getting stuck above it.
     """
 
     ALIVE = 0
@@ -34,6 +36,7 @@ class Reward(enum.IntEnum):
     BEYOND = 2
     UNSOUND = 3
     FALLEN = 4
+    STUCK = 5
 
 
 class World(NamedTuple):
@@ -63,26 +66,6 @@ class Extent(NamedTuple):
     top: Int[Array, ""]
     start: Int[Array, ""]
     steps: Int[Array, ""]
-    log_factorials: Float[Array, " sizes"]
-
-
-def survivors(
-    log_factorials: Float[Array, " sizes"], n: Index, survival: Float[Array, "*kinds"]
-) -> Float[Array, "*kinds sizes"]:
-    """The binomial law: [c] is the chance that n falls to n − 1 − c.
-
-    One death and one survival stay outside the logarithm, which keeps the slopes at 0 and 1.
-    """
-    size, tiny = len(log_factorials), np.finfo(survival.dtype).tiny
-    backward = jnp.concatenate([log_factorials[::-1], jnp.full(size, np.inf, survival.dtype)])
-    of_dead = jnp.append(log_factorials[1:], log_factorials[-1])
-    ways = row_of(log_factorials, n) - of_dead - lax.dynamic_slice_in_dim(backward, size - n, size)
-    axes, dead = range(survival.ndim), jnp.arange(1, size + 1, dtype=survival.dtype)
-    ways, dead = jnp.expand_dims(ways, axes), jnp.expand_dims(dead, axes)
-    alive, lives = n.astype(dead.dtype) - dead, survival[..., None]
-    log_lives, log_dies = (jnp.log(jnp.maximum(x, tiny)) for x in (lives, 1 - lives))
-    others = jnp.exp(ways + (dead - 1) * log_dies + jnp.maximum(alive - 1, 0) * log_lives)
-    return others * (1 - lives) * jnp.where(alive > 0, lives, 1)
 
 
 def _level(world: World, extent: Extent, stage: Index, killing: Array, i: Index) -> Level:
@@ -93,12 +76,6 @@ def _level(world: World, extent: Extent, stage: Index, killing: Array, i: Index)
         lax.dynamic_slice(x, (stage, n, *[0 * n] * (x.ndim - 2)), (1, 1, *x.shape[2:]))[0, 0]
         for x in tables
     )
-    for frequency, survival in jnp.moveaxis(row_of(world.catastrophes, stage), 0, -1):
-        frequency = frequency * (1 - rewards[:, Reward.UNSOUND])
-        falls = frequency[:, None] * survivors(extent.log_factorials, n, survival)
-        down = falls + jnp.pad(
-            down[:, : falls.shape[1]], [(0, 0), (0, max(falls.shape[1] - down.shape[1], 0))]
-        )
     exits = exits[:, None] + killing[None]
     return Level(
         down[..., None], into[..., None], world.switching[..., None], exits, rewards[..., None]
@@ -109,6 +86,12 @@ def _count(extent: Extent) -> Index:
     return extent.top + 1 - extent.lowest
 
 
+def _removed(world: World, extent: Extent, stage: Index, killing: Array, count: Index) -> Removed:
+    size, catastrophes = world.down.shape[1], row_of(world.catastrophes, stage)
+    thinning = Thinning.of(catastrophes, size, extent.lowest, 0 * count, count)
+    return removed(functools.partial(_level, world, extent, stage, killing), count, size, thinning)
+
+
 def _first_law(world: World, extent: Extent) -> Wide:
     is_start = np.arange(world.down.shape[1], dtype=np.int32) == extent.start - extent.lowest
     law = Wide.of(world.first[None])
@@ -116,27 +99,32 @@ def _first_law(world: World, extent: Extent) -> Wide:
     return Wide(*(jnp.where(is_start[:, None], a, b) for a, b in zip(law, least, strict=True)))
 
 
-def _carried(world: World, extent: Extent) -> tuple[Wide, Wide, Wide]:
-    """The last law; the mean of each reward then; and the rewards that counted until then."""
+# The last law; the mean of each reward then; and the rewards that counted until then.
+_Carried = tuple[Wide, Wide, Wide]
+
+
+def _carried(world: World, extent: Extent) -> _Carried:
     poles, stages = approximant()[0], len(world.down)
 
-    def through(turn: Index, state: tuple[Wide, Wide, Wide]) -> tuple[Wide, Wide, Wide]:
+    def through(turn: Index, state: _Carried) -> _Carried:
         duration = row_of(world.durations.ravel(), turn)
         rate = quotient(extent.steps.astype(duration.dtype), jnp.where(duration > 0, duration, 1))
-        level_at = functools.partial(
-            _level, world, extent, (turn % stages).astype(np.int32), poles * rate
-        )
+        stage, count = (turn % stages).astype(np.int32), _count(extent)
         scale = Wide.of(rate[None, None])
 
-        def step(_: Index, state: tuple[Wide, Wide, Wide]) -> tuple[Wide, Wide, Wide]:
-            law, totals = occupancy(level_at, state[0], _count(extent), combined)
+        def step(levels: Removed, _: Index, state: _Carried) -> _Carried:
+            law, totals = occupancy(levels, state[0], combined)
             law = Wide(law.mantissa * scale.mantissa, law.exponent + scale.exponent)
             now = totals.apply(lambda x: combined(x)[:, None]).times(scale)
             # (eᶻ − 1)/z has the same poles, with each residue over its pole.
             piled = totals.apply(lambda x: combined(x / poles[None])[:, None] * (turn >= stages))
             return law, now, state[2].plus(piled.normalised())
 
-        return upward(jnp.where(duration > 0, extent.steps, 0), step, state)
+        def all_steps() -> _Carried:
+            levels = _removed(world, extent, stage, poles * rate, count)
+            return upward(extent.steps, functools.partial(step, levels), state)
+
+        return lax.cond(duration > 0, all_steps, lambda: state)
 
     nothing = Wide.of(jnp.zeros((len(Reward), 1), world.first.dtype), (0,))
     return upward(
@@ -149,25 +137,15 @@ def at_the_time(world: World, extent: Extent) -> Float[Array, "2 rewards"]:
     return jnp.stack([x.log()[:, 0] for x in _carried(world, extent)[1:]])
 
 
-def in_all(world: World, extent: Extent) -> Float[Array, "2 rewards+1"]:
-    """The logarithm of each reward's integral over the durations, and then over the last stage.
-
-    The last entry is the chance of getting stuck.
-    """
+def in_all(world: World, extent: Extent) -> Float[Array, "2 rewards"]:
+    """The logarithm of each reward's integral over the durations, and then over the last stage."""
     last, kind = np.int32(len(world.down) - 1), world.first.dtype
     law, before = _first_law(world, extent), jnp.full(len(Reward), -np.inf, kind)
     if last:
         law, _, piled = _carried(world, extent)
         before = piled.log()[:, 0]
-
-    def source_at(i: Index) -> Wide:
-        return row_of(law, i).map(lambda x: x[None, :, None])
-
-    level_at = functools.partial(_level, world, extent, jnp.asarray(last), jnp.zeros(1, kind))
-    after = earnings(level_at, source_at, _count(extent))[:, 0]
-    return jnp.stack(
-        [jnp.append(before, -np.inf), jnp.concatenate([after[:-2], after[-1:], after[-2:-1]])]
-    )
+    levels = _removed(world, extent, jnp.asarray(last), jnp.zeros(1, kind), _count(extent))
+    return jnp.stack([before, occupancy(levels, law, lambda x: x[:, 0])[1].log()[:, 0]])
 
 
 def long_run(world: World, extent: Extent) -> Float[Array, " sizes+2"]:
@@ -175,15 +153,14 @@ def long_run(world: World, extent: Extent) -> Float[Array, " sizes+2"]:
     levels, the log mean time that it then stays, and the last change in the law."""
     # Without a floor, a tiny rate of loss stands in for it.
     killing = jnp.where(extent.lowest > 0, 0, 1e-100 if in_float64() else 1e-15)
-    level_at = functools.partial(
-        _level, world, extent, 0 * extent.top, jnp.full(1, killing, world.first.dtype)
-    )
+    killing = jnp.full(1, killing, world.first.dtype)
+    levels = _removed(world, extent, 0 * extent.top, killing, _count(extent))
 
     def logs(law: Wide) -> Float[Array, " sizes"]:
         return law.apply(lambda x: x.sum(axis=1, keepdims=True)).log()[:, 0]
 
     def iterate(state: tuple[Index, Wide, Array, Array]) -> tuple[Index, Wide, Array, Array]:
-        law, totals = occupancy(level_at, state[1], _count(extent), lambda x: x[:, 0])
+        law, totals = occupancy(levels, state[1], lambda x: x[:, 0])
         time = totals.map(lambda x: x[:1])
         law = Wide(law.mantissa / time.mantissa, law.exponent - time.exponent)
         old, new = lax.stop_gradient((logs(state[1]), logs(law)))
@@ -217,7 +194,8 @@ def _natively(
 ) -> Array:
     """As one native loop. Under `vmap`, which brings the tangents too, it runs for each in turn."""
     _, sizes, environments, falls = worlds[0].down.shape
-    falls = sizes if worlds[0].catastrophes.shape[2] else falls
+    if worlds[0].catastrophes.size:
+        falls = max(falls, block_length(environments, sizes))
     step_size = (
         4 * environments**2 * max(falls * worlds[0].into.shape[2], environments, len(Reward))
     )

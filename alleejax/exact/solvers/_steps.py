@@ -3,24 +3,34 @@
 Each step solves x(pole − hQ) = p at a few complex poles. The states are removed once for all steps
 of a gap, with each pivot a sum of rates, as in `_resolvent`. A law is kept in plain floats, which
 makes a step several times cheaper than there, and limits it to chances above about e⁻⁷⁰⁰.
+Under catastrophes the states are taken in the blocks of `_thinning`.
 """
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from ..._numerics.arrays import in_float64
-from ..._numerics.reversible import Index, row_of, with_row
+from ..._numerics.arrays import in_float64, widened
+from ..._numerics.reversible import (
+    Index,
+    between,
+    downward,
+    in_reverse,
+    row_of,
+    upward,
+    with_row,
+)
 from ._elimination import shift
 from ._pade import APPROXIMANTS
+from ._thinning import Block, ByLevel, Thinning
 
 Law = Float[Array, " states"]
 Lanes = Complex[Array, "*shape poles"]
-State = TypeVar("State")
 # The steps whose solutions the way back keeps. Earlier ones are taken again.
 KEPT_STEPS = 8
 
@@ -64,38 +74,111 @@ def _pushed(first: Lanes, rest: Lanes) -> Lanes:
     return jnp.concatenate([first[None], rest[:-1]])
 
 
-def upward(count: Index, step: Callable[[Index, State], State], state: State) -> State:
-    return lax.fori_loop(np.int32(0), count, step, state)
+class System(NamedTuple):
+    """pole − hQ on the first `count` states. The frequencies of the `thinning` are times h too."""
+
+    factors: Factors
+    count: Index  # type: ignore[assignment]
+    thinning: Thinning | None
 
 
-def downward(count: Index, step: Callable[[Index, State], State], state: State) -> State:
-    return upward(count, lambda turn, state: step(count - 1 - turn, state), state)
+def _states(block: Block, levels: tuple[Index, Index]) -> tuple[Index, Index]:
+    return levels[0] * block.thinning.environments, levels[1] * block.thinning.environments
+
+
+def _risen(
+    factors: Factors, through: Lanes | None, below: Lanes, span: tuple[Index, Index], times: Lanes
+) -> Lanes:
+    """Puts in the `times` on a `span` of states, from those `below` and what fell `through`."""
+
+    def rise(n: Index, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
+        (below, times), (stay, _, arrivals) = state, row_of(factors, n)
+        x = jnp.sum(arrivals * below, axis=0) + (0 if through is None else row_of(through, n))
+        return _pushed(x * stay, below), with_row(times, n, x * stay)
+
+    return between(*span, rise, (below, times))[1]
+
+
+def _by_level(block: Block, x: Lanes) -> ByLevel:
+    return lambda i: row_of(x.reshape(-1, block.thinning.environments, x.shape[1]), i)
+
+
+def _from_above(block: Block, times: Lanes, falls: int) -> Lanes:
+    """On each state of the block, from the highest down."""
+    landed = block.from_above(_by_level(block, times))[:, ::-1]
+    return widened(landed.reshape(-1, times.shape[1]), falls)
+
+
+class _Front(NamedTuple):
+    """By way of the removed states: the rates from n − a to n − c, and of being lost from n − a."""
+
+    passed: Complex[Array, "rises falls poles"]
+    killed: Complex[Array, "rises poles"]
+
+
+def _remove(front: _Front, rates: Band, far: Lanes | float = 0.0) -> tuple[_Front, Factors]:
+    """`far` is the rate of the falls that are too long for the front, which the caller follows."""
+    passed, killed = front
+    down, dying = rates.down[:, None] + shift(passed[0]), approximant()[0] + killed[0]
+    pivot = dying + far + down.sum(axis=0)
+    share = 1 / (pivot.real**2 + pivot.imag**2)
+    stay = lax.complex(pivot.real * share, -pivot.imag * share)
+    landing, arrivals = down * stay[None], rates.into[:, None] + shift(passed)[:, 0]
+    if max(passed.shape[:2]) > 1:
+        passed = shift(shift(passed), axis=1) + arrivals[:, None] * landing[None]
+    killed = shift(killed) + arrivals * (dying * stay)[None]
+    return _Front(passed, killed), Factors(stay, landing, arrivals)
+
+
+def _remove_block(
+    rates_at: Callable[[Index], Band], block: Block, front: _Front, factors: Factors
+) -> tuple[_Front, Factors]:
+    (rises, falls, _), each = front.passed.shape, block.thinning.environments
+    own, above = _states(block, block.levels), _states(block, block.above)
+    within, past = block.within().reshape(-1, block.thinning.length), block.past().ravel()
+
+    def after_a_rise(row: Index) -> tuple[Lanes, Lanes]:
+        """The catastrophes that strike above the block: into it, and past it."""
+        below = lanes(rises) + (np.arange(rises, dtype=np.int32) == row)[:, None]
+        times = _risen(factors, None, below, above, lanes(len(past)))
+        far = between(*above, lambda n, x: x + row_of(times, n) * row_of(past, n), lanes())
+        return _from_above(block, times, falls), far
+
+    def add(n: Index, state: tuple[_Front, Lanes, Factors]) -> tuple[_Front, Lanes, Factors]:
+        (front, far, factors), (down, into) = state, rates_at(n)
+        spaced = jnp.pad(row_of(within, n - own[0])[:, None], [(0, 0), (each - 1, 0)]).ravel()
+        falling_far = row_of(past, n) + far[0]
+        front, row = _remove(
+            front, Band(widened(down, falls) + widened(spaced, falls), into), falling_far
+        )
+        far = shift(far) + row.arrivals * (falling_far * row.stay)[None]
+        return front, far, with_row(factors, n, row)
+
+    near, far = lax.map(after_a_rise, jnp.arange(rises, dtype=np.int32))
+    start = front._replace(passed=front.passed + near), far, factors
+    front, _, factors = in_reverse(*own, add, start)
+    return front, factors
 
 
 def factorise(
-    rates_at: Callable[[Index], Band],
-    lost: Float[Array, "rises rises"],
-    count: Index,
-    spare: Factors,
-) -> Factors:
-    """Of pole − Q on the first `count` states. `lost[k]` is `into` for the state count + k."""
-    poles, rises, falls = approximant()[0], spare.arrivals.shape[1], spare.landing.shape[1]
+    rates_at: Callable[[Index], Band], lost: Float[Array, "rises rises"], spare: System
+) -> System:
+    """In place of the `spare` factors. `lost[k]` is `into` for the state count + k."""
+    (factors, count, thinning), (rises, falls) = spare, (len(lost), spare.factors.landing.shape[1])
     # From count − 1 − a, a jump of a + 1 + k leads to count + k.
     beyond = sum((jnp.pad(lost[k, k:], (0, k)) for k in range(1, rises)), lost[0])
+    start = _Front(lanes(rises, falls), lanes(rises) + beyond[:, None]), factors
 
-    def remove(n: Index, state: tuple[Lanes, Lanes, Factors]) -> tuple[Lanes, Lanes, Factors]:
-        (passed, killed, factors), rates = state, rates_at(n)
-        down, dying = rates.down[:, None] + shift(passed[0]), poles + killed[0]
-        pivot = dying + down.sum(axis=0)
-        share = 1 / (pivot.real**2 + pivot.imag**2)
-        stay = lax.complex(pivot.real * share, -pivot.imag * share)
-        landing, arrivals = down * stay[None], rates.into[:, None] + shift(passed)[:, 0]
-        if max(rises, falls) > 1:
-            passed = shift(shift(passed), axis=1) + arrivals[:, None] * landing[None]
-        killed = shift(killed) + arrivals * (dying * stay)[None]
-        return passed, killed, with_row(factors, n, Factors(stay, landing, arrivals))
+    def add(n: Index, state: tuple[_Front, Factors]) -> tuple[_Front, Factors]:
+        front, row = _remove(state[0], rates_at(n))
+        return front, with_row(state[1], n, row)
 
-    return downward(count, remove, (lanes(rises, falls), lanes(rises) + beyond[:, None], spare))[2]
+    if thinning is None:
+        return System(downward(count, add, start)[1], count, None)
+    _, factors = downward(
+        thinning.blocks(), lambda j, x: _remove_block(rates_at, thinning.block(j), *x), start
+    )
+    return System(factors, count, thinning)
 
 
 class Walk(NamedTuple):
@@ -109,49 +192,122 @@ class Walk(NamedTuple):
     spare: Complex[Array, "states poles"]
 
 
-def step(factors: Factors, count: Index, walk: Walk, slot: Index) -> Walk:
+def _fallen_through(system: System, law: Law, spare: Lanes) -> Lanes:
+    """What passes through each state on its first way down."""
+    (factors, count, thinning), falls = system, system.factors.landing.shape[1]
+
     def fall(n: Index, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
-        falling, passing = state
-        here = row_of(walk.law, n) + falling[0]
-        return shift(falling) + here[None] * row_of(factors.landing, n), with_row(passing, n, here)
+        falling, through = state
+        here = row_of(law, n) + falling[0]
+        return shift(falling) + here[None] * row_of(factors.landing, n), with_row(through, n, here)
+
+    if thinning is None:
+        return downward(count, fall, (lanes(falls), spare))[1]
+
+    def fall_through(j: Index, state: tuple[Lanes, Lanes, Lanes]) -> tuple[Lanes, Lanes, Lanes]:
+        (falling, through, times), block = state, thinning.block(j)
+        below = lanes(factors.arrivals.shape[1])
+        times = _risen(factors, through, below, _states(block, block.above), times)
+        start = falling + _from_above(block, times, falls), through
+        return *in_reverse(*_states(block, block.levels), fall, start), times
+
+    return downward(thinning.blocks(), fall_through, (lanes(falls), spare, lanes(len(law))))[1]
+
+
+def step(system: System, walk: Walk, slot: Index) -> Walk:
+    factors, through = system.factors, _fallen_through(system, walk.law, walk.spare)
 
     def rise(n: Index, state: tuple[Lanes, Law, Lanes]) -> tuple[Lanes, Law, Lanes]:
         (below, law, kept), (stay, _, arrivals) = state, row_of(factors, n)
-        x = (row_of(passing, n) + jnp.sum(arrivals * below, axis=0)) * stay
+        x = (row_of(through, n) + jnp.sum(arrivals * below, axis=0)) * stay
         kept = lax.dynamic_update_slice(kept, x[None, None], (slot, n, 0 * n))
         return _pushed(x, below), with_row(law, n, combined(x)), kept
 
-    _, passing = downward(count, fall, (lanes(factors.landing.shape[1]), walk.spare))
-    _, law, kept = upward(count, rise, (lanes(factors.arrivals.shape[1]), walk.law, walk.kept))
-    return Walk(law, kept, passing)
+    start = lanes(factors.arrivals.shape[1]), walk.law, walk.kept
+    return Walk(*upward(system.count, rise, start)[1:], through)
 
 
 class Adjoint(NamedTuple):
-    """Slopes in the law and in the rates times the step's length; and room to work in."""
+    """Slopes in the law, and in the system's rates and catastrophes; and room to work in."""
 
     law: Law
     rates: Band
+    catastrophes: Float[Array, "environments kinds 2"]
     spare: Complex[Array, "states poles"]
 
 
-def step_back(factors: Factors, count: Index, kept: Lanes, slot: Index, later: Adjoint) -> Adjoint:
-    """With z = (pole − Q)⁻¹ of the slope, that in the rate from n to m is x(n)(z(m) − z(n))."""
-    rises, falls = factors.arrivals.shape[1], factors.landing.shape[1]
+def _earned(
+    factors: Factors, reward: Callable[[Index], Array], span: tuple[Index, Index], earned: Lanes
+) -> Lanes:
+    """The transpose of `_risen`: adds what is earned from each state until it first falls."""
 
     def fall(n: Index, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
         (earning, earned), (stay, _, arrivals) = state, row_of(factors, n)
-        here = (row_of(later.law, n) + earning[0]) * stay
-        return shift(earning) + arrivals * here[None], with_row(earned, n, here)
+        here = (reward(n) + earning[0]) * stay
+        return shift(earning) + arrivals * here[None], with_row(earned, n, row_of(earned, n) + here)
 
-    def rise(n: Index, state: tuple[Lanes, Lanes, Law, Band]) -> tuple[Lanes, Lanes, Law, Band]:
+    return in_reverse(*span, fall, (lanes(factors.arrivals.shape[1]), earned))[1]
+
+
+def _in_catastrophes(thinning: Thinning, index: Index, x: Lanes, z: Lanes) -> Array:
+    """A block's part of the slopes. `z` is on its states, after those of the level under it.
+
+    The slope in the survival p is a sum over the m survivors, of m(z(m) − z(m − 1))/p.
+    """
+    survival = jnp.maximum(thinning.survival, np.finfo(thinning.survival.dtype).tiny ** 0.25)
+    block, shape = (
+        thinning._replace(survival=survival).block(index),
+        (-1, thinning.environments, x.shape[1]),
+    )
+    levels = block.first + np.arange(thinning.length, dtype=np.int32)
+    landed, z = block.landed(_by_level(block, x)), z.reshape(shape).swapaxes(0, 1)[None]
+    padded = widened(x.reshape(shape), len(thinning.tails) + thinning.length)
+    own = lax.dynamic_slice_in_dim(padded, block.first, thinning.length).swapaxes(0, 1)
+    is_struck = (levels >= thinning.spared) & (levels < thinning.count)
+    moved = landed - jnp.where(is_struck[None, :, None], own, 0)[None]
+    gains = combined(landed * jnp.diff(z, axis=2)) * levels.astype(survival.dtype)[None, None]
+    in_frequency = combined(moved * z[:, :, 1:]).sum(axis=2)
+    return jnp.stack([in_frequency, thinning.frequency / survival * gains.sum(axis=2)]).T
+
+
+def step_back(system: System, kept: Lanes, slot: Index, later: Adjoint) -> Adjoint:
+    """With z = (pole − Q)⁻¹ of the slope, that in the rate from n to m is x(n)(z(m) − z(n))."""
+    (factors, count, thinning), falls = system, later.rates.down.shape[1]
+    rises, reach = factors.arrivals.shape[1], factors.landing.shape[1]
+    Rising = tuple[Lanes, Lanes, Law, Band]
+
+    def rise(earned: Lanes, n: Index, state: Rising) -> Rising:
         z_below, x_below, law, rates = state
         x, landing = row_of(row_of(kept, slot), n), row_of(factors.landing, n)
-        z = row_of(earned, n) + jnp.sum(landing * z_below[:falls], axis=0)
-        drops, old = z_below - z[None], row_of(rates, n)
+        z = row_of(earned, n) + jnp.sum(landing * z_below[:reach], axis=0)
+        drops, old = z_below[: max(rises, falls)] - z[None], row_of(rates, n)
         down, into = combined(x[None] * drops[:falls]), -combined(x_below * drops[:rises])
         rates = with_row(rates, n, Band(old.down + down, old.into + into))
         return _pushed(z, z_below), _pushed(x, x_below), with_row(law, n, combined(z)), rates
 
-    _, earned = downward(count, fall, (lanes(rises), later.spare))
-    start = lanes(max(rises, falls)), lanes(rises), later.law, later.rates
-    return Adjoint(*upward(count, rise, start)[2:], earned)
+    everywhere = 0 * count, count
+    earned = _earned(factors, lambda n: row_of(later.law, n), everywhere, 0 * later.spare)
+    if thinning is None:
+        start = lanes(max(rises, reach)), lanes(rises), later.law, later.rates
+        law, rates = upward(count, functools.partial(rise, earned), start)[2:]
+        return Adjoint(law, rates, later.catastrophes, earned)
+
+    length, each, times = thinning.length, thinning.environments, row_of(kept, slot)
+
+    def rise_through(j: Index, state: tuple[Rising, Lanes, Array]) -> tuple[Rising, Lanes, Array]:
+        (rising, earned, slopes), block = state, thinning.block(j)
+        span = _states(block, block.levels)
+        rising = between(*span, functools.partial(rise, earned), rising)
+        # The top block may be short, and nothing lands past its end.
+        z = jnp.concatenate([rising[0][: (length + 1) * each][::-1], lanes(length * each)])
+        z = lax.dynamic_slice_in_dim(z, length * each + span[0] - span[1], (length + 1) * each)
+        slopes += _in_catastrophes(thinning, j, times, z)
+        rewards = block.earned(z[each:].reshape(length, each, -1)).reshape(earned.shape)
+        above = _states(block, block.above)
+        return rising, _earned(factors, lambda n: row_of(rewards, n), above, earned), slopes
+
+    start = lanes(max(rises, reach) + each), lanes(rises), later.law, later.rates
+    rising, earned, slopes = upward(
+        thinning.blocks(), rise_through, (start, earned, later.catastrophes)
+    )
+    return Adjoint(*rising[2:], slopes, earned)

@@ -17,9 +17,9 @@ from ..._numerics.arrays import Either, frozen
 from ...data._tracks import Track
 from ...models._base import Model, at_rows, parameters, with_parameters
 from ...models._chain import longest_jumps
-from ...models._environments import environment_count, is_changing
+from ...models._environments import environment_count, is_changing, is_dense
 from ...models._observed import Hint, Number, log_poisson, observer, unobserved
-from ...models._regimes import Environments, durations, stage_count
+from ...models._regimes import Environments, catastrophes_of, durations, in_each_regime, stage_count
 from ..solvers._forward import Hidden, Inputs
 from ..solvers._steps import Band
 from ._interleaved import changing_rates
@@ -214,8 +214,14 @@ def make_table(model: Model, track: Track, variants: Variants, size: int) -> Tab
     if stage_count(model) > 1:
         gaps = by_row(in_stages, model, track, track.source, jnp.nan_to_num(track.time), track.gap)
     rates = Band(*(x.reshape(len(x), -1, *x.shape[-2:]) for x in rates))
+    catastrophes = jnp.zeros((rates.down.shape[1], environment_count(model), 0, 2), gaps.dtype)
+    if is_dense(model):
+        kinds = by_row(
+            lambda x, _: in_each_regime(catastrophes_of, x), model, track, sources, sources
+        )
+        catastrophes = kinds.reshape(-1, *kinds.shape[2:])
     chains = Hidden(
-        inputs=Inputs(rates, weights, blocks, each(gaps.ravel())),
+        inputs=Inputs(rates, each(catastrophes), weights, blocks, each(gaps.ravel())),
         widths=grids.widths,
         offsets=each(0 * track.row) if sharp is None else sharp.offset,
         floors=jnp.where(track.absorbs[None], grids.target[:, None], -1),

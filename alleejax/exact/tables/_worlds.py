@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import gammaln
 from jaxtyping import Array, Bool, Float
 
 from ..._numerics.arrays import float_type, frozen
@@ -15,10 +14,6 @@ from ..solvers._elimination import Moves
 from ..solvers._levels import Level
 from ..solvers._stages import World
 from ._moves import moves_at, table_of_moves
-
-
-def log_factorials(size: int) -> Float[Array, " sizes"]:
-    return gammaln(np.arange(1, size + 1, dtype=float_type()))
 
 
 def _at_the_top(moves: Moves, top: Number, loses: Bool[Array, ""]) -> tuple[Array, Array]:
