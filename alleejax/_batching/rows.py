@@ -98,34 +98,38 @@ def _in_groups(
     return lax.fori_loop(np.int32(0), -(-count // width), add_group, zeros)
 
 
+def natively(
+    function: Callable[[Array, PyTree], _Result], step_size: int, active: Array, arrays: PyTree
+) -> _Result:
+    """`function(active, arrays)` on a CPU, as one native function if its steps are small.
+
+    XLA's runtime spends microseconds on each step of a loop, which is far more than a step on a few
+    numbers takes. It emits tiny loops natively by itself, and marks them as here. It then cannot
+    call a library, so `function` must hold no user's code, no scatter, and no longer sum.
+    """
+
+    def using_all(active: Array, arrays: PyTree) -> _Result:
+        """JAX 0.10 aborts on an unused argument. This test reads them all, and always passes."""
+        leaves = (x for x in jax.tree.leaves(arrays) if x.size)
+        nonzero = [(x[(0,) * x.ndim] != 0).astype(np.int32) for x in leaves]
+        return function(active & (sum(nonzero) != len(nonzero) + 1), arrays)
+
+    @jax.custom_jvp
+    def marked(*given: PyTree) -> _Result:
+        found = jax.jit(using_all)(*given)
+        return set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
+
+    # Batches of tangents need operations that cannot be emitted so.
+    marked.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
+    is_native = step_size <= _LONGEST_NATIVE_STEP and jax.__version_info__ < _UNTRIED_JAX
+    return (marked if is_native else function)(active, arrays)
+
+
 def _in_turn(
     function: Callable[..., _Result], blank: PyTree, step_size: int, active: Array, rows: PyTree
 ) -> _Result:
-    """On a CPU, XLA's runtime spends microseconds on each step of a loop, which is far more than a
-    step on a few numbers takes. So XLA is asked to emit the whole as one native function. It does
-    that to tiny loops by itself, and marks them as here. It then cannot call a library, so
-    `function` must hold no user's code, no scatter, and no sum longer than a step.
-    """
-
     def one(row: tuple[Array, PyTree]) -> _Result:
         zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
         return lax.cond(row[0], lambda: function(*row[1]), lambda: zeros)
 
-    def all_rows(*rows: PyTree) -> _Result:
-        return lax.map(one, rows)
-
-    def using_all(active: Array, rows: PyTree) -> _Result:
-        """JAX 0.10 aborts on an unused argument. This test reads them all, and always passes."""
-        leaves = (x for x in jax.tree.leaves(rows) if x.size)
-        nonzero = [(x[(0,) * x.ndim] != 0).astype(np.int32) for x in leaves]
-        return all_rows(active & (sum(nonzero) != len(nonzero) + 1), rows)
-
-    @jax.custom_jvp
-    def marked(*rows: PyTree) -> _Result:
-        found = jax.jit(using_all)(*rows)
-        return set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
-
-    # Batches of tangents need operations that cannot be emitted so.
-    marked.defjvp(lambda primals, tangents: jax.jvp(all_rows, primals, tangents))
-    is_native = step_size <= _LONGEST_NATIVE_STEP and jax.__version_info__ < _UNTRIED_JAX
-    return (marked if is_native else all_rows)(active, rows)
+    return natively(lambda *rows: lax.map(one, rows), step_size, active, rows)

@@ -63,6 +63,16 @@ def stage(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Resu
     return call
 
 
+def wrapped_stage(
+    wrapper: Callable[..., _Result], function: Callable[..., _Result]
+) -> Callable[..., _Result]:
+    """`wrapper(the stage of function, …)`, under the function's name."""
+    call = functools.wraps(function)(functools.partial(wrapper, compiled := stage(function)))
+    # The commands' cache finds a stage by its name.
+    call.compiled, compiled.__qualname__ = compiled, f"{function.__name__}.compiled"  # type: ignore[attr-defined]
+    return call
+
+
 def lightly(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """For a `function(xp, …)`: NumPy runs it on plain arrays, and one program on traced ones."""
     compiled = jax.jit(functools.partial(function, jnp))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import Either, in_float64, is_float, power_of_two_above
+from .._numerics.arrays import Either, aligned, in_float64, is_float, power_of_two_above
 from .._numerics.debugging import debugging_switches, switched
 from .executables import executable
 from .program import Arrays, Program
@@ -48,18 +48,11 @@ def in_parallel(work: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
         pool.shutdown(cancel_futures=True)  # so that Ctrl-C does not wait for the jobs to come
 
 
-def _empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """An array that starts on a 64-byte boundary, which XLA adopts without a copy."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.empty(size + 64, np.uint8)
-    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
-
-
 def _chunk(x: np.ndarray, rows: slice | np.ndarray, size: int) -> np.ndarray:
     """Some rows of x, and then padding."""
     if isinstance(rows, slice) and len(part := x[rows]) == size and part.flags.c_contiguous:
         return part
-    chunk = _empty((size, *x.shape[1:]), x.dtype)
+    chunk = aligned((size, *x.shape[1:]), x.dtype)
     count = len(x[rows]) if isinstance(rows, slice) else len(rows)
     if not count:
         pass
@@ -126,7 +119,7 @@ def run_on_threads(
         results = work(jobs[0])
     else:
         layout = executables[length, width].out_info
-        results = jax.tree.map(lambda x: _empty((size, *x.shape[1:]), x.dtype), layout)
+        results = jax.tree.map(lambda x: aligned((size, *x.shape[1:]), x.dtype), layout)
         in_parallel(keep, jobs)
     return jax.tree.map(lambda x: _placed(tiling.unflatten(x)), results)
 
@@ -147,11 +140,12 @@ def _placed_number(x: np.ndarray) -> jax.Array:
 def run_in_stages(
     program: Program, tiling: Tiling, shared: Arrays, points: Arrays, cost: Any
 ) -> Any:
-    """A plain call of a staged kernel. All tiles have one width, so that its stages compile once.
+    """A plain call of a staged kernel. The results stay in NumPy.
 
-    The results stay in NumPy.
+    For derivatives all tiles have one width, since JAX then runs the steps between the stages.
     """
-    size, width = math.prod(tiling.shape), tiling.width
+    size = math.prod(tiling.shape)
+    width = tiling.width if program.derivatives else min(max(size, 1), tiling.width)
     flat = [tiling.flatten(np, np.asarray(x)) for x in points]
     order = np.arange(size)
     if cost is not None:
@@ -162,7 +156,7 @@ def run_in_stages(
         return program(shared, tile)
 
     def gathered(*tiles: np.ndarray) -> np.ndarray:
-        result = _empty((size, *tiles[0].shape[1:]), tiles[0].dtype)
+        result = aligned((size, *tiles[0].shape[1:]), tiles[0].dtype)
         result[order] = np.concatenate(tiles)[:size]
         return tiling.unflatten(result)
 

@@ -212,3 +212,10 @@ def power_of_two_above(size: float) -> int:
 def widened(x: jax.Array, length: int, axis: int = 0) -> jax.Array:
     """With zeros, to at least this length along an axis."""
     return jnp.pad(x, [(0, max(length - n, 0) * (i == axis)) for i, n in enumerate(x.shape)])
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An empty array that starts on a 64-byte boundary, which XLA adopts without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + 64, np.uint8)
+    return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

@@ -54,7 +54,7 @@ def downward(count: Index, step: Callable[[Index, State], State], state: State) 
     return upward(count, lambda turn, state: step(count - 1 - turn, state), state)
 
 
-def _rows_like(row: PyTree, count: int) -> PyTree:
+def rows_like(row: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda x: jnp.zeros((count, *x.shape), x.dtype), row)
 
 
@@ -85,7 +85,7 @@ class Checkpointed(NamedTuple):
             after = lax.fori_loop(*self._turns(block), lambda *x: self.advance(*x)[0], both[0])
             return after, with_row(both[1], block, of_state(both[0]))
 
-        kept = _rows_like(of_state(state), -(-self.most // self._block))
+        kept = rows_like(of_state(state), -(-self.most // self._block))
         return lax.fori_loop(np.int32(0), -(-self.turns // self._block), run_block, (state, kept))
 
     def backward(
@@ -111,7 +111,7 @@ class Checkpointed(NamedTuple):
 
         record = jax.eval_shape(lambda: self.advance(jnp.int32(0), row_of(kept, jnp.int32(0)))[1])
         return lax.fori_loop(
-            zero, blocks, back_through_block, (sums, _rows_like(record, self._block))
+            zero, blocks, back_through_block, (sums, rows_like(record, self._block))
         )[0]
 
 
@@ -151,7 +151,7 @@ class Scan(NamedTuple):
             return (state, with_row(both[1], i, row)), None
 
         row = jax.eval_shape(lambda: self.step(constants, state, count, row_of(inputs, count))[1])
-        return Checkpointed(advance, count, self.most), (state, _rows_like(row, self.most))
+        return Checkpointed(advance, count, self.most), (state, rows_like(row, self.most))
 
     def _run(self, constants: PyTree, state: PyTree, inputs: PyTree, count: Index) -> PyTree:
         loop, start = self._loop(constants, state, inputs, count)

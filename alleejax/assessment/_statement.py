@@ -13,6 +13,7 @@ from ..data._observations import Counts
 from ..exact._mte import start_and_mean_time
 from ..exact.filtering._census import as_census
 from ..exact.filtering._future import Series
+from ..exact.solvers._contour import expecting_gradients
 from ..inference._fit import Fit
 from ..models._base import Model, parameters, require_model, with_parameters
 from ..models._environments import is_changing
@@ -164,6 +165,7 @@ def _delta_intervals(
     return ends, [note] * bool(np.any(high > low + np.log(_WIDEST_DELTA)))
 
 
+@expecting_gradients()
 def risk_statement(
     model: Model | Fit,
     horizon: ArrayLike,

@@ -9,7 +9,6 @@ import numpy as np
 from .._batching.stages import array_module, choose, on_host, when
 from .._numerics.arrays import concrete, frozen
 from ..models._adjoint import Moved, Slopes
-from ..models._base import Model
 from ..models._chain import longest_jumps
 from ..models._grid import Tile
 from .solvers._contour import LONGEST_CYCLE, integrate
@@ -19,12 +18,9 @@ from .solvers._pade import find_steps, gradient_by_steps
 from .solvers._problem import Answer, Chain, Gradient, Mask, Rows, Time, tolerance
 from .solvers._real_axis import Edges
 from .solvers._saddle import find_saddles
-from .tables._table import make_tables, pull_back, state_count
+from .solvers._shapes import TABLES, rows_together, table_size
+from .tables._table import make_tables, pull_back, segment_length, state_count
 from .tables._window import Kind, Question, Window
-
-# A table's states, and the rows that share a call. Each compiles once, and padding costs little.
-TABLES = {2**9: 128, 2**12: 16, 2**15: 2, 2**18: 1, 2**21: 1, 2**22 + 2**17: 1}
-_compiled: set[tuple[tuple[int, ...], int]] = set()
 
 
 class Outcome(NamedTuple):
@@ -42,15 +38,11 @@ class Outcome(NamedTuple):
 class Settings(NamedTuple):
     """Attributes:
     size: of the tables, under a trace. A plain call takes the least that will do.
-    least_size: of a plain call's tables.
-    is_small: whether the call has so few rows that it prefers a table that is compiled already.
     falls_back: whether rows that the contour cannot vouch for go to the fallback.
     moved: what the slopes are in, or None.
     """
 
     size: int | None
-    least_size: int
-    is_small: bool
     falls_back: bool
     moved: Moved | None
 
@@ -119,7 +111,7 @@ def _solve(
     )
 
     def with_instants() -> tuple[Answer, Gradient | None]:
-        at_zero = at_time_zero(tables.chains, times, settings.moved is not None)
+        at_zero = at_time_zero(is_instant, tables.chains, times, settings.moved is not None)
         return choose(is_instant, on_host(at_zero), (answer, gradient))
 
     answer, gradient = when(is_instant.any(), with_instants, (answer, gradient))
@@ -127,15 +119,6 @@ def _solve(
     if settings.moved is not None and gradient is not None:
         slopes = pull_back(tile, tables, gradient.table, settings.moved), gradient.time
     return Outcome(answer, deficit, tables.meets_bad_rate, slopes)
-
-
-def _table_size(model: Model, needed: float, rows: int, settings: Settings) -> int:
-    """A call of a few rows starts at the second size, which then serves most first questions."""
-    fitting, jumps = [size for size in TABLES if size >= needed], tuple(sorted(set(model.jumps)))
-    ready = [size for size in fitting[:2] if settings.is_small and (jumps, size) in _compiled]
-    size = (ready or [size for size in fitting if TABLES[size] <= rows])[0]
-    _compiled.add((jumps, size))
-    return size
 
 
 def attempt(
@@ -153,17 +136,20 @@ def attempt(
     counts, chosen = concrete((state_count(tile.template, windows), active))
     if not len(chosen := np.flatnonzero(chosen)):
         return blank
-    needed = max(counts[chosen].max(), settings.least_size)
-    size = _table_size(tile.template, needed, len(active), settings)
+    states, is_traced = int(counts[chosen].max()), array_module(tile, times) is not np
+    size = -(-states // segment_length(states)) * segment_length(states)
+    width = min(rows_together(size), len(chosen))
+    if is_traced:  # as for a Hessian, where each new shape would compile
+        width = TABLES[size := table_size(states, len(chosen))]
 
     def piece(first: int) -> Outcome:
-        places = first + np.arange(TABLES[size])
+        places = first + np.arange(width)
         rows = chosen[np.minimum(places, len(chosen) - 1)]
         given = tile.values, questions, windows, times
         values, asked, where, at = jax.tree.map(lambda x: x[rows], given)
         is_real = places < len(chosen)
         return _solve(Tile(tile.template, values), is_real, asked, where, at, size, settings)
 
-    pieces = [piece(first) for first in range(0, len(chosen), TABLES[size])]
+    pieces = [piece(first) for first in range(0, len(chosen), width)]
     place = np.minimum(np.searchsorted(chosen, np.arange(len(active))), len(chosen) - 1)
     return jax.tree.map(lambda *x: array_module(x).concatenate(x)[place], *pieces)

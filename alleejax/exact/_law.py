@@ -36,9 +36,10 @@ from ..models._environments import is_changing
 from ..models._grid import Method, Tile
 from ..models._start import survey
 from ..models._status import Status, bound_of
-from ._attempt import TABLES, Outcome, Settings, attempt
+from ._attempt import Outcome, Settings, attempt
 from .changing._law import solve_changing_law
 from .solvers._problem import Answer, Codes, Mask, Rows, Time
+from .solvers._shapes import MOST_ROWS, TABLES
 from .tables._reach import require_bound
 from .tables._table import state_count
 from .tables._window import Kind, Question, Window, find_windows
@@ -48,22 +49,19 @@ Grid = Float[Either, "*grid"]
 _LOG_HIGH_RISK = math.log(0.9)
 # Past this many states, a window goes at once to the width that it seems to need, or is refused.
 _MANY_STATES = 2**15
-# Up to this many rows, padding costs less than compiling for a smaller table.
+# Up to this many rows, an accelerator gains less from keeping them than the compilation costs.
 _FEW_ROWS = 512
-_SECOND = sorted(TABLES)[1]
 
 
 class Request(NamedTuple):
     """Attributes:
     n_max: the user's bound on the sizes, which a trace needs.
     slopes_in: the parameters whose slopes a plain call is to return.
-    least_states: the smallest table to use, which spares a fit from compiling for several.
     most_states, falls_back: what a row may cost. One that needs more has a status, promptly.
     """
 
     n_max: int | None
     slopes_in: tuple[str, ...] = ()
-    least_states: int = 0
     most_states: int = max(TABLES)
     falls_back: bool = True
 
@@ -145,7 +143,6 @@ def _solve_tile(
     bound: float,
     size: int | None,
     request: Request,
-    is_small: bool,
     moved: Moved | None,
     **named: Rows,
 ) -> tuple[tuple[Rows, tuple[Rows, Codes], Slopes | None], Codes]:
@@ -154,7 +151,7 @@ def _solve_tile(
     times = Time(array_module(t).where(t < 0, 0, t), log_scale, width)
     log_time = xp.log(frozen(times.t)) + frozen(log_scale)
     is_density, is_cumulative = kind == Kind.DENSITY.value, kind >= Kind.SURVIVAL.value
-    settings = Settings(size, request.least_states, is_small, request.falls_back, moved)
+    settings = Settings(size, request.falls_back, moved)
     zero, never = xp.zeros_like(n0), xp.zeros_like(ok)
     flat = None if moved is None else (moved.zeros(tile, len(ok), xp), Time(zero, zero, zero))
     blank = Outcome(Answer(zero, zero, zero), zero, never, flat)
@@ -284,7 +281,7 @@ def solve_law(
             model,
             arguments,
             known=known | {"wanted": wanted},
-            options={"bound": bound, "request": request, "is_small": rows <= _FEW_ROWS, **options},
+            options={"bound": bound, "request": request, **options},
             status=status,
             cost=_cost(wanted, frozen(arguments["n0"])) if has_values else None,
             moved=moved,
@@ -301,7 +298,4 @@ def solve_law(
         return with_tables_of(size, known["wanted"])[0]
     if is_sharded(inputs) or (on_accelerator() and rows > _FEW_ROWS and not request.slopes_in):
         return _table_by_table(with_tables_of, known["wanted"], request.most_states)
-    # A fit asks for few rows and for many in turn, which then share their compilations.
-    is_narrow = rows <= TABLES[_SECOND] and not request.slopes_in
-    in_stages = Method(_solve_tile, TABLES[_SECOND if is_narrow else min(TABLES)], staged=True)
-    return solve(in_stages, known["wanted"], size=None)[0]
+    return solve(Method(_solve_tile, MOST_ROWS, staged=True), known["wanted"], size=None)[0]

@@ -80,7 +80,9 @@ def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> 
     """
     horizon, risk, target = (on_host(arguments[k]) for k in ("horizon", "risk", "target"))
 
-    request = Request(n_max, most_states=_MOST_IF_CHANGING) if is_changing(model) else Request(n_max)
+    request = (
+        Request(n_max, most_states=_MOST_IF_CHANGING) if is_changing(model) else Request(n_max)
+    )
 
     def delays(start: Rows, stop: np.ndarray) -> tuple[Rows, Codes]:
         known = {"start": start, "stop": stop}

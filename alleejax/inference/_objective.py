@@ -15,10 +15,10 @@ from .._batching.threads import in_parallel
 from .._numerics.arrays import in_float64
 from .._numerics.search import Evaluation
 from ..data._observations import Counts
-from ..exact._attempt import TABLES
 from ..exact._law import Request
 from ..exact.filtering._costs import MOST_WORK, Demand
 from ..exact.filtering._plans import Solution
+from ..exact.solvers._shapes import TABLES
 from ..models._base import parameters, with_parameters
 from ._coordinates import Coordinates
 from ._filtered_fit import frugal_demand, rough, slopes_of, solutions
@@ -59,7 +59,7 @@ class Objective(NamedTuple):
         sizes = [x.outcomes.end if isinstance(x.data, Counts) else x.outcomes.n0 for x in terms]
         largest = np.concatenate(sizes).max(initial=0)
         most = next((size for size in TABLES if size > 2 * largest + 64), max(TABLES))
-        request = Request(None, coordinates.free, min(most, 2**15), most, falls_back=False)
+        request = Request(None, coordinates.free, most, falls_back=False)
         start = coordinates.model(np.zeros(coordinates.size))
         return Objective(coordinates, [terms], request, frugal_demand(start, terms, tolerance))
 

@@ -108,7 +108,7 @@ def _first_points(objective: Objective, starts: int) -> np.ndarray:
     points = own if np.isfinite(objective(own[0]).value) else own[:0]
     if len(points) == starts:
         return points
-    is_large = objective.request.least_states > 2**12
+    is_large = objective.request.most_states > 2**12
     thinned = objective.thinned(_SAMPLED_IF_LARGE if is_large else _SAMPLED)
     if len(points):
         return np.concatenate([points, _promising(thinned, around, starts - 1)])

@@ -1,14 +1,14 @@
 """Running a method over a model's grid: broadcast, validate, compute, and blank the bad points."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._batching.stages import array_module, choose, on_host, stage
+from .._batching.stages import array_module, choose, on_host, wrapped_stage
 from .._batching.tiles import Tiling
 from .._batching.tiling import each_point, over_grid
 from .._numerics.arrays import Either, align, as_counts, as_floats, float_type, frozen, is_float
@@ -19,9 +19,10 @@ from ._status import Status, check, first_failure, is_count, report
 Rows = Float[Array, "*points"]
 Mask = Bool[Array, "*points"]
 Codes = Int[Array, "*points"]
+_Result = TypeVar("_Result")
 
 
-class Tile(eqx.Module):
+class Tile(NamedTuple):
     """A row of grid points: the model that they share, and each one's parameters."""
 
     template: Model
@@ -35,6 +36,31 @@ class Tile(eqx.Module):
 
         width = len(jax.tree.leaves(arrays)[0])
         return each_point(at_point, (self.values, arrays), width)
+
+
+def tile_stage(width: int) -> Callable[[Callable[..., _Result]], Callable[..., _Result]]:
+    """A stage of a tile, and of arrays with an entry for each of its points, the last one plain.
+
+    A plain call takes `width` points at a time, so that tiles of any width share one program.
+    """
+
+    def decorate(function: Callable[..., _Result]) -> Callable[..., _Result]:
+        def call(compiled: Callable[..., _Result], tile: Tile, *arrays: Any) -> _Result:
+            if array_module(tile, arrays) is not np:
+                return compiled(tile, *arrays)
+            count = len(arrays[-1])
+
+            def piece(first: int) -> _Result:
+                places = np.minimum(np.arange(first, first + width), count - 1)
+                values, rows = jax.tree.map(lambda x: np.asarray(x)[places], (tile.values, arrays))
+                return compiled(Tile(tile.template, values), *rows)
+
+            pieces = [piece(first) for first in range(0, count, width)]
+            return jax.tree.map(lambda *x: np.concatenate(x)[:count], *pieces)
+
+        return wrapped_stage(call, function)
+
+    return decorate
 
 
 class Method(NamedTuple):
@@ -69,7 +95,7 @@ def numbers(**arguments: Any) -> dict[str, jax.Array]:
     return {name: _number(name, x) for name, x in given.items()}
 
 
-@stage
+@tile_stage(128)
 def _validated(tile: Tile, arguments: dict[str, jax.Array], status: jax.Array) -> jax.Array:
     return first_failure(status, tile.map(lambda m, a, _: check(m, a), arguments, status))
 

@@ -55,7 +55,9 @@ def test_times_with_long_jumps_two_kinds_and_two_environments():
         mean = FIRST @ linalg.solve(-alive, np.ones(len(alive)))[first]
         assert_close(aj.log_mte(nested(), 300, target=target), np.log(mean), 1e-10)
         risk = 1 - FIRST @ linalg.expm(4 * alive)[first].sum(axis=1)
-        assert_close(aj.ExtinctionTime(nested(), 300, target=target).log_cdf(4.0), np.log(risk), 1e-9)
+        assert_close(
+            aj.ExtinctionTime(nested(), 300, target=target).log_cdf(4.0), np.log(risk), 1e-9
+        )
 
 
 def test_counts_and_their_slopes_with_long_jumps_two_kinds_and_two_environments():

@@ -6,16 +6,18 @@ from the bottom up. The differences of x have a recurrence of their own, because
 constant in a long-lived population.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
+from ..._numerics.arrays import power_of_two_above
 from ..._numerics.blockfloat import BlockFloat
-from ..._numerics.reversible import Checkpointed, Index, with_row
+from ..._numerics.reversible import Index, between, in_reverse, row_of, rows_like, upward, with_row
 from ._problem import Chain, Table
-from ._resolvent import Record, by_upper_end, pushed, walk_down
+from ._resolvent import Record, Walk, pushed, walk_down
 
 
 class _Below(NamedTuple):
@@ -26,24 +28,43 @@ class _Below(NamedTuple):
     rise: BlockFloat
 
 
+_Sums = tuple[_Below, Table]
+
+
 def _entry(x: BlockFloat, k: Index | int) -> BlockFloat:
     return x.map(lambda y: y[k])
 
 
+class Room(NamedTuple):
+    """The walk at the start of each block of about √states, and the records of one block."""
+
+    walks: Walk
+    records: Record
+
+
+def make_room(chain: Chain, s: BlockFloat, *_: object) -> tuple[Table, Room]:
+    (advance, start), block = walk_down(chain, s), power_of_two_above(math.sqrt(chain.size))
+    record = jax.eval_shape(lambda: advance(chain.count, start)[1])
+    room = Room(rows_like(start, chain.size // block + 2), rows_like(record, block))
+    return jax.tree.map(jnp.zeros_like, chain.table), room
+
+
 def transform_with_gradient(
-    chain: Chain, s: BlockFloat, weights: Complex[Array, " lanes"]
-) -> tuple[BlockFloat, Table]:
-    """The transform, and the gradient of the real part of the weighted sum of its mantissas."""
+    chain: Chain, room: tuple[Table, Room], s: BlockFloat, weights: Complex[Array, " lanes"]
+) -> tuple[BlockFloat, tuple[Table, Room]]:
+    """The transform, and the gradient of the real part of the weighted sum of its mantissas.
+
+    The blocks are visited in order, and then again in reverse for their records (Griewank, 1992).
+    One loop does both, so the removal compiles once. If all weights are 0, it does not turn back.
+    """
     (rises, falls), (advance, start) = chain.longest_jumps, walk_down(chain, s)
-    loop = Checkpointed(advance, chain.count, chain.size)
-    end, kept = loop.forward(start)
-    found = end.earned.normalised()
-    weight = BlockFloat(weights, -found.exponent)
+    length, turns_back = len(room[1].records.stay.mantissa), jnp.any(weights != 0)
+    blocks = -(-chain.count // length)
 
     def total(terms: BlockFloat) -> Float[Array, ""]:
         return BlockFloat(terms.mantissa.real.sum(), terms.exponent[0]).plain()
 
-    def retreat(turn: Index, record: Record, sums: tuple[_Below, Table]) -> tuple[_Below, Table]:
+    def retreat(turn: Index, record: Record, weight: BlockFloat, sums: _Sums) -> _Sums:
         i, (landing, killed, earned) = chain.count - 1 - turn, record.descent
         below = _Below(*(x.normalised() for x in sums[0]))
         u = record.here.times(weight).plus(record.arrivals.times(below.u).sum()).times(record.stay)
@@ -63,12 +84,34 @@ def transform_with_gradient(
             return -total(u.times(_entry(rise, 0 if jump == -1 else jnp.minimum(-jump, i) - 1)))
 
         row = Table(jnp.stack([in_rate(jump) for jump in chain.jumps]), total(u))
-        return _Below(pushed(x, below.x), pushed(u, below.u), rise), with_row(sums[1], i, row)
+        return _Below(pushed(x, below.x), pushed(u, below.u), rise), with_row(
+            sums[1], chain.place(i), row
+        )
 
-    longest = max(rises, falls)
-    nothing = (
-        _Below(s.zeros(falls), s.zeros(rises), s.zeros(longest)),
-        jax.tree.map(jnp.zeros_like, chain.table),
-    )
-    _, gradient = loop.backward(kept, retreat, nothing)
-    return found, by_upper_end(gradient, chain.jumps, back=True)
+    def transform(walks: Walk) -> BlockFloat:
+        return row_of(walks.earned, blocks).normalised()
+
+    def visit(done: Index, state: tuple[Room, _Sums]) -> tuple[Room, _Sums]:
+        ((walks, records), sums), block = state, jnp.minimum(done, 2 * blocks - 2 - done)
+        first, end = block * length, jnp.minimum((block + 1) * length, chain.count)
+        is_return = turns_back & (done >= blocks - 1)
+
+        def record(turn: Index, both: tuple[Walk, Record]) -> tuple[Walk, Record]:
+            walk, row = advance(turn, both[0])
+            # Records that are not needed share a row, which stays in the cache.
+            return walk, with_row(both[1], jnp.where(is_return, turn - first, 0), row)
+
+        walk, records = between(first, end, record, (row_of(walks, block), records))
+        walks = with_row(walks, block + 1, walk)
+        weight = BlockFloat(weights, -transform(walks).exponent)
+
+        def back(turn: Index, sums: _Sums) -> _Sums:
+            return retreat(turn, row_of(records, turn - first), weight, sums)
+
+        return Room(walks, records), in_reverse(first, jnp.where(is_return, end, first), back, sums)
+
+    nothing = _Below(s.zeros(falls), s.zeros(rises), s.zeros(max(rises, falls))), room[0]
+    kept = room[1]._replace(walks=with_row(room[1].walks, 0 * blocks, start))
+    visits = jnp.where(turns_back, 2 * blocks - 1, blocks)
+    kept, (_, gradient) = upward(visits, visit, (kept, nothing))
+    return transform(kept.walks), (gradient, kept)

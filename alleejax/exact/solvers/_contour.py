@@ -13,9 +13,12 @@ At a very sharp front, the transform would vary along the arms by more than floa
 integrand is then nearly Gaussian, and the first rule goes straight up from the vertex instead.
 """
 
+import contextlib
+import contextvars
 import functools
 import math
 import operator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -30,15 +33,15 @@ from ..._batching.stages import (
     on_host,
     repeat,
     scale_rows,
-    stage,
     when,
 )
 from ..._numerics.arrays import Either, epsilon, frozen
 from ..._numerics.blockfloat import BlockFloat
-from ._adjoint import transform_with_gradient
+from ._adjoint import make_room, transform_with_gradient
 from ._problem import Answer, Chain, Gradient, Mask, Rows, Table, Time, log_of, times_points
 from ._resolvent import transform
 from ._saddle import Saddle
+from ._shapes import on_packed_chains
 
 Nodes = Complex[Either, "*rows nodes"]
 # Past this many states in a cycle, the nodes would cost more than the fallback's steps.
@@ -50,6 +53,19 @@ _LANES = 48
 _RULES = ((0.45, 8, 8), (0.27, 12, 12))
 # A front is sharp from this radius. The straight path ends where a Gaussian has fallen by e⁻⁸¹.
 _SHARP, _HEIGHT = 64.0, 4.5
+
+
+_expects_gradients = contextvars.ContextVar("expects gradients", default=False)
+
+
+@contextlib.contextmanager
+def expecting_gradients() -> Iterator[None]:
+    """Plain values then come from the gradient's program too, which is slower, but spares one."""
+    token = _expects_gradients.set(True)
+    try:
+        yield
+    finally:
+        _expects_gradients.reset(token)
 
 
 class _Passes(NamedTuple):
@@ -86,23 +102,24 @@ def _passes(cycle: int, precision: np.dtype) -> _Passes:
     )
 
 
-@stage
+@on_packed_chains
 def _transforms(
     active: Mask, chains: Chain, s: BlockFloat, weights: Nodes | None
 ) -> tuple[BlockFloat, Table | None]:
     """With `weights`, also the gradient of the weighted sum of the mantissas."""
-
-    def of_row(
-        chain: Chain, s: BlockFloat, weights: Complex[Array, " nodes"] | None
-    ) -> tuple[BlockFloat, Table | None]:
-        if weights is None:
-            return transform(chain, s), None
-        return transform_with_gradient(chain, s, weights)
-
+    if weights is None:
+        return chains.each_row(transform, active, s, lanes=_LANES), None
     # The way back keeps about 3√states records, each of some ten complex numbers a node.
     records = 3 * math.isqrt(chains.size) * (8 + 2 * math.prod(chains.longest_jumps))
-    footprint = None if weights is None else 2 * _LANES * records
-    return chains.each_row(of_row, active, s, weights, lanes=_LANES, footprint=footprint)
+    return chains.each_row_in(
+        make_room,
+        transform_with_gradient,
+        active,
+        s,
+        weights,
+        lanes=_LANES,
+        footprint=2 * _LANES * records,
+    )
 
 
 def _exponentials(offsets: Nodes, vertex: Rows, times: Time) -> tuple[Nodes, Nodes]:
@@ -171,6 +188,8 @@ def integrate(
         factors, in_width = _exponentials(offsets, vertex, times)
         s = times_points(unit, vertex[:, None] + offsets)
         of_gradient = weights * factors if with_gradient else None
+        if not with_gradient and xp is np and _expects_gradients.get():
+            of_gradient = np.zeros_like(factors)
         found, in_table = on_host(_transforms(state.going, chains, s, of_gradient))
         begins = state.going & passes.begins_rule[state.turn]
         exponent = choose(begins, found.exponent, state.exponent)
@@ -181,7 +200,7 @@ def integrate(
             size=abs(frozen(terms)).sum(axis=1),
             in_time=(offsets * terms).real.sum(axis=1),
             in_width=(weights * in_width * found.mantissa).real.sum(axis=1),
-            in_table=in_table,
+            in_table=in_table if with_gradient else None,
         )
         gain = xp.exp2((found.exponent - exponent)[:, 0].astype(zero.dtype))
         new = scale_rows(xp.where(state.going, gain, 0), new)

@@ -17,13 +17,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from ..._batching.stages import stage
 from ..._numerics.arrays import in_float64
 from ..._numerics.blockfloat import BlockFloat
 from ..._numerics.reversible import Index, Scan
 from ._problem import Answer, Chain, Gradient, Mask, Rows, Table, Time, log_of, times_points
 from ._resolvent import solve
 from ._saddle import Saddle
+from ._shapes import on_tables
 
 # The poles above the axis and their residues, for k = 8 in float64 and k = 4 in float32.
 APPROXIMANTS = {
@@ -133,7 +133,7 @@ def _footprint(chain: Chain, kept: int) -> int:
     return chain.size * (32 * (1 + chain.longest_jumps[1]) + 4 * kept)
 
 
-@stage
+@on_tables
 def find_steps(
     active: Bool[Array, " rows"], chains: Chain, times: Time, saddles: Saddle
 ) -> tuple[Answer, Index]:
@@ -141,7 +141,7 @@ def find_steps(
     return chains.each_row(_by_doubling, active, times, saddles, lanes=4, footprint=footprint)
 
 
-@stage
+@on_tables
 def gradient_by_steps(
     active: Bool[Array, " rows"], chains: Chain, times: Time, saddles: Saddle, steps: Index
 ) -> Gradient:

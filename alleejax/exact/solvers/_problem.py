@@ -7,17 +7,21 @@ What is done once a row is written for NumPy and for JAX alike, so a plain call 
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
-from ..._batching.rows import each_row
+from ..._batching.rows import each_row, natively
 from ..._batching.stages import array_module
 from ..._numerics.arrays import Either, frozen, in_float64
 from ..._numerics.blockfloat import BlockFloat
+from ..._numerics.reversible import row_of, rows_like, upward, with_row
 from ..._numerics.scaled import float_layout, least_exponent
 
 Rows = Float[Either, "*rows"]
@@ -26,7 +30,10 @@ Codes = Int[Either, "*rows"]
 
 
 class Table(NamedTuple):
-    """The rate of each jump from each state, and r. A jump that would pass state 0 ends there."""
+    """The rate of each jump, in the row of the higher of its two ends; and r.
+
+    A jump that would pass state 0 ends there.
+    """
 
     rates: Float[Array, "*rows states jumps"]
     reward: Float[Array, "*rows states"]
@@ -39,6 +46,7 @@ class Chain:
 
     Attributes:
         support: the entries of the table that are positive, or whose derivatives are wanted.
+        first: where each row's states begin, if all rows are packed into one table.
     """
 
     table: Table
@@ -46,6 +54,7 @@ class Chain:
     start: Int[Array, "*rows"]
     count: Int[Array, "*rows"]
     jumps: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    first: Int[Array, "*rows"] | None = None
 
     @property
     def size(self) -> int:
@@ -56,6 +65,10 @@ class Chain:
         """Up and down, as far as the table's size lets them matter."""
         return min(max(*self.jumps, 1), self.size), min(-min(*self.jumps, -1), self.size)
 
+    def place(self, state: Int[Array, ""]) -> Int[Array, ""]:
+        """Its row in the table."""
+        return state if self.first is None else self.first + state
+
     def each_row(
         self,
         function: Callable[..., PyTree],
@@ -65,17 +78,70 @@ class Chain:
         footprint: int | None = None,
     ) -> PyTree:
         """`function(chain, *row)` of each active chain. No path leads to a state past the count."""
+        return self.each_row_in(
+            lambda *_: (None, None),
+            lambda chain, room, *row: (function(chain, *row), room),
+            active,
+            *rows,
+            lanes=lanes,
+            footprint=footprint,
+        )[0]
+
+    def each_row_in(
+        self,
+        make_room: Callable[..., tuple[Table | None, PyTree]],
+        function: Callable[..., tuple[PyTree, PyTree]],
+        active: Mask,
+        *rows: PyTree,
+        lanes: int,
+        footprint: int | None = None,
+    ) -> tuple[PyTree, Table | None]:
+        """`each_row`, for a `function(chain, room, *row)` that also returns its room.
+
+        That is a table, in which it fills its own states, and arrays to work in. Packed rows hand
+        it on. The table is returned too.
+        """
+        step_size = math.prod(self.longest_jumps) * lanes
+        if self.first is not None:
+            in_turn = functools.partial(_packed_rows, make_room, jax.jit(function, inline=True))
+            return natively(in_turn, step_size, jnp.asarray(active), (self, rows))
 
         def of_row(count: Int[Array, ""], chain: Chain, *row: PyTree) -> PyTree:
-            return function(dataclasses.replace(chain, count=count), *row)
+            chain = dataclasses.replace(chain, count=count)
+            result, (table, _) = function(chain, make_room(chain, *row), *row)
+            return result, table
 
-        step_size = math.prod(self.longest_jumps) * lanes
         return each_row(
             of_row, active, self.count, self, *rows, step_size=step_size, footprint=footprint
         )
 
     def with_table(self, table: Table) -> "Chain":
-        return Chain(table, self.support, self.start, self.count, self.jumps)
+        return dataclasses.replace(self, table=table)
+
+
+def _packed_rows(
+    make_room: Callable[..., PyTree],
+    function: Callable[..., tuple[PyTree, PyTree]],
+    active: Mask,
+    given: tuple[Chain, tuple[PyTree, ...]],
+) -> tuple[PyTree, Table | None]:
+    """The active rows come first."""
+    chains, count = given[0], active.sum(dtype=np.int32)
+
+    def at(i: Int[Array, ""]) -> tuple[PyTree, ...]:
+        start, states, first, row = row_of((chains.start, chains.count, chains.first, given[1]), i)
+        return dataclasses.replace(chains, start=start, count=states, first=first), *row
+
+    def add(i: Int[Array, ""], state: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        chain, *row = at(i)
+        result, room = function(chain, state[1], *row)
+        return with_row(state[0], i, result), room
+
+    chain, *row = at(0 * count)
+    room = make_room(chain, *row)
+    blank = rows_like(jax.eval_shape(lambda: function(chain, room, *row)[0]), len(active))
+    results, (table, _) = upward(count, add, (blank, room))
+    return results, table
 
 
 class Time(NamedTuple):

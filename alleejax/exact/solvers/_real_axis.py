@@ -12,12 +12,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from ..._batching.stages import on_host, stage
+from ..._batching.stages import on_host
 from ..._numerics.arrays import Either, select
 from ..._numerics.blockfloat import BlockFloat
-from ..._numerics.reversible import Index
+from ..._numerics.reversible import Index, row_of
 from ._problem import Chain, Mask
-from ._resolvent import State, Walk, by_upper_end, walk_down
+from ._resolvent import State, Walk, walk_down
+from ._shapes import on_packed_chains
 
 # With edges, four lanes each: reaching the top; reaching the floor; and the returns from those.
 _RETURNS, _AT_FLOOR = np.arange(16) >= 8, np.arange(16) // 4 % 2 == 1
@@ -41,24 +42,22 @@ def _states_that_matter(chain: Chain) -> Callable[[Index], Bool[Array, ""]]:
 
     No path crosses a cut that no jump crosses, or leaves the jumps' lattice except into state 0.
     """
-    (has_rate, has_reward), jumps = (
-        by_upper_end(chain.support, chain.jumps),
-        np.array(chain.jumps, np.int32),
-    )
+    jumps = np.array(chain.jumps, np.int32)
     rises, falls = jumps > 0, jumps < 0
 
     def look_at(turn: Index, found: tuple[Index, ...]) -> tuple[Index, ...]:
         rise_from, fall_to, first_reward, top, reached, leads_up = found
         i = chain.count - 1 - turn
-        other_ends = jnp.where(has_rate[i], i - abs(jumps), i)
+        has_rate, has_reward = row_of(chain.support, chain.place(i))
+        other_ends = jnp.where(has_rate, i - abs(jumps), i)
         rise_from = jnp.minimum(rise_from, jnp.where(rises, other_ends, i).min())
         fall_to = jnp.minimum(fall_to, jnp.where(falls, other_ends, i).min())
         no_rise, no_fall = rise_from >= i, fall_to >= i  # across the cut below i
-        first_reward = jnp.where(has_reward[i], i, first_reward)
+        first_reward = jnp.where(has_reward, i, first_reward)
         is_above_reward = first_reward == chain.count
         top = jnp.where((no_rise & (i > chain.start)) | (no_fall & is_above_reward), i - 1, top)
         reached = jnp.where(no_fall & (i <= chain.start), jnp.maximum(reached, i), reached)
-        leads_up = jnp.where(has_reward[i], 0, leads_up)
+        leads_up = jnp.where(has_reward, 0, leads_up)
         leads_up = jnp.where(no_rise & ~is_above_reward, jnp.maximum(leads_up, i), leads_up)
         return rise_from, fall_to, first_reward, top, reached, leads_up
 
@@ -101,7 +100,7 @@ def _transform(chain: Chain, s: BlockFloat, edges: Edges, of_edges: Mask) -> Blo
     return end.earned._replace(mantissa=jnp.where(diverges, jnp.inf, end.earned.mantissa))
 
 
-@stage
+@on_packed_chains
 def _real_transforms(
     active: Mask, chains: Chain, s: BlockFloat, edges: Edges, of_edges: Mask
 ) -> BlockFloat:

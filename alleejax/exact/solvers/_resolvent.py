@@ -37,14 +37,6 @@ class State(NamedTuple):
         return State(row.rates[:, None], support.rates[:, None], reward, is_start[None])
 
 
-def by_upper_end(table: Table, jumps: tuple[int, ...], back: bool = False) -> Table:
-    """The table with each upward jump in the row of the state that it leads to, or `back`."""
-    zero, columns = np.zeros((), table.rates.dtype), jnp.unstack(table.rates, axis=1)
-    shifts = [max(jump, 0) * (-1 if back else 1) for jump in jumps]
-    moved = [lax.pad(x, zero, [(k, -k, 0)]) for x, k in zip(columns, shifts, strict=True)]
-    return Table(jnp.stack(moved, axis=1), table.reward)
-
-
 class _Flows(NamedTuple):
     """Where some sources lead by way of the removed states, when n is the next to go.
 
@@ -138,10 +130,6 @@ def _empty_front(chain: Chain, s: BlockFloat) -> _Flows:
     )
 
 
-def _rows(chain: Chain) -> tuple[Table, Table]:
-    return by_upper_end(chain.table, chain.jumps), by_upper_end(chain.support, chain.jumps)
-
-
 class Walk(NamedTuple):
     """`at[c]` is the chance, killing included, that the start first gets to n or lower at n − c."""
 
@@ -158,11 +146,11 @@ def walk_down(
     After the last, it has earned the Laplace transform e_startᵀ(s − Q)⁻¹r. `vary` makes the chain
     differ from lane to lane.
     """
-    s, rows = s.normalised(), _rows(chain)
+    s, rows = s.normalised(), (chain.table, chain.support)
 
     def advance(turn: Index, walk: Walk) -> tuple[Walk, Record]:
         i = chain.count - 1 - turn
-        row, support = row_of(rows, i)
+        row, support = row_of(rows, chain.place(i))
         state = vary(i, State.of(row, support, i == chain.start))
         front, record = _remove(chain, s, walk.front, i, state)
         at = walk.at.normalised()
@@ -218,7 +206,7 @@ def solve(
         here = earned.plus(landing.times(below).sum()).normalised()
         return pushed(here, below), merge(here)
 
-    rows, front = (*_rows(chain), given[1]), _empty_front(chain, s)
+    rows, front = (chain.table, chain.support, given[1]), _empty_front(chain, s)
     _, descents = Scan(down, chain.size, downward=True)(
         (s.normalised(), given[0]), front, rows, chain.count, reversible
     )

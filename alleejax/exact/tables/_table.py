@@ -1,20 +1,21 @@
 """A model's rates on a window, as the arrays that a solver takes; and derivatives through them.
 
-Only the rates themselves compile for each class of model. A plain call takes them block by block,
-as far as the tile's windows reach, so a table's padding costs no rates.
+Only the rates themselves compile for each class of model. A plain call takes them in segments of
+one length, so that one program serves any number of rows and states.
 """
 
 import functools
 import operator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._batching.stages import array_module, on_host, stage
-from ..._numerics.arrays import concrete, frozen
+from ..._numerics.arrays import frozen
 from ...models._adjoint import Moved, Slopes, directions
 from ...models._base import Model
 from ...models._chain import longest_jumps, rates_by_jump
@@ -24,10 +25,10 @@ from ._window import Kind, Question, Window
 
 Sizes = Float[Array, "*rows states"]
 Rates = Float[Array, "*rows states jumps"]
-Changes = Float[Array, "*rows directions states jumps"]
+Changes = Float[Array, "*rows states directions jumps"]
 RateMask = Bool[Array, "rows states jumps"]
-# The least states, over all rows, that one call evaluates.
-_BLOCK = 2**12
+# A call evaluates this many segments. They are longer in a chain that would take many calls.
+_SEGMENTS, _SHORT, _LONG = 64, 2**6, 2**9
 
 
 def state_count(model: Model, window: Window) -> Rows:
@@ -56,7 +57,7 @@ def _block_of_rates(tile: Tile, sizes: Sizes, moved: Moved) -> tuple[Rates, Chan
         here, build = moved.split(model)
         rates, linear = jax.linearize(lambda x: _rates(build(x), sizes), here)
         changes = [linear(x) for x in directions(here)]
-        return rates, jnp.stack(changes) if changes else jnp.zeros((0, *rates.shape), rates.dtype)
+        return rates, jnp.stack(changes, axis=1) if changes else rates[:, None][:, :0]
 
     return tile.map(of_row, sizes)
 
@@ -72,18 +73,68 @@ def _block_in_weights(tile: Tile, sizes: Sizes, gradient: Rates, moved: Moved) -
     return tile.map(of_row, sizes, gradient)
 
 
+def segment_length(states: int) -> int:
+    return _SHORT if states <= 2**15 else _LONG
+
+
+def _by_segment(
+    function: Callable[..., PyTree], tile: Tile, *by_state: Array
+) -> Iterator[tuple[np.ndarray, PyTree]]:
+    """Of a plain call's segments, some at a time: their rows, and `function` of them."""
+    rows, states = by_state[0].shape[:2]
+    length = segment_length(states)
+    owners = np.repeat(np.arange(rows), states // length)
+    segments = [x.reshape(len(owners), length, *x.shape[2:]) for x in by_state]
+    for first in range(0, len(owners), _SEGMENTS):
+        places = np.minimum(first + np.arange(_SEGMENTS), len(owners) - 1)
+        values = {name: x[owners[places]] for name, x in tile.values.items()}
+        found = on_host(function(Tile(tile.template, values), *(x[places] for x in segments)))
+        real = operator.itemgetter(slice(len(owners) - first))
+        yield real(owners[places]), jax.tree.map(real, found)
+
+
+def _rates_at(tile: Tile, sizes: Sizes, moved: Moved) -> tuple[Rates, Changes]:
+    if array_module(tile, sizes) is not np:
+        return _block_of_rates(tile, sizes, moved)
+    blocks = (
+        x for _, x in _by_segment(functools.partial(_block_of_rates, moved=moved), tile, sizes)
+    )
+    rates, changes = (np.concatenate(x) for x in zip(*blocks, strict=True))
+    return rates.reshape(*sizes.shape, -1), changes.reshape(*sizes.shape, *changes.shape[2:])
+
+
+def _in_weights(tile: Tile, sizes: Sizes, gradient: Rates, moved: Moved) -> dict[int, Array]:
+    if array_module(tile, sizes, gradient) is not np:
+        return _block_in_weights(tile, sizes, gradient, moved)
+    totals = moved.zeros(tile, len(sizes), np).weights
+    pulled_back = functools.partial(_block_in_weights, moved=moved)
+    for owners, found in _by_segment(pulled_back, tile, sizes, gradient):
+        for row in np.unique(owners):
+            own = slice(*np.searchsorted(owners, [row, row + 1]))
+            for i, total in totals.items():
+                total[row] += found[i][own].sum(axis=0)
+    return totals
+
+
+def _moved_up(x: Array, shifts: Sequence[int]) -> Array:
+    """Each jump's column, moved by its shift along the states. What wraps around is 0."""
+    xp = array_module(x)
+    columns = zip(xp.unstack(x, axis=2), shifts, strict=True)
+    return xp.stack([xp.roll(y, k, axis=1) if k else y for y, k in columns], axis=2)
+
+
 class Tables(NamedTuple):
     """A tile's chains, and how the model's rates went into them.
 
     Attributes:
-        sizes: where the rates were taken, in blocks.
+        sizes: where the rates were taken.
         changes: of the rates there.
         enters_rates, enters_reward: where the rates that have derivatives went.
     """
 
     chains: Chain
     meets_bad_rate: Mask
-    sizes: list[Sizes]
+    sizes: Sizes
     changes: Changes
     enters_rates: RateMask
     enters_reward: RateMask
@@ -111,17 +162,11 @@ def make_tables(
     xp, jumps = array_module(active, windows), _jumps(tile.template)
     counts = xp.where(active, state_count(tile.template, windows), 0).astype(np.int32)
     starts = xp.where(active, xp.maximum(questions.n0 - windows.floor, 0), 0).astype(np.int32)
-    length, used = size, size
-    if (known := concrete(counts)) is not None:
-        length = max(_BLOCK // len(active), size // 64)
-        used = min(max(-(-known.max() // length), 1) * length, size)
-
-    i = np.arange(used)
+    i = np.arange(size)
     questions, windows = jax.tree.map(lambda x: x[:, None], (questions, windows))
     n = windows.floor + i.astype(windows.floor.dtype)
-    sizes = xp.split(xp.minimum(n, windows.top), -(-used // length), axis=1)
-    blocks = on_host([_block_of_rates(tile, x, moved or Moved((), ())) for x in sizes])
-    raw, changes = jax.tree.map(lambda *x: array_module(x).concatenate(x, axis=-2), *blocks)
+    sizes = xp.minimum(n, windows.top)
+    raw, changes = _rates_at(tile, sizes, moved or Moved((), ()))
 
     floor_moves = questions.asks(Kind.TRANSITION) & ~windows.loses_floor
     moves = ((i > 0) | floor_moves) & (n <= windows.top) & active[:, None]
@@ -130,18 +175,19 @@ def make_tables(
     stays_inside = [i > 0 if r < 0 else windows.loses_top | (n + r <= windows.top) for r in jumps]
     allowed = xp.stack([moves & is_sound & x for x in stays_inside], axis=2)
     rates = array_module(raw).where(allowed, raw, 0)
-    has_rate = allowed & ((frozen(raw) > 0) | (frozen(changes) != 0).any(axis=1))
+    has_rate = allowed & ((frozen(raw) > 0) | (frozen(changes) != 0).any(axis=2))
 
     # A density's reward is the rate of falling to the floor, which only the first states have.
-    near = min(longest_jumps(tile.template)[1] + 1, used)
+    near = min(longest_jumps(tile.template)[1] + 1, size)
     is_density = questions.asks(Kind.DENSITY)
     dies = has_rate[:, :near] & is_density[..., None] & (i[:near, None] + jumps <= 0)
     dead_or_alive = (i == 0) == questions.asks(Kind.CDF)
     indicator = xp.where(questions.asks(Kind.TRANSITION), n == questions.end, dead_or_alive)
-    indicator = _padded(indicator & ~is_density, size)
+    indicator = indicator & ~is_density
     dying = array_module(rates).where(dies, rates[:, :near], 0).sum(axis=2)
-    table = Table(_padded(rates, size), indicator + _padded(dying, size))
-    support = Table(_padded(has_rate, size), indicator | _padded(dies.any(axis=2), size))
+    rises = [max(jump, 0) for jump in jumps]
+    table = Table(_moved_up(rates, rises), indicator + _padded(dying, size))
+    support = Table(_moved_up(has_rate, rises), indicator | _padded(dies.any(axis=2), size))
     is_bad = _meets_bad_rate(moves & ~is_sound, i == starts[:, None], frozen(rates), jumps)
     chains = Chain(table, support, starts, counts, jumps)
     return Tables(chains, is_bad, sizes, changes, has_rate, dies)
@@ -158,14 +204,12 @@ def pull_back(tile: Tile, tables: Tables, gradient: Table, moved: Moved) -> Slop
     xp = array_module(gradient, tables.changes)
     used, near = tables.enters_rates.shape[1], tables.enters_reward.shape[1]
     through_reward = xp.where(tables.enters_reward, gradient.reward[:, :near, None], 0)
-    in_rates = xp.where(tables.enters_rates, gradient.rates[:, :used], 0)
+    by_source = _moved_up(gradient.rates, [-max(jump, 0) for jump in tables.chains.jumps])
+    in_rates = xp.where(tables.enters_rates, by_source, 0)
     in_rates = in_rates + _padded(through_reward, used)
-    products = tables.changes * in_rates[:, None]
-    sums = xp.where(tables.enters_rates[:, None], products, 0).sum(axis=(2, 3))
+    products = tables.changes * in_rates[:, :, None]
+    sums = xp.where(tables.enters_rates[:, :, None], products, 0).sum(axis=1).sum(axis=2)
     slopes = Slopes({}, dict(zip(sorted(moved.parameters), sums.T, strict=False)), {})
     if not moved.weights:
         return slopes
-    blocks = zip(tables.sizes, xp.split(in_rates, len(tables.sizes), axis=1), strict=True)
-    parts = (on_host(_block_in_weights(tile, *block, moved)) for block in blocks)
-    add = functools.partial(jax.tree.map, operator.add)
-    return slopes._replace(weights=functools.reduce(add, parts))
+    return slopes._replace(weights=_in_weights(tile, tables.sizes, in_rates, moved))

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._batching.stages import array_module, on_host, stage
+from ..._batching.stages import array_module, on_host
 from ...models._base import Model
 from ...models._chain import flows, longest_jumps
-from ...models._grid import Tile
+from ...models._grid import Tile, tile_stage
 from ...models._probing import landscape
 from ...models._wrappers import with_noise
 from ..solvers._problem import Codes, Mask, Rows
@@ -80,7 +80,7 @@ class _Survey(NamedTuple):
     losses: Float[Array, "rows 3 distances"]
 
 
-@stage
+@tile_stage(32)
 def _surveys(tile: Tile, high: Rows, low: Rows) -> _Survey:
     def of_row(model: Model, high: Rows, low: Rows) -> _Survey:
         field = with_noise(landscape(model, "rates"), model)
