@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
+from ..._batching.schedule import on_accelerator
 from ..._numerics.blockfloat import BlockFloat
 from ..._numerics.reversible import Index, Scan, row_of
 from ._problem import Chain, Table
@@ -76,6 +77,11 @@ def _first(x: BlockFloat) -> BlockFloat:
     return x.map(lambda y: y[0])
 
 
+def _once(x: PyTree) -> PyTree:
+    """XLA would work it out again in each pass that needs it, which pays only on an accelerator."""
+    return x if on_accelerator() else lax.optimization_barrier(x)
+
+
 def _by_distance(state: State, distances: dict[int, Index | int], longest: int) -> BlockFloat:
     """[k] is the total rate of the columns whose distance is k + 1."""
     total, exists = jnp.zeros((longest, 1), state.rates.dtype), jnp.zeros((longest, 1), bool)
@@ -83,7 +89,7 @@ def _by_distance(state: State, distances: dict[int, Index | int], longest: int) 
         is_there = np.arange(1, longest + 1)[:, None] == distance
         total += jnp.where(is_there, state.rates[column][None], 0)
         exists |= is_there & state.has_rate[column][None]
-    return BlockFloat.of(total, exists)
+    return _once(BlockFloat.of(total, exists))
 
 
 def _remove(
@@ -99,11 +105,10 @@ def _remove(
         down = down.plus(_first(front.landing).shifted())
     killed = s.plus(_first(front.killed))
     pivot = killed.plus(down.sum())
-    stay = pivot.inverse()
+    stay = _once(pivot.inverse())
     earned = state.reward.plus(_first(front.earned))
-    descent = _Flows(
-        down.times(stay.map(lambda x: x[None])), killed.times(stay), earned.times(stay)
-    )
+    falling = down.times(stay.map(lambda x: x[None]))
+    descent = _once(_Flows(falling, killed.times(stay), earned.times(stay)))
 
     landing = front.landing.shifted() if rises > 1 else None
     arrivals = _by_distance(state, {j: r for j, r in jumps.items() if r > 0}, rises)
