@@ -1,5 +1,6 @@
 """The commands and their options. JAX loads only once a command runs, so help is instant."""
 
+import atexit
 import gc
 import importlib
 import shlex
@@ -83,6 +84,7 @@ DropMissing = Annotated[
 def _run(command: str, options: dict[str, Any]) -> None:
     # Importing and tracing make many objects that stay, which the collector would search each time.
     gc.set_threshold(50_000, 20, 100)
+    atexit.register(gc.freeze)
     import jax
 
     from ._cache import caching, repair

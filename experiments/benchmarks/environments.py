@@ -12,9 +12,16 @@ TRANSITIONS = RATE * (1 - np.eye(2))
 LARGE = """
 import time, harness, alleejax as aj
 model, began = aj.Catastrophes(aj.Logistic(2, 1, 20_000), 0.5, 0.3), time.process_time()
-aj.log_mte(model)
+assert {} < 1e9
 print(time.process_time() - began)
 """
+AT_20_000 = {
+    "the same": "aj.log_mte(model)",
+    "a risk by t = 20": "aj.ExtinctionTime(model).log_cdf(20.0)",
+    "two counts with errors": (
+        "aj.log_likelihood(aj.Observed(model, error=0.1), aj.Counts([0, 1], [2e4, 1e4]))"
+    ),
+}
 
 
 def generator(births: np.ndarray, deaths: np.ndarray) -> sparse.dia_array:
@@ -67,8 +74,9 @@ def sizes() -> None:
             f"catastrophes at K = {capacity:,}, against a dense solve",
             f"{ours.cpu:.2g} s; {theirs.cpu / ours.cpu:.1f} times faster",
         )
-    seconds, megabytes, _ = in_fresh_process(LARGE)
-    row("the same at K = 20,000, with compilation", f"{seconds:.0f} s, and {megabytes:.0f} MB")
+    for name, call in AT_20_000.items():
+        seconds, megabytes, _ = in_fresh_process(LARGE.format(call))
+        row(f"{name} at K = 20,000, with compilation", f"{seconds:.0f} s, and {megabytes:.0f} MB")
     models = [
         aj.Switching(aj.Logistic(2, 1, k), {"deaths": DEATHS}, TRANSITIONS) for k in (1e4, 1e5)
     ]

@@ -54,7 +54,7 @@ class Chain:
     start: Int[Array, "*rows"]
     count: Int[Array, "*rows"]
     jumps: tuple[int, ...] = dataclasses.field(metadata={"static": True})
-    first: Int[Array, "*rows"] | None = None
+    first: Int[Either, "*rows"] | None = None
 
     @property
     def size(self) -> int:

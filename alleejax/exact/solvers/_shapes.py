@@ -69,7 +69,7 @@ def _in_tables(solver: Solver, active: Mask, chains: Chain, *rows: PyTree) -> Py
     if array_module(active, chains, rows) is not np:
         return solver(active, chains, *rows)
     chosen = np.flatnonzero(active)
-    size = table_size(chains.count[chosen].max(initial=0), len(chosen))
+    size = table_size(int(chains.count[chosen].max(initial=0)), len(chosen))
 
     def solve(places: np.ndarray) -> PyTree:
         def taken(x: np.ndarray) -> np.ndarray:

@@ -93,7 +93,8 @@ def _by_segment(
         yield real(owners[places]), jax.tree.map(real, found)
 
 
-def _rates_at(tile: Tile, sizes: Sizes, moved: Moved) -> tuple[Rates, Changes]:
+def _rates_at(tile: Tile, sizes: Sizes, moved: Moved) -> tuple[PyTree, PyTree]:
+    """`_block_of_rates`, for any shape."""
     if array_module(tile, sizes) is not np:
         return _block_of_rates(tile, sizes, moved)
     blocks = (
