@@ -83,8 +83,8 @@ class Method(NamedTuple):
 
 
 def _number(name: str, x: Any) -> Any:
-    """A Python int stays on the host, since placing it takes longer than a small call does."""
-    if type(x) is int and abs(x) < 2**63:
+    """A whole Python number stays on the host, as placing it takes longer than a small call."""
+    if type(x) in (int, float) and abs(x) < 2**63 and x % 1 == 0:
         return np.asarray(x, float_type())
     return (as_counts if is_count(name) else as_floats)(name.split()[-1], x)
 

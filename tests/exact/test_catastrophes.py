@@ -133,3 +133,12 @@ def test_a_viable_size_of_thousands(optimised):
     least = int(aj.minimum_viable_population(DOOMED, 17.0, 0.01))
     assert least > 2048
     assert log_doomed(17, least, 0) <= np.log(0.01) < log_doomed(17, least - 1, 0)
+
+
+def test_a_tail_that_falls_as_a_power_is_solved_or_refused(optimised):
+    """The powers are 2.4 and 0.1. The dense chain leaves out some parts in a million."""
+    q = dense.generator(2000, 1.0, 0.9) + dense.catastrophes(2000, 0.3, 0.5)
+    want = linalg.solve(-q[1:, 1:], np.ones(2000))[4]
+    assert_close(aj.log_mte(aj.Catastrophes(aj.Linear(1, 0.9), 0.3, 0.5), 5), np.log(want), 1e-5)
+    with pytest.raises(ValueError, match="limit under Catastrophes"):
+        aj.log_mte(aj.Catastrophes(aj.Linear(1, 0.8), 0.3, 0.5), 5)

@@ -121,7 +121,11 @@ class Problem(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """`miss` is the error under the last top that was too low, and that top."""
+    """Attributes:
+    miss: the error under the last top that was too low, and that top.
+    is_refinement: whether only the steps have doubled since `found`.
+    has_room: whether this top has passed its check.
+    """
 
     going: Bool[Array, ""]
     margin: Number
@@ -129,6 +133,8 @@ class _Plan(NamedTuple):
     found: Array
     status: Int[Array, ""]
     miss: tuple[Number, Number]
+    is_refinement: Bool[Array, ""]
+    has_room: Bool[Array, ""]
 
 
 def distance(a: Number, b: Number) -> Number:
@@ -197,20 +203,25 @@ def search(
         lower = jnp.floor((top + problem.known) / 2)
         needs_lower = jnp.isnan(problem.read(plan.found).top_error) | (plan.miss[1] > 0)
         variants = (
-            plan.going & jnp.stack([True, problem.has_steps, needs_lower]),
+            plan.going
+            & jnp.stack(
+                [True, problem.has_steps & ~plan.is_refinement, needs_lower & ~plan.has_room]
+            ),
             jnp.stack([top, top, lower]),
             jnp.stack([plan.steps, plan.steps // 2, plan.steps // 2]),
         )
         found = frozen(jax.lax.map(lambda x: run(*x), variants))
-        full, halved, lowered = (frozen(problem.read(x)) for x in found)
+        before = jnp.where(plan.is_refinement, plan.found, found[1])
+        full, halved, lowered = (frozen(problem.read(x)) for x in (found[0], before, found[2]))
         halved = halved if problem.has_steps else full
         change = distance(full.checked, halved.checked)
         # Once the error is small, twice the steps divide it by thousands.
         lacks_steps = change * jnp.clip(10 * change, 1e-3 if in_float64() else 0.1, 1) > tolerance()
         of_top = jnp.where(lower < top, distance(halved.checked, lowered.checked), np.inf)
         of_top = jnp.fmin(jnp.where(needs_lower, of_top, np.nan), full.top_error)
-        lacks_room = of_top > tolerance() * jnp.where(top >= limit, _LAST_RESORT, 1)
-        lacks_room &= change < 1e-3  # until then, the check shows only the steps' errors
+        allowed = tolerance() * jnp.where(top >= limit, _LAST_RESORT, 1)
+        is_checked = ~plan.has_room & (change < 1e-3)  # until then, it shows only the steps' errors
+        lacks_room, has_room = is_checked & (of_top > allowed), is_checked & (of_top <= allowed)
 
         steps = jnp.where(lacks_steps, 2 * plan.steps, plan.steps)
         is_dear = (steps > _MOST_STEPS) | (_work(model, top) * steps > _MOST_WORK)
@@ -223,13 +234,16 @@ def search(
         going = (status == 0) & (lacks_room | lacks_steps)
         margin = jnp.where(lacks_room, 3 * plan.margin, plan.margin)
         miss = choose(lacks_room, (of_top, top), plan.miss)
-        return _Plan(going, margin, steps, found[0], status, miss)
+        return _Plan(
+            going, margin, steps, found[0], status, miss, ~lacks_room, plan.has_room | has_room
+        )
 
     status = refusal(jnp.maximum(problem.n0, problem.lowest), problem.known, bound, highest)
     steps = jnp.asarray(_FIRST_STEPS, np.int32)
     blank = jax.eval_shape(lambda: run(active, highest, steps))
     nothing, no_miss = jnp.zeros(blank.shape, blank.dtype), (0 * highest, 0 * highest)
-    start = _Plan(active & (status == 0), margin, steps, nothing, status, no_miss)
+    no = jnp.zeros((), bool)
+    start = _Plan(active & (status == 0), margin, steps, nothing, status, no_miss, no, no)
     end = jax.lax.while_loop(lambda plan: plan.going, attempt, frozen(start))
     top, is_solved = frozen(top_of(end.margin)), active & (end.status == 0)
     world = problem.world_up_to(model, top)

@@ -11,13 +11,17 @@ positive terms. This is what `_levels` does, written out for grids.
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Int
 
 from ..._batching.loops import long_while
+from ..._batching.rows import natively
+from ..._batching.schedule import on_accelerator
 from ..._numerics.arrays import frozen, in_float64, quotient
+from ..._numerics.reversible import Index, row_of
 from ..._numerics.scaled import exponent_of, float_layout, power_of_two
 from ...models._base import Model
 from ...models._chain import is_single_step, rates_by_jump
@@ -28,7 +32,7 @@ from ..tables._reach import tail_end
 from ..tables._worlds import Stream
 
 # Points to a tile. XLA makes a pass for each array of the state, and these stay in the cache.
-TILE_WIDTH = 512
+TILE_WIDTH = 256
 
 
 class _Pass(NamedTuple):
@@ -46,12 +50,37 @@ class _Pass(NamedTuple):
     total: Rows
 
 
+# The births and the deaths in each environment.
+_Rates = tuple[list[Rows], list[Rows]]
 # The sizes that are left, the pass, and the exponent of its times.
 _Scaled = tuple[Int[Array, ""], _Pass, Int[Array, " points"]]
 
 
 def suits(model: Model) -> bool:
     return is_single_step(model) and environment_count(model) == 2
+
+
+def _across(ok: Mask, given: tuple[_Pass, _Rates, list[Rows], list[Rows], Rows, Rows]) -> _Pass:
+    """One block of sizes, from the rates at each. The start is so many sizes under the first."""
+    start, rates, switching, first, to_start, unit = given
+    unit = jnp.where(ok, unit, 0)
+
+    def step(i: Index, state: _Pass) -> _Pass:
+        b, d = row_of(rates, i)
+        away = [switching[e] + b[e] * state.crossing[e] for e in (0, 1)]
+        share = quotient(jnp.ones_like(unit), d[0] * d[1] + d[0] * away[1] + d[1] * away[0])
+        kept, left = [(d[1 - e] + away[1 - e]) * share for e in (0, 1)], [x * share for x in away]
+        earned = [unit + b[e] * state.descent[e] for e in (0, 1)]
+        descent = [kept[e] * earned[e] + left[e] * earned[1 - e] for e in (0, 1)]
+        here = [jnp.where(i == to_start, first[e], state.here[e]) for e in (0, 1)]
+        return _Pass(
+            [left[e] * d[1 - e] for e in (0, 1)],
+            descent,
+            [(here[e] * kept[e] + here[1 - e] * left[1 - e]) * d[e] for e in (0, 1)],
+            state.total + here[0] * descent[0] + here[1] * descent[1],
+        )
+
+    return lax.fori_loop(np.int32(0), np.int32(len(rates[0][0])), step, start)
 
 
 def log_time_in_two(
@@ -63,32 +92,22 @@ def log_time_in_two(
     ok &= tails[0][1] & tails[1][1]
     top, (switching, first, _) = jnp.maximum(tails[0][0], tails[1][0]), stream.environments
 
+    away = [switching[0, 1], switching[1, 0]]
     # Sizes between two rescalings. Times that overflow meanwhile leave a NaN.
     block = 16 if in_float64() else 4
 
-    def step(n: Rows, unit: Rows, state: _Pass) -> _Pass:
+    def rates_at(n: Rows) -> _Rates:
         found = [tile.map(rates_by_jump, jnp.minimum(n, top)) for tile in tiles]
         b = [jnp.where(n < top, rates.get(1, 0 * n), 0) for rates, _ in found]
-        d = [jnp.where(sound, rates.get(-1, 0 * n), np.nan) for rates, sound in found]
-        away = [switching[e, 1 - e] + b[e] * state.crossing[e] for e in (0, 1)]
-        share = quotient(jnp.ones_like(n), d[0] * d[1] + d[0] * away[1] + d[1] * away[0])
-        kept, left = [(d[1 - e] + away[1 - e]) * share for e in (0, 1)], [x * share for x in away]
-        earned = [unit + b[e] * state.descent[e] for e in (0, 1)]
-        descent = [kept[e] * earned[e] + left[e] * earned[1 - e] for e in (0, 1)]
-        here = [jnp.where(n == n0, first[e], state.here[e]) for e in (0, 1)]
-        return _Pass(
-            [left[e] * d[1 - e] for e in (0, 1)],
-            descent,
-            [(here[e] * kept[e] + here[1 - e] * left[1 - e]) * d[e] for e in (0, 1)],
-            state.total + here[0] * descent[0] + here[1] * descent[1],
-        )
+        return b, [jnp.where(sound, rates.get(-1, 0 * n), np.nan) for rates, sound in found]
 
     def cross_block(scaled: _Scaled) -> _Scaled:
         sizes_left, state, exponent = scaled
         n, unit = lowest - 1 + sizes_left, power_of_two(-exponent)
-        state = lax.fori_loop(
-            np.int32(0), np.int32(block), lambda i, state: step(n - i, unit, state), state
-        )
+        # Within the loop, each pass would work out the rates again.
+        rates = jax.vmap(lambda i: rates_at(n - i))(jnp.arange(block, dtype=n.dtype))
+        given = state, rates, away, list(first), n - n0, unit
+        state = _across(ok, given) if on_accelerator() else natively(_across, len(n0), ok, given)
         # The scale follows the times up, and never down, so that the total cannot overflow.
         rise = jnp.maximum(exponent_of(state.descent[0] + state.descent[1]), 0)
         shrink = power_of_two(-rise)

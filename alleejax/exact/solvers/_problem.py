@@ -67,7 +67,7 @@ class Chain:
 
     def place(self, state: Int[Array, ""]) -> Int[Array, ""]:
         """Its row in the table."""
-        return state if self.first is None else self.first + state
+        return state if self.first is None else state + self.first
 
     def each_row(
         self,

@@ -35,9 +35,16 @@ def rows_together(states: int) -> int:
 
 
 def _filled(x: np.ndarray, length: int) -> np.ndarray:
-    """With zeros, to this length. XLA would copy a long array that is not aligned."""
-    found = (aligned if length > MOST_ROWS else np.empty)((length, *x.shape[1:]), x.dtype)
-    found[: len(x)], found[len(x) :] = x, 0
+    """With zeros, to this length."""
+    found = np.zeros((length, *x.shape[1:]), x.dtype)
+    found[: len(x)] = x
+    return found
+
+
+def _packed(x: np.ndarray, capacity: int) -> np.ndarray:
+    """The rows of a table, end to end. What comes after them is never read, and is left unset."""
+    found = aligned((capacity, *x.shape[2:]), x.dtype)
+    found[: x.shape[0] * x.shape[1]] = x.reshape(-1, *x.shape[2:])
     return found
 
 
@@ -89,7 +96,7 @@ def _end_to_end(solver: Solver, active: Mask, chains: Chain, *rows: PyTree) -> P
     capacity = next(x for x in _PACKED if x >= states)
     first = np.arange(0, states, chains.size, dtype=np.int32)
     given = _converted(
-        lambda x: _filled(x.reshape(states, *x.shape[2:]), capacity),
+        lambda x: _packed(x, capacity),
         lambda x: _filled(x[chosen], MOST_ROWS),
         (active, dataclasses.replace(chains, first=first), *rows),
     )
