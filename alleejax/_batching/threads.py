@@ -142,10 +142,12 @@ def run_in_stages(
 ) -> Any:
     """A plain call of a staged kernel. The results stay in NumPy.
 
-    For derivatives all tiles have one width, since JAX then runs the steps between the stages.
+    For derivatives, tiles have one of two widths, since JAX then runs the steps between the stages.
     """
     size = math.prod(tiling.shape)
-    width = tiling.width if program.derivatives else min(max(size, 1), tiling.width)
+    width = min(max(size, 1), tiling.width)
+    if program.derivatives:
+        width = _NARROW if size <= _NARROW else 8 * _NARROW
     flat = [tiling.flatten(np, np.asarray(x)) for x in points]
     order = np.arange(size)
     if cost is not None:

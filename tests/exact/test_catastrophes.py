@@ -142,3 +142,21 @@ def test_a_tail_that_falls_as_a_power_is_solved_or_refused(optimised):
     assert_close(aj.log_mte(aj.Catastrophes(aj.Linear(1, 0.9), 0.3, 0.5), 5), np.log(want), 1e-5)
     with pytest.raises(ValueError, match="limit under Catastrophes"):
         aj.log_mte(aj.Catastrophes(aj.Linear(1, 0.8), 0.3, 0.5), 5)
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).maxexp < 2**14, reason="it needs a wider float")
+@pytest.mark.parametrize("frequency", [0.0, 1e-3])
+def test_mild_catastrophes_where_times_span_more_than_floats_do(frequency):
+    """A second kind, which is all but absent, reaches each block from far higher sizes."""
+    n, wide = np.arange(701), np.longdouble
+    births, rates = 3000 * n * np.exp(-0.016 * n) * (n < 700), np.zeros((701, 701), wide)
+    for each, survival in ((100, 0.9999), (frequency, 0.3)):
+        rates += each * np.exp(stats.binom.logpmf(n[None], n[:, None], survival).astype(wide))
+    rates[n[1:], n[:-1]] += n[1:]
+    earned = np.ones(701, wide)
+    for i in n[:1:-1]:
+        share = births[i - 1] / rates[i, :i].sum()
+        rates[i - 1, :i] += share * rates[i, :i]
+        earned[i - 1] += share * earned[i]
+    model = aj.Catastrophes(aj.Catastrophes(aj.Ricker(3000, 1, 0.016), 100, 0.9999), frequency, 0.3)
+    assert_close(aj.log_mte(model, 1), np.log(earned[1] / rates[1, 0]), 1e-11)

@@ -172,7 +172,9 @@ def _streamed(
         totals = earnings(lambda i: stream.level(lowest + i, discount), source_at, count)
         totals = totals[np.array([0, 1, 2, 4, 3])]
         found = _read_fate(totals, named["wins"]) if has_goal else _read_time(totals, escapes)
-        lacks_room = jnp.minimum(found.top_error, frozen(distance(found.log, log))) > tolerance()
+        # Once the margin has at least doubled, the change in the answer also bounds its error.
+        change = jnp.where(3 * (top - known) >= 2 * margin, distance(found.log, log), np.inf)
+        lacks_room = jnp.minimum(found.top_error, frozen(change)) > tolerance()
         failure = failure_at(top, found.is_unsound, lacks_room, bound, most)
         log, status = jnp.where(going, found.log, log), jnp.where(going, failure, status)
         return going & lacks_room & (failure == 0), 3 * margin, log, status

@@ -9,14 +9,13 @@ from jaxtyping import Array, Float
 
 from ..._numerics.arrays import concrete, epsilon, frozen, in_float64, is_plain
 from ...models._base import Model
-from ...models._environments import environment_count
 from ...models._grid import Codes, Mask, Method, evaluate, numbers
 from ...models._regimes import Number, stage_count
 from ...models._status import Status, first_failure, flag, static_count
 from ..solvers._stages import Extent, Reward, long_run, solve, with_slopes
 from ..tables._reach import require_bound
 from ..tables._worlds import make_world
-from ._search import needed_top, outline, table_sizes
+from ._search import footprint, needed_top, outline, table_sizes
 
 _MOST_ITERATIONS = 5000
 LongRun = tuple[Float[Array, "*points sizes"], Float[Array, "*points"]]
@@ -57,7 +56,7 @@ def solve_long_run(model: Model, n_max: int | None, lowest: int) -> tuple[LongRu
     found, status = outline(model, numbers(n0=1))
 
     def up_to(n_max: int, size: int) -> tuple[LongRun, Codes]:
-        method = Method(_kernel, 1, 64 * size * environment_count(model) ** 2)
+        method = Method(_kernel, 1, footprint(model, size))
         known, options = (
             {"known": found.known, "escapes": found.escapes},
             {"lowest": lowest, "size": size, "n_max": n_max},

@@ -22,7 +22,7 @@ from ...models._start import start_of
 from ...models._status import Status, bound_of, first_failure, flag
 from ..solvers._problem import tolerance
 from ..solvers._stages import Extent, Solver, World, solve, with_slopes
-from ..solvers._thinning import MOST_STATES
+from ..solvers._thinning import MOST_STATES, block_length
 from ..tables._reach import require_bound
 
 _FIRST_STEPS, _MOST_STEPS = 8, 2**12
@@ -43,6 +43,13 @@ def table_sizes(model: Model) -> list[int]:
     entries = environments * max(stage_count(model), environments * max(longest_jumps(model)))
     most = 2 ** int(math.log2(2**23 / max(entries, 2)))
     return [*(2**k for k in range(8, 22, 3) if 2**k < most), most]
+
+
+def footprint(model: Model, size: int) -> int:
+    """The floats that a point holds. Under catastrophes, each state keeps a block at each pole."""
+    environments = environment_count(model)
+    falls = block_length(environments, size) if is_dense(model) else longest_jumps(model)[1]
+    return size * environments**2 * (64 * stage_count(model) + 8 * falls)
 
 
 def _work(model: Model, top: Number) -> Number:
@@ -161,13 +168,13 @@ def failure_at(
 
 
 def _is_hopeless(before: tuple[Number, Number], now: tuple[Number, Number], limit: int) -> Mask:
-    """Whether the top's error would still matter at the `limit`, if it fell as a power of the top
-    that is three times as steep as lately. Only the last, dear, tops are spared that way.
+    """Whether the top's error would still matter at the `limit`, if from now on it fell
+    exponentially, at its latest rate. Only the last tops, which are dearest, are spared that way.
     """
     (error, top), (last_error, last_top) = now, before
-    power = jnp.log(last_error / error) / jnp.log(top / last_top)
-    is_telling = (12 * top > limit) & (top > 1.2 * last_top) & (power > 0)
-    return is_telling & (error * (top / limit) ** (3 * power) > _LAST_RESORT * tolerance())
+    rate = jnp.log(last_error / error) / (top - last_top)
+    is_telling = (4 * top > limit) & (top > 1.2 * last_top) & (rate > 0)
+    return is_telling & (error * jnp.exp(rate * (top - limit)) > _LAST_RESORT * tolerance())
 
 
 def search(
@@ -178,7 +185,10 @@ def search(
     bound: Number,
     margin: Number,
 ) -> tuple[Reading, Codes]:
-    """Under the first plan that passes its checks. No top passes `bound`, or the table's `size`."""
+    """Under the first plan that passes its checks. No top passes `bound`, or the table's `size`.
+
+    The status may be `_HOPELESS`, which `in_tables` reads.
+    """
     highest, limit = jnp.minimum(bound, size - 1), table_sizes(model)[-1] - 1
 
     def extent_of(top: Number, steps: Array) -> Extent:
@@ -201,7 +211,8 @@ def search(
     def attempt(plan: _Plan) -> _Plan:
         top = top_of(plan.margin)
         lower = jnp.floor((top + problem.known) / 2)
-        needs_lower = jnp.isnan(problem.read(plan.found).top_error) | (plan.miss[1] > 0)
+        has_missed = plan.miss[1] > 0
+        needs_lower = jnp.isnan(problem.read(plan.found).top_error) | has_missed
         variants = (
             plan.going
             & jnp.stack(
@@ -220,7 +231,8 @@ def search(
         of_top = jnp.where(lower < top, distance(halved.checked, lowered.checked), np.inf)
         of_top = jnp.fmin(jnp.where(needs_lower, of_top, np.nan), full.top_error)
         allowed = tolerance() * jnp.where(top >= limit, _LAST_RESORT, 1)
-        is_checked = ~plan.has_room & (change < 1e-3)  # until then, it shows only the steps' errors
+        # Until the steps are nearly enough, the check shows only their errors.
+        is_checked = ~plan.has_room & ((change < 1e-3) | ~lacks_steps)
         lacks_room, has_room = is_checked & (of_top > allowed), is_checked & (of_top <= allowed)
 
         steps = jnp.where(lacks_steps, 2 * plan.steps, plan.steps)
@@ -243,7 +255,16 @@ def search(
     blank = jax.eval_shape(lambda: run(active, highest, steps))
     nothing, no_miss = jnp.zeros(blank.shape, blank.dtype), (0 * highest, 0 * highest)
     no = jnp.zeros((), bool)
-    start = _Plan(active & (status == 0), margin, steps, nothing, status, no_miss, no, no)
+    start = _Plan(
+        active & (status == 0),
+        margin,
+        steps,
+        nothing,
+        status,
+        no_miss,
+        is_refinement=no,
+        has_room=no,
+    )
     end = jax.lax.while_loop(lambda plan: plan.going, attempt, frozen(start))
     top, is_solved = frozen(top_of(end.margin)), active & (end.status == 0)
     world = problem.world_up_to(model, top)
@@ -277,11 +298,10 @@ def in_tables(
     sizes = [size for size in sizes if size <= max(most, sizes[0])]
 
     def in_table(size: int, wanted: Either) -> tuple[PyTree, Codes]:
-        footprint = 64 * size * environment_count(model) ** 2 * stage_count(model)
         inputs = {**known, "wanted": wanted}
         settings = {"size": size, "bound": bound, **options}
         return evaluate(
-            Method(kernel, 1, footprint),
+            Method(kernel, 1, footprint(model, size)),
             model,
             arguments,
             known=inputs,

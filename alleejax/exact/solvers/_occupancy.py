@@ -1,5 +1,6 @@
 """The mean time spent in each state, from any source, once the levels have been removed."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -58,17 +59,24 @@ def _risen(
     return between(*span, rise, (below, times))[1]
 
 
-def _on_one_scale(times: Wide, first: Index, end: Index) -> tuple[ByLevel, Array]:
-    """Of the levels in a range, and their exponent."""
+def _on_one_scale(times: Wide, block: Block, first: Index) -> tuple[ByLevel, Array]:
+    """The times at the block's sources from the `first` up, and their exponent.
+
+    It is set by those that send most to the block, since far longer ones may send nothing.
+    """
+    # This leaves room for sums and slopes. Times that are held here have a chance as far under 1.
+    most = int(0.85 * np.finfo(times.mantissa.dtype).maxexp)
 
     def larger(i: Index, exponent: Array) -> Array:
-        return jnp.maximum(exponent, row_of(times.exponent, i))
+        reach = jnp.maximum(block.log_reach(i) / math.log(2), least_exponent())
+        return jnp.maximum(exponent, row_of(times.exponent, i) + reach.astype(exponent.dtype))
 
     def at(i: Index) -> Array:
         mantissa, own = row_of(times, i)
-        return mantissa * power_of_two(jnp.minimum(own - exponent, 0))
+        return mantissa * power_of_two(jnp.minimum(own - exponent, most))
 
-    exponent = between(first, end, larger, jnp.full_like(times.exponent[0], least_exponent()))
+    least = jnp.full_like(times.exponent[0], least_exponent())
+    exponent = between(first, block.sources[1], larger, least)
     return at, exponent
 
 
@@ -82,9 +90,8 @@ def _after_a_rise(
     def of_row(row: Index) -> tuple[Array, Array]:
         below = jnp.broadcast_to(rows.reshape(rises, environments, 1) == row, lost.shape)
         start, nothing = Wide.of(below.astype(lost.dtype)), _nothing(descents, len(past))
-        at, exponent = _on_one_scale(
-            _risen(descents, None, start, block.above, nothing), *block.above
-        )
+        times = _risen(descents, None, start, block.above, nothing)
+        at, exponent = _on_one_scale(times, block, block.above[0])
         far = between(*block.above, lambda i, x: x + at(i) * row_of(past, i)[:, None], 0 * lost[0])
         near, scale = widened(block.from_above(at), falls), power_of_two(exponent[0, 0])
         return near * scale, far.sum(axis=0) * scale
@@ -149,7 +156,7 @@ def _fall(levels: Removed, source: Wide) -> tuple[Wide, Wide, Wide]:
     def fall_through(j: Index, state: tuple[Wide, Wide, Wide]) -> tuple[Wide, Wide, Wide]:
         (falling, through, times), block = state, thinning.block(j)
         times = _risen(descents, through, below, block.above, times)
-        at, exponent = _on_one_scale(times, *map(jnp.maximum, block.above, block.sources))
+        at, exponent = _on_one_scale(times, block, jnp.maximum(block.above[0], block.sources[0]))
         landed = widened(block.from_above(at), len(falling.mantissa))
         falling = falling.plus_any(Wide(landed, exponent[None]))
         return *in_reverse(*block.levels, fall, (falling, through)), times

@@ -125,7 +125,7 @@ def _packed_rows(
     active: Mask,
     given: tuple[Chain, tuple[PyTree, ...]],
 ) -> tuple[PyTree, Table | None]:
-    """The active rows come first."""
+    """`each_row_in` for packed chains, whose active rows must come first."""
     chains, count = given[0], active.sum(dtype=np.int32)
 
     def at(i: Int[Array, ""]) -> tuple[PyTree, ...]:

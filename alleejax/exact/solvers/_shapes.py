@@ -19,7 +19,8 @@ from ._problem import Chain, Mask, Table
 
 # A table's states, and the rows that share a call. Each compiles once, and padding costs little.
 TABLES = {2**9: 128, 2**12: 16, 2**15: 2, 2**18: 1, 2**21: 1, 2**22 + 2**17: 1}
-MOST_ROWS = max(TABLES.values())
+# Rows that are packed together. Each call costs some milliseconds in Python.
+MOST_ROWS = 512
 _PACKED = sorted({size * rows for size, rows in TABLES.items()})
 Solver = Callable[..., PyTree]
 

@@ -103,10 +103,10 @@ def _by_level(block: Block, x: Lanes) -> ByLevel:
     return lambda i: row_of(x.reshape(-1, block.thinning.environments, x.shape[1]), i)
 
 
-def _from_above(block: Block, times: Lanes, falls: int) -> Lanes:
+def _from_above(block: Block, times: Lanes, reach: int) -> Lanes:
     """On each state of the block, from the highest down."""
     landed = block.from_above(_by_level(block, times))[:, ::-1]
-    return widened(landed.reshape(-1, times.shape[1]), falls)
+    return widened(landed.reshape(-1, times.shape[1]), reach)
 
 
 class _Front(NamedTuple):
@@ -133,7 +133,7 @@ def _remove(front: _Front, rates: Band, far: Lanes | float = 0.0) -> tuple[_Fron
 def _remove_block(
     rates_at: Callable[[Index], Band], block: Block, front: _Front, factors: Factors
 ) -> tuple[_Front, Factors]:
-    (rises, falls, _), each = front.passed.shape, block.thinning.environments
+    (rises, reach, _), each = front.passed.shape, block.thinning.environments
     own, above = _states(block, block.levels), _states(block, block.above)
     within, past = block.within().reshape(-1, block.thinning.length), block.past().ravel()
 
@@ -142,14 +142,14 @@ def _remove_block(
         below = lanes(rises) + (np.arange(rises, dtype=np.int32) == row)[:, None]
         times = _risen(factors, None, below, above, lanes(len(past)))
         far = between(*above, lambda n, x: x + row_of(times, n) * row_of(past, n), lanes())
-        return _from_above(block, times, falls), far
+        return _from_above(block, times, reach), far
 
     def add(n: Index, state: tuple[_Front, Lanes, Factors]) -> tuple[_Front, Lanes, Factors]:
         (front, far, factors), (down, into) = state, rates_at(n)
         spaced = jnp.pad(row_of(within, n - own[0])[:, None], [(0, 0), (each - 1, 0)]).ravel()
         falling_far = row_of(past, n) + far[0]
         front, row = _remove(
-            front, Band(widened(down, falls) + widened(spaced, falls), into), falling_far
+            front, Band(widened(down, reach) + widened(spaced, reach), into), falling_far
         )
         far = shift(far) + row.arrivals * (falling_far * row.stay)[None]
         return front, far, with_row(factors, n, row)
@@ -164,10 +164,10 @@ def factorise(
     rates_at: Callable[[Index], Band], lost: Float[Array, "rises rises"], spare: System
 ) -> System:
     """In place of the `spare` factors. `lost[k]` is `into` for the state count + k."""
-    (factors, count, thinning), (rises, falls) = spare, (len(lost), spare.factors.landing.shape[1])
+    (factors, count, thinning), (rises, reach) = spare, (len(lost), spare.factors.landing.shape[1])
     # From count − 1 − a, a jump of a + 1 + k leads to count + k.
     beyond = sum((jnp.pad(lost[k, k:], (0, k)) for k in range(1, rises)), lost[0])
-    start = _Front(lanes(rises, falls), lanes(rises) + beyond[:, None]), factors
+    start = _Front(lanes(rises, reach), lanes(rises) + beyond[:, None]), factors
 
     def add(n: Index, state: tuple[_Front, Factors]) -> tuple[_Front, Factors]:
         front, row = _remove(state[0], rates_at(n))
@@ -194,7 +194,7 @@ class Walk(NamedTuple):
 
 def _fallen_through(system: System, law: Law, spare: Lanes) -> Lanes:
     """What passes through each state on its first way down."""
-    (factors, count, thinning), falls = system, system.factors.landing.shape[1]
+    (factors, count, thinning), reach = system, system.factors.landing.shape[1]
 
     def fall(n: Index, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
         falling, through = state
@@ -202,16 +202,16 @@ def _fallen_through(system: System, law: Law, spare: Lanes) -> Lanes:
         return shift(falling) + here[None] * row_of(factors.landing, n), with_row(through, n, here)
 
     if thinning is None:
-        return downward(count, fall, (lanes(falls), spare))[1]
+        return downward(count, fall, (lanes(reach), spare))[1]
 
     def fall_through(j: Index, state: tuple[Lanes, Lanes, Lanes]) -> tuple[Lanes, Lanes, Lanes]:
         (falling, through, times), block = state, thinning.block(j)
         below = lanes(factors.arrivals.shape[1])
         times = _risen(factors, through, below, _states(block, block.above), times)
-        start = falling + _from_above(block, times, falls), through
+        start = falling + _from_above(block, times, reach), through
         return *in_reverse(*_states(block, block.levels), fall, start), times
 
-    return downward(thinning.blocks(), fall_through, (lanes(falls), spare, lanes(len(law))))[1]
+    return downward(thinning.blocks(), fall_through, (lanes(reach), spare, lanes(len(law))))[1]
 
 
 def step(system: System, walk: Walk, slot: Index) -> Walk:

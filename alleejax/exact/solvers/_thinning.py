@@ -22,7 +22,7 @@ from ..._numerics.reversible import Index, State, between, in_reverse, row_of, u
 # By kind and environment, the chances of falling to each size of a block, from the lowest up.
 Chances = Float[Array, "kinds environments block"]
 ByLevel = Callable[[Index], Inexact[Array, "environments lanes"]]
-# The most states. A solver keeps a block's width of numbers for each, which comes to 0.5 GB.
+# The most states. A solver keeps a block's width of numbers for each, or 0.5 GB on a CPU.
 MOST_STATES = 2**16
 # Levels that are tried, to find those that can fall to a block.
 _PROBES = 128
@@ -30,7 +30,7 @@ _PROBES = 128
 
 def block_length(environments: int, sizes: int) -> int:
     """Longer blocks take more memory, and shorter ones more trips of loops, which a GPU minds."""
-    return min(max((512 if on_accelerator() else 128) // environments, 8), sizes)
+    return min(max((256 if on_accelerator() else 128) // environments, 8), sizes)
 
 
 def _in_reals(x: Inexact[Array, "*shape lanes"]) -> Float[Array, "*shape parts"]:
@@ -94,6 +94,7 @@ class Thinning(NamedTuple):
         return -(-self.count // self.length)
 
     def _sources(self, first: Index) -> tuple[Index, Index]:
+        """Of the block that begins at `first`. Either end may be too wide by one probe's stride."""
         stride = (self.count - first) // _PROBES + 1
         levels = first + stride * np.arange(_PROBES, dtype=np.int32)
         n, lives = (self.lowest + levels)[None, None], lax.stop_gradient(self.survival)[..., None]
@@ -141,6 +142,16 @@ class Block(NamedTuple):
     def above(self) -> tuple[Index, Index]:
         """The levels from the block's end to the last source."""
         return self.first + self.thinning.length, self.sources[1]
+
+    def log_reach(self, i: Index) -> Float[Array, ""]:
+        """A bound on the chance that a catastrophe leads from level i to the block, or under it.
+
+        Kinds that never strike count only if all are so, for the sake of their slopes.
+        """
+        frequency, survival = lax.stop_gradient(self.thinning[:2])
+        n, end = self.thinning.lowest + i, self.thinning.lowest + self.above[0] + 1
+        logs = jnp.where(n * survival > end, log_bound(n, end, survival), 0)
+        return jnp.where((frequency > 0) | jnp.all(frequency == 0), logs, -np.inf).max()
 
     def _unless_spared(self, i: Index, x: Array) -> Array:
         return jnp.where(i < self.thinning.spared, 0, x)

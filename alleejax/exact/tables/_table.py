@@ -118,7 +118,7 @@ def _in_weights(tile: Tile, sizes: Sizes, gradient: Rates, moved: Moved) -> dict
 
 
 def _moved_up(x: Array, shifts: Sequence[int]) -> Array:
-    """Each jump's column, moved by its shift along the states. What wraps around is 0."""
+    """Each jump's column, shifted along the states. The last of them have no rates to wrap."""
     xp = array_module(x)
     columns = zip(xp.unstack(x, axis=2), shifts, strict=True)
     return xp.stack([xp.roll(y, k, axis=1) if k else y for y, k in columns], axis=2)
@@ -208,8 +208,10 @@ def pull_back(tile: Tile, tables: Tables, gradient: Table, moved: Moved) -> Slop
     by_source = _moved_up(gradient.rates, [-max(jump, 0) for jump in tables.chains.jumps])
     in_rates = xp.where(tables.enters_rates, by_source, 0)
     in_rates = in_rates + _padded(through_reward, used)
-    products = tables.changes * in_rates[:, :, None]
-    sums = xp.where(tables.enters_rates[:, :, None], products, 0).sum(axis=1).sum(axis=2)
+    products = xp.where(tables.enters_rates[:, :, None], tables.changes * in_rates[:, :, None], 0)
+    # Only along a last axis does NumPy add in pairs, which keeps the digits of a long sum.
+    rows, states, moves, jumps = products.shape
+    sums = products.swapaxes(1, 2).reshape(rows, moves, states * jumps).sum(axis=2)
     slopes = Slopes({}, dict(zip(sorted(moved.parameters), sums.T, strict=False)), {})
     if not moved.weights:
         return slopes
