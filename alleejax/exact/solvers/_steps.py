@@ -237,14 +237,19 @@ class Adjoint(NamedTuple):
 
 
 def _earned(
-    factors: Factors, reward: Callable[[Index], Array], span: tuple[Index, Index], earned: Lanes
+    factors: Factors,
+    reward: Callable[[Index], Array],
+    span: tuple[Index, Index],
+    earned: Lanes,
+    adds: bool,
 ) -> Lanes:
-    """The transpose of `_risen`: adds what is earned from each state until it first falls."""
+    """The transpose of `_risen`: puts in, or `adds`, what each state earns until it first falls."""
 
     def fall(n: Index, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
         (earning, earned), (stay, _, arrivals) = state, row_of(factors, n)
         here = (reward(n) + earning[0]) * stay
-        return shift(earning) + arrivals * here[None], with_row(earned, n, row_of(earned, n) + here)
+        total = row_of(earned, n) + here if adds else here
+        return shift(earning) + arrivals * here[None], with_row(earned, n, total)
 
     return in_reverse(*span, fall, (lanes(factors.arrivals.shape[1]), earned))[1]
 
@@ -286,7 +291,7 @@ def step_back(system: System, kept: Lanes, slot: Index, later: Adjoint) -> Adjoi
         return _pushed(z, z_below), _pushed(x, x_below), with_row(law, n, combined(z)), rates
 
     everywhere = 0 * count, count
-    earned = _earned(factors, lambda n: row_of(later.law, n), everywhere, 0 * later.spare)
+    earned = _earned(factors, lambda n: row_of(later.law, n), everywhere, later.spare, adds=False)
     if thinning is None:
         start = lanes(max(rises, reach)), lanes(rises), later.law, later.rates
         law, rates = upward(count, functools.partial(rise, earned), start)[2:]
@@ -304,7 +309,8 @@ def step_back(system: System, kept: Lanes, slot: Index, later: Adjoint) -> Adjoi
         slopes += _in_catastrophes(thinning, j, times, z)
         rewards = block.earned(z[each:].reshape(length, each, -1)).reshape(earned.shape)
         above = _states(block, block.above)
-        return rising, _earned(factors, lambda n: row_of(rewards, n), above, earned), slopes
+        earned = _earned(factors, lambda n: row_of(rewards, n), above, earned, adds=True)
+        return rising, earned, slopes
 
     start = lanes(max(rises, reach) + each), lanes(rises), later.law, later.rates
     rising, earned, slopes = upward(
