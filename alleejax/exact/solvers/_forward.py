@@ -19,7 +19,6 @@ from ..._numerics.arrays import Either
 from ..._numerics.reversible import Index, row_of, upward, with_row
 from ._steps import (
     KEPT_STEPS,
-    Adjoint,
     Band,
     Factors,
     Lanes,
@@ -29,8 +28,8 @@ from ._steps import (
     factorise,
     lanes,
     step,
-    step_back,
 )
+from ._steps_back import Adjoint, step_back
 from ._thinning import Thinning, block_length
 
 

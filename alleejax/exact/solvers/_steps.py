@@ -1,4 +1,4 @@
-"""Carrying a law over a gap in time, p exp(QΔ), by equal Padé steps; and the adjoint of that.
+"""Carrying a law over a gap in time, p exp(QΔ), by equal Padé steps.
 
 Each step solves x(pole − hQ) = p at a few complex poles. The states are removed once for all steps
 of a gap, with each pivot a sum of rates, as in `_resolvent`. A law is kept in plain floats, which
@@ -6,7 +6,6 @@ makes a step several times cheaper than there, and limits it to chances above ab
 Under catastrophes the states are taken in the blocks of `_thinning`.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -70,7 +69,7 @@ def combined(parts: Lanes) -> Float[Array, "*shape"]:
     return jnp.sum(parts.real * residues.real - parts.imag * residues.imag, axis=-1)
 
 
-def _pushed(first: Lanes, rest: Lanes) -> Lanes:
+def pushed(first: Lanes, rest: Lanes) -> Lanes:
     return jnp.concatenate([first[None], rest[:-1]])
 
 
@@ -82,7 +81,7 @@ class System(NamedTuple):
     thinning: Thinning | None
 
 
-def _states(block: Block, levels: tuple[Index, Index]) -> tuple[Index, Index]:
+def states_of(block: Block, levels: tuple[Index, Index]) -> tuple[Index, Index]:
     return levels[0] * block.thinning.environments, levels[1] * block.thinning.environments
 
 
@@ -94,18 +93,18 @@ def _risen(
     def rise(n: Index, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
         (below, times), (stay, _, arrivals) = state, row_of(factors, n)
         x = jnp.sum(arrivals * below, axis=0) + (0 if through is None else row_of(through, n))
-        return _pushed(x * stay, below), with_row(times, n, x * stay)
+        return pushed(x * stay, below), with_row(times, n, x * stay)
 
     return between(*span, rise, (below, times))[1]
 
 
-def _by_level(block: Block, x: Lanes) -> ByLevel:
+def by_level(block: Block, x: Lanes) -> ByLevel:
     return lambda i: row_of(x.reshape(-1, block.thinning.environments, x.shape[1]), i)
 
 
 def _from_above(block: Block, times: Lanes, reach: int) -> Lanes:
     """On each state of the block, from the highest down."""
-    landed = block.from_above(_by_level(block, times))[:, ::-1]
+    landed = block.from_above(by_level(block, times))[:, ::-1]
     return widened(landed.reshape(-1, times.shape[1]), reach)
 
 
@@ -134,7 +133,7 @@ def _remove_block(
     rates_at: Callable[[Index], Band], block: Block, front: _Front, factors: Factors
 ) -> tuple[_Front, Factors]:
     (rises, reach, _), each = front.passed.shape, block.thinning.environments
-    own, above = _states(block, block.levels), _states(block, block.above)
+    own, above = states_of(block, block.levels), states_of(block, block.above)
     within, past = block.within().reshape(-1, block.thinning.length), block.past().ravel()
 
     def after_a_rise(row: Index) -> tuple[Lanes, Lanes]:
@@ -207,9 +206,9 @@ def _fallen_through(system: System, law: Law, spare: Lanes) -> Lanes:
     def fall_through(j: Index, state: tuple[Lanes, Lanes, Lanes]) -> tuple[Lanes, Lanes, Lanes]:
         (falling, through, times), block = state, thinning.block(j)
         below = lanes(factors.arrivals.shape[1])
-        times = _risen(factors, through, below, _states(block, block.above), times)
+        times = _risen(factors, through, below, states_of(block, block.above), times)
         start = falling + _from_above(block, times, reach), through
-        return *in_reverse(*_states(block, block.levels), fall, start), times
+        return *in_reverse(*states_of(block, block.levels), fall, start), times
 
     return downward(thinning.blocks(), fall_through, (lanes(reach), spare, lanes(len(law))))[1]
 
@@ -221,99 +220,7 @@ def step(system: System, walk: Walk, slot: Index) -> Walk:
         (below, law, kept), (stay, _, arrivals) = state, row_of(factors, n)
         x = (row_of(through, n) + jnp.sum(arrivals * below, axis=0)) * stay
         kept = lax.dynamic_update_slice(kept, x[None, None], (slot, n, 0 * n))
-        return _pushed(x, below), with_row(law, n, combined(x)), kept
+        return pushed(x, below), with_row(law, n, combined(x)), kept
 
     start = lanes(factors.arrivals.shape[1]), walk.law, walk.kept
     return Walk(*upward(system.count, rise, start)[1:], through)
-
-
-class Adjoint(NamedTuple):
-    """Slopes in the law, and in the system's rates and catastrophes; and room to work in."""
-
-    law: Law
-    rates: Band
-    catastrophes: Float[Array, "environments kinds 2"]
-    spare: Complex[Array, "states poles"]
-
-
-def _earned(
-    factors: Factors,
-    reward: Callable[[Index], Array],
-    span: tuple[Index, Index],
-    earned: Lanes,
-    adds: bool,
-) -> Lanes:
-    """The transpose of `_risen`: puts in, or `adds`, what each state earns until it first falls."""
-
-    def fall(n: Index, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
-        (earning, earned), (stay, _, arrivals) = state, row_of(factors, n)
-        here = (reward(n) + earning[0]) * stay
-        total = row_of(earned, n) + here if adds else here
-        return shift(earning) + arrivals * here[None], with_row(earned, n, total)
-
-    return in_reverse(*span, fall, (lanes(factors.arrivals.shape[1]), earned))[1]
-
-
-def _in_catastrophes(thinning: Thinning, index: Index, x: Lanes, z: Lanes) -> Array:
-    """A block's part of the slopes. `z` is on its states, after those of the level under it.
-
-    The slope in the survival p is a sum over the m survivors, of m(z(m) − z(m − 1))/p.
-    """
-    survival = jnp.maximum(thinning.survival, np.finfo(thinning.survival.dtype).tiny ** 0.25)
-    block, shape = (
-        thinning._replace(survival=survival).block(index),
-        (-1, thinning.environments, x.shape[1]),
-    )
-    levels = block.first + np.arange(thinning.length, dtype=np.int32)
-    landed, z = block.landed(_by_level(block, x)), z.reshape(shape).swapaxes(0, 1)[None]
-    padded = widened(x.reshape(shape), len(thinning.tails) + thinning.length)
-    own = lax.dynamic_slice_in_dim(padded, block.first, thinning.length).swapaxes(0, 1)
-    is_struck = (levels >= thinning.spared) & (levels < thinning.count)
-    moved = landed - jnp.where(is_struck[None, :, None], own, 0)[None]
-    gains = combined(landed * jnp.diff(z, axis=2)) * levels.astype(survival.dtype)[None, None]
-    in_frequency = combined(moved * z[:, :, 1:]).sum(axis=2)
-    return jnp.stack([in_frequency, thinning.frequency / survival * gains.sum(axis=2)]).T
-
-
-def step_back(system: System, kept: Lanes, slot: Index, later: Adjoint) -> Adjoint:
-    """With z = (pole − Q)⁻¹ of the slope, that in the rate from n to m is x(n)(z(m) − z(n))."""
-    (factors, count, thinning), falls = system, later.rates.down.shape[1]
-    rises, reach = factors.arrivals.shape[1], factors.landing.shape[1]
-    Rising = tuple[Lanes, Lanes, Law, Band]
-
-    def rise(earned: Lanes, n: Index, state: Rising) -> Rising:
-        z_below, x_below, law, rates = state
-        x, landing = row_of(row_of(kept, slot), n), row_of(factors.landing, n)
-        z = row_of(earned, n) + jnp.sum(landing * z_below[:reach], axis=0)
-        drops, old = z_below[: max(rises, falls)] - z[None], row_of(rates, n)
-        down, into = combined(x[None] * drops[:falls]), -combined(x_below * drops[:rises])
-        rates = with_row(rates, n, Band(old.down + down, old.into + into))
-        return _pushed(z, z_below), _pushed(x, x_below), with_row(law, n, combined(z)), rates
-
-    everywhere = 0 * count, count
-    earned = _earned(factors, lambda n: row_of(later.law, n), everywhere, later.spare, adds=False)
-    if thinning is None:
-        start = lanes(max(rises, reach)), lanes(rises), later.law, later.rates
-        law, rates = upward(count, functools.partial(rise, earned), start)[2:]
-        return Adjoint(law, rates, later.catastrophes, earned)
-
-    length, each, times = thinning.length, thinning.environments, row_of(kept, slot)
-
-    def rise_through(j: Index, state: tuple[Rising, Lanes, Array]) -> tuple[Rising, Lanes, Array]:
-        (rising, earned, slopes), block = state, thinning.block(j)
-        span = _states(block, block.levels)
-        rising = between(*span, functools.partial(rise, earned), rising)
-        # The top block may be short, and nothing lands past its end.
-        z = jnp.concatenate([rising[0][: (length + 1) * each][::-1], lanes(length * each)])
-        z = lax.dynamic_slice_in_dim(z, length * each + span[0] - span[1], (length + 1) * each)
-        slopes += _in_catastrophes(thinning, j, times, z)
-        rewards = block.earned(z[each:].reshape(length, each, -1)).reshape(earned.shape)
-        above = _states(block, block.above)
-        earned = _earned(factors, lambda n: row_of(rewards, n), above, earned, adds=True)
-        return rising, earned, slopes
-
-    start = lanes(max(rises, reach) + each), lanes(rises), later.law, later.rates
-    rising, earned, slopes = upward(
-        thinning.blocks(), rise_through, (start, earned, later.catastrophes)
-    )
-    return Adjoint(*rising[2:], slopes, earned)
