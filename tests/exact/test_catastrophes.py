@@ -136,10 +136,15 @@ def test_a_viable_size_of_thousands(optimised):
 
 
 def test_a_tail_that_falls_as_a_power_is_solved_or_refused(optimised):
-    """The powers are 2.4 and 0.1. The dense chain leaves out some parts in a million."""
-    q = dense.generator(2000, 1.0, 0.9) + dense.catastrophes(2000, 0.3, 0.5)
-    want = linalg.solve(-q[1:, 1:], np.ones(2000))[4]
-    assert_close(aj.log_mte(aj.Catastrophes(aj.Linear(1, 0.9), 0.3, 0.5), 5), np.log(want), 1e-5)
+    """The powers are 2.4 and 0.1. Dense chains converge as slowly, so Aitken's rule ends them."""
+
+    def up_to(top):
+        q = dense.generator(top, 1.0, 0.9) + dense.catastrophes(top, 0.3, 0.5)
+        return np.log(linalg.solve(-q[1:, 1:], np.ones(top))[4])
+
+    a, b, c = map(up_to, (500, 1000, 2000))
+    want = c - (c - b) ** 2 / (c - 2 * b + a)
+    assert_close(aj.log_mte(aj.Catastrophes(aj.Linear(1, 0.9), 0.3, 0.5), 5), want, 1e-5)
     with pytest.raises(ValueError, match="limit under Catastrophes"):
         aj.log_mte(aj.Catastrophes(aj.Linear(1, 0.8), 0.3, 0.5), 5)
 

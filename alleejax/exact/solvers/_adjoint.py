@@ -55,10 +55,12 @@ def transform_with_gradient(
     """The transform, and the gradient of the real part of the weighted sum of its mantissas.
 
     The blocks are visited in order, and then again in reverse for their records (Griewank, 1992).
-    One loop does both, so the removal compiles once. If all weights are 0, it does not turn back.
+    One loop does both, so the removal compiles once. A packed row without weights stops halfway.
     """
     (rises, falls), (advance, start) = chain.longest_jumps, walk_down(chain, s)
-    length, turns_back = len(room[1].records.stay.mantissa), jnp.any(weights != 0)
+    length = len(room[1].records.stay.mantissa)
+    # Rows that run side by side must all take the same turns.
+    turns_back = True if chain.first is None else jnp.any(weights != 0)
     blocks = -(-chain.count // length)
 
     def total(terms: BlockFloat) -> Float[Array, ""]:
