@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._numerics.arrays import is_float, no_tangent
-from .stages import has_tracers
+from .._numerics.arrays import has_tracers, is_float, no_tangent
 
 
 def moving_part(primals: PyTree, tangents: PyTree) -> list[int]:

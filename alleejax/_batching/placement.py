@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from .._numerics.arrays import placed
 from .._numerics.debugging import shielded
 from .sharding import spans_devices
 
@@ -91,7 +92,7 @@ def gathering(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _
 
 
 def _off_the_host(x: Array | np.ndarray) -> Array:
-    return jax.device_put(x) if isinstance(x, np.ndarray | np.generic) else x
+    return placed(x) if isinstance(x, np.ndarray | np.generic) else x
 
 
 def _commit(device: jax.Device | jax.sharding.Sharding, x: Array) -> Array:

@@ -16,7 +16,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._numerics.arrays import Either, concrete
+from .._numerics.arrays import Either, concrete, has_tracers
 from .executables import executable
 from .placement import has_sharded_inputs
 
@@ -24,11 +24,6 @@ from .placement import has_sharded_inputs
 Turn = Int[Array | np.int32, ""]
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
-
-
-def has_tracers(*trees: PyTree) -> bool:
-    kinds = set(map(type, jax.tree.leaves(trees)))
-    return any(issubclass(kind, jax.core.Tracer) for kind in kinds)
 
 
 def array_module(*trees: PyTree) -> ModuleType:
@@ -73,6 +68,25 @@ def wrapped_stage(
     return call
 
 
+def in_pieces(
+    function: Callable[..., _Result], width: int, chosen: Int[np.ndarray, " rows"], *rows: PyTree
+) -> _Result:
+    """`function(is_real, *rows)` on the `chosen` rows, `width` at a time, so that one shape serves.
+
+    The last of them is repeated, to fill the last piece.
+    """
+
+    def piece(first: int) -> _Result:
+        places = first + np.arange(width)
+        taken = chosen[np.minimum(places, len(chosen) - 1)]
+        return function(places < len(chosen), *jax.tree.map(lambda x: x[taken], on_host(rows)))
+
+    def joined(*parts: Either) -> Either:
+        return array_module(parts).concatenate(parts)[: len(chosen)]
+
+    return jax.tree.map(joined, *map(piece, range(0, len(chosen), width)))
+
+
 def lightly(function: Callable[..., _Result]) -> Callable[..., _Result]:
     """For a `function(xp, …)`: NumPy runs it on plain arrays, and one program on traced ones."""
     compiled = jax.jit(functools.partial(function, jnp))
@@ -89,9 +103,12 @@ def lightly(function: Callable[..., _Result]) -> Callable[..., _Result]:
 
 def on_host(tree: PyTree) -> PyTree:
     """A stage's small results in NumPy, unless they are traced, or belong to a sharded grid."""
-    if has_sharded_inputs():
+    leaves, structure = jax.tree.flatten(tree)
+    if has_sharded_inputs() or all(type(x) is np.ndarray for x in leaves):
         return tree
-    return jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
+    return structure.unflatten(
+        x if isinstance(x, jax.core.Tracer) else np.asarray(x) for x in leaves
+    )
 
 
 def choose(condition: Bool[Either, "*rows"], chosen: PyTree, otherwise: PyTree) -> PyTree:

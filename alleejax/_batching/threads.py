@@ -7,10 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import Either, aligned, in_float64, is_float, power_of_two_above
+from .._numerics.arrays import Either, aligned, in_float64, is_float, placed, power_of_two_above
 from .._numerics.debugging import debugging_switches, switched
 from .executables import executable
 from .program import Arrays, Program
@@ -126,15 +125,7 @@ def run_on_threads(
 
 def _placed(x: np.ndarray) -> Either:
     """A status is mostly read on the host, and so stays there."""
-    if not is_float(x):
-        return x
-    return jax.device_put(x, may_alias=True) if x.ndim else _placed_number(x)
-
-
-@jax.jit
-def _placed_number(x: np.ndarray) -> jax.Array:
-    """Five times sooner than by `device_put`, which would be a sixth of a small call."""
-    return jnp.asarray(x)
+    return placed(x) if is_float(x) else x
 
 
 def run_in_stages(

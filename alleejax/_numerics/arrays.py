@@ -40,6 +40,15 @@ def float_leaves(tree: Any) -> list[jax.Array]:
     return [x for x in jax.tree.leaves(tree) if is_float(x)]
 
 
+@functools.cache
+def _is_tracer(kind: type) -> bool:
+    return issubclass(kind, jax.core.Tracer)
+
+
+def has_tracers(*trees: Any) -> bool:
+    return any(map(_is_tracer, map(type, jax.tree_util.tree_leaves(trees))))
+
+
 def _tracers(tree: Any) -> list[jax.core.Tracer]:
     """With a constant's too, which is a tracer while the caller is being compiled."""
     with jax.core.eval_context():
@@ -91,6 +100,22 @@ def unmasked(value: Any) -> Any:
     return value
 
 
+@jax.jit
+def _placed_number(x: np.ndarray) -> jax.Array:
+    return jnp.asarray(x)
+
+
+def placed(x: Either) -> jax.Array:
+    """`device_put`, which takes five times as long over one number as a compiled function does.
+
+    That would check it under `jax_debug_nans`, and commit it to the mesh that is in force.
+    """
+    is_number = isinstance(x, np.ndarray | np.generic) and not x.ndim and np.isfinite(x)
+    if is_number and jax.sharding.get_abstract_mesh().empty:
+        return _placed_number(x)
+    return x if isinstance(x, jax.Array) else jax.device_put(x, may_alias=True)
+
+
 def as_floats(name: str, value: Any) -> jax.Array:
     """`value` as an array of the working precision, or a `TypeError` that names it."""
     if isinstance(value, jax.Array) and value.dtype == float_type() and not value.weak_type:
@@ -109,7 +134,7 @@ def as_floats(name: str, value: Any) -> jax.Array:
     if isinstance(array, jax.Array):
         return jax.lax.convert_element_type(array, float_type())
     with np.errstate(over="ignore"):
-        return jax.device_put(array.astype(float_type()))
+        return placed(array.astype(float_type()))
 
 
 def in_working_precision(tree: Any) -> Any:
@@ -169,7 +194,7 @@ def _(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
 
 def frozen(tree: Any) -> Any:
     """`tree` without derivatives. Leaves that are not traced pass through untouched."""
-    if isinstance(tree, np.ndarray):
+    if not has_tracers(tree):
         return tree
     return jax.tree.map(
         lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.core.Tracer) else x, tree

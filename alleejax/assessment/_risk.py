@@ -3,11 +3,15 @@
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..exact._elasticity import elasticity
 from ..exact._extinction_time import ExtinctionTime
-from ..exact._mte import log_mte
+from ..exact._interpolation import solve_on_grid
+from ..exact._law import Request
+from ..exact._mean import solve_mean
 from ..exact._viability import minimum_viable_population
+from ..exact.tables._window import Kind
 from ..models._base import Model, parameters
+from ..models._grid import numbers
+from ..models._status import report
 
 QUANTILES = {"log_time_5": 0.05, "log_median": 0.5, "log_time_95": 0.95}
 VIABLE = "minimum_viable_population"
@@ -18,11 +22,10 @@ def measures(
 ) -> dict[str, np.ndarray]:
     """The model's last axis has length 1, and the results have the horizons on it."""
     law = ExtinctionTime(model, n0, target=target)
-    found = {
-        "log_cdf": law.log_cdf(horizon),
-        "log_survival": law.log_survival(horizon),
-        "log_mte": law.log_mean(),
-    }
+    found = {"log_cdf": law.log_cdf(horizon), "log_survival": law.log_survival(horizon)}
+    mean = solve_mean(model, start := numbers(n0=n0, target=target))
+    report(mean.status, model, start)
+    found["log_mte"] = mean.log
     levels = np.reshape(list(QUANTILES.values()), (1,) * (found["log_mte"].ndim - 1) + (-1,))
     logs = np.asarray(law.log_quantile(levels))
     quantiles = {name: logs[..., i, None] for i, name in enumerate(QUANTILES)}
@@ -42,11 +45,15 @@ def statement(
     if viable is None:
         viable = np.asarray(minimum_viable_population(model, horizon, risk, target=target))
     found[VIABLE] = viable
-    quantities = {
-        "elasticity": lambda m: log_mte(m, n0, target=target),
-        "risk_elasticity": lambda m: ExtinctionTime(m, n0, target=target).log_cdf(horizon),
+    start, values = numbers(n0=n0, target=target), parameters(model)
+    with_slopes = {
+        "elasticity": solve_mean(model, start, tuple(values)),
+        "risk_elasticity": solve_on_grid(
+            model, start | numbers(t=horizon), Kind.CDF, Request(None, tuple(values))
+        ),
     }
-    for prefix, fn in quantities.items():
-        slopes = parameters(elasticity(model, fn))
-        found |= {f"{prefix}_{name}": np.asarray(x) for name, x in slopes.items()}
+    for prefix, law in with_slopes.items():
+        slopes = np.where(np.isfinite(law.log)[..., None], law.slopes, np.nan)
+        for i, (name, x) in enumerate(values.items()):
+            found[f"{prefix}_{name}"] = np.asarray(x) * slopes[..., i] + 0.0  # no −0
     return found

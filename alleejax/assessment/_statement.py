@@ -10,10 +10,11 @@ from .._numerics.arrays import concrete, in_working_precision, is_traced
 from .._output.numbers import short, time_text
 from .._output.text import table
 from ..data._observations import Counts
-from ..exact._mte import start_and_mean_time
+from ..exact._mean import solve_mean
+from ..exact._mte import checked_start
 from ..exact.filtering._census import as_census
 from ..exact.filtering._future import Series
-from ..exact.solvers._contour import expecting_gradients
+from ..exact.solvers._complex_plane import expecting_gradients
 from ..inference._fit import Fit
 from ..models._base import Model, parameters, require_model, with_parameters
 from ..models._environments import is_changing
@@ -214,7 +215,7 @@ def risk_statement(
             raise ValueError("The true size is uncertain. To vary a value, also give n0.")
         arguments["n0"] = 0 if observer(grid) is not None else last[0]
         grid = since(grid, last[1]) if is_grid else grid
-    start, _, status = start_and_mean_time(grid, arguments, needs_time=False)
+    start, status = checked_start(grid, arguments, solve_mean(grid, numbers(**arguments)).status)
     start = np.atleast_1d(start)  # so that what is out of reach is NaN, and no error
     floor = np.asarray(arguments["target"])
 

@@ -12,10 +12,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._output.progress import tell
-from ..exact._elasticity import elasticity
 from ..exact._extinction_time import ExtinctionTime
 from ..exact._law import Request, solve_law
-from ..exact._mte import log_mte
+from ..exact._mean import solve_mean
 from ..exact._quantile import log_cumulative_hazard
 from ..exact._viability import minimum_viable_population
 from ..exact.tables._window import Kind
@@ -112,17 +111,10 @@ class _Quantities(NamedTuple):
         y = log_cumulative_hazard(law.log[:risks])
         factors = np.concatenate([np.exp(law.log[:risks] + np.exp(y) - y), -1 / law.slope[risks:]])
 
-        mean = functools.partial(log_mte, n0=n0, target=target)
-        log_mean, slopes = np.full(2, np.nan), np.zeros((2, len(free)))
-        for side in np.flatnonzero(wanted[-1]):
-            # One model at a time, as the statement itself has compiled for that.
-            model = at_rows(models, rows.shape, rows[-1, side, None])
-            [log_mean[side]] = np.asarray(mean(model))
-            if np.isfinite(log_mean[side]):
-                values, elastic = parameters(model), parameters(elasticity(model, mean))
-                slopes[side] = [elastic[name].item() / values[name].item() for name in free]
-        gradients = np.concatenate([factors[..., None] * law.slopes, slopes[None]])
-        return np.concatenate([y, log_times, log_mean[None]]), np.vecmat(gradients, jacobians)
+        of_mean = at_rows(models, rows.shape, rows[-1:])
+        mean = solve_mean(of_mean, numbers(n0=n0, target=target), free)
+        gradients = np.concatenate([factors[..., None] * law.slopes, mean.slopes])
+        return np.concatenate([y, log_times, mean.log]), np.vecmat(gradients, jacobians)
 
     def one(self, i: int, x: np.ndarray) -> tuple[float, np.ndarray]:
         wanted = np.zeros((len(self.asked.horizons) + len(QUANTILES) + 1, 2), bool)

@@ -1,12 +1,14 @@
 """One attempt at some rows of the law in time: windows → tables → solvers → answers."""
 
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
-from .._batching.stages import array_module, choose, on_host, when
+from .._batching.stages import array_module, choose, in_pieces, on_host, when
 from .._numerics.arrays import concrete, frozen
 from ..models._adjoint import Moved, Slopes
 from ..models._chain import longest_jumps
@@ -21,6 +23,8 @@ from .solvers._saddle import find_saddles
 from .solvers._shapes import TABLES, rows_together, table_size
 from .tables._table import make_tables, pull_back, segment_length, state_count
 from .tables._window import Kind, Question, Window
+
+_Result = TypeVar("_Result")
 
 
 class Outcome(NamedTuple):
@@ -93,13 +97,13 @@ def _answers(
 
 
 def _solve(
+    settings: Settings,
+    size: int,
     tile: Tile,
     active: Mask,
-    questions: Question,
     windows: Window,
+    questions: Question,
     times: Time,
-    size: int,
-    settings: Settings,
 ) -> Outcome:
     tables = make_tables(tile, active, questions, windows, size, settings.moved)
     is_instant = active & frozen(times).is_zero
@@ -121,6 +125,33 @@ def _solve(
     return Outcome(answer, deficit, tables.meets_bad_rate, slopes)
 
 
+def table_by_table(
+    solve: Callable[..., _Result],
+    blank: _Result,
+    tile: Tile,
+    active: Mask,
+    windows: Window,
+    *rows: PyTree,
+) -> _Result:
+    """A plain call of `solve(size, tile, active, windows, *rows)`, on as many of the `active` rows
+    at once as a table holds. The results of the other rows mean nothing."""
+    counts, chosen = concrete((state_count(tile.template, windows), active))
+    if not len(chosen := np.flatnonzero(chosen)):
+        return blank
+    states = int(counts[chosen].max())
+    size = -(-states // segment_length(states)) * segment_length(states)
+    width = min(rows_together(size), len(chosen))
+    if array_module(tile, rows) is not np:  # as for a Hessian, where each new shape would compile
+        width = TABLES[size := table_size(states, len(chosen))]
+
+    def piece(is_real: Mask, values: dict[str, Rows], *rows: PyTree) -> _Result:
+        return solve(size, Tile(tile.template, values), is_real, *rows)
+
+    found = in_pieces(piece, width, chosen, tile.values, windows, *rows)
+    place = np.minimum(np.searchsorted(chosen, np.arange(len(active))), len(chosen) - 1)
+    return jax.tree.map(lambda x: x[place], found)
+
+
 def attempt(
     tile: Tile,
     active: Mask,
@@ -130,26 +161,8 @@ def attempt(
     settings: Settings,
     blank: Outcome,
 ) -> Outcome:
-    """The outcome of the `active` rows. A plain call takes as many at once as a table holds."""
-    if settings.size is not None:
-        return _solve(tile, active, questions, windows, times, settings.size, settings)
-    counts, chosen = concrete((state_count(tile.template, windows), active))
-    if not len(chosen := np.flatnonzero(chosen)):
-        return blank
-    states, is_traced = int(counts[chosen].max()), array_module(tile, times) is not np
-    size = -(-states // segment_length(states)) * segment_length(states)
-    width = min(rows_together(size), len(chosen))
-    if is_traced:  # as for a Hessian, where each new shape would compile
-        width = TABLES[size := table_size(states, len(chosen))]
-
-    def piece(first: int) -> Outcome:
-        places = first + np.arange(width)
-        rows = chosen[np.minimum(places, len(chosen) - 1)]
-        given = tile.values, questions, windows, times
-        values, asked, where, at = jax.tree.map(lambda x: x[rows], given)
-        is_real = places < len(chosen)
-        return _solve(Tile(tile.template, values), is_real, asked, where, at, size, settings)
-
-    pieces = [piece(first) for first in range(0, len(chosen), width)]
-    place = np.minimum(np.searchsorted(chosen, np.arange(len(active))), len(chosen) - 1)
-    return jax.tree.map(lambda *x: array_module(x).concatenate(x)[place], *pieces)
+    """The outcome of the `active` rows."""
+    solve, given = functools.partial(_solve, settings), (tile, active, windows, questions, times)
+    if settings.size is None:
+        return table_by_table(solve, blank, *given)
+    return solve(settings.size, *given)

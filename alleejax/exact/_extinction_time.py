@@ -11,8 +11,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._batching.placement import entry_point
-from .._batching.stages import array_module, choose, has_tracers, lightly, on_host
-from .._numerics.arrays import float_type, frozen
+from .._batching.stages import array_module, choose, lightly, on_host
+from .._numerics.arrays import float_type, frozen, has_tracers, placed
 from .._numerics.threefry import as_keys, words_of
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import is_single_step
@@ -22,8 +22,9 @@ from ..models._start import survey
 from ..models._status import Status, report, static_count
 from ._interpolation import solve_on_grid
 from ._law import Law, Request
+from ._mean import solve_mean
 from ._moments import log_std
-from ._mte import exp_of, log_mte, solve_mte
+from ._mte import exp_of, log_mte
 from ._quantile import Bracket, by_inversion, solve, tied
 from ._sampling import MOST_LEVELS, log_sample
 from .solvers._problem import Codes, Mask, Rows
@@ -61,7 +62,7 @@ class ExtinctionTime(eqx.Module):
         target: ArrayLike = 0,
         n_max: int | None = None,
     ):
-        given = jax.device_put(numbers(n0=n0, target=target))
+        given = {name: placed(x) for name, x in numbers(n0=n0, target=target).items()}
         broadcast_shape({**parameters(model), **given})
         self.model, self.n0, self.target = model, given.get("n0"), given["target"]
         self.n_max = None if n_max is None else static_count("n_max", n_max)
@@ -75,7 +76,7 @@ class ExtinctionTime(eqx.Module):
         arguments = self._arguments(t=t)
         found = solve_on_grid(self.model, arguments, kind, Request(self.n_max))
         report(found.status, self.model, arguments, MOST_HELD)
-        return jax.device_put(found.log)
+        return placed(found.log)
 
     def log_prob(self, t: ArrayLike) -> jax.Array:
         """The log density at t, which broadcasts with the grid."""
@@ -118,7 +119,7 @@ class ExtinctionTime(eqx.Module):
     @np.errstate(all="ignore")
     def _log_quantile(self, q: Rows, start: Bracket | None = None) -> tuple[jax.Array, Codes]:
         fixed = frozen(self)
-        log_mean, status = solve_mte(fixed.model, fixed._arguments())
+        log_mean, *_, status = solve_mean(fixed.model, fixed._arguments())
         if fixed.n0 is None:
             n0 = survey(fixed.model, fixed._arguments())[0].n0
             fixed = eqx.tree_at(lambda law: law.n0, fixed, n0, is_leaf=lambda x: x is None)

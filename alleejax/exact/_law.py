@@ -221,7 +221,7 @@ def _compiled_whole(model: Model, size: int) -> Method:
     return Method(_solve_tile, max(min(2**15 // size, 64), 1), footprint, on_tiles=True)
 
 
-def _table_by_table(solve: Callable[[int, Mask], _Solution], wanted: Mask, most: int) -> Law:
+def _size_by_size(solve: Callable[[int, Mask], _Solution], wanted: Mask, most: int) -> Law:
     """A plain call that stays on its devices. What outgrows a table goes on to a larger one."""
     law, states = solve(min(TABLES), wanted)
     for smaller, size in itertools.pairwise(TABLES):
@@ -297,5 +297,5 @@ def solve_law(
         size = min(int(bound) + 1 + longest_jumps(model)[0], request.most_states)
         return with_tables_of(size, known["wanted"])[0]
     if is_sharded(inputs) or (on_accelerator() and rows > _FEW_ROWS and not request.slopes_in):
-        return _table_by_table(with_tables_of, known["wanted"], request.most_states)
+        return _size_by_size(with_tables_of, known["wanted"], request.most_states)
     return solve(Method(_solve_tile, MOST_ROWS, staged=True), known["wanted"], size=None)[0]

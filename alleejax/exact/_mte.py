@@ -187,15 +187,25 @@ def diagnose(
     return solve_mte(frozen(model), numbers(n0=n0, target=target, n_max=n_max)).status
 
 
-def start_and_mean_time(
-    model: Model, values: Mapping[str, ArrayLike], needs_time: bool = True
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The start, the log MTE and the status, for `n0` and `target`. A single bad point raises.
+def checked_start(
+    model: Model, values: Mapping[str, ArrayLike], status: Codes, needs_time: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's start and status, given the status of its mean time. A single bad point raises.
 
     Unless the caller `needs_time`, a point is not bad for having too many states.
     """
     arguments = numbers(n0=values.get("n0"), target=values.get("target", 0))
-    (log, found), (start, _) = solve_mte(model, arguments), survey(model, arguments)
-    is_excused = (np.asarray(found) == Status.TOO_MANY_STATES) & (not needs_time)
-    report(status := np.where(is_excused, 0, found), model, arguments)
-    return np.asarray(start.n0), np.asarray(log), status
+    is_excused = (np.asarray(status) == Status.TOO_MANY_STATES) & (not needs_time)
+    report(status := np.where(is_excused, 0, status), model, arguments)
+    if "n0" not in arguments or status.any():
+        return np.asarray(survey(model, arguments)[0].n0), status
+    return np.broadcast_to(arguments["n0"], status.shape), status
+
+
+def start_and_mean_time(
+    model: Model, values: Mapping[str, ArrayLike], needs_time: bool = True
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`checked_start`, with the log MTE between its results."""
+    log, status = solve_mte(model, numbers(n0=values.get("n0"), target=values.get("target", 0)))
+    start, status = checked_start(model, values, status, needs_time)
+    return start, np.asarray(log), status

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from .._batching.placement import entry_point
 from .._batching.stages import array_module, choose, on_host, repeat
-from .._numerics.arrays import float_type, frozen
+from .._numerics.arrays import float_type, frozen, placed
 from ..models._base import Model
 from ..models._chain import flows, is_single_step, longest_jumps
 from ..models._environments import Switching, is_changing, layers_of
@@ -156,4 +156,4 @@ def minimum_viable_population(
     n_max = None if n_max is None else static_count("n_max", n_max, least=1)
     value, status = _least_safe(model, arguments, n_max)
     report(status, model, arguments, MOST_HELD)
-    return jnp.asarray(value)
+    return placed(value)

@@ -12,8 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._batching.stages import has_tracers
-from .._numerics.arrays import float_type
+from .._numerics.arrays import float_type, has_tracers
 from .._output.text import unknown
 from ..models._base import (
     Model,

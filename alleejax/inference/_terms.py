@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._batching.stages import array_module, has_tracers
-from .._numerics.arrays import Either, float_type, may_hold
+from .._batching.stages import array_module
+from .._numerics.arrays import Either, float_type, has_tracers, may_hold
 from ..data._checks import gaps
 from ..data._observations import Counts, Establishments, Observations
 from ..data._tracks import Track

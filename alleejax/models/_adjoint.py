@@ -18,8 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._batching.program import push_forward
-from .._batching.stages import has_tracers
-from .._numerics.arrays import Either, align, float_type, frozen, is_float, no_tangent
+from .._numerics.arrays import Either, align, float_type, frozen, has_tracers, is_float, no_tangent
 from ._base import Model, parameters, with_parameters
 from ._grid import Method, Tile, evaluate
 

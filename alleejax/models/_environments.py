@@ -14,8 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._batching.stages import has_tracers
-from .._numerics.arrays import as_floats, concrete
+from .._numerics.arrays import as_floats, concrete, has_tracers
 from .._numerics.markov import long_run_laws
 from .._output.text import unknown
 from ._base import Model, Rule, field, parameter_fields, parameters, require_model, with_parameters

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._batching.stages import array_module, choose, on_host, wrapped_stage
+from .._batching.stages import array_module, choose, in_pieces, on_host, wrapped_stage
 from .._batching.tiles import Tiling
 from .._batching.tiling import each_point, over_grid
 from .._numerics.arrays import Either, align, as_counts, as_floats, float_type, frozen, is_float
@@ -48,15 +48,11 @@ def tile_stage(width: int) -> Callable[[Callable[..., _Result]], Callable[..., _
         def call(compiled: Callable[..., _Result], tile: Tile, *arrays: Any) -> _Result:
             if array_module(tile, arrays) is not np:
                 return compiled(tile, *arrays)
-            count = len(arrays[-1])
 
-            def piece(first: int) -> _Result:
-                places = np.minimum(np.arange(first, first + width), count - 1)
-                values, rows = jax.tree.map(lambda x: np.asarray(x)[places], (tile.values, arrays))
+            def piece(_: Mask, values: dict[str, Array], *rows: Any) -> _Result:
                 return compiled(Tile(tile.template, values), *rows)
 
-            pieces = [piece(first) for first in range(0, count, width)]
-            return jax.tree.map(lambda *x: np.concatenate(x)[:count], *pieces)
+            return in_pieces(piece, width, np.arange(len(arrays[-1])), tile.values, *arrays)
 
         return wrapped_stage(call, function)
 

@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..._batching.stages import has_tracers
-from ..._numerics.arrays import concrete, in_working_precision
+from ..._numerics.arrays import concrete, has_tracers, in_working_precision
 from ...data._checks import Leniency, check_rows
 from ...data._observations import Counts, Observations
 from ...data._tracks import SHORTEST, Census, Track, track_of

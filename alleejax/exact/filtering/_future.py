@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._batching.stages import array_module, has_tracers, on_host
-from ..._numerics.arrays import Either, concrete, float_type, frozen
+from ..._batching.stages import array_module, on_host
+from ..._numerics.arrays import Either, concrete, float_type, frozen, has_tracers
 from ...data._observations import Counts
 from ...data._tracks import Census, Track, track_of
 from ...models._base import Model

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from ..._batching.stages import array_module, choose, has_tracers, on_host, repeat, stage
-from ..._numerics.arrays import Either, float_type, frozen, in_float64, is_plain
+from ..._batching.stages import array_module, choose, on_host, repeat, stage
+from ..._numerics.arrays import Either, float_type, frozen, has_tracers, in_float64, is_plain
 from ...data._tracks import Track
 from ...models._base import Model
 from ...models._chain import longest_jumps

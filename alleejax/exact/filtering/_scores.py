@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._batching.derivatives import by_forward_mode, moving_part
-from ..._batching.stages import array_module, has_tracers, on_host, stage
-from ..._numerics.arrays import Either, frozen
+from ..._batching.stages import array_module, on_host, stage
+from ..._numerics.arrays import Either, frozen, has_tracers
 from ...data._tracks import Flags, Track
 from ...models._base import Model
 from ..solvers._forward import Filtered, Inputs, backward

@@ -13,12 +13,9 @@ At a very sharp front, the transform would vary along the arms by more than floa
 integrand is then nearly Gaussian, and the first rule goes straight up from the vertex instead.
 """
 
-import contextlib
-import contextvars
 import functools
 import math
 import operator
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
@@ -26,46 +23,20 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Int
 
-from ..._batching.stages import (
-    Turn,
-    array_module,
-    choose,
-    on_host,
-    repeat,
-    scale_rows,
-    when,
-)
-from ..._numerics.arrays import Either, epsilon, frozen
+from ..._batching.stages import Turn, array_module, choose, repeat, scale_rows, when
+from ..._numerics.arrays import epsilon, frozen
 from ..._numerics.blockfloat import BlockFloat
-from ._adjoint import make_room, transform_with_gradient
+from ._complex_plane import LANES, Nodes, complex_transforms
 from ._problem import Answer, Chain, Gradient, Mask, Rows, Table, Time, log_of, times_points
-from ._resolvent import transform
 from ._saddle import Saddle
-from ._shapes import on_packed_chains
 
-Nodes = Complex[Either, "*rows nodes"]
 # Past this many states in a cycle, the nodes would cost more than the fallback's steps.
 LONGEST_CYCLE = 24
-# Nodes to a pass over the states.
-_LANES = 48
 # The arms' lean; how far left they go, in radii; and the nodes for each lean's worth of u. The
 # first rule serves nearly all rows in one pass. The second takes those with a sharper front.
 _RULES = ((0.45, 8, 8), (0.27, 12, 12))
 # A front is sharp from this radius. The straight path ends where a Gaussian has fallen by e⁻⁸¹.
 _SHARP, _HEIGHT = 64.0, 4.5
-
-
-_expects_gradients = contextvars.ContextVar("expects gradients", default=False)
-
-
-@contextlib.contextmanager
-def expecting_gradients() -> Iterator[None]:
-    """Plain values then come from the gradient's program too, which is slower, but spares one."""
-    token = _expects_gradients.set(True)
-    try:
-        yield
-    finally:
-        _expects_gradients.reset(token)
 
 
 class _Passes(NamedTuple):
@@ -84,8 +55,8 @@ def _passes(cycle: int, precision: np.dtype) -> _Passes:
         lean = min(most_lean, math.pi / cycle / 2)
         scale = 1 / (math.sin(2 * lean) - math.sin(lean))
         end = math.acosh(1 + reach / (scale * math.sin(lean)))
-        passes = math.ceil(end / lean * density / _LANES)
-        u, step = np.linspace(0, end, passes * _LANES, retstep=True)
+        passes = math.ceil(end / lean * density / LANES)
+        u, step = np.linspace(0, end, passes * LANES, retstep=True)
         nodes.append(scale * (math.sin(lean) + np.sin(1j * u - lean)))
         weights.append(step / math.pi * scale * np.cos(1j * u - lean) * np.where(u == 0, 0.5, 1))
         begins += [True] + [False] * (passes - 1)
@@ -94,31 +65,11 @@ def _passes(cycle: int, precision: np.dtype) -> _Passes:
 
     def by_pass(by_rule: list[np.ndarray], straight: np.ndarray) -> np.ndarray:
         paths = np.concatenate(by_rule), np.concatenate([straight, *by_rule[1:]])
-        return np.stack([x.reshape(-1, _LANES) for x in paths], axis=1).astype(kind)
+        return np.stack([x.reshape(-1, LANES) for x in paths], axis=1).astype(kind)
 
     trapezoids = step / math.pi * np.where(height == 0, 0.5, 1)
     return _Passes(
         by_pass(nodes, 1j * height), by_pass(weights, trapezoids), np.array([*begins, True])
-    )
-
-
-@on_packed_chains
-def _transforms(
-    active: Mask, chains: Chain, s: BlockFloat, weights: Nodes | None
-) -> tuple[BlockFloat, Table | None]:
-    """With `weights`, also the gradient of the weighted sum of the mantissas."""
-    if weights is None:
-        return chains.each_row(transform, active, s, lanes=_LANES), None
-    # The way back keeps about 3√states records, each of some ten complex numbers a node.
-    records = 3 * math.isqrt(chains.size) * (8 + 2 * math.prod(chains.longest_jumps))
-    return chains.each_row_in(
-        make_room,
-        transform_with_gradient,
-        active,
-        s,
-        weights,
-        lanes=_LANES,
-        footprint=2 * _LANES * records,
     )
 
 
@@ -188,9 +139,7 @@ def integrate(
         factors, in_width = _exponentials(offsets, vertex, times)
         s = times_points(unit, vertex[:, None] + offsets)
         of_gradient = weights * factors if with_gradient else None
-        if not with_gradient and xp is np and _expects_gradients.get():
-            of_gradient = np.zeros_like(factors)
-        found, in_table = on_host(_transforms(state.going, chains, s, of_gradient))
+        found, in_table = complex_transforms(state.going, chains, s, of_gradient)
         begins = state.going & passes.begins_rule[state.turn]
         exponent = choose(begins, found.exponent, state.exponent)
         terms = weights * factors * found.mantissa
@@ -200,7 +149,7 @@ def integrate(
             size=abs(frozen(terms)).sum(axis=1),
             in_time=(offsets * terms).real.sum(axis=1),
             in_width=(weights * in_width * found.mantissa).real.sum(axis=1),
-            in_table=in_table if with_gradient else None,
+            in_table=in_table,
         )
         gain = xp.exp2((found.exponent - exponent)[:, 0].astype(zero.dtype))
         new = scale_rows(xp.where(state.going, gain, 0), new)

@@ -37,8 +37,8 @@ def rows_together(states: int) -> int:
 
 def _filled(x: np.ndarray, length: int) -> np.ndarray:
     """With zeros, to this length."""
-    found = np.zeros((length, *x.shape[1:]), x.dtype)
-    found[: len(x)] = x
+    found = aligned((length, *x.shape[1:]), x.dtype)
+    found[: len(x)], found[len(x) :] = x, 0
     return found
 
 
@@ -90,9 +90,19 @@ def _in_tables(solver: Solver, active: Mask, chains: Chain, *rows: PyTree) -> Py
     return jax.tree.map(lambda *x: _scattered(chosen, len(active), np.concatenate(x)), *parts)
 
 
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc hands back to the system what exceeds twice the largest block that was ever freed.
+
+    A solver's few megabytes would then be faulted in anew at each call, for longer than it runs.
+    """
+    np.empty(2**24, np.uint8)
+
+
 def _end_to_end(solver: Solver, active: Mask, chains: Chain, *rows: PyTree) -> PyTree:
     if on_accelerator() or array_module(active, chains, rows) is not np:
         return _in_tables(solver, active, chains, *rows)
+    _keep_freed_memory()
     chosen, states = np.flatnonzero(active), len(active) * chains.size
     capacity = next(x for x in _PACKED if x >= states)
     first = np.arange(0, states, chains.size, dtype=np.int32)

@@ -28,6 +28,8 @@ _DISTANCES = np.unique(np.round(np.r_[0, np.geomspace(1, 2**23, 40)]))
 _USUAL_VERTEX = 6.0
 # Up to this distance, another try at a window costs little.
 _DISTANT = 2**15
+# A growing population that gets this far into the sizes that all grow meets no ceiling.
+_PAST_SETTLED = 64
 
 
 class Kind(enum.IntEnum):
@@ -157,3 +159,16 @@ def find_windows(
     is_complete = has_tail & ((far <= furthest) | ((near <= bound) & (furthest == bound)))
     top = xp.minimum(xp.where(is_complete, far, xp.ceil(high + above)), bound)
     return Window(floor, top, loses_floor, ~is_complete | escapes, ~is_complete | loses_floor)
+
+
+def whole_life_windows(tile: Tile, n0: Rows, target: Rows) -> Window:
+    """For the mean time. A population that passes the top of one that `loses_top` may never die.
+
+    Where the drift tells of no top, the window `is_guessed`.
+    """
+    fate, settled, gains, losses = on_host(_surveys(tile, np.maximum(n0, target), target))
+    never, depth = np.zeros(len(n0), bool), np.full_like(n0, depths()[0])
+    tail = _tail(tile.template, gains[:, 2], losses[:, 2], never, depth)
+    escapes, has_tail = fate > 0, (fate < 0) & (tail < _DISTANCES[-1])
+    top = settled + np.where(escapes, _PAST_SETTLED, tail)
+    return Window(target, top, never, escapes, ~escapes & ~has_tail)
