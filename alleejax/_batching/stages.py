@@ -5,7 +5,7 @@ and one that sees only arrays serves every model. Under a trace, the same code i
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
@@ -22,6 +22,7 @@ from .placement import has_sharded_inputs
 
 # The counter of a `repeat`.
 Turn = Int[Array | np.int32, ""]
+_ARRAYS = np.ndarray, np.generic, jax.Array
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -46,7 +47,7 @@ def stage(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Resu
     @functools.wraps(function)
     def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
         leaves, structure = jax.tree.flatten((arguments, options))
-        is_array = [isinstance(x, jax.Array | np.ndarray | np.generic) for x in leaves]
+        is_array = [isinstance(x, _ARRAYS) for x in leaves]
         arrays = [x for x, kept in zip(leaves, is_array, strict=True) if kept]
         others = tuple(None if kept else x for x, kept in zip(leaves, is_array, strict=True))
         static = call, structure, others
@@ -68,23 +69,27 @@ def wrapped_stage(
     return call
 
 
-def in_pieces(
-    function: Callable[..., _Result], width: int, chosen: Int[np.ndarray, " rows"], *rows: PyTree
-) -> _Result:
-    """`function(is_real, *rows)` on the `chosen` rows, `width` at a time, so that one shape serves.
+def pieces(
+    width: int, chosen: Int[np.ndarray, " rows"], *rows: PyTree
+) -> Iterator[tuple[Bool[np.ndarray, " width"], tuple[PyTree, ...]]]:
+    """The `chosen` rows, `width` at a time, so that one shape serves; and which of them are real.
 
     The last of them is repeated, to fill the last piece.
     """
+    leaves, structure = jax.tree.flatten(on_host(rows))
+    for first in range(0, len(chosen), width):
+        places = np.arange(first, first + width)
+        taken = chosen.take(places, mode="clip")
+        yield places < len(chosen), structure.unflatten([x[taken] for x in leaves])
 
-    def piece(first: int) -> _Result:
-        places = first + np.arange(width)
-        taken = chosen[np.minimum(places, len(chosen) - 1)]
-        return function(places < len(chosen), *jax.tree.map(lambda x: x[taken], on_host(rows)))
 
-    def joined(*parts: Either) -> Either:
-        return array_module(parts).concatenate(parts)[: len(chosen)]
-
-    return jax.tree.map(joined, *map(piece, range(0, len(chosen), width)))
+def in_pieces(
+    function: Callable[..., _Result], width: int, chosen: Int[np.ndarray, " rows"], *rows: PyTree
+) -> _Result:
+    """`function(is_real, *rows)` of each of the `pieces`, with the results for the chosen rows."""
+    found = [function(is_real, *piece) for is_real, piece in pieces(width, chosen, *rows)]
+    xp = array_module(found[0])
+    return jax.tree.map(lambda *parts: xp.concatenate(parts)[: len(chosen)], *found)
 
 
 def lightly(function: Callable[..., _Result]) -> Callable[..., _Result]:

@@ -15,6 +15,8 @@ from jaxtyping import Array, Float
 
 # For code that runs in NumPy in a plain call, and in JAX under a trace.
 Either = jax.Array | np.ndarray
+# Fewer bytes are copied sooner than they are aligned.
+_WORTH_ALIGNING = 2**14
 
 
 def float_type() -> np.dtype:
@@ -240,7 +242,9 @@ def widened(x: jax.Array, length: int, axis: int = 0) -> jax.Array:
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """An empty array that starts on a 64-byte boundary, which XLA adopts without a copy."""
+    """An empty array. A large one starts on a 64-byte boundary, so XLA adopts it without a copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size < _WORTH_ALIGNING:
+        return np.empty(shape, dtype)
     raw = np.empty(size + 64, np.uint8)
     return raw[-raw.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

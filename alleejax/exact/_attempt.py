@@ -21,7 +21,8 @@ from .solvers._problem import Answer, Chain, Gradient, Mask, Rows, Time, toleran
 from .solvers._real_axis import Edges
 from .solvers._saddle import find_saddles
 from .solvers._shapes import TABLES, rows_together, table_size
-from .tables._table import make_tables, pull_back, segment_length, state_count
+from .tables._rates import segment_length
+from .tables._table import make_tables, pull_back, state_count
 from .tables._window import Kind, Question, Window
 
 _Result = TypeVar("_Result")
@@ -144,10 +145,12 @@ def table_by_table(
     if array_module(tile, rows) is not np:  # as for a Hessian, where each new shape would compile
         width = TABLES[size := table_size(states, len(chosen))]
 
-    def piece(is_real: Mask, values: dict[str, Rows], *rows: PyTree) -> _Result:
-        return solve(size, Tile(tile.template, values), is_real, *rows)
+    def piece(is_real: Mask, points: np.ndarray, *rows: PyTree) -> _Result:
+        return solve(size, tile.at(points), is_real, *rows)
 
-    found = in_pieces(piece, width, chosen, tile.values, windows, *rows)
+    found = in_pieces(piece, width, chosen, np.arange(len(active)), windows, *rows)
+    if len(chosen) == len(active):
+        return found
     place = np.minimum(np.searchsorted(chosen, np.arange(len(active))), len(chosen) - 1)
     return jax.tree.map(lambda x: x[place], found)
 

@@ -28,6 +28,9 @@ class Tile(NamedTuple):
     template: Model
     values: dict[str, jax.Array]
 
+    def at(self, points: Int[np.ndarray, " chosen"]) -> "Tile":
+        return Tile(self.template, {k: x[points] for k, x in on_host(self.values).items()})
+
     def map(self, function: Callable[..., Any], *arrays: Any) -> Any:
         """`function(model, *entries)` at each point. Every array has one entry a point."""
 
@@ -49,10 +52,11 @@ def tile_stage(width: int) -> Callable[[Callable[..., _Result]], Callable[..., _
             if array_module(tile, arrays) is not np:
                 return compiled(tile, *arrays)
 
-            def piece(_: Mask, values: dict[str, Array], *rows: Any) -> _Result:
-                return compiled(Tile(tile.template, values), *rows)
+            def piece(_: Mask, points: np.ndarray, *rows: Any) -> _Result:
+                return compiled(tile.at(points), *rows)
 
-            return in_pieces(piece, width, np.arange(len(arrays[-1])), tile.values, *arrays)
+            every = np.arange(len(arrays[-1]))
+            return in_pieces(piece, width, every, every, *arrays)
 
         return wrapped_stage(call, function)
 

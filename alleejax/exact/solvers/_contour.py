@@ -20,7 +20,6 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Int
 
 from ..._batching.stages import Turn, array_module, choose, repeat, scale_rows, when
@@ -171,7 +170,7 @@ def integrate(
         is_over = sofar.is_accurate | (~at_best.is_accurate & (abs(coarse - total) < 1e-5 * size))
         return state._replace(going=state.going & ~(is_over & passes.begins_rule[state.turn]))
 
-    def is_going(state: _Integration) -> Bool[ArrayLike, ""]:
+    def is_going(state: _Integration) -> Mask:
         return state.going.any() & (state.turn < len(passes.nodes))
 
     table = chains.table if with_gradient else None
