@@ -5,6 +5,7 @@ library's programs are known by their arguments, so a command that sets a folder
 """
 
 import contextlib
+import enum
 import functools
 import hashlib
 import io
@@ -25,24 +26,37 @@ from .._numerics.arrays import in_float64
 from .._output.files import replacing
 from .schedule import Schedule, current_schedule, default_device, following
 
+
+class Tuning(enum.Enum):
+    """What a CPU's compiler spends on a program, by how long the program will run."""
+
+    LEAST = enum.auto()
+    USUAL = enum.auto()
+    MOST = enum.auto()
+
+
 # XLA otherwise leaves half of an AVX-512 register idle, and splits tiles that threads share out.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-# The older emitters compile small loops in half the time. Later versions have only the newer ones.
-_QUICKLY = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_LEVEL = "xla_backend_optimization_level"
+# The older emitters compile small loops in half the time. Later versions have only the newer ones,
+# where LLVM's second level saves a sixth, and the loops run as fast.
+_QUICKLY = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {_LEVEL: 2}
+_OPTIONS = {Tuning.LEAST: _QUICKLY | {_LEVEL: 0}, Tuning.USUAL: _QUICKLY, Tuning.MOST: {}}
 Types = tuple[tuple[tuple[int, ...], np.dtype], ...]
 # Threads that meet a new program together would each compile it.
 _lock = threading.RLock()
 _folders: list[Path] = []
 
 
-def compiler_options(is_wide: bool = True) -> dict[str, Any] | None:
-    """For a `jax.jit` that is the outermost one. Only a wide tile repays the slower compilation."""
+def compiler_options(tuning: Tuning = Tuning.MOST) -> dict[str, Any] | None:
+    """For a `jax.jit` that is the outermost one. The user's own flags go before the tuning."""
     if default_device().platform != "cpu":
         return None
-    return _CPU_OPTIONS if is_wide else _CPU_OPTIONS | _QUICKLY
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: x for name, x in _OPTIONS[tuning].items() if name not in flags} | _CPU_OPTIONS
 
 
 @contextlib.contextmanager
@@ -101,7 +115,7 @@ def _executable(
     function: Callable[..., Any],
     static: tuple[Hashable, ...],
     types: Types,
-    is_wide: bool,
+    tuning: Tuning,
     x64: bool,
     schedule: Schedule,
     device: jax.Device,
@@ -111,13 +125,11 @@ def _executable(
         bound.__name__ = name  # type: ignore[attr-defined]
         shapes = [jax.ShapeDtypeStruct(*x) for x in types]
         with following(schedule):
-            lowered = jax.jit(bound, compiler_options=compiler_options(is_wide)).lower(shapes)
+            lowered = jax.jit(bound, compiler_options=compiler_options(tuning)).lower(shapes)
         return lowered.compile()
 
     name = getattr(static[0], "__name__", function.__name__)
-    if (
-        entry := _entry(name, (function, static, types, is_wide, x64, schedule, device.id))
-    ) is None:
+    if (entry := _entry(name, (function, static, types, tuning, x64, schedule, device.id))) is None:
         return build(name)
     with contextlib.suppress(Exception):  # whatever is wrong with an entry, it is replaced
         code, inputs, outputs = pickle.loads(zlib.decompress(entry.read_bytes()))
@@ -133,9 +145,9 @@ def _executable(
 
 
 def executable(
-    function: Callable[..., Any], static: tuple[Hashable, ...], types: Types, is_wide: bool
+    function: Callable[..., Any], static: tuple[Hashable, ...], types: Types, tuning: Tuning
 ) -> jax.stages.Compiled:
     """`function(static, arrays)`, compiled for such arrays. It takes the arrays."""
-    settings = is_wide, in_float64(), current_schedule(), default_device()
+    settings = tuning, in_float64(), current_schedule(), default_device()
     with _lock:
         return _executable(function, static, types, *settings)

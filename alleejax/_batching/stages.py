@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._numerics.arrays import Either, concrete, has_tracers
-from .executables import executable
+from .executables import Tuning, executable
 from .placement import has_sharded_inputs
 
 # The counter of a `repeat`.
@@ -41,7 +41,9 @@ def _run_stage(static: tuple[Any, ...], arrays: list[Array]) -> Any:
 _traced_stage = jax.jit(_run_stage, static_argnums=0)
 
 
-def stage(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+def stage(
+    function: Callable[_Arguments, _Result], tuning: Tuning = Tuning.USUAL
+) -> Callable[_Arguments, _Result]:
     """`function`, compiled. What is no array among its arguments is static."""
 
     @functools.wraps(function)
@@ -54,16 +56,23 @@ def stage(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Resu
         if array_module(arrays) is jnp:
             return _traced_stage(static, arrays)
         types = tuple((x.shape, x.dtype) for x in arrays)
-        return executable(_run_stage, static, types, is_wide=False)(arrays)
+        return executable(_run_stage, static, types, tuning)(arrays)
 
     return call
 
 
+def brief_stage(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """A stage that runs so briefly that compiling it is nearly all of its cost."""
+    return stage(function, Tuning.LEAST)
+
+
 def wrapped_stage(
-    wrapper: Callable[..., _Result], function: Callable[..., _Result]
+    wrapper: Callable[..., _Result], function: Callable[..., _Result], tuning: Tuning = Tuning.USUAL
 ) -> Callable[..., _Result]:
     """`wrapper(the stage of function, …)`, under the function's name."""
-    call = functools.wraps(function)(functools.partial(wrapper, compiled := stage(function)))
+    call = functools.wraps(function)(
+        functools.partial(wrapper, compiled := stage(function, tuning))
+    )
     # The commands' cache finds a stage by its name.
     call.compiled, compiled.__qualname__ = compiled, f"{function.__name__}.compiled"  # type: ignore[attr-defined]
     return call

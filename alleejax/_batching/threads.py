@@ -11,7 +11,7 @@ import numpy as np
 
 from .._numerics.arrays import Either, aligned, in_float64, is_float, placed, power_of_two_above
 from .._numerics.debugging import debugging_switches, switched
-from .executables import executable
+from .executables import Tuning, executable
 from .program import Arrays, Program
 from .schedule import default_device, on_accelerator
 from .tiles import LONE_STEP, Tiling, filler, rank, run_tiles
@@ -97,9 +97,9 @@ def run_on_threads(
     executables = {}
     for count, lanes in {job[1:] for job in jobs}:
         types = [(x.shape, x.dtype) for x in shared] + [((count,), x.dtype) for x in flat]
-        executables[count, lanes] = executable(
-            _tiles, (program, lanes, len(shared)), tuple(types), lanes > _NARROW
-        )
+        tuning = Tuning.MOST if lanes > _NARROW else Tuning.USUAL
+        static = program, lanes, len(shared)
+        executables[count, lanes] = executable(_tiles, static, tuple(types), tuning)
 
     def rows_of(job: tuple[int, int, int]) -> slice | np.ndarray:
         span = slice(job[0], job[0] + job[1])

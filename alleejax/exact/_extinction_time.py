@@ -119,7 +119,7 @@ class ExtinctionTime(eqx.Module):
     @np.errstate(all="ignore")
     def _log_quantile(self, q: Rows, start: Bracket | None = None) -> tuple[jax.Array, Codes]:
         fixed = frozen(self)
-        log_mean, *_, status = solve_mean(fixed.model, fixed._arguments())
+        log_mean, *_, status = solve_mean(fixed.model, fixed._arguments(), is_rough=True)
         if fixed.n0 is None:
             n0 = survey(fixed.model, fixed._arguments())[0].n0
             fixed = eqx.tree_at(lambda law: law.n0, fixed, n0, is_leaf=lambda x: x is None)

@@ -51,11 +51,11 @@ def _in_table(
 
 @np.errstate(all="ignore")
 def _on_tile(
-    tile: Tile, ok: Mask, *, n0: Rows, target: Rows, t: Rows, moved: Moved | None
+    tile: Tile, ok: Mask, *, n0: Rows, target: Rows, t: Rows, moved: Moved | None, is_rough: bool
 ) -> tuple[_Mean, None]:
     kind = np.full(len(ok), Kind.SURVIVAL.value, np.int32)
     questions = Question(kind, n0, target, log_time=t)
-    windows = whole_life_windows(tile, np.where(ok, n0, np.nan), target)
+    windows = whole_life_windows(tile, np.where(ok, n0, np.nan), target, is_rough)
     fits = state_count(tile.template, windows) <= _MOST_STATES
     active = ok & (n0 > target) & ~windows.is_guessed & fits
     zero = np.zeros_like(n0)
@@ -65,8 +65,16 @@ def _on_tile(
     return (np.where(active, log, np.where(n0 <= target, -np.inf, np.nan)), slopes), None
 
 
-def solve_mean(model: Model, arguments: Mapping[str, Grid], slopes_in: tuple[str, ...] = ()) -> Law:
-    """`solve_mte` for n0 and target. A plain call may ask for slopes in some parameters."""
+def solve_mean(
+    model: Model,
+    arguments: Mapping[str, Grid],
+    slopes_in: tuple[str, ...] = (),
+    is_rough: bool = False,
+) -> Law:
+    """`solve_mte` for n0 and target. A plain call may ask for slopes in some parameters.
+
+    One that `is_rough` serves as a guess, and may leave out a long tail of sizes.
+    """
     shape = broadcast_shape({**parameters(model), **arguments})
 
     def by_its_own_kernel() -> Law:
@@ -83,7 +91,7 @@ def solve_mean(model: Model, arguments: Mapping[str, Grid], slopes_in: tuple[str
         start, status = survey(model, {})
         asked["n0"] = start.n0
     method = Method(_on_tile, MOST_ROWS, staged=True)
-    options = {"moved": Moved((), slopes_in) if slopes_in else None}
+    options = {"moved": Moved((), slopes_in) if slopes_in else None, "is_rough": is_rough}
     (log, slopes), status = evaluate(method, model, asked, options=options, status=status)
     found = Law.of(log, np.zeros_like(log), [slopes[name] for name in slopes_in], status)
     left = np.isnan(log) & (status == 0)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._batching.stages import brief_stage
 from .._numerics.arrays import float_type, has_tracers
 from .._output.text import unknown
 from ..models._base import (
@@ -149,7 +150,7 @@ class Coordinates(eqx.Module):
     def vector(self, values: Mapping[str, Any]) -> jax.Array:
         return jnp.concatenate([jnp.ravel(values[name]) for name in self.free])
 
-    @jax.jit
+    @brief_stage
     def values_and_slopes(self, x: Any) -> tuple[jax.Array, jax.Array]:
         """The free parameters as a vector, and its Jacobian."""
 

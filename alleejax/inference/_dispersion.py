@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._batching.stages import on_host, stage
+from .._batching.stages import brief_stage, on_host
 from .._numerics.arrays import concrete, power_of_two_above
 from ..data._checks import real_gaps
 from ..data._observations import Counts
@@ -48,7 +48,7 @@ class _Local(NamedTuple):
     pull: Column
 
 
-@stage
+@brief_stage
 def _local(template: Model, values: dict[str, Array], sizes: Column) -> _Local:
     def at(own: dict[str, Array], n: Array) -> _Local:
         model = with_parameters(template, own)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._batching.executables import Tuning
 from .._batching.stages import array_module, choose, in_pieces, on_host, wrapped_stage
 from .._batching.tiles import Tiling
 from .._batching.tiling import each_point, over_grid
@@ -42,7 +43,7 @@ class Tile(NamedTuple):
 
 
 def tile_stage(width: int) -> Callable[[Callable[..., _Result]], Callable[..., _Result]]:
-    """A stage of a tile, and of arrays with an entry for each of its points, the last one plain.
+    """A brief stage of a tile, and of arrays with an entry for each point, the last one plain.
 
     A plain call takes `width` points at a time, so that tiles of any width share one program.
     """
@@ -58,7 +59,7 @@ def tile_stage(width: int) -> Callable[[Callable[..., _Result]], Callable[..., _
             every = np.arange(len(arrays[-1]))
             return in_pieces(piece, width, every, every, *arrays)
 
-        return wrapped_stage(call, function)
+        return wrapped_stage(call, function, Tuning.LEAST)
 
     return decorate
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._batching.stages import stage
+from .._batching.stages import brief_stage
 from .._numerics.arrays import (
     Either,
     as_floats,
@@ -124,7 +124,7 @@ def bound_of(n_max: Any) -> float:
 
 
 def confidence(level: Any) -> float:
-    if np.ndim(value := as_floats("level", level)) or not 0 < value < 1:
+    if np.ndim(value := as_floats("level", level)) or not 0 < float(value) < 1:
         raise ValueError(f"level = {level} must be one number between 0 and 1, such as 0.95.")
     return float(level)
 
@@ -215,7 +215,7 @@ def report(
     )
 
 
-@stage
+@brief_stage
 def _of_parameters(model: Model) -> jax.Array:
     return check(model, {})
 

@@ -1,11 +1,14 @@
 """This checkout against another, such as a release: baseline.py FOLDER [CASE …].
 
-Each case runs in fresh processes, first here and then there. Times are CPU seconds.
+Each case runs in fresh processes, first here and then there, on copies with bytecode, as pip leaves
+them. Times are CPU seconds.
 """
 
+import compileall
 import json
 import os
 import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -111,16 +114,24 @@ def seconds(checkout: Path, case: str) -> list[float]:
         return [command(line, folder)[1] for line in COMMANDS[case][1]]
 
 
+def installed(checkout: Path, folder: str) -> Path:
+    shutil.copytree(checkout / "alleejax", Path(folder, "alleejax"))
+    compileall.compile_dir(folder, quiet=1)
+    return Path(folder)
+
+
 def main() -> None:
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     print("| what | here | there | here over there |\n| --- | --- | --- | --- |")
-    for case in [*PROGRAMS, *COMMANDS]:
-        if any(word in case for word in sys.argv[2:] or [""]):
-            here, there = (seconds(x, case) for x in (HERE, Path(sys.argv[1]).resolve()))
-            columns = here, there, [a / b for a, b in zip(here, there, strict=True)]
-            cells = ("; ".join(f"{x:.3g}" for x in column) for column in columns)
-            print("", case, *cells, "", sep=" | ", flush=True)
+    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+        copies = installed(HERE, first), installed(Path(sys.argv[1]), second)
+        for case in [*PROGRAMS, *COMMANDS]:
+            if any(word in case for word in sys.argv[2:] or [""]):
+                here, there = (seconds(x, case) for x in copies)
+                columns = here, there, [a / b for a, b in zip(here, there, strict=True)]
+                cells = ("; ".join(f"{x:.3g}" for x in column) for column in columns)
+                print("", case, *cells, "", sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

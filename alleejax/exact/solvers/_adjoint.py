@@ -91,7 +91,7 @@ def transform_with_gradient(
         )
 
     def transform(walks: Walk) -> BlockFloat:
-        return row_of(walks.earned, blocks).normalised()
+        return row_of(walks.earned, blocks)
 
     def visit(done: Index, state: tuple[Room, _Sums]) -> tuple[Room, _Sums]:
         ((walks, records), sums), block = state, jnp.minimum(done, 2 * blocks - 2 - done)

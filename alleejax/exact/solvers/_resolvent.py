@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._batching.schedule import on_accelerator
 from ..._numerics.blockfloat import BlockFloat
-from ..._numerics.reversible import Index, Scan, row_of
+from ..._numerics.reversible import Index, Scan, row_of, upward
 from ._problem import Chain, Table
 
 
@@ -174,9 +174,7 @@ def walk_down(
 
 def transform(chain: Chain, s: BlockFloat) -> BlockFloat:
     advance, start = walk_down(chain, s)
-    return lax.fori_loop(
-        np.int32(0), chain.count, lambda *x: advance(*x)[0], start
-    ).earned.normalised()
+    return upward(chain.count, lambda *x: advance(*x)[0], start).earned
 
 
 def solve(

@@ -30,6 +30,8 @@ _USUAL_VERTEX = 6.0
 _DISTANT = 2**15
 # A growing population that gets this far into the sizes that all grow meets no ceiling.
 _PAST_SETTLED = 64
+# With this much of its tail, a mean time is a good guess at the quantiles.
+_ROUGH_TAIL = 1024
 
 
 class Kind(enum.IntEnum):
@@ -161,7 +163,7 @@ def find_windows(
     return Window(floor, top, loses_floor, ~is_complete | escapes, ~is_complete | loses_floor)
 
 
-def whole_life_windows(tile: Tile, n0: Rows, target: Rows) -> Window:
+def whole_life_windows(tile: Tile, n0: Rows, target: Rows, is_rough: bool) -> Window:
     """For the mean time. A population that passes the top of one that `loses_top` may never die.
 
     Where the drift tells of no top, the window `is_guessed`.
@@ -169,6 +171,7 @@ def whole_life_windows(tile: Tile, n0: Rows, target: Rows) -> Window:
     fate, settled, gains, losses = on_host(_surveys(tile, np.maximum(n0, target), target))
     never, depth = np.zeros(len(n0), bool), np.full_like(n0, depths()[0])
     tail = _tail(tile.template, gains[:, 2], losses[:, 2], never, depth)
+    tail = np.minimum(tail, _ROUGH_TAIL) if is_rough else tail
     escapes, has_tail = fate > 0, (fate < 0) & (tail < _DISTANCES[-1])
     top = settled + np.where(escapes, _PAST_SETTLED, tail)
     return Window(target, top, never, escapes, ~escapes & ~has_tail)
