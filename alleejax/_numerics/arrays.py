@@ -112,8 +112,8 @@ def placed(x: Either) -> jax.Array:
 
     That would check it under `jax_debug_nans`, and commit it to the mesh that is in force.
     """
-    is_number = isinstance(x, np.ndarray | np.generic) and not x.ndim and np.isfinite(x)
-    if is_number and jax.sharding.get_abstract_mesh().empty:
+    is_number = isinstance(x, np.ndarray | np.generic) and not x.ndim and is_float(x)
+    if is_number and np.isfinite(x) and jax.sharding.get_abstract_mesh().empty:
         return _placed_number(x)
     return x if isinstance(x, jax.Array) else jax.device_put(x, may_alias=True)
 

@@ -45,8 +45,9 @@ class Room(NamedTuple):
 def make_room(chain: Chain, s: BlockFloat, *_: object) -> tuple[Table, Room]:
     (advance, start), block = walk_down(chain, s), power_of_two_above(math.sqrt(chain.size))
     record = jax.eval_shape(lambda: advance(chain.count, start)[1])
-    room = Room(rows_like(start, chain.size // block + 2), rows_like(record, block))
-    return jax.tree.map(jnp.zeros_like, chain.table), room
+    # Every chain's first walk is the same, and is never written over.
+    walks = jax.tree.map(lambda x: jnp.broadcast_to(x, (chain.size // block + 2, *x.shape)), start)
+    return jax.tree.map(jnp.zeros_like, chain.table), Room(walks, rows_like(record, block))
 
 
 def transform_with_gradient(
@@ -57,7 +58,7 @@ def transform_with_gradient(
     The blocks are visited in order, and then again in reverse for their records (Griewank, 1992).
     One loop does both, so the removal compiles once. A packed row without weights stops halfway.
     """
-    (rises, falls), (advance, start) = chain.longest_jumps, walk_down(chain, s)
+    (rises, falls), (advance, _) = chain.longest_jumps, walk_down(chain, s)
     length = len(room[1].records.stay.mantissa)
     # Rows that run side by side must all take the same turns.
     turns_back = True if chain.first is None else jnp.any(weights != 0)
@@ -113,7 +114,6 @@ def transform_with_gradient(
         return Room(walks, records), in_reverse(first, jnp.where(is_return, end, first), back, sums)
 
     nothing = _Below(s.zeros(falls), s.zeros(rises), s.zeros(max(rises, falls))), room[0]
-    kept = room[1]._replace(walks=with_row(room[1].walks, 0 * blocks, start))
     visits = jnp.where(turns_back, 2 * blocks - 1, blocks)
-    kept, (_, gradient) = upward(visits, visit, (kept, nothing))
+    kept, (_, gradient) = upward(visits, visit, (room[1], nothing))
     return transform(kept.walks), (gradient, kept)
