@@ -89,7 +89,7 @@ def pieces(
     for first in range(0, len(chosen), width):
         places = np.arange(first, first + width)
         taken = chosen.take(places, mode="clip")
-        yield places < len(chosen), structure.unflatten([x[taken] for x in leaves])
+        yield places < len(chosen), jax.tree.unflatten(structure, [x[taken] for x in leaves])
 
 
 def in_pieces(
@@ -120,9 +120,8 @@ def on_host(tree: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(tree)
     if has_sharded_inputs() or all(type(x) is np.ndarray for x in leaves):
         return tree
-    return structure.unflatten(
-        x if isinstance(x, jax.core.Tracer) else np.asarray(x) for x in leaves
-    )
+    known = (x if isinstance(x, jax.core.Tracer) else np.asarray(x) for x in leaves)
+    return jax.tree.unflatten(structure, known)
 
 
 def choose(condition: Bool[Either, "*rows"], chosen: PyTree, otherwise: PyTree) -> PyTree:

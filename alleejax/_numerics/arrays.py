@@ -3,7 +3,7 @@
 import functools
 import math
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 # For code that runs in NumPy in a plain call, and in JAX under a trace.
 Either = jax.Array | np.ndarray
+_Array = TypeVar("_Array", jax.Array, np.ndarray)
 # Fewer bytes are copied sooner than they are aligned.
 _WORTH_ALIGNING = 2**14
 
@@ -236,9 +237,10 @@ def power_of_two_above(size: float) -> int:
     return 1 << max(int(np.ceil(size)) - 1, 0).bit_length()
 
 
-def widened(x: jax.Array, length: int, axis: int = 0) -> jax.Array:
+def widened(x: _Array, length: int, axis: int = 0) -> _Array:
     """With zeros, to at least this length along an axis."""
-    return jnp.pad(x, [(0, max(length - n, 0) * (i == axis)) for i, n in enumerate(x.shape)])
+    padding = [(0, max(length - n, 0) * (i == axis)) for i, n in enumerate(x.shape)]
+    return np.pad(x, padding) if isinstance(x, np.ndarray) else jnp.pad(x, padding)
 
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

@@ -25,11 +25,10 @@ def measures(
     found = {"log_cdf": law.log_cdf(horizon), "log_survival": law.log_survival(horizon)}
     mean = solve_mean(model, start := numbers(n0=n0, target=target))
     report(mean.status, model, start)
-    found["log_mte"] = mean.log
-    levels = np.reshape(list(QUANTILES.values()), (1,) * (found["log_mte"].ndim - 1) + (-1,))
+    levels = np.reshape(list(QUANTILES.values()), (1,) * (mean.log.ndim - 1) + (-1,))
     logs = np.asarray(law.log_quantile(levels))
     quantiles = {name: logs[..., i, None] for i, name in enumerate(QUANTILES)}
-    return {name: np.asarray(x) for name, x in found.items()} | quantiles
+    return {name: np.asarray(x) for name, x in (found | {"log_mte": mean.log}).items()} | quantiles
 
 
 def statement(

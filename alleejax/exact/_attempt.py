@@ -1,5 +1,6 @@
 """One attempt at some rows of the law in time: windows → tables → solvers → answers."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -26,6 +27,8 @@ from .tables._table import make_tables, pull_back, state_count
 from .tables._window import Kind, Question, Window
 
 _Result = TypeVar("_Result")
+# With the deficits.
+_Found = tuple[Answer, Gradient | None, Rows]
 
 
 class Outcome(NamedTuple):
@@ -60,7 +63,7 @@ def _deficit(log_leak: Rows, log_answer: Rows) -> Rows:
 
 def _answers(
     active: Mask, chains: Chain, times: Time, edges: Edges, is_guessed: Mask, settings: Settings
-) -> tuple[Answer, Gradient | None, Rows]:
+) -> _Found:
     """By the contour, and by the fallback where that cannot vouch for a row; and the deficits."""
     xp, wants_gradient = array_module(active, edges), settings.moved is not None
     nothing = xp.full(active.shape, -np.inf, times.t.dtype)
@@ -97,6 +100,21 @@ def _answers(
     return answer, gradient, _deficit(log_leak, log_answer)
 
 
+def _mended(solve: Callable[[Mask, Chain], _Found], active: Mask, chains: Chain) -> _Found:
+    """A plain call solves the rows that `moving_zeros` have spoilt again, with NaN slopes there."""
+    answer, gradient, deficit = found = solve(active, chains)
+    if gradient is None or array_module(found) is not np:
+        return found
+    spoilt = active & ~answer.is_accurate & (deficit == 0)
+    if not spoilt.any() or not (zeros := chains.moving_zeros)[spoilt].any():
+        return found
+    support = chains.support._replace(rates=chains.support.rates & ~zeros)
+    answer, gradient, deficit = solve(spoilt, dataclasses.replace(chains, support=support))
+    assert gradient is not None
+    table = gradient.table._replace(rates=np.where(zeros, np.nan, gradient.table.rates))
+    return choose(spoilt, (answer, gradient._replace(table=table), deficit), found)
+
+
 def _solve(
     settings: Settings,
     size: int,
@@ -111,12 +129,15 @@ def _solve(
     active = active & ~tables.meets_bad_rate & ~is_instant
     top = tables.chains.count - 1 - longest_jumps(tile.template)[0]
     edges = Edges(top, windows.loses_floor, questions.asks(Kind.SURVIVAL))
-    answer, gradient, deficit = _answers(
-        active, tables.chains, times.finite(), edges, windows.is_guessed, settings
-    )
+
+    def solve(active: Mask, chains: Chain) -> _Found:
+        return _answers(active, chains, times.finite(), edges, windows.is_guessed, settings)
+
+    answer, gradient, deficit = _mended(solve, active, tables.chains)
 
     def with_instants() -> tuple[Answer, Gradient | None]:
-        at_zero = at_time_zero(is_instant, tables.chains, times, settings.moved is not None)
+        wants_gradient = settings.moved is not None
+        at_zero = at_time_zero(is_instant, tables.chains, times, with_gradient=wants_gradient)
         return choose(is_instant, on_host(at_zero), (answer, gradient))
 
     answer, gradient = when(is_instant.any(), with_instants, (answer, gradient))

@@ -9,18 +9,19 @@ import math
 from collections.abc import Mapping
 
 import numpy as np
+from jaxtyping import Array
 
 from .._batching.placement import is_sharded
 from .._batching.stages import choose, on_host
-from .._numerics.arrays import float_type, has_tracers
+from .._numerics.arrays import has_tracers
 from ..models._adjoint import Moved, with_slopes_in
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import longest_jumps
 from ..models._environments import is_changing
-from ..models._grid import Method, Tile, evaluate
+from ..models._grid import Method, Tile, evaluate, numbers
 from ..models._start import survey
 from ._attempt import table_by_table
-from ._law import Grid, Law
+from ._law import Law
 from ._mte import solve_mte
 from .solvers._complex_plane import log_total_reward
 from .solvers._contour import LONGEST_CYCLE
@@ -32,14 +33,14 @@ from .tables._window import Kind, Question, Window, whole_life_windows
 # A longer chain would need a larger table, which compiles for longer than `solve_mte` does.
 _MOST_STATES = 2**15
 # The log mean time, and its slope in each moved parameter.
-_Mean = tuple[Rows, dict[str, Rows]]
+_Mean = tuple[Rows, Mapping[str, Rows]]
 
 
 def _in_table(
     moved: Moved | None, size: int, tile: Tile, active: Mask, windows: Window, questions: Question
 ) -> _Mean:
     tables = make_tables(tile, active, questions, windows, size, moved)
-    active = active & ~tables.meets_bad_rate
+    active = active & ~tables.meets_bad_rate & ~tables.chains.moving_zeros.any(axis=(1, 2))
     log, gradient = log_total_reward(active, tables.chains, moved is not None)
     # What escapes lives for ever, unless it meets a bad rate further up.
     is_known = (log < np.inf) | ~windows.loses_top | tile.template._rates_are_safe
@@ -59,15 +60,16 @@ def _on_tile(
     fits = state_count(tile.template, windows) <= _MOST_STATES
     active = ok & (n0 > target) & ~windows.is_guessed & fits
     zero = np.zeros_like(n0)
-    blank = zero, {} if moved is None else dict.fromkeys(moved.parameters, zero)
+    blank: _Mean = zero, {} if moved is None else dict.fromkeys(moved.parameters, zero)
     solve = functools.partial(_in_table, moved)
     log, slopes = table_by_table(solve, blank, tile, active, windows, questions)
-    return (np.where(active, log, np.where(n0 <= target, -np.inf, np.nan)), slopes), None
+    log = np.where(n0 <= target, -np.inf, np.where(active, log, np.nan))
+    return (log, slopes), None
 
 
 def solve_mean(
     model: Model,
-    arguments: Mapping[str, Grid],
+    arguments: dict[str, Array],
     slopes_in: tuple[str, ...] = (),
     is_rough: bool = False,
 ) -> Law:
@@ -78,7 +80,7 @@ def solve_mean(
     shape = broadcast_shape({**parameters(model), **arguments})
 
     def by_its_own_kernel() -> Law:
-        solve = functools.partial(solve_mte, arguments=dict(arguments))
+        solve = functools.partial(solve_mte, arguments=arguments)
         log, slopes, status = on_host(with_slopes_in(solve, model, slopes_in, shape))
         return Law.of(log, np.zeros(shape, log.dtype), slopes, status)
 
@@ -86,7 +88,8 @@ def solve_mean(
     is_on_host = not (has_tracers(model, arguments) or is_sharded((model, arguments)))
     if not (has_tables and is_on_host and math.prod(shape) <= MOST_ROWS):
         return by_its_own_kernel()
-    status, asked = None, {**arguments, "t": np.array(np.inf, float_type())}
+    # With a time among the arguments, the law's own checks serve.
+    status, asked = None, arguments | numbers(t=math.inf)
     if "n0" not in arguments:
         start, status = survey(model, {})
         asked["n0"] = start.n0

@@ -207,5 +207,5 @@ def start_and_mean_time(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`checked_start`, with the log MTE between its results."""
     log, status = solve_mte(model, numbers(n0=values.get("n0"), target=values.get("target", 0)))
-    start, status = checked_start(model, values, status, needs_time)
-    return start, np.asarray(log), status
+    start, checked = checked_start(model, values, status, needs_time)
+    return start, np.asarray(log), checked

@@ -37,6 +37,8 @@ device_description_str: "NVIDIA A100-SXM4-40GB"
 """
 MILLION = 10**6
 LEAST_WIDTH, MOST_TILES, MOST_BYTES, EVENTS_A_TRIP = 100_000, 8, 8e9, 64
+# A trip has some kernels for each of its 64 states. More shows that rows have fallen out of step.
+MOST_LAUNCHES = 1000
 # These save time on the kernels' own code, and change no loop.
 UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
 LAUNCH = re.compile(r" (?:fusion|copy|sort|custom-call)\(")
@@ -217,6 +219,7 @@ def main() -> None:
             # One more in each tile, for the test of whether it needs the fallback.
             waits = tiles_of(program) * (waits_in_a_tile(function) + 1)
             kept["waits"] = waits <= MOST_WAITS[name]
+        kept.setdefault("launches", launches <= MOST_LAUNCHES)
         kept["memory"] = memory < MOST_BYTES
         misses += [f"{name} misses its {limit}" for limit, holds in kept.items() if not holds]
         print("", name, *cells, waits, f"{memory / 1e9:.2f} GB", "", sep=" | ", flush=True)

@@ -131,3 +131,12 @@ def test_searches_and_hessians_under_jit():
         jax.grad(jax.grad(lambda d: aj.ExtinctionTime(aj.Linear(0.7, d), 3, n_max=60).log_cdf(1.5)))
     )
     assert_close(curvature(2.0), mp.diff(lambda d: mp.log(linear_cdf(0.7, d, 1.5)), 2, 2), 1e-8)
+
+
+@pytest.mark.parametrize("t", [200.0, 600.0, 3000.0])
+def test_a_slope_that_overflows_spares_the_value_and_the_other_slopes(t):
+    """A lone individual can only die. Any births at all would let it found a lasting population."""
+    model = aj.Cooperative(mu=0, lam=2, gamma=2, beta=0.01)
+    log, slopes = jax.value_and_grad(lambda m: aj.ExtinctionTime(m, 1).log_survival(t))(model)
+    assert_close([log, slopes.gamma, slopes.lam], [-2 * t, -t, 0], 1e-9)
+    assert not slopes.mu < 1e100

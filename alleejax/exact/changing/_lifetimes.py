@@ -26,12 +26,12 @@ from ...models._grid import Codes, Mask, Method, Rows, Tile, evaluate
 from ...models._regimes import Number, durations, stage_count, stage_starts
 from ...models._status import Status, first_failure, flag
 from ..solvers._levels import earnings
-from ..solvers._problem import tolerance
 from ..solvers._stages import Reward, World, in_all
 from ..tables._worlds import Stream, make_world
 from ._search import (
     Problem,
     Reading,
+    allowed_at_top,
     distance,
     failure_at,
     first_margin,
@@ -174,7 +174,7 @@ def _streamed(
         found = _read_fate(totals, named["wins"]) if has_goal else _read_time(totals, escapes)
         # Once the margin has at least doubled, the change in the answer also bounds its error.
         change = jnp.where(3 * (top - known) >= 2 * margin, distance(found.log, log), np.inf)
-        lacks_room = jnp.minimum(found.top_error, frozen(change)) > tolerance()
+        lacks_room = jnp.minimum(found.top_error, frozen(change)) > allowed_at_top(top >= most)
         failure = failure_at(top, found.is_unsound, lacks_room, bound, most)
         log, status = jnp.where(going, found.log, log), jnp.where(going, failure, status)
         return going & lacks_room & (failure == 0), 3 * margin, log, status

@@ -28,8 +28,6 @@ from ..tables._reach import require_bound
 _FIRST_STEPS, _MOST_STEPS = 8, 2**12
 # Levels × entries of a level's front × steps. That takes some minutes.
 _MOST_WORK = 2.0**34
-# The largest table may err by this many tolerances, which is still within what the manual promises.
-_LAST_RESORT = 30
 # The status of a point whose tail is too long for every table, and not only for this one.
 _HOPELESS = np.int32(-1)
 
@@ -167,6 +165,12 @@ def failure_at(
     )
 
 
+def allowed_at_top(is_last: Mask | bool) -> Rows:
+    """The error that a top may cause. In float64 the last one that can be tried may use up more of
+    the margin that the tolerance leaves to the manual's promise. Float32 has no such margin."""
+    return tolerance() * jnp.where(is_last, 30 if in_float64() else 1, 1)
+
+
 def _is_hopeless(before: tuple[Number, Number], now: tuple[Number, Number], limit: int) -> Mask:
     """Whether the top's error would still matter at the `limit`, if from now on it fell
     exponentially, at its latest rate. Only the last tops, which are dearest, are spared that way.
@@ -174,7 +178,7 @@ def _is_hopeless(before: tuple[Number, Number], now: tuple[Number, Number], limi
     (error, top), (last_error, last_top) = now, before
     rate = jnp.log(last_error / error) / (top - last_top)
     is_telling = (4 * top > limit) & (top > 1.2 * last_top) & (rate > 0)
-    return is_telling & (error * jnp.exp(rate * (top - limit)) > _LAST_RESORT * tolerance())
+    return is_telling & (error * jnp.exp(rate * (top - limit)) > allowed_at_top(is_last=True))
 
 
 def search(
@@ -230,7 +234,7 @@ def search(
         lacks_steps = change * jnp.clip(10 * change, 1e-3 if in_float64() else 0.1, 1) > tolerance()
         of_top = jnp.where(lower < top, distance(halved.checked, lowered.checked), np.inf)
         of_top = jnp.fmin(jnp.where(needs_lower, of_top, np.nan), full.top_error)
-        allowed = tolerance() * jnp.where(top >= limit, _LAST_RESORT, 1)
+        allowed = allowed_at_top(is_last=top >= limit)
         # Until the steps are nearly enough, the check shows only their errors.
         is_checked = ~plan.has_room & ((change < 1e-3) | ~lacks_steps)
         lacks_room, has_room = is_checked & (of_top > allowed), is_checked & (of_top <= allowed)

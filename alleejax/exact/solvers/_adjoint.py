@@ -17,7 +17,7 @@ from ..._numerics.arrays import power_of_two_above
 from ..._numerics.blockfloat import BlockFloat
 from ..._numerics.reversible import Index, between, in_reverse, row_of, rows_like, upward, with_row
 from ._problem import Chain, Table
-from ._resolvent import Record, Walk, pushed, walk_down
+from ._resolvent import Record, Walk, once, pushed, walk_down
 
 
 class _Below(NamedTuple):
@@ -70,14 +70,15 @@ def transform_with_gradient(
     def retreat(turn: Index, record: Record, weight: BlockFloat, sums: _Sums) -> _Sums:
         i, (landing, killed, earned) = chain.count - 1 - turn, record.descent
         below = _Below(*(x.normalised() for x in sums[0]))
-        u = record.here.times(weight).plus(record.arrivals.times(below.u).sum()).times(record.stay)
+        inflow = record.here.times(weight).plus(record.arrivals.times(below.u).sum())
+        u = once(inflow.times(record.stay))
         x = earned.plus(landing.times(below.x).sum())
         lost = killed.times(_entry(below.x, 0))
         if falls > 1:
             lost = lost.plus(
                 landing.map(lambda y: y[1:]).times(below.rise.map(lambda y: y[: falls - 1])).sum()
             )
-        step = earned.plus(lost._replace(mantissa=-lost.mantissa))
+        step = once(earned.plus(lost._replace(mantissa=-lost.mantissa)))
         rise = pushed(step, below.rise.plus(step.map(lambda y: y[None])))
 
         def in_rate(jump: int) -> Float[Array, ""]:

@@ -20,6 +20,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Complex, Int
 
 from ..._batching.stages import Turn, array_module, choose, repeat, scale_rows, when
@@ -170,7 +171,7 @@ def integrate(
         is_over = sofar.is_accurate | (~at_best.is_accurate & (abs(coarse - total) < 1e-5 * size))
         return state._replace(going=state.going & ~(is_over & passes.begins_rule[state.turn]))
 
-    def is_going(state: _Integration) -> Mask:
+    def is_going(state: _Integration) -> ArrayLike:
         return state.going.any() & (state.turn < len(passes.nodes))
 
     table = chains.table if with_gradient else None

@@ -18,7 +18,7 @@ def _log_answer(table: Table, time: Time, chain: Chain) -> Rows:
 
 @on_tables
 def at_time_zero(
-    _: Mask, chains: Chain, times: Time, with_gradient: bool
+    _: Mask, chains: Chain, times: Time, *, with_gradient: bool
 ) -> tuple[Answer, Gradient | None]:
     log, gradient = jax.vmap(jax.value_and_grad(_log_answer, (0, 1)))(chains.table, times, chains)
     zero = jnp.zeros_like(log)

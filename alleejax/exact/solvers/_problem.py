@@ -65,6 +65,15 @@ class Chain:
         """Up and down, as far as the table's size lets them matter."""
         return min(max(*self.jumps, 1), self.size), min(-min(*self.jumps, -1), self.size)
 
+    @property
+    def moving_zeros(self) -> Bool[Array, "*rows states jumps"]:
+        """The rates of 0 whose derivatives are wanted.
+
+        One may open a way that is likelier than all others by more than floats can hold. Its
+        derivative then overflows, and takes the value with it.
+        """
+        return self.support.rates & (frozen(self.table.rates) == 0)
+
     def place(self, state: Int[Array, ""]) -> Int[Array, ""]:
         """Its row in the table."""
         return state if self.first is None else state + self.first

@@ -77,7 +77,7 @@ def _first(x: BlockFloat) -> BlockFloat:
     return x.map(lambda y: y[0])
 
 
-def _once(x: PyTree) -> PyTree:
+def once(x: PyTree) -> PyTree:
     """XLA would work it out again in each pass that needs it, which pays only on an accelerator."""
     return x if on_accelerator() else lax.optimization_barrier(x)
 
@@ -89,7 +89,7 @@ def _by_distance(state: State, distances: dict[int, Index | int], longest: int) 
         is_there = np.arange(1, longest + 1)[:, None] == distance
         total += jnp.where(is_there, state.rates[column][None], 0)
         exists |= is_there & state.has_rate[column][None]
-    return _once(BlockFloat.of(total, exists))
+    return once(BlockFloat.of(total, exists))
 
 
 def _remove(
@@ -103,12 +103,12 @@ def _remove(
     )
     if falls > 1:
         down = down.plus(_first(front.landing).shifted())
-    killed = s.plus(_first(front.killed))
+    killed = once(s.plus(_first(front.killed)))
     pivot = killed.plus(down.sum())
-    stay = _once(pivot.inverse())
+    stay = once(pivot.inverse())
     earned = state.reward.plus(_first(front.earned))
     falling = down.times(stay.map(lambda x: x[None]))
-    descent = _once(_Flows(falling, killed.times(stay), earned.times(stay)))
+    descent = once(_Flows(falling, killed.times(stay), earned.times(stay)))
 
     landing = front.landing.shifted() if rises > 1 else None
     arrivals = _by_distance(state, {j: r for j, r in jumps.items() if r > 0}, rises)
@@ -159,9 +159,8 @@ def walk_down(
         state = vary(i, State.of(row, support, i == chain.start))
         front, record = _remove(chain, s, walk.front, i, state)
         at = walk.at.normalised()
-        here = BlockFloat(
-            at.mantissa[0] + state.is_start, jnp.where(state.is_start, 0, at.exponent[0])
-        )
+        exponent = jnp.where(state.is_start, 0, at.exponent[0])
+        here = once(BlockFloat(at.mantissa[0] + state.is_start, exponent))
         at = here.map(lambda x: x[None]).times(record.descent.landing).plus(at.shifted())
         earned = walk.earned.normalised().plus(here.times(record.descent.earned))
         return Walk(front, at, earned), record._replace(here=here)

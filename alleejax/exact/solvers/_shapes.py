@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..._batching.schedule import on_accelerator
-from ..._batching.stages import array_module, wrapped_stage
-from ..._numerics.arrays import aligned
+from ..._batching.stages import array_module, in_pieces, wrapped_stage
+from ..._numerics.arrays import aligned, widened
 from ._problem import Chain, Mask, Table
 
 # A table's states, and the rows that share a call. Each compiles once, and padding costs little.
@@ -51,9 +51,7 @@ def _packed(x: np.ndarray, capacity: int) -> np.ndarray:
 
 def _resized(x: np.ndarray, states: int) -> np.ndarray:
     """Each row cut, or filled with zeros."""
-    return np.pad(
-        x[:, :states], [(0, 0), (0, max(states - x.shape[1], 0))] + [(0, 0)] * (x.ndim - 2)
-    )
+    return widened(x[:, :states], states, axis=1)
 
 
 def _converted(of_table: Callable, of_rows: Callable, tree: PyTree) -> PyTree:
@@ -62,7 +60,7 @@ def _converted(of_table: Callable, of_rows: Callable, tree: PyTree) -> PyTree:
     def convert(x: PyTree) -> PyTree:
         if isinstance(x, Table):
             return Table(*(of_table(np.asarray(y)) for y in x))
-        return x if isinstance(x, bool) else of_rows(np.asarray(x))
+        return of_rows(np.asarray(x))
 
     return jax.tree.map(convert, tree, is_leaf=lambda x: isinstance(x, Table))
 
@@ -73,21 +71,19 @@ def _scattered(chosen: np.ndarray, rows: int, x: np.ndarray) -> np.ndarray:
     return found
 
 
-def _in_tables(solver: Solver, active: Mask, chains: Chain, *rows: PyTree) -> PyTree:
+def _in_tables(solver: Solver, active: Mask, chains: Chain, *rows: PyTree, **flags: bool) -> PyTree:
     if array_module(active, chains, rows) is not np:
-        return solver(active, chains, *rows)
+        return solver(active, chains, *rows, **flags)
     chosen = np.flatnonzero(active)
     size = table_size(int(chains.count[chosen].max(initial=0)), len(chosen))
 
-    def solve(places: np.ndarray) -> PyTree:
-        def taken(x: np.ndarray) -> np.ndarray:
-            return _filled(x[places], TABLES[size])
+    def solve(is_real: Mask, *given: PyTree) -> PyTree:
+        given = _converted(lambda x: _resized(x, size), np.asarray, given)
+        found = solver(is_real & bool(len(chosen)), *given, **flags)
+        return _converted(lambda x: _resized(x, chains.size), np.asarray, found)
 
-        given = _converted(lambda x: _resized(taken(x), size), taken, (active, chains, *rows))
-        return _converted(lambda x: _resized(x, chains.size), np.asarray, solver(*given))
-
-    parts = [solve(chosen[i:][: TABLES[size]]) for i in range(0, max(len(chosen), 1), TABLES[size])]
-    return jax.tree.map(lambda *x: _scattered(chosen, len(active), np.concatenate(x)), *parts)
+    found = in_pieces(solve, TABLES[size], chosen if len(chosen) else np.arange(1), chains, *rows)
+    return jax.tree.map(functools.partial(_scattered, chosen, len(active)), found)
 
 
 @functools.cache

@@ -85,15 +85,20 @@ def states_of(block: Block, levels: tuple[Index, Index]) -> tuple[Index, Index]:
     return levels[0] * block.thinning.environments, levels[1] * block.thinning.environments
 
 
+def _time_at(factors: Factors, n: Index, through: Lanes | float, below: Lanes) -> Lanes:
+    """From what fell `through` the state n, and the times just `below` it."""
+    stay, _, arrivals = row_of(factors, n)
+    return (through + jnp.sum(arrivals * below, axis=0)) * stay
+
+
 def _risen(
     factors: Factors, through: Lanes | None, below: Lanes, span: tuple[Index, Index], times: Lanes
 ) -> Lanes:
     """Puts in the `times` on a `span` of states, from those `below` and what fell `through`."""
 
     def rise(n: Index, state: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
-        (below, times), (stay, _, arrivals) = state, row_of(factors, n)
-        x = jnp.sum(arrivals * below, axis=0) + (0 if through is None else row_of(through, n))
-        return pushed(x * stay, below), with_row(times, n, x * stay)
+        x = _time_at(factors, n, 0 if through is None else row_of(through, n), state[0])
+        return pushed(x, state[0]), with_row(state[1], n, x)
 
     return between(*span, rise, (below, times))[1]
 
@@ -217,8 +222,8 @@ def step(system: System, walk: Walk, slot: Index) -> Walk:
     factors, through = system.factors, _fallen_through(system, walk.law, walk.spare)
 
     def rise(n: Index, state: tuple[Lanes, Law, Lanes]) -> tuple[Lanes, Law, Lanes]:
-        (below, law, kept), (stay, _, arrivals) = state, row_of(factors, n)
-        x = (row_of(through, n) + jnp.sum(arrivals * below, axis=0)) * stay
+        below, law, kept = state
+        x = _time_at(factors, n, row_of(through, n), below)
         kept = lax.dynamic_update_slice(kept, x[None, None], (slot, n, 0 * n))
         return pushed(x, below), with_row(law, n, combined(x)), kept
 

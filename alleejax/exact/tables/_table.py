@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._batching.stages import array_module
-from ..._numerics.arrays import frozen
+from ..._numerics.arrays import frozen, widened
 from ...models._adjoint import Moved, Slopes
 from ...models._base import Model
 from ...models._chain import longest_jumps
@@ -58,11 +58,6 @@ def _by_source(x: Array, jumps: tuple[int, ...]) -> Rates:
     return array_module(x).stack(columns, axis=1)
 
 
-def _padded(x: Array, states: int) -> Array:
-    xp = array_module(x)
-    return xp.concatenate([x, xp.zeros((*x.shape[:-1], states - x.shape[-1]), x.dtype)], axis=-1)
-
-
 def _meets_bad_rate(
     is_bad: StateMask, is_start: StateMask, rates: Rates, jumps: tuple[int, ...]
 ) -> Mask:
@@ -104,8 +99,8 @@ def make_tables(
     indicator = xp.where(questions.asks(Kind.TRANSITION), n == questions.end, dead_or_alive)
     indicator = indicator & ~is_density
     dying = array_module(rates).where(dies, rates[..., :near], 0).sum(axis=1)
-    table = Table(_by_higher_end(rates, jumps), indicator + _padded(dying, size))
-    support = Table(_by_higher_end(has_rate, jumps), indicator | _padded(dies.any(axis=1), size))
+    table = Table(_by_higher_end(rates, jumps), indicator + widened(dying, size, 1))
+    support = Table(_by_higher_end(has_rate, jumps), indicator | widened(dies.any(axis=1), size, 1))
     is_bad = _meets_bad_rate(moves & ~is_sound, i == starts[:, None], frozen(rates), jumps)
     chains = Chain(table, support, starts, counts, jumps)
     return Tables(chains, is_bad, sizes, changes, has_rate, dies)
@@ -117,8 +112,11 @@ def pull_back(tile: Tile, tables: Tables, gradient: Table, moved: Moved) -> Slop
     (rows, moves, jumps, states), near = tables.changes.shape, tables.enters_reward.shape[-1]
     through_reward = xp.where(tables.enters_reward, gradient.reward[:, None, :near], 0)
     in_rates = xp.where(tables.enters_rates, _by_source(gradient.rates, tables.chains.jumps), 0)
-    in_rates = in_rates + _padded(through_reward, states)
-    products = xp.where(tables.enters_rates[:, None], tables.changes * in_rates[:, None], 0)
+    in_rates = in_rates + widened(through_reward, states, 2)
+    # A slope that has overflowed spoils only the parameters that move its rate.
+    counts = xp.isfinite(frozen(in_rates))[:, None] | (frozen(tables.changes) != 0)
+    counts &= tables.enters_rates[:, None]
+    products = xp.where(counts, tables.changes * in_rates[:, None], 0)
     # Only along a last axis does NumPy add in pairs, which keeps the digits of a long sum.
     sums = products.reshape(rows, moves, jumps * states).sum(axis=2)
     slopes = Slopes({}, dict(zip(sorted(moved.parameters), sums.T, strict=False)), {})
