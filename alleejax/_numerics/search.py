@@ -18,7 +18,7 @@ _STRIDE, REACH = 2.0, 60.0
 # Searches of one objective that are this close in every coordinate have met.
 _MEETING = 0.05
 # One that meets a wall this far above where another ended would only creep along it.
-_HOPELESS = 100.0
+_FAR_BEHIND = 100.0
 
 
 class Evaluation(NamedTuple):
@@ -129,7 +129,7 @@ def minimise(
         going = going & ~(walled & moved & (here.value - there.value < 100 * tolerance))
         if may_meet:
             to_beat = np.min(here.value, where=~going, initial=np.inf)
-            going = going & ~(walled & (here.value > to_beat + _HOPELESS))
+            going = going & ~(walled & (here.value > to_beat + _FAR_BEHIND))
         walled &= ~moved
         line = _next_try(line, lower, there.value - here.value, slope, longest)
         here = _where(moved, there, here)

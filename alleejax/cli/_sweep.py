@@ -12,7 +12,7 @@ import numpy as np
 from .. import wkb
 from .._output.text import unknown
 from ..exact._elasticity import elasticity
-from ..exact._establishment import solve_fate
+from ..exact._establishment import solve_establishment
 from ..exact._law import Request as LawRequest
 from ..exact._law import solve_law
 from ..exact._mte import log_mte, solve_mte
@@ -65,8 +65,8 @@ def _quantities(
         slopes = elasticity(model, lambda model: log_mte(model, n0, target=target))
         found |= {f"elasticity_{name}": x for name, x in parameters(slopes).items()}
     if "log_establishment" in wanted:
-        fate = jax.device_put(solve_fate(model, numbers(n0=n0, goal=own["goal"])))
-        found["log_establishment"], status = fate.log, first_failure(status, fate.status)
+        chance = jax.device_put(solve_establishment(model, numbers(n0=n0, goal=own["goal"])))
+        found["log_establishment"], status = chance.log, first_failure(status, chance.status)
     if "log_cdf" in wanted:
         asked = {**start, **numbers(t=own["horizon"])}
         risk = jax.device_put(solve_law(model, asked, Kind.CDF, LawRequest(None)))

@@ -111,7 +111,7 @@ def _mended(solve: Callable[[Mask, Chain], _Found], active: Mask, chains: Chain)
     support = chains.support._replace(rates=chains.support.rates & ~zeros)
     answer, gradient, deficit = solve(spoilt, dataclasses.replace(chains, support=support))
     assert gradient is not None
-    table = gradient.table._replace(rates=np.where(zeros, np.nan, gradient.table.rates))
+    table = gradient.table._replace(rates=choose(zeros, np.nan, gradient.table.rates))
     return choose(spoilt, (answer, gradient._replace(table=table), deficit), found)
 
 

@@ -5,17 +5,20 @@ keeps each rate in an array of its own, and gives all rewards of a front one exp
 it faster. A point that it cannot serve is NaN, and is left to `_elimination`.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from .._batching.loops import tile_while
 from .._numerics.scaled import Scaled, exponent_of, least_plain, power_of_two
 from ..models._base import Model
 from ..models._chain import longest_jumps, rates_by_jump
-from ..models._grid import Tile
+from ..models._grid import Codes, Rows, Tile
 from .tables._moves import STATES_A_TRIP
+
+# One that is known to be 0 is a plain number, and compiles to nothing.
+Entry = Rows | float
 
 
 class _State(NamedTuple):
@@ -25,11 +28,11 @@ class _State(NamedTuple):
     `time` is what it has spent so far.
     """
 
-    left: jax.Array
-    rates: list[list[Any]]
-    reward: list[Any]
-    exponent: jax.Array
-    at: list[jax.Array]
+    left: Rows
+    rates: list[list[Rows]]
+    reward: list[Rows]
+    exponent: Codes
+    at: list[Rows]
     time: Scaled
 
 
@@ -39,17 +42,17 @@ def suits(model: Model) -> bool:
     return rises * falls <= 9
 
 
-def log_time_down(tile: Tile, n0: jax.Array, target: jax.Array, top: jax.Array) -> jax.Array:
+def log_time_down(tile: Tile, n0: Rows, target: Rows, top: Rows) -> Rows:
     """log τ, where the states above `top` are negligible."""
     (rises, falls), zero = longest_jumps(tile.template), jnp.zeros_like(n0)
 
-    def rate(jump: int, n: jax.Array) -> Any:
+    def rate(jump: int, n: Rows) -> Entry:
         found, sound = tile.map(rates_by_jump, jnp.minimum(n, top))
         return jnp.where(sound, found[jump], jnp.nan) if jump in found else 0.0
 
     def remove(state: _State) -> _State:
         n = target + state.left
-        rates: list[list[Any]] = [*state.rates, [0.0] * falls]
+        rates: list[Sequence[Entry]] = [*state.rates, [0.0] * falls]
         down = [rate(-1 - c, n) + [*rates[0], 0.0][c + 1] for c in range(falls)]
         # The derivative of a share is its square, which has to fit in a float.
         stay, least = 1 / sum(down), least_plain() ** 0.4
@@ -63,10 +66,11 @@ def log_time_down(tile: Tile, n0: jax.Array, target: jax.Array, top: jax.Array) 
         # The unit follows the rewards, but is never below that of time itself.
         shift = jnp.maximum(exponent_of(sum(state.reward[1:], state.reward[0])), -state.exponent)
 
-        def passed_on(row: list[Any], weight: jax.Array) -> list[jax.Array]:
+        def passed_on(row: Sequence[Entry], weight: Rows) -> list[Rows]:
             return [x + weight * share * w for x, w in zip([*row[1:], 0.0], down, strict=True)]
 
-        earned = zip([*state.reward[1:], 0.0], arrivals, strict=True)
+        rewards: list[Entry] = [*state.reward[1:], 0.0]
+        earned = zip(rewards, arrivals, strict=True)
         return _State(
             state.left - 1,
             [passed_on(row, weight) for row, weight in zip(rates[1:], arrivals, strict=True)],

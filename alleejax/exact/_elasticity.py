@@ -1,7 +1,6 @@
 """Sensitivities to proportional changes in the parameters."""
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -39,7 +38,7 @@ def elasticity(model: AnyModel, fn: Callable[[AnyModel], jax.Array] = log_mte) -
         with_parameters(model, dict.fromkeys(given)), eqx.is_inexact_array
     )
 
-    def of(given: Any, weights: Any) -> jax.Array:
+    def of(given: dict[str, jax.Array], weights: AnyModel) -> jax.Array:
         return fn(with_parameters(eqx.combine(weights, rest), given))
 
     value, linear = jax.linearize(of, given, weights)

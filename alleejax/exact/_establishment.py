@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ from .._numerics.banded import log_weighted_sum
 from .._numerics.scaled import Scaled, vector_log
 from ..models._adjoint import (
     Moved,
+    Slopes,
     evaluate_with_adjoint,
     has_many_weights,
     with_slopes,
@@ -25,7 +26,7 @@ from ..models._adjoint import (
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import is_single_step, longest_jumps, rates_by_jump
 from ..models._environments import is_changing
-from ..models._grid import Method, Tile, evaluate, numbers
+from ..models._grid import Codes, Mask, Method, Rows, Tile, evaluate, numbers
 from ..models._status import Status, first_failure, flag, most_states, report
 from ._law import Law
 from .changing._lifetimes import solve_lifetime
@@ -34,21 +35,32 @@ from .tables._moves import descend, descend_reversibly, front_footprint, reverse
 
 # States to a block on an accelerator, which waits for the host after each.
 _WIDE_BLOCK = 64
+_ALWAYS = np.array(True)
 
 
-def _log_odds(tile: Tile, n0: jax.Array, top: jax.Array) -> jax.Array:
+class _Sums(NamedTuple):
+    """When the state `first` is next: the last log ρ, and log Σ ρ below n0 and from n0 on."""
+
+    first: Rows
+    log_rho: Rows
+    sums: list[Rows]
+
+
+def _log_odds(tile: Tile, n0: Rows, top: Rows) -> Rows:
     """The formula for single steps, a block of states at a time. It is NaN if a rate is not > 0."""
     size = _WIDE_BLOCK if on_accelerator() else min(max(8192 // len(n0), 8), 1024)
     unroll = 16 if on_accelerator() else 1
 
-    def block(model: Model, n0: Any, top: Any, first: Any, log_rho: Any, sums: Any) -> Any:
+    def block(
+        model: Model, n0: Rows, top: Rows, first: Rows, log_rho: Rows, sums: list[Rows]
+    ) -> tuple[Rows, list[Rows]]:
         k = first + jnp.arange(size, dtype=n0.dtype)
         rates, _ = jax.vmap(lambda n: rates_by_jump(model, n))(k)
         ratio = quotient(rates.get(-1, 0 * k), rates.get(1, 0 * k))
         ratio = jnp.where(k > top, 1, jnp.where(ratio < jnp.inf, ratio, jnp.nan))
-        logs = lax.scan(lambda x, step: (x + step,) * 2, log_rho, vector_log(ratio), unroll=unroll)[
-            1
-        ]
+        _, logs = lax.scan(
+            lambda x, step: (x + step,) * 2, log_rho, vector_log(ratio), unroll=unroll
+        )
         sides = [k < n0, (k >= n0) & (k <= top)]
         terms = [
             jnp.append(old, jnp.where(side, logs, -jnp.inf))
@@ -56,16 +68,16 @@ def _log_odds(tile: Tile, n0: jax.Array, top: jax.Array) -> jax.Array:
         ]
         return logs[-1], [log_weighted_sum(x, jnp.ones_like(x)) for x in terms]
 
-    def step(state: Any) -> Any:
-        return state[0] + size, *tile.map(block, n0, top, *state)
+    def step(state: _Sums) -> _Sums:
+        return _Sums(state.first + size, *tile.map(block, n0, top, *state))
 
     zero = jnp.zeros_like(n0)
-    start = (zero + 1, zero, [zero, zero - jnp.inf])
-    _, log_rho, (below, above) = lax.while_loop(lambda s: jnp.any(s[0] <= top), step, start)
+    start = _Sums(zero + 1, zero, [zero, zero - jnp.inf])
+    _, log_rho, (below, above) = lax.while_loop(lambda x: jnp.any(x.first <= top), step, start)
     return jnp.where(jnp.isnan(log_rho), jnp.nan, below - above)
 
 
-def _log_share(part: Scaled, rest: Scaled) -> jax.Array:
+def _log_share(part: Scaled, rest: Scaled) -> Rows:
     """log(part / (part + rest)), accurate also where that is close to 0."""
     odds = rest.times(part.inverse()).over(0)
     is_most = (odds < 1) & (part.mantissa > 0)
@@ -75,11 +87,11 @@ def _log_share(part: Scaled, rest: Scaled) -> jax.Array:
 
 
 def _by_elimination(
-    descend: Callable[..., Race], model: Model, n0: jax.Array, top: jax.Array, wins: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+    descend: Callable[..., Race], model: Model, n0: Rows, top: Rows, wins: Mask
+) -> tuple[Rows, Codes]:
     """Remove the states below the goal, in the way that `descend` does."""
 
-    def step(race: Race, n: jax.Array, move: Moves) -> Race:
+    def step(race: Race, n: Rows, move: Moves) -> Race:
         return race.after(move, (n == n0) & (n <= top))
 
     (_, walker), weight, won = descend(
@@ -92,9 +104,7 @@ def _by_elimination(
     return log, flag(walker.mishap[0] == UNSOUND, Status.BAD_RATE)
 
 
-def _settled(
-    ok: jax.Array, n0: jax.Array, goal: jax.Array, wins: jax.Array
-) -> tuple[jax.Array, ...]:
+def _settled(ok: Mask, n0: Rows, goal: Rows, wins: Mask) -> tuple[Rows, Rows, Codes]:
     """The top state to remove, or 0 where none need be; and there, the answer and the status."""
     undecided = ok & (n0 < goal) & (n0 > 0)
     too_far = undecided & (goal > most_states())
@@ -102,9 +112,7 @@ def _settled(
     return jnp.where(undecided & ~too_far, goal - 1, 0), log, flag(too_far, Status.TOO_MANY_STATES)
 
 
-def _fates(
-    tile: Tile, ok: jax.Array, n0: jax.Array, goal: jax.Array, wins: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+def _on_tile(tile: Tile, ok: Mask, n0: Rows, goal: Rows, wins: Mask) -> tuple[Rows, Codes]:
     top, log, status = _settled(ok, n0, goal, wins)
     log_odds = _log_odds(tile, n0, top) if is_single_step(tile.template) else n0 * jnp.nan
     quick = -jax.nn.softplus(jnp.where(wins, -log_odds, log_odds))
@@ -121,31 +129,31 @@ def _fates(
 
 
 def _with_adjoint(
-    model: Model, ok: jax.Array, n0: jax.Array, goal: jax.Array, wins: jax.Array, moved: Moved
-) -> tuple[Any, jax.Array]:
+    model: Model, ok: Mask, n0: Rows, goal: Rows, wins: Mask, moved: Moved
+) -> tuple[tuple[Rows, None, Slopes], Codes]:
     top, log, status = _settled(ok, n0, goal, wins)
 
-    def log_chance(*moving: Any) -> tuple[jax.Array, jax.Array]:
+    def log_chance(build: Callable[[Slopes], Model], here: Slopes) -> tuple[Rows, Codes]:
         found, failure = _by_elimination(
-            functools.partial(descend_reversibly, *moving), model, n0, top, wins
+            functools.partial(descend_reversibly, build, here), model, n0, top, wins
         )
         return jnp.where(top > 0, found, log), first_failure(status, failure)
 
     return with_slopes(log_chance, model, moved)
 
 
-def solve_fate(
+def solve_establishment(
     model: Model,
     arguments: Mapping[str, Either],
-    wins: Any = np.True_,
+    wins: Either = _ALWAYS,
     slopes_in: tuple[str, ...] = (),
     n_max: int | None = None,
 ) -> Law:
     """The log chance of establishing where `wins`, and elsewhere of failing to."""
-    method = Method(_fates, 512, front_footprint(model) + 8 * _WIDE_BLOCK, on_tiles=True)
+    method = Method(_on_tile, 512, front_footprint(model) + 8 * _WIDE_BLOCK, on_tiles=True)
     given: dict[str, Any] = {"known": {"wins": wins}, "cost": arguments["goal"]}
 
-    def solve(model: Model) -> tuple[jax.Array, jax.Array]:
+    def solve(model: Model) -> tuple[Rows, Codes]:
         if is_changing(model):
             return solve_lifetime(model, arguments, wins=wins, n_max=n_max)
         return evaluate(method, model, arguments, **given)
@@ -176,6 +184,6 @@ def log_establishment(
     [0.1 0.5]
     """
     arguments = numbers(n0=as_counts("n0", n0), goal=goal)
-    found = solve_fate(model, arguments, n_max=n_max)
+    found = solve_establishment(model, arguments, n_max=n_max)
     report(found.status, model, arguments)
     return jax.device_put(found.log)

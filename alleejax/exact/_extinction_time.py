@@ -2,7 +2,6 @@
 
 import math
 from types import ModuleType
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -67,7 +66,7 @@ class ExtinctionTime(eqx.Module):
         self.model, self.n0, self.target = model, given.get("n0"), given["target"]
         self.n_max = None if n_max is None else static_count("n_max", n_max)
 
-    def _arguments(self, **more: Any) -> dict[str, jax.Array]:
+    def _arguments(self, **more: ArrayLike) -> dict[str, jax.Array]:
         return numbers(n0=self.n0, target=self.target, **more)
 
     @entry_point
@@ -162,10 +161,10 @@ class ExtinctionTime(eqx.Module):
         report(status, self.model, arguments, MOST_LEVELS if single_step else MOST_HELD)
         return draws
 
-    def _by_levels(self, key: jax.Array, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    def _by_levels(self, key: jax.Array, shape: tuple[int, ...]) -> tuple[jax.Array, Codes]:
         start, status = survey(self.model, self._arguments())
         known = dict(zip(["key0", "key1"], words_of(key), strict=True))
-        known |= {"n0": start.n0, "horizon": start.horizon, "fate": start.fate}
+        known |= {"n0": start.n0, "horizon": start.horizon, "far_drift": start.far_drift}
         known["index"] = jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
         given = {"target": self.target}
         return evaluate(Method(log_sample, 256), self.model, given, known=known, status=status)

@@ -1,7 +1,5 @@
 """The spread of the time to extinction."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,7 @@ import numpy as np
 from .._numerics.arrays import epsilon, frozen
 from ..models._base import Model
 from ..models._environments import is_changing
-from ..models._grid import Method, evaluate, numbers
+from ..models._grid import Codes, Mask, Method, Rows, evaluate, numbers
 from ..models._start import survey
 from ..models._status import Status, flag, report
 from ._mte import solve_mte
@@ -20,15 +18,22 @@ from .tables._reach import MOST_HELD, reach, states_to_hold
 
 
 def _log_std(
-    model: Model, ok: Any, n0: Any, target: Any, horizon: Any, fate: Any, log_mean: Any, size: int
-) -> tuple[jax.Array, jax.Array]:
+    model: Model,
+    ok: Mask,
+    n0: Rows,
+    target: Rows,
+    horizon: Rows,
+    far_drift: Rows,
+    log_mean: Rows,
+    size: int,
+) -> tuple[Rows, Codes]:
     """log √(2 m_2 − m_1²), where m_k = E[T^k]/k! solves −Q m_k = m_{k−1}, and m_0 = 1."""
     finite = ok & jnp.isfinite(log_mean)
-    top = reach(model, jnp.where(finite, n0, jnp.nan), horizon, fate, target + size).top
+    top = reach(model, jnp.where(finite, n0, jnp.nan), horizon, far_drift, target + size).top
     moves = table_of_moves(model, target + jnp.arange(1, size + 1, dtype=top.dtype), top)
     factor, i = Factor.of(moves), (n0 - target - 1).astype(np.int32)
 
-    def following(log_m: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+    def following(log_m: jax.Array, _: None) -> tuple[Rows, Codes]:
         return (log_m := factor.earnings(log_m)), log_m[i]
 
     logs = jax.lax.scan(following, jnp.zeros(size, n0.dtype), length=2)[1]
@@ -52,7 +57,12 @@ def log_std(model: Model, arguments: dict[str, jax.Array], n_max: int | None) ->
         Method(_log_std, max(min(64, 2**15 // size), 1), size * descents_footprint(model)),
         model,
         {"target": arguments["target"]},
-        known={"n0": start.n0, "horizon": start.horizon, "fate": start.fate, "log_mean": log_mean},
+        known={
+            "n0": start.n0,
+            "horizon": start.horizon,
+            "far_drift": start.far_drift,
+            "log_mean": log_mean,
+        },
         options={"size": size},
         status=status,
     )

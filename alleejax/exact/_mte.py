@@ -54,9 +54,9 @@ class _Problem:
 
     def with_starts(self, **known: Rows) -> dict[str, Any]:
         """The inputs of `evaluate`, with the survey's results among them."""
-        (n0, horizon, fate, *_), status = self.surveyed
+        (n0, horizon, far_drift, *_), status = self.surveyed
         rest = {name: x for name, x in self.arguments.items() if name != "n0"}
-        known |= {"n0": n0, "horizon": horizon, "fate": fate}
+        known |= {"n0": n0, "horizon": horizon, "far_drift": far_drift}
         return {"arguments": rest, "known": known, "status": status}
 
     def solve(self, effort: Effort, cost: Rows, **known: Rows) -> MeanTime:
@@ -70,7 +70,7 @@ class _Problem:
         """In the grid's own order."""
         shape = broadcast_shape({**parameters(self.model), **self.arguments})
         fills_a_tile = math.prod(shape) >= self.method.width
-        effort = Effort(False, not on_accelerator(), has_modest_rates=fills_a_tile)
+        effort = Effort(False, not on_accelerator(), has_bounded_rates=fills_a_tile)
         short = np.asarray(_SHORT, float_type())
         return self.solve(effort, cost=short, most_span=short)
 
@@ -108,7 +108,7 @@ def solve_mte(model: Model, arguments: dict[str, jax.Array]) -> MeanTime:
     found = problem.short_points()
     if not may_hold(left := _unsolved(found)):
         return found
-    if not may_hold(left & (on_host(problem.surveyed[0].fate) >= 0)):
+    if not may_hold(left & (on_host(problem.surveyed[0].far_drift) >= 0)):
         found = problem.finished(found, left, is_thorough=False)
     left = _unsolved(found)
     return problem.finished(found, left, is_thorough=True) if may_hold(left) else found

@@ -25,8 +25,8 @@ from .tables._reach import Reach, reach
 from .tables._tail import with_closed_tail
 
 
-def _top(model: Model, ok: Mask, horizon: Rows, fate: Rows, up_to: int) -> tuple[Reach, Rows]:
-    plan = reach(model, jnp.where(ok, jnp.full_like(horizon, up_to), jnp.nan), horizon, fate)
+def _top(model: Model, ok: Mask, horizon: Rows, far_drift: Rows, up_to: int) -> tuple[Reach, Rows]:
+    plan = reach(model, jnp.where(ok, jnp.full_like(horizon, up_to), jnp.nan), horizon, far_drift)
     return plan, jnp.where(ok, jnp.maximum(plan.top, up_to), 0)
 
 
@@ -46,8 +46,10 @@ def _state_by_state(model: Model, plan: Reach, top: Rows, up_to: int) -> tuple[R
     return log_time, jnp.max(status, initial=0)
 
 
-def _profiles(tile: Tile, ok: Mask, horizon: Rows, fate: Rows, up_to: int) -> tuple[Rows, Codes]:
-    plan, top = tile.map(functools.partial(_top, up_to=up_to), ok, horizon, fate)
+def _profiles(
+    tile: Tile, ok: Mask, horizon: Rows, far_drift: Rows, up_to: int
+) -> tuple[Rows, Codes]:
+    plan, top = tile.map(functools.partial(_top, up_to=up_to), ok, horizon, far_drift)
     in_turn = functools.partial(
         tile.map, functools.partial(_state_by_state, up_to=up_to), plan, top
     )
@@ -83,7 +85,7 @@ def log_mte_profile(model: Model, up_to: int, *, n_max: int | None = None) -> ja
         Method(_profiles, max(min(256, 2**18 // (up_to + 1)), 1), footprint, on_tiles=True),
         with_closed_tail(model, start) if is_fluctuating(model) else model,
         {},
-        known={"horizon": start.horizon, "fate": start.fate},
+        known={"horizon": start.horizon, "far_drift": start.far_drift},
         options={"up_to": up_to},
         status=status,
         cost=start.span,

@@ -10,7 +10,7 @@ that this cannot serve (a rate that is 0, bad or extreme) is left to `_eliminati
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,35 +20,36 @@ from jax import lax
 from .._batching.loops import long_while, sparse_while
 from .._batching.schedule import on_accelerator
 from .._numerics.arrays import epsilon, in_float64, quotient
+from .._numerics.reversible import Index
 from .._numerics.scaled import Scaled, exponent_of, power_of_two
 from ..models._chain import rates_by_jump
-from ..models._grid import Tile
+from ..models._grid import Mask, Rows, Tile
 from .tables._moves import STATES_A_TRIP
 
 
 class _Limits(NamedTuple):
-    n0: jax.Array
-    target: jax.Array
-    earliest: jax.Array  # the sum may not stop below this state
-    latest: jax.Array  # and gives up above this one
+    n0: Rows
+    target: Rows
+    earliest: Rows  # the sum may not stop below this state
+    latest: Rows  # and gives up above this one
 
 
 class _State(NamedTuple):
     """Every array here costs a pass over the tile in each block, so there are only four."""
 
-    n: jax.Array  # the next state, the same for all points
+    n: Index  # the next state, the same for all points
     inflow: Scaled  # b(n − 1) v(n − 1)
     total: Scaled  # negated once it is complete, and NaN where the method has given up
 
 
-def _block_length(has_modest_rates: bool, with_tangents: bool = False) -> int:
+def _block_length(has_bounded_rates: bool, with_tangents: bool = False) -> int:
     """States to a block. The product of that many rates has to fit in a float.
 
     With tangents, a longer block is more than XLA will fuse into one pass.
     """
     if not in_float64():
         return 4
-    return 8 if with_tangents else 32 if has_modest_rates else 16
+    return 8 if with_tangents else 32 if has_bounded_rates else 16
 
 
 def _cross_block(
@@ -56,10 +57,10 @@ def _cross_block(
     state: _State,
     with_tangents: bool = False,
     *,
-    has_modest_rates: bool,
+    has_bounded_rates: bool,
 ) -> _State:
     tile, (n0, target, earliest, latest) = parameters
-    first, length = state.n.astype(n0.dtype), _block_length(has_modest_rates, with_tangents)
+    first, length = state.n.astype(n0.dtype), _block_length(has_bounded_rates, with_tangents)
     (before, exponent), last = state.inflow, first + (length - 1)
     # While the source is on, it sets the least scale.
     shift = jnp.maximum(exponent_of(before), jnp.where(first <= n0, -exponent, -(2**30)))
@@ -69,7 +70,7 @@ def _cross_block(
     above, below = (jnp.clip(x - first + 1, 0, length).astype(shift.dtype) for x in (n0, target))
     fed = (1 << above) - (1 << below)
 
-    def cross(i: jax.Array, carry: Any) -> Any:
+    def cross(i: Index, carry: tuple[Rows, ...]) -> tuple[Rows, ...]:
         inflow, _, total, denominator = carry
         n = first + i.astype(first.dtype)
         rates, _ = tile.map(lambda model, _: rates_by_jump(model, n), n0)
@@ -104,35 +105,35 @@ def _cross_block(
     return _State(state.n + length, onward, Scaled(total, scale))
 
 
-def _is_lean(tile: Tile, lanes: jax.Array) -> bool:
+def _is_lean(tile: Tile, lanes: Rows) -> bool:
     """Whether to unroll. XLA turns a lone point's loop into one function, and a network is big."""
     return len(lanes) > 1 and not jax.tree.leaves(tile.template)
 
 
 def log_total_time(
     tile: Tile,
-    ok: jax.Array,
-    n0: jax.Array,
-    target: jax.Array,
-    span: jax.Array,
-    limit: Any,
-    has_modest_rates: bool,
-) -> jax.Array:
+    ok: Mask,
+    n0: Rows,
+    target: Rows,
+    span: Rows,
+    limit: Rows | int,
+    has_bounded_rates: bool,
+) -> Rows:
     """log τ at each point of a tile that is `ok`, and NaN wherever this method gives up.
 
     Below an Allee threshold v falls steeply and then climbs by more, so the sum never stops below
     `span`. A tail far longer than that is left to a method that can see how long it is.
-    A tile that `has_modest_rates`, from 1e-7 to 1e6, is crossed in longer blocks.
+    A tile that `has_bounded_rates`, from 1e-7 to 1e6, is crossed in longer blocks.
     """
     limits = _Limits(n0, target, span + 3, jnp.minimum(limit, 4 * span + 4096))
-    length = _block_length(has_modest_rates)
-    cross = functools.partial(_cross_block, has_modest_rates=has_modest_rates)
+    length = _block_length(has_bounded_rates)
+    cross = functools.partial(_cross_block, has_bounded_rates=has_bounded_rates)
     lowest = jnp.min(jnp.where(ok, target, 2**30)).astype(np.int32)
     zero = Scaled.of(jnp.zeros_like(n0))
     total = zero._replace(mantissa=jnp.where(ok, zero.mantissa, jnp.nan))
     start = _State(lowest // length * length + 1, zero, total)
 
-    def going(state: _State) -> jax.Array:
+    def going(state: _State) -> Mask:
         return jnp.any(state.total.mantissa >= 0)
 
     trip = STATES_A_TRIP // length

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,6 +13,7 @@ from .._numerics.search import minimise
 from .._numerics.threefry import as_keys
 from .._output.progress import tell
 from .._output.text import printable, table
+from ..data._observations import Observations
 from ..models._status import static_count
 from ..models._wrappers import title
 from ._fit import Fit
@@ -115,7 +116,7 @@ class AlleeTest(NamedTuple):
         )
 
 
-def _refitted(fit: Fit, samples: list[tuple[Any, ...]]) -> np.ndarray:
+def _refitted(fit: Fit, samples: list[tuple[Observations, ...]]) -> np.ndarray:
     """The greatest log-likelihood of each sample, from the estimate and from the user's start."""
     optimum, count = fit._optimum, len(samples)
     as_term = functools.partial(

@@ -10,10 +10,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._batching.stages import brief_stage
-from .._numerics.arrays import float_type, has_tracers
+from .._numerics.arrays import Either, float_type, has_tracers
 from .._output.text import unknown
 from ..models._base import (
     Model,
@@ -25,6 +26,8 @@ from ..models._base import (
 )
 from ..models._status import report_first
 from ..models._wrappers import layers, title
+
+Vector = Float[Either, " coordinates"]
 
 
 class Coordinates(eqx.Module):
@@ -80,7 +83,7 @@ class Coordinates(eqx.Module):
     def _order(self) -> list[str]:
         return sorted(self.free, key=lambda name: name == self._constrained())
 
-    def _bounds(self, name: str, model: Model | None = None) -> tuple[Any, Any]:
+    def _bounds(self, name: str, model: Model | None = None) -> tuple[Array | float, Array | float]:
         if name != self._constrained():
             return self._own_bounds(name)
         model = self.start if model is None else model
@@ -118,20 +121,20 @@ class Coordinates(eqx.Module):
         values, slopes = zip(*map(self.values_and_slopes, xs.astype(float_type())), strict=True)
         return np.array(values), np.array(slopes)
 
-    def model(self, x: Any) -> Any:
+    def model(self, x: Vector) -> Model:
         if has_tracers(x):
             return self._model(x)
         values = np.asarray(self.values_and_slopes(np.asarray(x, float_type()))[0])
         return with_parameters(self.start, jax.device_put(self.split(values)))
 
-    def _model(self, x: Any) -> Any:
+    def _model(self, x: Vector) -> Model:
         if self.mixing is not None and self.offsets is not None:
             x = jnp.dot(self.mixing, x, precision="highest")
             here, start = (self.vector(parameters(self._unmixed(y))) for y in (x, 0 * x))
             x += jnp.dot(self.offsets, here - start, precision="highest")
         return self._unmixed(x)
 
-    def _unmixed(self, x: Any) -> Any:
+    def _unmixed(self, x: Vector) -> Model:
         model, parts = self.start, self.split(x)
         for name in self._order():
             (lower, upper), scale = self._bounds(name, model), self.scales[name]
@@ -147,20 +150,20 @@ class Coordinates(eqx.Module):
             model = with_parameters(model, {name: value})
         return model
 
-    def vector(self, values: Mapping[str, Any]) -> jax.Array:
+    def vector(self, values: Mapping[str, Array]) -> jax.Array:
         return jnp.concatenate([jnp.ravel(values[name]) for name in self.free])
 
     @brief_stage
-    def values_and_slopes(self, x: Any) -> tuple[jax.Array, jax.Array]:
+    def values_and_slopes(self, x: Vector) -> tuple[jax.Array, jax.Array]:
         """The free parameters as a vector, and its Jacobian."""
 
-        def values(x: jax.Array) -> jax.Array:
+        def values(x: Vector) -> jax.Array:
             return self.vector(parameters(self._model(x)))
 
         return values(x), jax.jacfwd(values)(x)
 
 
-def _is_usable(spec: dataclasses.Field, x: Any) -> Any:
+def _is_usable(spec: dataclasses.Field, x: ArrayLike) -> Either:
     """As a start. A bound will do, even one that the parameter may not take."""
     x = np.asarray(x)
     return within_bounds(spec, x) | (np.isin(x, bounds(spec)) & np.isfinite(x))
@@ -175,7 +178,7 @@ def entries_of(model: Model, name: str) -> list[str]:
     return sorted(entries, key=lambda x: json.loads(x[len(name) :]))
 
 
-def free_names(model: Model, free: Any) -> dict[str, list[str]]:
+def free_names(model: Model, free: object) -> dict[str, list[str]]:
     """The parameters that each free name stands for."""
     known = dict.fromkeys(x for name in parameters(model) for x in (name.partition("[")[0], name))
     names = tuple(free) if isinstance(free, Iterable) and not isinstance(free, str) else (free,)

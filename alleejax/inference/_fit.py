@@ -11,7 +11,7 @@ from .._numerics.arrays import float_type, in_float64, in_working_precision, is_
 from .._numerics.debugging import shielded
 from .._numerics.threefry import as_keys
 from .._output.text import unknown
-from ..data._observations import Counts
+from ..data._observations import Counts, Observations
 from ..models._base import Model
 from ..models._status import allowed_error, static_count, warn
 from ._conditioning import conditioned
@@ -51,7 +51,7 @@ class Fit:
     def __init__(
         self,
         optimum: Optimum,
-        data: tuple[Any, ...],
+        data: tuple[Observations, ...],
         tolerance: float | None = None,
         lists: dict[str, list[str]] | None = None,
     ):

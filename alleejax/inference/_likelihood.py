@@ -13,7 +13,7 @@ from .._batching.stages import array_module, choose, lightly, on_host
 from .._numerics.arrays import concrete, frozen, in_float64, in_working_precision, is_traced
 from ..data._checks import place
 from ..data._observations import Counts, Establishments, Observations
-from ..exact._establishment import solve_fate
+from ..exact._establishment import solve_establishment
 from ..exact._interpolation import Questions, solve_at_many_times
 from ..exact._law import Law, Request, solve_law
 from ..exact.filtering._costs import Demand
@@ -77,7 +77,9 @@ def log_chances(model: Model, data: Observations, outcomes: Outcomes, request: R
     """Of each outcome. The model's fields are single, or have an entry for each."""
     if isinstance(data, Establishments):
         asked = {"n0": outcomes.n0, "goal": outcomes.end}
-        return solve_fate(model, asked, outcomes.kind == 1, request.slopes_in, request.n_max)
+        return solve_establishment(
+            model, asked, outcomes.kind == 1, request.slopes_in, request.n_max
+        )
     if isinstance(data, Counts):
         asked = {"n0": outcomes.n0, "n1": outcomes.end, "dt": outcomes.t}
         return solve_law(model, asked, Kind.TRANSITION, request, wanted=outcomes.weight > 0)

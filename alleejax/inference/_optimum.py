@@ -1,6 +1,6 @@
 """Finding the greatest likelihood, and making sure of it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -126,10 +126,9 @@ def _revived(objective: Objective, best: Minima, flat: np.ndarray) -> np.ndarray
         for i in np.flatnonzero(flat)[:8]
         for level in np.arange(-12.0, 7.0, 1.5)
     ]
-    found: Any = _promising(objective, np.array(points), 1) if points else []
-    return (
-        found if len(found) and objective(found[0]).value < best.value - objective.slack else None
-    )
+    if not points or not len(found := _promising(objective, np.array(points), 1)):
+        return None
+    return found if objective(found[0]).value < best.value - objective.slack else None
 
 
 def _polished(

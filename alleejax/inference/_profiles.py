@@ -3,13 +3,14 @@
 import functools
 from collections.abc import Callable, Iterable
 from statistics import NormalDist
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from .._numerics.arrays import float_type
+from ..models._base import Model
 from ..models._status import confidence
 from ._intervals import Point, Profile
 from ._optimum import Optimum
@@ -61,7 +62,7 @@ def curve(walk: Profile, ends: Ends, i: int) -> tuple[np.ndarray, np.ndarray]:
     return np.array(values), np.array([point.depth for point in points]) ** 2 / 2
 
 
-def walk_function(optimum: Optimum, function: Callable[[Any], Any]) -> Profile:
+def walk_function(optimum: Optimum, function: Callable[[Model], ArrayLike]) -> Profile:
     """The profile of a function from a model to one number."""
     coordinates = optimum.objective.coordinates
 

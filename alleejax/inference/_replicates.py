@@ -1,7 +1,5 @@
 """New data from a model, under the design of the data that were observed."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ from jaxtyping import Array, Float
 from .._batching.stages import stage
 from .._numerics.arrays import concrete, float_type
 from ..data._checks import real_gaps
-from ..data._observations import Counts, Establishments, Extinctions
+from ..data._observations import Counts, Establishments, Extinctions, Observations
 from ..data._tracks import Census, Track, track_of
 from ..exact._establishment import log_establishment
 from ..exact._extinction_time import ExtinctionTime
@@ -30,18 +28,20 @@ Sizes = Float[np.ndarray, "samples rows"]
 _TOLERANCE = 3e-3
 
 
-def _establishments(key: jax.Array, model: Model, data: Establishments, count: int) -> list[Any]:
+def _establishments(
+    key: jax.Array, model: Model, data: Establishments, count: int
+) -> list[Establishments]:
     chance = jnp.exp(log_establishment(model, data.n0, data.goal))
     fates = np.asarray(jax.random.uniform(key, (count, *data.shape)) < chance[None])
     return [Establishments(data.n0, x, data.goal) for x in fates]
 
 
-def _extinctions(key: jax.Array, model: Model, data: Extinctions, count: int) -> list[Any]:
+def _extinctions(key: jax.Array, model: Model, data: Extinctions, count: int) -> list[Extinctions]:
     """A row that died is taken to have been watched as long as any, and as often as it was."""
     times = np.asarray(ExtinctionTime(model, data.n0).sample(key, count))
     end = np.where(data.extinct, np.inf if data.extinct.all() else data.time.max(), data.time)
     dead = (times <= end) & (times < np.inf)
-    last_seen: Any = [None] * count
+    last_seen: np.ndarray | list[None] = [None] * count
     if data.last_seen is not None:
         between = data.extinct & (data.last_seen < data.time)
         widths = np.where(between, data.time - data.last_seen, np.nan)
@@ -53,7 +53,7 @@ def _extinctions(key: jax.Array, model: Model, data: Extinctions, count: int) ->
     return [Extinctions(data.n0, *row) for row in rows]
 
 
-def _counts(key: jax.Array, model: Model, data: Counts, count: int) -> list[Any]:
+def _counts(key: jax.Array, model: Model, data: Counts, count: int) -> list[Counts]:
     """Each series goes on from its first count, one gap at a time, all series at once."""
     first, second = real_gaps(data)
     index = np.arange(len(first))
@@ -101,7 +101,7 @@ def _first_sizes(key: jax.Array, model: Model, data: Counts, track: Track, count
     return np.asarray(found).reshape(count, -1)[:, rows]
 
 
-def _wrapped_counts(key: jax.Array, model: Model, data: Counts, count: int) -> list[Any]:
+def _wrapped_counts(key: jax.Array, model: Model, data: Counts, count: int) -> list[Counts]:
     """Each size is a random quantile of its law given the one before, so no event is simulated."""
     if environment_count(model) > 1:
         raise ValueError(
@@ -139,7 +139,7 @@ def _wrapped_counts(key: jax.Array, model: Model, data: Counts, count: int) -> l
     return [Counts(data.time, x.reshape(data.shape), data.series) for x in counts]
 
 
-def replicates(key: jax.Array, model: Model, data: Any, count: int) -> list[Any]:
+def replicates(key: jax.Array, model: Model, data: Observations, count: int) -> list[Observations]:
     """`count` data sets of the kind, the shape and the design of `data`."""
     of_counts = _wrapped_counts if isinstance(model, Wrapper) else _counts
     draw = {Establishments: _establishments, Extinctions: _extinctions, Counts: of_counts}

@@ -57,7 +57,7 @@ class Term(NamedTuple):
     tracks: Sequence[Track] = ()
 
 
-def data_sets(data: Any) -> tuple[Observations, ...]:
+def data_sets(data: object) -> tuple[Observations, ...]:
     sets = tuple(data) if isinstance(data, tuple | list) else (data,)
     if not sets or not all(isinstance(x, Observations) for x in sets):
         raise TypeError(

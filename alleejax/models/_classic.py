@@ -114,7 +114,7 @@ def _with_falling_births(
     b: jax.Array, d: jax.Array, fall: jax.Array, capacity: jax.Array
 ) -> Landscape:
     found = declining(b, d, capacity)
-    return found._replace(fate=jnp.where((fall > 0) & (d > 0), -1, found.fate))
+    return found._replace(far_drift=jnp.where((fall > 0) & (d > 0), -1, found.far_drift))
 
 
 class SIS(Model):
@@ -136,4 +136,4 @@ class SIS(Model):
 
     def _landscape(self) -> Landscape:
         found = declining(self.beta, self.gamma, self.N * (self.beta - self.gamma) / self.beta)
-        return found._replace(fate=-jnp.ones_like(found.fate))
+        return found._replace(far_drift=-jnp.ones_like(found.far_drift))

@@ -13,21 +13,21 @@ class Landscape(NamedTuple):
     threshold: the lowest unstable positive state, or NaN.
     capacity: the highest stable positive state, or NaN.
     growth: the sign of the growth rate near 0; exactly 0 where R0 = 1 to rounding.
-    fate: the sign of the drift at large sizes.
+    far_drift: the sign of the drift at large sizes.
     humped: whether per-capita growth is highest away from 0.
     simple: whether there is no more than one fixed point of each kind.
     horizon: a size above which the drift keeps its sign, and no ceiling hides.
-    crest: where per-capita growth peaks. A doomed population lingers there.
+    growth_peak: where per-capita growth peaks. A doomed population lingers there.
     """
 
     threshold: jax.Array
     capacity: jax.Array
     growth: jax.Array
-    fate: jax.Array
+    far_drift: jax.Array
     humped: jax.Array
     simple: jax.Array
     horizon: jax.Array
-    crest: jax.Array
+    growth_peak: jax.Array
 
 
 def net(gain: Any, loss: Any) -> jax.Array:
@@ -47,16 +47,16 @@ def quadratic(c0: jax.Array, c1: jax.Array, c2: Any) -> Landscape:
     rising = (c1 >= 0) & (discriminant > 0)
     capacity = jnp.where(rising & (c2 > 0), q / c2, jnp.nan)
     capacity = jnp.where((c1 < 0) & (c0 > 0), -c0 / q, capacity)
-    fate = jnp.where(c2 > 0, -1, jnp.sign(jnp.where(c1 != 0, c1, c0)))
+    far_drift = jnp.where(c2 > 0, -1, jnp.sign(jnp.where(c1 != 0, c1, c0)))
     return Landscape(
         threshold=jnp.where(rising & (c0 < 0), -c0 / q, jnp.nan),
         capacity=capacity,
         growth=jnp.sign(c0),
-        fate=fate,
+        far_drift=far_drift,
         humped=c1 > 0,
         simple=jnp.array(True),
         horizon=jnp.where(jnp.isnan(capacity), 0, capacity),
-        crest=jnp.where((c1 > 0) & (c2 > 0), c1 / (2 * c2), 0),
+        growth_peak=jnp.where((c1 > 0) & (c2 > 0), c1 / (2 * c2), 0),
     )
 
 
@@ -67,5 +67,5 @@ def declining(births: jax.Array, deaths: jax.Array, capacity: jax.Array) -> Land
     return quadratic(growth, jnp.zeros_like(growth), 0.0)._replace(
         capacity=jnp.where(stable, capacity, jnp.nan),
         horizon=jnp.where(stable, capacity, 0),
-        fate=jnp.where(stable, -1, jnp.sign(growth)),
+        far_drift=jnp.where(stable, -1, jnp.sign(growth)),
     )

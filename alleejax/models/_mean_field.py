@@ -103,7 +103,7 @@ def _regime(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
     found = landscape(model)
     tests = {
         Regime.INVALID: ~ok,
-        Regime.UNBOUNDED: found.fate > 0,
+        Regime.UNBOUNDED: found.far_drift > 0,
         Regime.DOOMED: jnp.isnan(found.capacity),
         Regime.THRESHOLD: found.growth == 0,
         Regime.STRONG: found.growth < 0,

@@ -153,7 +153,7 @@ class MateLimited(Model):
         return found._replace(
             growth=jnp.where(theta > 0, found.growth, jnp.sign(r)),
             humped=humped,
-            crest=jnp.where(humped, jnp.sqrt(sigma * theta * K / r) - theta, 0),
+            growth_peak=jnp.where(humped, jnp.sqrt(sigma * theta * K / r) - theta, 0),
         )
 
     def _paper_scales(self) -> tuple[jax.Array, jax.Array]:

@@ -83,7 +83,7 @@ def _probe(model: Model, method: str) -> Landscape:
     )
     threshold, capacity = jnp.where(exists, implicit(_per_capita(model, method), roots), jnp.nan)
 
-    fate = jnp.sign(last(up) - last(down)).astype(n.dtype)
+    far_drift = jnp.sign(last(up) - last(down)).astype(n.dtype)
     escape = jnp.where(jnp.any(down), n[first(up & (index > last(down)))], 0)
     peak = jnp.argmax(jnp.where(jnp.isnan(growth), -jnp.inf, growth))
     humped = growth[peak] - at_zero > 16 * epsilon() * (linear[0] + linear[1])
@@ -92,11 +92,11 @@ def _probe(model: Model, method: str) -> Landscape:
         threshold=threshold,
         capacity=capacity,
         growth=jnp.sign(at_zero),
-        fate=fate,
+        far_drift=far_drift,
         humped=humped,
         simple=~jnp.any(down & (index > first(up)) & (index < last(up))),
-        horizon=jnp.where(fate > 0, escape, jnp.where(exists[1], roots[1], 0)),
-        crest=jnp.where(humped & settles, n[peak], 0),
+        horizon=jnp.where(far_drift > 0, escape, jnp.where(exists[1], roots[1], 0)),
+        growth_peak=jnp.where(humped & settles, n[peak], 0),
     )
 
 

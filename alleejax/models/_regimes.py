@@ -129,7 +129,7 @@ def far_field(model: Model) -> tuple[Number, Number]:
 
     def of_regime(regime: Model) -> tuple[Number, Number]:
         own = landscape(regime, "rates")
-        horizon = jnp.maximum(own.horizon, own.crest)
+        horizon = jnp.maximum(own.horizon, own.growth_peak)
         if layer_of(regime, Multiplied) is not None:
             horizon = jnp.fmax(horizon, _last_root(regime))
         frequency, survival = catastrophes_of(regime).T

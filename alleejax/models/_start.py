@@ -17,14 +17,14 @@ from ._wrappers import innermost, with_noise
 class Start(NamedTuple):
     """Attributes:
     n0: the starting size.
-    horizon, fate, crest: as in `Landscape`, for the full rates.
+    horizon, far_drift, growth_peak: as in `Landscape`, for the full rates.
     span: the larger of `n0` and `horizon`, a measure of the work ahead.
     """
 
     n0: jax.Array
     horizon: jax.Array
-    fate: jax.Array
-    crest: jax.Array
+    far_drift: jax.Array
+    growth_peak: jax.Array
     span: jax.Array
 
 
@@ -36,8 +36,8 @@ def start_of(model: Model, ok: jax.Array, n0: Any = None, **_: Any) -> tuple[Sta
         # A capacity of 100 that rounding made 99.999… is 100.
         n0 = jnp.floor(capacity * (1 + epsilon() ** 0.75))
         status = flag(jnp.isnan(capacity), Status.NO_CAPACITY)
-    span = jnp.where(found.fate < 0, jnp.maximum(n0, found.horizon), 0)
-    return Start(n0, found.horizon, found.fate, found.crest, span), status
+    span = jnp.where(found.far_drift < 0, jnp.maximum(n0, found.horizon), 0)
+    return Start(n0, found.horizon, found.far_drift, found.growth_peak, span), status
 
 
 def survey(model: Model, arguments: Mapping[str, Either]) -> tuple[Start, jax.Array]:

@@ -148,11 +148,13 @@ def title(model: Model) -> str:
 
 
 def with_noise(found: Landscape, model: Model) -> Landscape:
-    """The innermost model's landscape, with the fate of log n, which the noise pulls down."""
+    """The innermost model's landscape, with the far drift of log n, which the noise pulls down."""
     if not is_fluctuating(model):
         return found
     vast, pull = jnp.full_like(found.horizon, VAST), environmental_variance(model) / 2
     # Where the two balance, the population comes back, but after an infinite mean time.
-    returns = (net(net_flow(innermost(model), vast, "rates") / vast, pull) < 0) | (found.fate < 0)
-    fate = jnp.where(pull > 0, jnp.where(returns, -1, 1), found.fate)
-    return found._replace(fate=fate.astype(found.fate.dtype))
+    returns = (net(net_flow(innermost(model), vast, "rates") / vast, pull) < 0) | (
+        found.far_drift < 0
+    )
+    far_drift = jnp.where(pull > 0, jnp.where(returns, -1, 1), found.far_drift)
+    return found._replace(far_drift=far_drift.astype(found.far_drift.dtype))

@@ -82,7 +82,7 @@ def _escape(model: Model) -> _Escape:
     prefactor = jnp.where(strong, over_threshold, to_zero) / (capacity * jnp.sqrt(stable.curvature))
 
     weak = (found.growth > 0) & _only_single_deaths_are_linear(model, small)
-    applies = (strong | weak) & found.simple & (found.fate < 0) & (math.gcd(*model.jumps) == 1)
+    applies = (strong | weak) & found.simple & (found.far_drift < 0) & (math.gcd(*model.jumps) == 1)
     result = _Escape(jnp.log(prefactor) + action + correction, action, threshold, capacity)
     return jax.tree.map(lambda x: jnp.where(applies, x, jnp.nan), result)
 

@@ -60,7 +60,7 @@ def _read_time(totals: Totals, escapes: Mask) -> Reading:
     return Reading(log, hidden, log, hidden, unsound > -np.inf)
 
 
-def _read_fate(totals: Totals, wins: Mask) -> Reading:
+def _read_establishment(totals: Totals, wins: Mask) -> Reading:
     """A population that is stuck under the goal has not established."""
     _, won, unsound, fallen, stuck = totals
     lost = log_add(fallen, stuck)
@@ -76,7 +76,7 @@ def _read_ever(totals: Totals, lives: Mask, escapes: Mask) -> Reading:
     """The chance that it `lives` for ever, or does not. What passes the top is taken to."""
     time, beyond, unsound, fallen, stuck = totals
     endless = log_add(jnp.where(escapes, beyond, -np.inf), stuck)
-    found = _read_fate(
+    found = _read_establishment(
         jnp.stack([time, endless, unsound, fallen, jnp.full_like(time, -np.inf)]), lives
     )
     return found._replace(top_error=np.nan * found.top_error)
@@ -123,7 +123,7 @@ def _in_table(
         kinds = Reward.ALIVE, Reward.BEYOND, Reward.UNSOUND, Reward.FALLEN, Reward.STUCK
         totals = log_add(*found[:, np.array(kinds)])
         if has_goal:
-            return _read_fate(totals, named["wins"])
+            return _read_establishment(totals, named["wins"])
         is_time = "wins" not in named
         return (
             _read_time(totals, escapes) if is_time else _read_ever(totals, named["wins"], escapes)
@@ -171,7 +171,9 @@ def _streamed(
         count = jnp.max(top + 1 - lowest, where=going, initial=0).astype(np.int32)
         totals = earnings(lambda i: stream.level(lowest + i, discount), source_at, count)
         totals = totals[np.array([0, 1, 2, 4, 3])]
-        found = _read_fate(totals, named["wins"]) if has_goal else _read_time(totals, escapes)
+        found = (
+            _read_establishment(totals, named["wins"]) if has_goal else _read_time(totals, escapes)
+        )
         # Once the margin has at least doubled, the change in the answer also bounds its error.
         change = jnp.where(3 * (top - known) >= 2 * margin, distance(found.log, log), np.inf)
         lacks_room = jnp.minimum(found.top_error, frozen(change)) > allowed_at_top(top >= most)

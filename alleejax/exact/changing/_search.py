@@ -29,7 +29,7 @@ _FIRST_STEPS, _MOST_STEPS = 8, 2**12
 # Levels × entries of a level's front × steps. That takes some minutes.
 _MOST_WORK = 2.0**34
 # The status of a point whose tail is too long for every table, and not only for this one.
-_HOPELESS = np.int32(-1)
+_BEYOND_ALL_TABLES = np.int32(-1)
 
 
 def table_sizes(model: Model) -> list[int]:
@@ -171,7 +171,9 @@ def allowed_at_top(is_last: Mask | bool) -> Rows:
     return tolerance() * jnp.where(is_last, 30 if in_float64() else 1, 1)
 
 
-def _is_hopeless(before: tuple[Number, Number], now: tuple[Number, Number], limit: int) -> Mask:
+def _outgrows_all_tables(
+    before: tuple[Number, Number], now: tuple[Number, Number], limit: int
+) -> Mask:
     """Whether the top's error would still matter at the `limit`, if from now on it fell
     exponentially, at its latest rate. Only the last tops, which are dearest, are spared that way.
     """
@@ -191,7 +193,7 @@ def search(
 ) -> tuple[Reading, Codes]:
     """Under the first plan that passes its checks. No top passes `bound`, or the table's `size`.
 
-    The status may be `_HOPELESS`, which `in_tables` reads.
+    The status may be `_BEYOND_ALL_TABLES`, which `in_tables` reads.
     """
     highest, limit = jnp.minimum(bound, size - 1), table_sizes(model)[-1] - 1
 
@@ -241,9 +243,11 @@ def search(
 
         steps = jnp.where(lacks_steps, 2 * plan.steps, plan.steps)
         is_dear = (steps > _MOST_STEPS) | (_work(model, top) * steps > _MOST_WORK)
-        is_hopeless = lacks_room & (bound > limit) & _is_hopeless(plan.miss, (of_top, top), limit)
+        needs_no_retry = (
+            lacks_room & (bound > limit) & _outgrows_all_tables(plan.miss, (of_top, top), limit)
+        )
         status = first_failure(
-            jnp.where(is_hopeless & ~full.is_unsound, _HOPELESS, 0),
+            jnp.where(needs_no_retry & ~full.is_unsound, _BEYOND_ALL_TABLES, 0),
             failure_at(top, full.is_unsound, lacks_room, bound, highest),
             flag(lacks_steps & is_dear, Status.UNRESOLVED),
         )
@@ -316,7 +320,7 @@ def in_tables(
     if not has_values(model, arguments, known):
         require_bound(n_max)
         value, codes = in_table(min(int(bound) + 1, sizes[-1]), known["wanted"])
-        return value, jnp.where(codes == _HOPELESS, Status.TOO_MANY_STATES.value, codes)
+        return value, jnp.where(codes == _BEYOND_ALL_TABLES, Status.TOO_MANY_STATES.value, codes)
     wanted, needs, codes = concrete((known["wanted"], needed, status))
     left, needs, found = wanted & (codes == 0), np.fmin(needs, bound), None
     for size in sizes:
@@ -336,7 +340,7 @@ def in_tables(
                 np.where(outgrew, min(2 * size, sizes[-1]), needs),
             )
     value, codes = on_host(in_table(sizes[0], np.zeros((), bool))) if found is None else found
-    left = left | (concrete(codes) == _HOPELESS)
+    left = left | (concrete(codes) == _BEYOND_ALL_TABLES)
     refused = jax.tree.map(lambda x: np.full(x.shape, np.nan, x.dtype), value)
     return choose(
         left, (refused, np.full(codes.shape, Status.TOO_MANY_STATES, np.int32)), (value, codes)

@@ -8,16 +8,22 @@ anything passed on, and only towards the C states below n.
 Arrays have those offsets on their leading axes. Any further axes are independent points.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._numerics.arrays import float_type, quotient
 from ..._numerics.scaled import Scaled
 
+Rows = Float[Array, "*points"]
+Mask = Bool[Array, "*points"]
+Mishaps = Int[Array, "*points"]
+Rises = Float[Array, " rises *points"]
+Falls = Float[Array, " falls *points"]
 # What may befall a population, each overruling those before it.
 SAFE, LEAVES, STUCK, UNSOUND = map(np.int32, range(4))
 
@@ -31,9 +37,9 @@ class Front(NamedTuple):
         mishap: [a] is the worst that can befall it there.
     """
 
-    rates: jax.Array
+    rates: Float[Array, "rises falls *points"]
     reward: Scaled
-    mishap: jax.Array
+    mishap: Int[Array, " rises *points"]
 
     @staticmethod
     def empty(rows: int, columns: int, lanes: tuple[int, ...] = ()) -> "Front":
@@ -52,21 +58,21 @@ class Descent(NamedTuple):
         arrivals: [a] is the rate from n − 1 − a into n.
     """
 
-    landing: jax.Array
+    landing: Falls
     reward: Scaled
-    mishap: jax.Array
-    pivot: jax.Array
-    arrivals: jax.Array
+    mishap: Mishaps
+    pivot: Rows
+    arrivals: Rises
 
 
-def shift(x: jax.Array, axis: int = 0) -> jax.Array:
+def shift(x: Array, axis: int = 0) -> Array:
     """Drop the first entry along an axis, and append a zero."""
     padding = [(0, 0, 0)] * x.ndim
     padding[axis] = (-1, 1, 0)
     return lax.pad(x, jnp.zeros((), x.dtype), padding)
 
 
-def _passed_on(front: Front, weights: jax.Array, descent: Descent) -> Front:
+def _passed_on(front: Front, weights: Rises, descent: Descent) -> Front:
     """`front`, after each of its rows has sent `weights` down the descent."""
     reward = Scaled(descent.reward.mantissa[None] * weights, descent.reward.exponent[None])
     return Front(
@@ -77,7 +83,7 @@ def _passed_on(front: Front, weights: jax.Array, descent: Descent) -> Front:
 
 
 def remove(
-    front: Front, down: jax.Array, up: jax.Array, reward: Any, mishap: Any, lethal: bool
+    front: Front, down: Falls, up: Rises, reward: Rows, mishap: Mishaps, lethal: bool
 ) -> tuple[Front, Descent]:
     """Remove the highest state, n.
 
@@ -102,7 +108,7 @@ def remove(
     return _passed_on(below, arrivals, descent), descent
 
 
-def follow(walker: Front, starts_here: jax.Array, descent: Descent) -> Front:
+def follow(walker: Front, starts_here: Mask, descent: Descent) -> Front:
     """Follow one population down. It is a front of one row, whose rates are probabilities."""
     return _passed_on(walker, jnp.where(starts_here[None], 1, walker.rates[:, 0]), descent)
 
@@ -110,13 +116,13 @@ def follow(walker: Front, starts_here: jax.Array, descent: Descent) -> Front:
 class Moves(NamedTuple):
     """`down` and `up` for `remove`, the rate of passing the top, and whether the state is sound."""
 
-    down: jax.Array
-    up: jax.Array
-    beyond: jax.Array
-    sound: jax.Array
+    down: Falls
+    up: Rises
+    beyond: Rows
+    sound: Mask
 
 
-def remove_for_time(front: Front, move: Moves, complete: jax.Array) -> tuple[Front, Descent]:
+def remove_for_time(front: Front, move: Moves, complete: Mask) -> tuple[Front, Descent]:
     """`remove`, where the reward is time. Unless the top is `complete`, passing it is a mishap."""
     mishap = jnp.where(move.sound, jnp.where(~complete & (move.beyond > 0), LEAVES, SAFE), UNSOUND)
     return remove(front, move.down, move.up, jnp.ones_like(move.beyond), mishap, lethal=False)
@@ -132,7 +138,7 @@ class Fall(NamedTuple):
     def at_top(jumps: tuple[int, int], lanes: tuple[int, ...]) -> "Fall":
         return Fall(Front.empty(*jumps, lanes), Front.empty(1, jumps[1], lanes))
 
-    def for_time(self, move: Moves, starts_here: jax.Array, complete: jax.Array) -> "Fall":
+    def for_time(self, move: Moves, starts_here: Mask, complete: Mask) -> "Fall":
         front, descent = remove_for_time(self.front, move, complete)
         return Fall(front, follow(self.walker, starts_here, descent))
 
@@ -152,7 +158,7 @@ class Race(NamedTuple):
         one = jnp.ones(lanes, float_type())
         return Race(Fall.at_top(jumps, lanes), Scaled.of(one), Scaled.of(0 * one))
 
-    def after(self, move: Moves, starts_here: jax.Array) -> "Race":
+    def after(self, move: Moves, starts_here: Mask) -> "Race":
         mishap = jnp.where(move.sound, SAFE, UNSOUND)
         front, descent = remove(
             self.fall.front, move.down, move.up, move.beyond, mishap, lethal=True

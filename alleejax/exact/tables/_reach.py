@@ -1,8 +1,7 @@
 """How many states matter."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,7 +9,7 @@ from ..._batching.loops import long_while
 from ..._numerics.arrays import concrete, frozen, in_float64, power_of_two_above
 from ...models._base import Model, each_rate
 from ...models._chain import flows, longest_jumps
-from ...models._grid import Method, evaluate
+from ...models._grid import Codes, Mask, Method, Rows, evaluate
 from ...models._start import Start
 from ...models._status import Status, first_failure, flag, most_states
 
@@ -28,9 +27,18 @@ class Reach(NamedTuple):
         then escapes for good.
     """
 
-    top: jax.Array
-    complete: jax.Array
-    status: jax.Array
+    top: Rows
+    complete: Mask
+    status: Codes
+
+
+class _Stride(NamedTuple):
+    """At n, log occupancy has fallen by `depth`, and goes on falling by `fall` a state."""
+
+    n: Rows
+    length: Rows
+    depth: Rows
+    fall: Rows
 
 
 def depths() -> tuple[float, float]:
@@ -43,7 +51,7 @@ def jump_scale(against: int, along: int) -> float:
     return max(against, (against + along) / 2)
 
 
-def tail_end(model: Model, n: jax.Array, limit: jax.Array | float) -> tuple[jax.Array, jax.Array]:
+def tail_end(model: Model, n: Rows, limit: Rows | float) -> tuple[Rows, Mask]:
     """The state, `limit` at most, where occupancy is negligible beside that at n; and if it is.
 
     Above the last stable state, log occupancy falls by at least ln(losses/gains)/L a state, where
@@ -53,38 +61,38 @@ def tail_end(model: Model, n: jax.Array, limit: jax.Array | float) -> tuple[jax.
     model, (up, down) = frozen(model), longest_jumps(model)
     (sought, accepted), jump = depths(), jump_scale(up, down)
 
-    def fall(n: jax.Array) -> jax.Array:
+    def fall(n: Rows) -> Rows:
         gains, losses = flows(model, n)
         rate, only_gains = jnp.log(losses / gains) / jump, (losses <= 0) & (gains > 0)
         return jnp.where(jnp.isnan(rate) & ~only_gains, jnp.inf, jnp.fmax(rate, 0))
 
-    def stride(state: Any) -> Any:
+    def stride(state: _Stride) -> _Stride:
         n, length, depth, here = state
         ahead = jnp.minimum(n + jnp.ceil(jnp.minimum(length, 1 + (sought - depth) / here)), limit)
         there = fall(ahead)
-        return ahead, length * 1.1, depth + (ahead - n) * jnp.minimum(here, there), there
+        return _Stride(ahead, length * 1.1, depth + (ahead - n) * jnp.minimum(here, there), there)
 
-    start = (n, 1 + jnp.sqrt(n) / 4, jnp.zeros_like(n), fall(n))
+    start = _Stride(n, 1 + jnp.sqrt(n) / 4, jnp.zeros_like(n), fall(n))
     end, _, depth, _ = long_while(
-        lambda s: (s[2] < sought) & (s[0] < limit), stride, start, trip=16
+        lambda state: (state.depth < sought) & (state.n < limit), stride, start, trip=16
     )
     # The margin serves long jumps, and derivatives in a rate that is 0.
     return jnp.minimum(end + 2 * up, limit), depth >= accepted
 
 
 def reach(
-    model: Model, n0: jax.Array, horizon: jax.Array, fate: jax.Array, n_max: Any = None
+    model: Model, n0: Rows, horizon: Rows, far_drift: Rows, n_max: Rows | None = None
 ) -> Reach:
     """The states that a population visits in the whole of its life."""
     model = frozen(model)
     limit = jnp.asarray(most_states(), n0.dtype)
     bound = limit if n_max is None else jnp.minimum(n_max, limit)
     known = jnp.ceil(jnp.maximum(n0, horizon))
-    end, complete = tail_end(model, jnp.where(fate < 0, known, bound), bound)
+    end, complete = tail_end(model, jnp.where(far_drift < 0, known, bound), bound)
 
     # Where gains balance losses for ever, the mean time is Σ 1/losses(n), which may converge.
-    slow_tail = (fate == 0) & (flows(model, limit)[1] > 2.001 * flows(model, limit / 2)[1])
-    escapes = (fate >= 0) & ~slow_tail
+    slow_tail = (far_drift == 0) & (flows(model, limit)[1] > 2.001 * flows(model, limit / 2)[1])
+    escapes = (far_drift >= 0) & ~slow_tail
     negative = jnp.any(jnp.stack(each_rate(model, 2 * known + 64)) < 0)
     status = first_failure(
         flag(escapes & negative, Status.BAD_RATE),
@@ -98,7 +106,7 @@ def reach(
     return Reach(jnp.where(complete, end, search), complete, status)
 
 
-def require_bound(n_max: Any) -> None:
+def require_bound(n_max: int | None) -> None:
     """Under a trace, a method that holds all states at once cannot choose how many."""
     if n_max is None:
         raise ValueError(
@@ -108,16 +116,20 @@ def require_bound(n_max: Any) -> None:
 
 
 def _highest(
-    model: Model, ok: Any, n0: Any, horizon: Any, fate: Any, crest: Any
-) -> tuple[Any, Any]:
-    known = jnp.ceil(jnp.maximum(jnp.maximum(n0, 2), jnp.maximum(horizon, crest)))
-    end, complete = tail_end(model, jnp.where(ok & (fate < 0), known, MOST_HELD), float(MOST_HELD))
-    return jnp.where(fate < 0, end, 0), flag((fate < 0) & ~complete, Status.TOO_MANY_STATES)
+    model: Model, ok: Mask, n0: Rows, horizon: Rows, far_drift: Rows, growth_peak: Rows
+) -> tuple[Rows, Codes]:
+    known = jnp.ceil(jnp.maximum(jnp.maximum(n0, 2), jnp.maximum(horizon, growth_peak)))
+    end, complete = tail_end(
+        model, jnp.where(ok & (far_drift < 0), known, MOST_HELD), float(MOST_HELD)
+    )
+    return jnp.where(far_drift < 0, end, 0), flag(
+        (far_drift < 0) & ~complete, Status.TOO_MANY_STATES
+    )
 
 
-def states_to_hold(model: Model, start: Start, status: jax.Array) -> tuple[int, jax.Array]:
+def states_to_hold(model: Model, start: Start, status: Codes) -> tuple[int, Codes]:
     """A power of two above the states that matter at any point, and the status."""
-    known = {name: getattr(start, name) for name in ("n0", "horizon", "fate", "crest")}
+    known = {name: getattr(start, name) for name in ("n0", "horizon", "far_drift", "growth_peak")}
     top, status = evaluate(Method(_highest, 1024), frozen(model), {}, known=known, status=status)
     seen = concrete(top)
     if seen is None:

@@ -95,11 +95,11 @@ def _mean_descent(model: Model, top: Rows) -> Rows:
     return total / deaths(first)
 
 
-def _closures(tile: Tile, ok: Mask, span: Rows, fate: Rows) -> tuple[tuple[Rows, Rows], None]:
+def _closures(tile: Tile, ok: Mask, span: Rows, far_drift: Rows) -> tuple[tuple[Rows, Rows], None]:
     """A point whose tail ends by itself, or never, gets a top that is out of reach."""
     margin = _MARGIN if is_single_step(tile.template) else _MARGIN_FOR_LONG_JUMPS
     top = 32 * jnp.ceil((2 * span + margin) / 32) + 1  # at the start of a block of the fast kernel
-    returns = ok & (fate < 0)
+    returns = ok & (far_drift < 0)
     _, ends = frozen(tile).map(tail_end, jnp.where(returns, jnp.ceil(span), top), top)
     is_noisy = frozen(tile).map(lambda model, _: environmental_variance(model) > 0, top)
     is_open, one = returns & is_noisy & ~ends, jnp.ones_like(top)
@@ -111,7 +111,9 @@ def _closures(tile: Tile, ok: Mask, span: Rows, fate: Rows) -> tuple[tuple[Rows,
 def with_closed_tail(model: Model, start: Start) -> Model:
     """A fluctuating model with the same mean times, from the sizes up to each point's span."""
     method = Method(_closures, 256, footprint=8 * _NODES * len(_EDGES), on_tiles=True)
-    (top, descent), _ = evaluate(method, model, {}, known={"span": start.span, "fate": start.fate})
+    (top, descent), _ = evaluate(
+        method, model, {}, known={"span": start.span, "far_drift": start.far_drift}
+    )
     # What is wrong with a point is for the method itself to say.
     return Closed(model, *jax.tree.map(_or_one, (frozen(top), descent)))
 

@@ -72,13 +72,13 @@ class Window(NamedTuple):
 
 class _Survey(NamedTuple):
     """Attributes:
-    fate: the sign of the drift at large sizes.
+    far_drift: the sign of the drift at large sizes.
     settled: a size, no lower than the start and the end, above which the drift keeps that sign.
     gains, losses: on the ways up from the higher of those two, down from the lower, and up from
         `settled`.
     """
 
-    fate: Rows
+    far_drift: Rows
     settled: Rows
     gains: Float[Array, "rows 3 distances"]
     losses: Float[Array, "rows 3 distances"]
@@ -88,11 +88,13 @@ class _Survey(NamedTuple):
 def _surveys(tile: Tile, high: Rows, low: Rows) -> _Survey:
     def of_row(model: Model, high: Rows, low: Rows) -> _Survey:
         field = with_noise(landscape(model, "rates"), model)
-        crest = jnp.where(field.fate < 0, field.crest, 0)
-        settled = jnp.ceil(jnp.maximum(high, jnp.maximum(field.horizon, crest)))
+        growth_peak = jnp.where(field.far_drift < 0, field.growth_peak, 0)
+        settled = jnp.ceil(jnp.maximum(high, jnp.maximum(field.horizon, growth_peak)))
         ways = np.outer([1, -1, 1], _DISTANCES).astype(high.dtype)
         sizes = jnp.maximum(jnp.stack([high, low, settled])[:, None] + ways, 0)
-        return _Survey(field.fate, settled, *jax.vmap(jax.vmap(lambda n: flows(model, n)))(sizes))
+        return _Survey(
+            field.far_drift, settled, *jax.vmap(jax.vmap(lambda n: flows(model, n)))(sizes)
+        )
 
     return tile.map(of_row, high, low)
 
@@ -136,7 +138,7 @@ def find_windows(
     """Each row's window, up to the size `bound`. It is wider than any that came `before`."""
     xp, model = array_module(tile, questions), tile.template
     high, low = xp.maximum(questions.n0, questions.end), xp.minimum(questions.n0, questions.end)
-    fate, settled, gains, losses = on_host(_surveys(tile, high, low))
+    far_drift, settled, gains, losses = on_host(_surveys(tile, high, low))
     above, below = (
         _round_trip(model, gains[:, i], losses[:, i], questions.log_time, depth) for i in (0, 1)
     )
@@ -151,13 +153,13 @@ def find_windows(
     loses_floor = is_transition & (floor > 0)
 
     # A growing population that gets high enough is safe. Its late deaths come from there, though.
-    escapes = (fate > 0) & (questions.asks(Kind.CDF) | questions.asks(Kind.SURVIVAL))
+    escapes = (far_drift > 0) & (questions.asks(Kind.CDF) | questions.asks(Kind.SURVIVAL))
     far, near = (
         settled + _tail(model, gains[:, 2], losses[:, 2], escapes, 0 * depth + x) for x in depths()
     )
     # A window that needs no check is worth some more states.
     furthest = xp.minimum(high + 2 * above + 32, bound)
-    has_tail = ((fate < 0) | escapes) & (far - settled < _DISTANCES[-1])
+    has_tail = ((far_drift < 0) | escapes) & (far - settled < _DISTANCES[-1])
     is_complete = has_tail & ((far <= furthest) | ((near <= bound) & (furthest == bound)))
     top = xp.minimum(xp.where(is_complete, far, xp.ceil(high + above)), bound)
     return Window(floor, top, loses_floor, ~is_complete | escapes, ~is_complete | loses_floor)
@@ -168,10 +170,10 @@ def whole_life_windows(tile: Tile, n0: Rows, target: Rows, is_rough: bool) -> Wi
 
     Where the drift tells of no top, the window `is_guessed`.
     """
-    fate, settled, gains, losses = on_host(_surveys(tile, np.maximum(n0, target), target))
+    far_drift, settled, gains, losses = on_host(_surveys(tile, np.maximum(n0, target), target))
     never, depth = np.zeros(len(n0), bool), np.full_like(n0, depths()[0])
     tail = _tail(tile.template, gains[:, 2], losses[:, 2], never, depth)
     tail = np.minimum(tail, _ROUGH_TAIL) if is_rough else tail
-    escapes, has_tail = fate > 0, (fate < 0) & (tail < _DISTANCES[-1])
+    escapes, has_tail = far_drift > 0, (far_drift < 0) & (tail < _DISTANCES[-1])
     top = settled + np.where(escapes, _PAST_SETTLED, tail)
     return Window(target, top, never, escapes, ~escapes & ~has_tail)
