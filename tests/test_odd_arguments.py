@@ -225,3 +225,9 @@ def test_no_public_function_is_left_out_here():
     for prefix, module in {"aj": aj, "aj.wkb": aj.wkb, "aj.plot": aj.plot}.items():
         for name in (x for x in module.__all__ if inspect.isfunction(getattr(module, x))):
             assert re.search(rf"{prefix}\.{name}\b", here), name
+
+
+def test_a_model_can_be_built_under_a_transfer_guard():
+    with jax.transfer_guard("disallow"):
+        law = aj.ExtinctionTime(aj.Linear(0.5, 1), 3)
+    assert (law.model.b, law.n0) == (0.5, 3)

@@ -111,10 +111,11 @@ def _placed_number(x: np.ndarray) -> jax.Array:
 def placed(x: Either) -> jax.Array:
     """`device_put`, which takes five times as long over one number as a compiled function does.
 
-    That would check it under `jax_debug_nans`, and commit it to the mesh that is in force.
+    That would fail under `jax_debug_nans` or a transfer guard, and commit it to a mesh in force.
     """
     is_number = isinstance(x, np.ndarray | np.generic) and not x.ndim and is_float(x)
-    if is_number and np.isfinite(x) and jax.sharding.get_abstract_mesh().empty:
+    guard = jax.config.jax_transfer_guard_host_to_device  # type: ignore[attr-defined]
+    if is_number and np.isfinite(x) and guard is None and jax.sharding.get_abstract_mesh().empty:
         return _placed_number(x)
     return x if isinstance(x, jax.Array) else jax.device_put(x, may_alias=True)
 

@@ -16,7 +16,7 @@ from ..models._chain import longest_jumps
 from ..models._grid import Tile
 from .solvers._contour import LONGEST_CYCLE, integrate
 from .solvers._instant import at_time_zero
-from .solvers._leakage import log_leakage
+from .solvers._leakage import log_leakage, log_leakage_of_slopes
 from .solvers._pade import find_steps, gradient_by_steps
 from .solvers._problem import Answer, Chain, Gradient, Mask, Rows, Time, tolerance
 from .solvers._real_axis import Edges
@@ -34,12 +34,14 @@ _Found = tuple[Answer, Gradient | None, Rows]
 class Outcome(NamedTuple):
     """Attributes:
     deficit: by how much the logarithm of what the window may miss exceeds what is tolerated.
+    moves_a_zero: whether slopes are wanted in a rate that is 0.
     slopes: of the answer's logarithm, in the model and in the time, if any are wanted.
     """
 
     answer: Answer
     deficit: Rows
     meets_bad_rate: Mask
+    moves_a_zero: Mask
     slopes: tuple[Slopes, Time] | None
 
 
@@ -72,7 +74,8 @@ def _answers(
     is_zero = active & (saddles.log_bound == -np.inf)
     # What is impossible within the window's margins is so without them, unless it has decayed.
     checked = active & is_guessed & ~(is_zero & (saddles.shrink < np.inf))
-    leakage = functools.partial(log_leakage, checked, fixed_chains, fixed_times, saddles, edges)
+    bound = log_leakage_of_slopes if wants_gradient else log_leakage
+    leakage = functools.partial(bound, checked, fixed_chains, fixed_times, saddles, edges)
     log_leak = xp.where(checked, when(checked.any(), leakage, nothing), nothing)
     # A window that is too narrow even for the bound on the answer is worth no more work.
     active = active & ~is_zero & (_deficit(log_leak, saddles.log_bound) == 0)
@@ -141,10 +144,11 @@ def _solve(
         return choose(is_instant, on_host(at_zero), (answer, gradient))
 
     answer, gradient = when(is_instant.any(), with_instants, (answer, gradient))
-    slopes = None
-    if settings.moved is not None and gradient is not None:
-        slopes = pull_back(tile, tables, gradient.table, settings.moved), gradient.time
-    return Outcome(answer, deficit, tables.meets_bad_rate, slopes)
+    if settings.moved is None or gradient is None:
+        return Outcome(answer, deficit, tables.meets_bad_rate, active & False, None)
+    slopes = pull_back(tile, tables, gradient.table, settings.moved), gradient.time
+    moves_a_zero = tables.chains.moving_zeros.any(axis=(1, 2))
+    return Outcome(answer, deficit, tables.meets_bad_rate, moves_a_zero, slopes)
 
 
 def table_by_table(

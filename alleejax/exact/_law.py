@@ -154,10 +154,11 @@ def _solve_tile(
     settings = Settings(size, request.falls_back, moved)
     zero, never = xp.zeros_like(n0), xp.zeros_like(ok)
     flat = None if moved is None else (moved.zeros(tile, len(ok), xp), Time(zero, zero, zero))
-    blank = Outcome(Answer(zero, zero, zero), zero, never, flat)
+    blank = Outcome(Answer(zero, zero, zero), zero, never, never, flat)
     no_window = Window(zero + np.nan, zero + np.nan, never, never, never)
     # A trip of this chance is a little rarer than the tolerance needs, so most windows do at once.
     first_depth = zero + (31 if in_float64() else 14)
+    vanishing = math.log(np.finfo(float_type()).tiny) / 2
 
     def advance(state: _Progress) -> _Progress:
         questions = Question(state.kind, xp.where(state.pending, n0, np.nan), end, log_time)
@@ -176,7 +177,10 @@ def _solve_tile(
         is_solved = state.pending & ~is_narrow & (status == 0)
         # A risk near 1 stands, if its complement cannot be had.
         is_optional = (kind == Kind.CDF.value) & (state.kind != kind)
-        needs_survival = is_solved & (state.kind == Kind.CDF.value) & (answer.log > _LOG_HIGH_RISK)
+        # A risk of 0 has no slopes that the survival's could follow from.
+        hides_slopes = (kind == Kind.SURVIVAL.value) & found.moves_a_zero & (answer.log < vanishing)
+        needs_survival = is_solved & (state.kind == Kind.CDF.value)
+        needs_survival &= (answer.log > _LOG_HIGH_RISK) | hides_slopes
 
         # A narrow window can make an answer far too small, and so its deficit far too large.
         states = state_count(tile.template, window)

@@ -140,3 +140,19 @@ def test_a_slope_that_overflows_spares_the_value_and_the_other_slopes(t):
     log, slopes = jax.value_and_grad(lambda m: aj.ExtinctionTime(m, 1).log_survival(t))(model)
     assert_close([log, slopes.gamma, slopes.lam], [-2 * t, -t, 0], 1e-9)
     assert not slopes.mu < 1e100
+
+
+def test_the_slope_in_a_rare_arrival_counts_all_that_follows_it():
+    """log P(0 → 0) is −immigration · ∫ P(one arrival's line is alive) dt."""
+    b, t = np.array([[0.9], [1.5], [0.5]]), np.array([[30], [4], [1e6]])
+    arrivals = np.array([0, 1e-30, 1e-12, 1e-8, 1e-5, 1e-3]) + 0 * b
+    slopes = jax.grad(lambda x: aj.log_transition(aj.Linear(b, 1, x), 0, 0, t).sum())(arrivals)
+    assert_close(slopes, -np.log((b * np.exp((b - 1) * t) - 1) / (b - 1)) / b, 1e-8)
+
+
+def test_the_survival_has_a_slope_where_nothing_dies():
+    b, t = np.array([0.5, 2.0]), 4.0
+    log, slopes = jax.value_and_grad(
+        lambda d: aj.ExtinctionTime(aj.Linear(b, d), 1).log_survival(t).sum()
+    )(np.zeros(2))
+    assert_close([log, *slopes], [0, *(np.expm1(-b * t) / b)], 1e-9)

@@ -132,3 +132,20 @@ def test_the_viable_size_above_a_target():
     targets, sizes = np.array([5, 20, 300]), np.arange(999)[:, None]
     want = np.argmax(stats.binom.cdf(targets, sizes, np.exp(-0.01)) <= 0.05, axis=0)
     assert_close(aj.minimum_viable_population(aj.Linear(0, 0.01), 1, target=targets), want, 0)
+
+
+def test_a_bad_rate_beyond_a_ceiling_does_not_count():
+    class Capped(aj.Model):
+        ceiling: jax.Array
+        jumps = (1, -1)
+
+        def rates(self, n):
+            return n / 2 * (n != self.ceiling), n - 1e-4 * n**3
+
+    n, ts = np.arange(31.0), np.array([1.0, 8, 20])
+    births, deaths = n / 2 * (n < 30), n - 1e-4 * n**3
+    q = np.diag(births[:-1], 1) + np.diag(deaths[1:], -1) - np.diag(births + deaths)
+    want = [np.log(linalg.expm(q * t)[5, 1:].sum()) for t in ts]
+    assert_close(aj.ExtinctionTime(Capped(30), 5).log_survival(ts), want, 1e-9)
+    with pytest.raises(ValueError, match="negative"):
+        aj.ExtinctionTime(Capped(150), 90).log_survival(8)

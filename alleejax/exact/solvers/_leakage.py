@@ -4,7 +4,12 @@ A path that is missed first reaches an edge, and then earns a reward from there.
 of all such paths is H(s)·B(s), where H is that of reaching the edge, and B is what is earned from
 the edge, for which a chain that turns back at its edges stands in. At any real s > 0, Chernoff's
 bound turns that into one on the answer.
+
+A derivative misses more: a path by a rate of ε counts ε in the answer, and 1 in the derivative.
 """
+
+import functools
+import operator
 
 import numpy as np
 
@@ -16,6 +21,29 @@ from ._saddle import Saddle
 
 # The bound is the least over these y = st, counted from the saddle point or from 0.
 _OFFSETS = np.tile([1.5, 5, 14, 40], 4)
+# Shares of the rates that meet at a state. Above the first, the tolerance's margin covers a rate's
+# derivative. A rate of 0 is given the second, which is too little to change the other paths.
+_SLOW, _SLOWEST = 1e-2, 1e-8
+
+
+def _with_slow_rates_raised(chains: Chain) -> tuple[Chain, Rows]:
+    """To a share of the rates beside them; and the logarithm of the slowest one's share."""
+    xp, rates = array_module(chains), chains.table.rates
+    beside = functools.reduce(operator.add, xp.unstack(rates, axis=2))[..., None]
+    is_slow = chains.support.rates & (rates < _SLOW * beside)
+    if xp is np and not is_slow.any():
+        return chains, np.zeros(len(rates), rates.dtype)
+    raised = xp.where(is_slow, xp.maximum(rates, _SLOWEST * beside), rates)
+    least = xp.min(xp.where(is_slow, raised / beside, _SLOW), axis=(1, 2))
+    return chains.with_table(chains.table._replace(rates=raised)), xp.log(least / _SLOW)
+
+
+def log_leakage_of_slopes(
+    active: Mask, chains: Chain, times: Time, saddles: Saddle, edges: Edges
+) -> Rows:
+    """What the answer would miss if its slow rates were as fast as the others, or more."""
+    raised, log_share = _with_slow_rates_raised(chains)
+    return log_leakage(active, raised, times, saddles, edges) - log_share
 
 
 def log_leakage(active: Mask, chains: Chain, times: Time, saddles: Saddle, edges: Edges) -> Rows:

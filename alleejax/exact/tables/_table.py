@@ -1,18 +1,20 @@
 """A model's rates on a window, as the arrays that a solver takes; and derivatives through them."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool
 
-from ..._batching.stages import array_module
+from ..._batching.stages import array_module, when
 from ..._numerics.arrays import frozen, widened
 from ...models._adjoint import Moved, Slopes
 from ...models._base import Model
 from ...models._chain import longest_jumps
 from ...models._grid import Tile
-from ..solvers._problem import Chain, Mask, Rows, Table
+from ..solvers._problem import Chain, Codes, Mask, Rows, Table
 from ._rates import Changes, Rates, Sizes, distinct_jumps, gradient_in_weights, rates_at
 from ._window import Kind, Question, Window
 
@@ -58,17 +60,38 @@ def _by_source(x: Array, jumps: tuple[int, ...]) -> Rates:
     return array_module(x).stack(columns, axis=1)
 
 
-def _meets_bad_rate(
-    is_bad: StateMask, is_start: StateMask, rates: Rates, jumps: tuple[int, ...]
-) -> Mask:
-    xp, is_entered = array_module(is_bad, rates), is_start
-    if xp is np and not is_bad.any():
-        return is_bad[:, 0]
-    for column, jump in enumerate(jumps):
-        sources = np.arange(is_bad.shape[1]) - jump
-        exists = (sources >= 0) & (sources < len(sources))
-        is_entered = is_entered | (xp.roll(rates[:, column] > 0, jump, axis=1) & exists)
-    return xp.any(is_bad & is_entered, axis=1)
+def _within_reach(start: Codes, is_open: RateMask, jumps: tuple[int, ...]) -> StateMask:
+    """No path from the start crosses a cut that no jump crosses, or leaves the jumps' lattice."""
+    xp, i = array_module(start, is_open), np.arange(is_open.shape[2], dtype=np.int32)
+    ends = xp.where(is_open, i + np.array(jumps, np.int32)[:, None], i)
+    highest = _running_max(ends.max(axis=1))
+    lowest = -_running_max(-ends.min(axis=1)[:, ::-1])[:, ::-1]
+    start = start[:, None]
+    ceiling = xp.min(xp.where((i >= start) & (highest <= i), i, len(i)), axis=1, keepdims=True)
+    floor = xp.max(xp.where((i <= start) & (lowest >= i), i, 0), axis=1, keepdims=True)
+    # A jump that would pass 0 ends there, and begins another lattice.
+    on_lattice = ((i - start) % math.gcd(*jumps) == 0) | (
+        (floor == 0) & (i % math.gcd(*jumps) == 0)
+    )
+    return (i >= floor) & (i <= ceiling) & on_lattice
+
+
+def _running_max(x: Array) -> Array:
+    return np.maximum.accumulate(x, axis=1) if isinstance(x, np.ndarray) else lax.cummax(x, axis=1)
+
+
+def _meets_bad_rate(is_bad: StateMask, start: Codes, rates: Rates, jumps: tuple[int, ...]) -> Mask:
+    xp, i = array_module(is_bad, rates), np.arange(is_bad.shape[1])
+
+    def is_met() -> Array:
+        is_open = (rates > 0) & _within_reach(start, rates > 0, jumps)[:, None]
+        is_entered = i == start[:, None]
+        for column, jump in enumerate(jumps):
+            exists = (i - jump >= 0) & (i - jump < len(i))
+            is_entered = is_entered | (xp.roll(is_open[:, column], jump, axis=1) & exists)
+        return xp.any(is_bad & is_entered, axis=1)
+
+    return when(is_bad.any(), is_met, is_bad[:, 0])
 
 
 def make_tables(
@@ -101,7 +124,7 @@ def make_tables(
     dying = array_module(rates).where(dies, rates[..., :near], 0).sum(axis=1)
     table = Table(_by_higher_end(rates, jumps), indicator + widened(dying, size, 1))
     support = Table(_by_higher_end(has_rate, jumps), indicator | widened(dies.any(axis=1), size, 1))
-    is_bad = _meets_bad_rate(moves & ~is_sound, i == starts[:, None], frozen(rates), jumps)
+    is_bad = _meets_bad_rate(moves & ~is_sound, starts, frozen(rates), jumps)
     chains = Chain(table, support, starts, counts, jumps)
     return Tables(chains, is_bad, sizes, changes, has_rate, dies)
 
