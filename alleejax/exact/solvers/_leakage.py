@@ -29,7 +29,10 @@ _SLOW, _SLOWEST = 1e-2, 1e-8
 def _with_slow_rates_raised(chains: Chain) -> tuple[Chain, Rows]:
     """To a share of the rates beside them; and the logarithm of the slowest one's share."""
     xp, rates = array_module(chains), chains.table.rates
-    beside = functools.reduce(operator.add, xp.unstack(rates, axis=2))[..., None]
+    columns = dict(zip(chains.jumps, xp.unstack(rates, axis=2), strict=True))
+    # A state's row holds the rises into it. Those out of it are in the rows above.
+    onward = [xp.roll(x, -jump, axis=1) for jump, x in columns.items() if jump > 0]
+    beside = functools.reduce(operator.add, [*columns.values(), *onward])[..., None]
     is_slow = chains.support.rates & (rates < _SLOW * beside)
     if xp is np and not is_slow.any():
         return chains, np.zeros(len(rates), rates.dtype)
