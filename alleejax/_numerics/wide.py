@@ -11,18 +11,34 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .scaled import exponent_of, float_layout, least_exponent, most_gain, power_of_two
 
+Exponents = Int[Array, "*#shape"]
+
+
+def _mark() -> int:
+    return least_exponent() // 2
+
+
+def unmarked(exponent: Exponents) -> Exponents:
+    """The scale of a number, or of the derivatives of a zero."""
+    return jnp.where(exponent < _mark() // 2, exponent - _mark(), exponent)
+
 
 class Wide(NamedTuple):
-    """mantissa · 2^exponent. An entry is lost if it is 1e-308 of another with its exponent."""
+    """mantissa · 2^exponent. An entry is lost if it is 1e-308 of another with its exponent.
+
+    A zero must not set the exponent of a sum, but its derivatives need their scale. So its exponent
+    is marked, by being lowered by a vast constant.
+    """
 
     mantissa: Inexact[Array, "*shape"]
-    exponent: Int[Array, "*#shape"]
+    exponent: Exponents
 
     @staticmethod
     def of(x: Inexact[Array, "*shape"], own: tuple[int, ...] = ()) -> "Wide":
         """Only along its `own` axes has each entry an exponent."""
         shape = [size if i in own else 1 for i, size in enumerate(x.shape)]
-        return Wide(x, jnp.zeros(shape, float_layout()[0])).normalised()
+        mantissa, exponent = Wide(x, jnp.zeros(shape, float_layout()[0])).normalised()
+        return Wide(mantissa, jnp.where(exponent == _mark(), least_exponent(), exponent))
 
     @staticmethod
     def zeros(shape: tuple[int, ...], kind: DTypeLike, own: tuple[int, ...]) -> "Wide":
@@ -42,23 +58,16 @@ class Wide(NamedTuple):
         x = abs(x.real) + abs(x.imag) if jnp.iscomplexobj(x) else abs(x)
         largest = x.max([i for i, size in enumerate(sizes) if size == 1], keepdims=True)
         shift = exponent_of(largest)
-        exponent = jnp.where(largest > 0, self.exponent + shift, least_exponent())
+        marked = jnp.maximum(unmarked(self.exponent) + _mark(), least_exponent())
+        exponent = jnp.where(largest > 0, self.exponent + shift, marked)
         return Wide(self.mantissa * power_of_two(-shift), exponent)
 
     def plus(self, other: "Wide") -> "Wide":
         """It takes the larger exponent, so neither may be far from normalised."""
         exponent = jnp.maximum(self.exponent, other.exponent)
-        a, b = (x.mantissa * power_of_two(x.exponent - exponent) for x in (self, other))
-        return Wide(a + b, exponent)
-
-    def plus_any(self, other: "Wide") -> "Wide":
-        """`other` need not be normalised, and keeps its derivatives if it is 0."""
-        own = other.normalised().exponent
-        exponent = jnp.maximum(self.exponent, own)
-        gain = other.exponent - exponent
-        gain = jnp.where(own == least_exponent(), jnp.minimum(gain, most_gain()), gain)
-        kept = self.mantissa * power_of_two(self.exponent - exponent)
-        return Wide(kept + other.mantissa * power_of_two(gain), exponent)
+        gains = (unmarked(x.exponent) - unmarked(exponent) for x in (self, other))
+        a, b = (power_of_two(jnp.minimum(gain, most_gain())) for gain in gains)
+        return Wide(self.mantissa * a + other.mantissa * b, exponent)
 
     def times(self, other: "Wide") -> "Wide":
         return Wide(self.mantissa * other.mantissa, self.exponent + other.exponent).normalised()

@@ -340,3 +340,18 @@ def test_noise_nests_inside_and_outside_and_a_sweep_needs_no_bound():
     found = aj.sweep(lambda p: {"log": aj.log_mte(catastrophes((0.2, p)), 5)}, {"p": [0.3, 0.6]})
     want = [lifetimes(dense_catastrophes((0.2, p)), np.ones(1))[0] for p in (0.3, 0.6)]
     assert_close(found["log"].values, want, 1e-10)
+
+
+@pytest.mark.slow
+def test_slopes_in_rates_of_0_are_those_of_the_closed_forms():
+    def unchanged(*values):
+        return aj.Stages(aj.Linear(*values), [1.0], {"births": [1.0]})
+
+    b, t = 0.5, 4.0
+    in_arrivals = jax.grad(lambda x: aj.log_transition(unchanged(b, 1, x), 0, 0, t))(0.0)
+    assert_close(in_arrivals, -np.log((b * np.exp((b - 1) * t) - 1) / (b - 1)) / b, 1e-8)
+    in_deaths = jax.grad(lambda d: aj.ExtinctionTime(unchanged(b, d), 1).log_survival(t))(0.0)
+    assert_close(in_deaths, np.expm1(-b * t) / b, 1e-8)
+    # From 1, the mean time is −log(1 − b)/b, and the chance of reaching 2 is b/(b + d).
+    assert_close(jax.grad(lambda b: aj.log_mte(unchanged(b, 1), 1))(0.0), 0.5, 1e-9)
+    assert_close(jax.grad(lambda d: aj.log_establishment(unchanged(b, d), 1, 2))(0.0), -1 / b, 1e-9)

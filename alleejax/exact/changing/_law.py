@@ -36,6 +36,7 @@ from ._search import (
     needed_top,
     outline,
     search,
+    with_slopes_if_certain,
 )
 
 _LOG_HALF = math.log(0.5)
@@ -60,6 +61,7 @@ def _read(
     smaller = jnp.minimum(jnp.where(is_likely, survival, risk), _LOG_HALF / 2)
     is_smaller = is_likely != is_risk
     cumulative = jnp.where(is_smaller, smaller, log_complement(jnp, jnp.maximum(smaller, -1e4)))
+    cumulative = with_slopes_if_certain(cumulative, jnp.where(is_risk, 0, survival), risk)
     density = jnp.where(is_interval, risk, now[Reward.FALLEN])
     plain = jnp.where(kind == Kind.TRANSITION.value, now[Reward.MARKED], density)
     is_cumulative = kind >= Kind.SURVIVAL.value

@@ -16,6 +16,7 @@ from ..._numerics.arrays import (
     frozen,
     log_add,
     log_complement,
+    select,
 )
 from ..._numerics.reversible import Index
 from ..._numerics.wide import Wide
@@ -43,6 +44,7 @@ from ._search import (
     refusal,
     search,
     table_sizes,
+    with_slopes_if_certain,
 )
 from ._two_environments import TILE_WIDTH, log_time_in_two, suits
 
@@ -66,10 +68,10 @@ def _read_establishment(totals: Totals, wins: Mask) -> Reading:
     lost = log_add(fallen, stuck)
     smaller = jnp.minimum(jnp.minimum(won, lost), math.log(0.6))
     larger = log_complement(jnp, jnp.maximum(smaller, -1e4))
+    log = jnp.where((won < lost) == wins, smaller, larger)
+    log = with_slopes_if_certain(log, *select(wins, (won, lost), (lost, won)))
     zero = jnp.zeros_like(won)
-    return Reading(
-        jnp.where((won < lost) == wins, smaller, larger), zero, smaller, zero, unsound > -np.inf
-    )
+    return Reading(log, zero, smaller, zero, unsound > -np.inf)
 
 
 def _read_ever(totals: Totals, lives: Mask, escapes: Mask) -> Reading:

@@ -113,6 +113,12 @@ class Reading(NamedTuple):
     is_unsound: Bool[Array, ""]
 
 
+def with_slopes_if_certain(log: Rows, own: Rows, other: Rows) -> Rows:
+    """A chance of 1, as the complement of an `other` of 0, takes the slopes of its `own` sum."""
+    own = jnp.where((other == -np.inf) & (own > -np.inf), own, 0)
+    return log + (own - frozen(own))
+
+
 class Problem(NamedTuple):
     """Of one point. The floor is under `lowest`, and `has_steps` says whether any time passes."""
 

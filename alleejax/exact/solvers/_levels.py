@@ -87,7 +87,6 @@ def fallen(falling: Wide, source: Wide, descent: Descent) -> tuple[Wide, Wide]:
     """What is on its way to each lower level after this one, and what passes through this one."""
     here = _first(falling).plus(source)
     landed = here.apply(lambda x: product(x[0], descent.landing))
-    # The parts are not normalised, since one that is 0 may still have a derivative.
     return falling.apply(shift).plus(landed).normalised(), here
 
 

@@ -13,7 +13,7 @@ from ..._numerics.arrays import widened
 from ..._numerics.markov import product
 from ..._numerics.reversible import Index, between, downward, in_reverse, row_of, upward, with_row
 from ..._numerics.scaled import least_exponent, power_of_two
-from ..._numerics.wide import Wide
+from ..._numerics.wide import Wide, unmarked
 from ._elimination import shift
 from ._levels import Descent, Front, Level, fallen, remove
 from ._thinning import Block, ByLevel, Thinning
@@ -73,7 +73,7 @@ def _on_one_scale(times: Wide, block: Block, first: Index) -> tuple[ByLevel, Arr
 
     def at(i: Index) -> Array:
         mantissa, own = row_of(times, i)
-        return mantissa * power_of_two(jnp.minimum(own - exponent, most))
+        return mantissa * power_of_two(jnp.minimum(unmarked(own) - unmarked(exponent), most))
 
     least = jnp.full_like(times.exponent[0], least_exponent())
     exponent = between(first, block.sources[1], larger, least)
@@ -93,7 +93,7 @@ def _after_a_rise(
         times = _risen(descents, None, start, block.above, nothing)
         at, exponent = _on_one_scale(times, block, block.above[0])
         far = between(*block.above, lambda i, x: x + at(i) * row_of(past, i)[:, None], 0 * lost[0])
-        near, scale = widened(block.from_above(at), falls), power_of_two(exponent[0, 0])
+        near, scale = widened(block.from_above(at), falls), power_of_two(unmarked(exponent[0, 0]))
         return near * scale, far.sum(axis=0) * scale
 
     near, far = jax.lax.map(of_row, rows)
@@ -158,7 +158,7 @@ def _fall(levels: Removed, source: Wide) -> tuple[Wide, Wide, Wide]:
         times = _risen(descents, through, below, block.above, times)
         at, exponent = _on_one_scale(times, block, jnp.maximum(block.above[0], block.sources[0]))
         landed = widened(block.from_above(at), len(falling.mantissa))
-        falling = falling.plus_any(Wide(landed, exponent[None]))
+        falling = falling.plus(Wide(landed, exponent[None]).normalised())
         return *in_reverse(*block.levels, fall, (falling, through)), times
 
     return downward(thinning.blocks(), fall_through, (falling, nothing, nothing))
