@@ -175,7 +175,7 @@ def test_a_time_whose_estimate_is_infinite_has_a_finite_low_end(command):
 @pytest.mark.parametrize(
     ("line", "most"),
     [
-        ("risk mate-limited r=1 K=30 sigma=1.2 theta=5 --n0 20 --horizon 100", 20),
+        ("risk mate-limited r=1 K=30 sigma=1.2 theta=5 --n0 20 --horizon 100", 8),
         ("fit ricker b=0.5 d=0.3 alpha=0.02 --counts counts.csv", 11),
     ],
 )

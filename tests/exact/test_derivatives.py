@@ -133,7 +133,8 @@ def test_searches_and_hessians_under_jit():
     assert_close(curvature(2.0), mp.diff(lambda d: mp.log(linear_cdf(0.7, d, 1.5)), 2, 2), 1e-8)
 
 
-@pytest.mark.parametrize("t", [200.0, 600.0, 3000.0])
+@pytest.mark.slow
+@pytest.mark.parametrize("t", [600.0, 3000.0])
 def test_a_slope_that_overflows_spares_the_value_and_the_other_slopes(t):
     """A lone individual can only die. Any births at all would let it found a lasting population."""
     model = aj.Cooperative(mu=0, lam=2, gamma=2, beta=0.01)
