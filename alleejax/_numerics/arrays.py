@@ -109,9 +109,9 @@ def _placed_number(x: np.ndarray) -> jax.Array:
 
 
 def placed(x: Either) -> jax.Array:
-    """`device_put`, which takes five times as long over one number as a compiled function does.
+    """As `device_put`. One number goes through a compiled function, which is five times sooner.
 
-    That would fail under `jax_debug_nans` or a transfer guard, and commit it to a mesh in force.
+    Not so where `jax_debug_nans` or a transfer guard would object, or a mesh would claim it.
     """
     is_number = isinstance(x, np.ndarray | np.generic) and not x.ndim and is_float(x)
     guard = jax.config.jax_transfer_guard_host_to_device  # type: ignore[attr-defined]

@@ -52,7 +52,8 @@ def statement(
         ),
     }
     for prefix, law in with_slopes.items():
-        slopes = np.where(np.isfinite(law.log)[..., None], law.slopes, np.nan)
         for i, (name, x) in enumerate(values.items()):
-            found[f"{prefix}_{name}"] = np.asarray(x) * slopes[..., i] + 0.0  # no −0
+            # A parameter of 0 stays 0 under a proportional change, whatever its slope.
+            change = np.asarray(x) * np.where(np.asarray(x) == 0, 0, law.slopes[..., i])
+            found[f"{prefix}_{name}"] = np.where(np.isfinite(law.log), change, np.nan)
     return found
