@@ -11,9 +11,9 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Array
 
-from .._batching.placement import is_sharded
+from .._batching.placement import has_sharded_inputs, is_sharded
 from .._batching.stages import choose, on_host
-from .._numerics.arrays import has_tracers
+from .._numerics.arrays import is_traced
 from ..models._adjoint import Moved, with_slopes_in
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import longest_jumps
@@ -85,7 +85,8 @@ def solve_mean(
         return Law.of(log, np.zeros(shape, log.dtype), slopes, status)
 
     has_tables = not is_changing(model) and sum(longest_jumps(model)) <= LONGEST_CYCLE
-    is_on_host = not (has_tracers(model, arguments) or is_sharded((model, arguments)))
+    given = model, arguments
+    is_on_host = not (is_traced(given) or is_sharded(given) or has_sharded_inputs())
     if not (has_tables and is_on_host and math.prod(shape) <= MOST_ROWS):
         return by_its_own_kernel()
     # With a time among the arguments, the law's own checks serve.

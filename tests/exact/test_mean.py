@@ -1,5 +1,6 @@
 """The mean time from the tables of the law, which statements of risk and quantiles use."""
 
+import jax
 import mpmath as mp
 import numpy as np
 import pytest
@@ -80,3 +81,9 @@ def test_the_elasticities_of_a_statement_are_those_of_the_closed_forms():
             want = mp.log(f(*map(mp.mpf, moved)) / f(mp.mpf(b), mp.mpf(d))) / step
             assert_close(found[f"{prefix}_{name}"], float(want), 1e-9)
         assert found[f"{prefix}_immigration"] == 0
+
+
+@pytest.mark.slow
+def test_a_quantile_under_jit_of_a_law_from_outside_it():
+    law = aj.ExtinctionTime(aj.Linear(0, 2), 1, n_max=8)
+    assert_close(jax.jit(lambda q: law.quantile(q))(0.5), np.log(2) / 2, 1e-9)
