@@ -238,6 +238,13 @@ def power_of_two_above(size: float) -> int:
     return 1 << max(int(np.ceil(size)) - 1, 0).bit_length()
 
 
+def running_max(x: _Array) -> _Array:
+    """Along the last axis."""
+    if isinstance(x, np.ndarray):
+        return np.maximum.accumulate(x, axis=-1)
+    return jax.lax.cummax(x, axis=x.ndim - 1)
+
+
 def widened(x: _Array, length: int, axis: int = 0) -> _Array:
     """With zeros, to at least this length along an axis."""
     padding = [(0, max(length - n, 0) * (i == axis)) for i, n in enumerate(x.shape)]

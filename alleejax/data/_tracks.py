@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._batching.stages import array_module
-from .._numerics.arrays import Either, power_of_two_above
+from .._numerics.arrays import Either, power_of_two_above, running_max
 from ._checks import Data, series_numbers
 
 Flags = Bool[Either, " rows"]
@@ -106,7 +106,7 @@ def track_of(data: Census, has_prior: bool, visits_missed: bool = False) -> Trac
 
     def latest(where: Flags) -> Places:
         found = xp.where(where, i, 0)
-        return np.maximum.accumulate(found) if xp is np else jax.lax.cummax(found)
+        return running_max(found)
 
     is_first = (i == 0) | (series != xp.roll(series, 1)) | ~is_placed
     is_anchor = is_counted | (is_first & has_prior)

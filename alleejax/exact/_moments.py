@@ -12,7 +12,7 @@ from ..models._start import survey
 from ..models._status import Status, flag, report
 from ._mte import solve_mte
 from .changing._lifetimes import log_spread
-from .solvers._factor import Factor
+from .solvers._factor import ByState, Factor
 from .tables._moves import descents_footprint, table_of_moves
 from .tables._reach import MOST_HELD, reach, states_to_hold
 
@@ -33,7 +33,7 @@ def _log_std(
     moves = table_of_moves(model, target + jnp.arange(1, size + 1, dtype=top.dtype), top)
     factor, i = Factor.of(moves), (n0 - target - 1).astype(np.int32)
 
-    def following(log_m: jax.Array, _: None) -> tuple[Rows, Codes]:
+    def following(log_m: ByState, _: None) -> tuple[ByState, Rows]:
         return (log_m := factor.earnings(log_m)), log_m[i]
 
     logs = jax.lax.scan(following, jnp.zeros(size, n0.dtype), length=2)[1]

@@ -119,12 +119,9 @@ def _highest(
     model: Model, ok: Mask, n0: Rows, horizon: Rows, far_drift: Rows, growth_peak: Rows
 ) -> tuple[Rows, Codes]:
     known = jnp.ceil(jnp.maximum(jnp.maximum(n0, 2), jnp.maximum(horizon, growth_peak)))
-    end, complete = tail_end(
-        model, jnp.where(ok & (far_drift < 0), known, MOST_HELD), float(MOST_HELD)
-    )
-    return jnp.where(far_drift < 0, end, 0), flag(
-        (far_drift < 0) & ~complete, Status.TOO_MANY_STATES
-    )
+    returns = far_drift < 0
+    end, complete = tail_end(model, jnp.where(ok & returns, known, MOST_HELD), float(MOST_HELD))
+    return jnp.where(returns, end, 0), flag(returns & ~complete, Status.TOO_MANY_STATES)
 
 
 def states_to_hold(model: Model, start: Start, status: Codes) -> tuple[int, Codes]:

@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool
 
 from ..._batching.stages import array_module, when
-from ..._numerics.arrays import frozen, widened
+from ..._numerics.arrays import frozen, running_max, widened
 from ...models._adjoint import Moved, Slopes
 from ...models._base import Model
 from ...models._chain import longest_jumps
@@ -46,7 +45,7 @@ def state_count(model: Model, window: Window) -> Rows:
 
 def _rolled(x: Array, shift: int) -> Array:
     """Along the states. The last of them have no rates to wrap."""
-    return array_module(x).concatenate([x[:, -shift:], x[:, :-shift]], axis=1) if shift else x
+    return array_module(x).roll(x, shift, axis=1) if shift else x
 
 
 def _by_higher_end(x: Rates, jumps: tuple[int, ...]) -> Array:
@@ -64,8 +63,8 @@ def _within_reach(start: Codes, is_open: RateMask, jumps: tuple[int, ...]) -> St
     """No path from the start crosses a cut that no jump crosses, or leaves the jumps' lattice."""
     xp, i = array_module(start, is_open), np.arange(is_open.shape[2], dtype=np.int32)
     ends = xp.where(is_open, i + np.array(jumps, np.int32)[:, None], i)
-    highest = _running_max(ends.max(axis=1))
-    lowest = -_running_max(-ends.min(axis=1)[:, ::-1])[:, ::-1]
+    highest = running_max(ends.max(axis=1))
+    lowest = -running_max(-ends.min(axis=1)[:, ::-1])[:, ::-1]
     start = start[:, None]
     ceiling = xp.min(xp.where((i >= start) & (highest <= i), i, len(i)), axis=1, keepdims=True)
     floor = xp.max(xp.where((i <= start) & (lowest >= i), i, 0), axis=1, keepdims=True)
@@ -74,10 +73,6 @@ def _within_reach(start: Codes, is_open: RateMask, jumps: tuple[int, ...]) -> St
         (floor == 0) & (i % math.gcd(*jumps) == 0)
     )
     return (i >= floor) & (i <= ceiling) & on_lattice
-
-
-def _running_max(x: Array) -> Array:
-    return np.maximum.accumulate(x, axis=1) if isinstance(x, np.ndarray) else lax.cummax(x, axis=1)
 
 
 def _meets_bad_rate(is_bad: StateMask, start: Codes, rates: Rates, jumps: tuple[int, ...]) -> Mask:
