@@ -1,4 +1,4 @@
-"""Reverse mode for a function of few parameters whose loops have no known length."""
+"""Derivatives where JAX's own would fail or mislead: of open-ended loops, and of random draws."""
 
 from collections.abc import Callable
 
@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._numerics.arrays import has_tracers, is_float, no_tangent
+from .._numerics.arrays import frozen, has_tracers, is_float, no_tangent
+from .._output.warning import warn
 
 
 def moving_part(primals: PyTree, tangents: PyTree) -> list[int]:
@@ -15,6 +16,31 @@ def moving_part(primals: PyTree, tangents: PyTree) -> list[int]:
     pairs = enumerate(zip(jax.tree.leaves(primals), jax.tree.leaves(tangents), strict=True))
     is_zero = jax.custom_derivatives.SymbolicZero
     return [i for i, (x, y) in pairs if is_float(x) and not isinstance(y, is_zero)]
+
+
+def without_derivatives(name: str, inputs: PyTree) -> PyTree:
+    """The inputs of a random draw, whose derivatives are 0. Asking for one gives a warning.
+
+    A draw of a jump process is a step function of the rates. So 0 is the derivative of each draw,
+    and is not that of their mean.
+    """
+    traced, rest = eqx.partition(inputs, lambda x: isinstance(x, jax.core.Tracer))
+    if not has_tracers(traced):
+        return inputs
+    watched = jax.custom_jvp(lambda values: values)
+
+    def rule(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+        if moving_part(primals, tangents):
+            warn(
+                f"The derivative through {name} is taken as 0, which is wrong for a mean over its "
+                "draws. If that is intended, wrap its arguments in jax.lax.stop_gradient. If not, "
+                "use what is exact and differentiable: log_mte, log_transition, log_likelihood, "
+                "forecast, or ExtinctionTime, whose quantile of a uniform number is a draw."
+            )
+        return frozen(primals[0]), jax.tree.map(no_tangent, primals[0])
+
+    watched.defjvp(rule, symbolic_zeros=True)
+    return eqx.combine(frozen(watched(traced)), rest)
 
 
 def by_forward_mode(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:

@@ -17,7 +17,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._numerics.arrays import Either, concrete, has_tracers
-from .executables import Tuning, executable
+from .executables import Tuning, run_compiled
 from .placement import has_sharded_inputs
 
 # The counter of a `repeat`.
@@ -55,8 +55,7 @@ def stage(
         static = call, structure, others
         if array_module(arrays) is jnp:
             return _traced_stage(static, arrays)
-        types = tuple((x.shape, x.dtype) for x in arrays)
-        return executable(_run_stage, static, types, tuning)(arrays)
+        return run_compiled(_run_stage, static, arrays, tuning)
 
     return call
 
@@ -70,12 +69,7 @@ def wrapped_stage(
     wrapper: Callable[..., _Result], function: Callable[..., _Result], tuning: Tuning = Tuning.USUAL
 ) -> Callable[..., _Result]:
     """`wrapper(the stage of function, …)`, under the function's name."""
-    call = functools.wraps(function)(
-        functools.partial(wrapper, compiled := stage(function, tuning))
-    )
-    # The commands' cache finds a stage by its name.
-    call.compiled, compiled.__qualname__ = compiled, f"{function.__name__}.compiled"  # type: ignore[attr-defined]
-    return call
+    return functools.wraps(function)(functools.partial(wrapper, stage(function, tuning)))
 
 
 def pieces(

@@ -1,7 +1,9 @@
 """Running a plain call's tiles on all of the CPU's cores."""
 
+import contextlib
 import math
 import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -9,17 +11,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._numerics.arrays import Either, aligned, in_float64, is_float, placed, power_of_two_above
-from .._numerics.debugging import debugging_switches, switched
-from .executables import Tuning, executable
+from .._numerics.arrays import Either, aligned, is_float, placed, power_of_two_above
+from .executables import Tuning, run_compiled
 from .program import Arrays, Program
-from .schedule import default_device, on_accelerator
+from .schedule import on_accelerator
 from .tiles import LONE_STEP, Tiling, filler, rank, run_tiles
 
 # Steps that take about as long as compiling a kernel.
 _COMPILATION = 1e9
 # Tiles up to this width serve calls so small that compiling is all their cost.
 _NARROW = 16
+# JAX's settings that have a context, as `default_matmul_precision` has. Each thread has its own.
+_SETTINGS = [x for x in vars(jax).values() if isinstance(x, type(jax.debug_nans))]
 
 
 def cores() -> int:
@@ -27,19 +30,42 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_parallel(work: Callable[[Any], Any], jobs: Sequence[Any]) -> list[Any]:
-    """Each job's result, from a thread on each core. Compiled code runs outside Python's lock."""
-    x64, switches, device = in_float64(), debugging_switches(), default_device()
+def _callers_settings() -> Callable[[], contextlib.ExitStack]:
+    """Gives another thread JAX's settings as they are in this one, such as `enable_x64`."""
+    wanted = [(setting, setting.value) for setting in _SETTINGS]
 
-    def run(job: Any) -> Any:
-        """With the settings that may be local to the caller's thread."""
-        with jax.enable_x64(x64), switched(switches), jax.default_device(device):
-            return work(job)
+    def applied() -> contextlib.ExitStack:
+        stack = contextlib.ExitStack()
+        for setting, value in wanted:
+            if setting.value != value:
+                stack.enter_context(setting(value))
+        return stack
 
-    # On an accelerator, one thread keeps results while another computes. More would hold memory.
+    return applied
+
+
+def in_parallel(
+    work: Callable[[Any], Any],
+    jobs: Sequence[Any],
+    keep: Callable[[Any, Any], Any] = lambda _, result: result,
+) -> list[Any]:
+    """`keep(job, work(job))` of each job, on all cores. Compiled code runs outside Python's lock.
+
+    An accelerator does one job's `work` at a time, since each may take half of its memory. A second
+    thread meanwhile keeps the result before.
+    """
     threads = min(cores(), 2) if on_accelerator() else cores()
     if len(jobs) < 2 or threads == 1:
-        return [work(job) for job in jobs]
+        return [keep(job, work(job)) for job in jobs]
+    settings = _callers_settings()
+    device = threading.Lock() if on_accelerator() else contextlib.nullcontext()
+
+    def run(job: Any) -> Any:
+        with settings():
+            with device:
+                result = jax.block_until_ready(work(job))
+            return keep(job, result)
+
     pool = ThreadPoolExecutor(threads)
     try:
         return list(pool.map(run, jobs))
@@ -94,32 +120,31 @@ def run_on_threads(
     jobs = [(i, 1, 1) for i in range(alone)]
     jobs += [(i, length, width) for i in range(alone, size, length)]
 
-    executables = {}
-    for count, lanes in {job[1:] for job in jobs}:
-        types = [(x.shape, x.dtype) for x in shared] + [((count,), x.dtype) for x in flat]
-        tuning = Tuning.MOST if lanes > _NARROW else Tuning.USUAL
-        static = program, lanes, len(shared)
-        executables[count, lanes] = executable(_tiles, static, tuple(types), tuning)
-
     def rows_of(job: tuple[int, int, int]) -> slice | np.ndarray:
         span = slice(job[0], job[0] + job[1])
         return span if order is None else order[span]
 
     def work(job: tuple[int, int, int]) -> Any:
         chunks = [_chunk(x, rows_of(job), job[1]) for x in flat]
-        found = executables[job[1:]]([*shared, *chunks])
+        tuning = Tuning.MOST if job[2] > _NARROW else Tuning.USUAL
+        found = run_compiled(_tiles, (program, job[2], len(shared)), [*shared, *chunks], tuning)
         return jax.tree.map(lambda x: np.asarray(x)[: size - job[0]], found)
 
-    def keep(job: tuple[int, int, int]) -> None:
-        for result, x in zip(jax.tree.leaves(results), jax.tree.leaves(work(job)), strict=True):
+    # The first job to end shows the results' types.
+    allotted: dict[None, Any] = {}
+
+    def keep(job: tuple[int, int, int], found: Any) -> None:
+        if not allotted:
+            empty = jax.tree.map(lambda x: aligned((size, *x.shape[1:]), x.dtype), found)
+            allotted.setdefault(None, empty)
+        for result, x in zip(*map(jax.tree.leaves, (allotted[None], found)), strict=True):
             result[rows_of(job)] = x
 
     if len(jobs) == 1 and order is None:
         results = work(jobs[0])
     else:
-        layout = executables[length, width].out_info
-        results = jax.tree.map(lambda x: aligned((size, *x.shape[1:]), x.dtype), layout)
-        in_parallel(keep, jobs)
+        in_parallel(work, jobs, keep)
+        results = allotted[None]
     return jax.tree.map(lambda x: _placed(tiling.unflatten(x)), results)
 
 

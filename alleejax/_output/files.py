@@ -3,6 +3,7 @@
 import contextlib
 import os
 import re
+import stat
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -27,17 +28,35 @@ def require_writable(path: Path | None) -> None:
         raise ValueError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
 
 
+def copy_access(source: os.stat_result, path: Path) -> None:
+    """Who may read and write. Some file systems have no such thing, and few users may change it."""
+    if hasattr(os, "chown"):
+        for owner in (-1, source.st_uid):
+            with contextlib.suppress(OSError):
+                os.chown(path, owner, source.st_gid)
+    with contextlib.suppress(OSError):
+        path.chmod(stat.S_IMODE(source.st_mode))
+
+
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike) -> Iterator[Path]:
-    """Gives a path to write to, which takes the place of `path` only if all goes well."""
+    """Gives a path to write to, which takes the place of `path` only if all goes well.
+
+    A file that is replaced keeps its permissions.
+    """
     target = Path(path)
     if target.exists() and not target.is_file():  # such as a pipe
         yield target
         return
     target = target.resolve()
     draft = target.with_name(f".{uuid.uuid4().hex[:8]}-{target.name}")
+    old = target.stat() if target.exists() else None
     try:
+        if old is not None:  # the old file may be private, and so must its draft be
+            draft.touch(stat.S_IRUSR | stat.S_IWUSR)
         yield draft
+        if old is not None:
+            copy_access(old, draft)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)

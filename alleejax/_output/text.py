@@ -1,13 +1,33 @@
 """Users' text inside messages, tables and spreadsheets."""
 
+import codecs
 import difflib
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, TextIO
+
+# The signs of the library's own messages, for a terminal that lacks them.
+_IN_ASCII = {"−": "-", "–": "-", "…": "...", "·": "*", "×": "x", "≤": "<=", "≥": ">=", "²": "^2"}
 
 
 def printable(text: Any) -> str:
     """The text with control characters spelt out, so that a terminal shows and never obeys them."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def _spelt_out(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    lacking = error.object[error.start : error.end]
+    return "".join(
+        _IN_ASCII.get(c) or c.encode("unicode_escape").decode() for c in lacking
+    ), error.end
+
+
+def keep_every_character(stream: TextIO) -> None:
+    """A file or a pipe gets UTF-8. What a terminal's encoding lacks is spelt out."""
+    if hasattr(stream, "reconfigure"):
+        codecs.register_error("alleejax-spelt-out", _spelt_out)
+        encoding = None if stream.isatty() else "utf-8"
+        stream.reconfigure(encoding=encoding, errors="alleejax-spelt-out")
 
 
 def inert(text: str) -> str:

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 
 import jax
@@ -12,6 +11,7 @@ import pandas as pd
 
 from .._output.progress import tell
 from .._output.text import printable, table
+from .._output.warning import ignoring
 from ..data._trend import Steps
 from ..inference._comparison import Comparison, CorrectedComparison
 from ..inference._fit import Fit
@@ -39,8 +39,7 @@ _OF_A_MODEL = (
 @contextlib.contextmanager
 def computing() -> Iterator[None]:
     """The searches need float64. A result that is out of reach is reported in other words."""
-    with jax.enable_x64(True), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Some points give NaN|.* below the range of floats")
+    with jax.enable_x64(True), ignoring("Some points give NaN|.* below the range of floats"):
         yield
 
 

@@ -100,7 +100,7 @@ def as_fit(surface: Surface, found: Estimate) -> Fit:
     objective = Objective.frugal(Coordinates.of(model, free), [term], DEMAND.tolerance)
     objective = objective._replace(demand=surface.demand)
     x = np.array([0 if parameters(model)[name] else _AT_ZERO for name in free])
-    hessian = objective.hessian(x, np.eye(len(x)))
+    hessian = objective.curvature(x, np.eye(len(x))).hessian
     trouble = "" if found.converged else "the likelihood was still rising when the search ended"
     optimum = Optimum(objective, x, -found.log_likelihood, hessian, trouble)
     return Fit(optimum, (surface.counts,), DEMAND.tolerance)

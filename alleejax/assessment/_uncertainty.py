@@ -5,13 +5,13 @@ the two models that move the risk most.
 """
 
 import functools
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from .._output.progress import tell
+from .._output.warning import ignoring
 from ..exact._extinction_time import ExtinctionTime
 from ..exact._law import Request, solve_law
 from ..exact._mean import solve_mean
@@ -149,8 +149,7 @@ def by_profile(fit: Fit, asked: Question) -> Intervals:
     """Profile-likelihood intervals, for a fit whose free parameters are single numbers."""
     quantities, risks, depth = _Quantities(fit, asked), len(asked.horizons), depth_of(0.95)
     starts = np.tile(fit._optimum.x, (risks + len(QUANTILES) + 1, 2, 1))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* points give NaN")
+    with ignoring(".* points give NaN"):
         ends, points = newton_ends(fit._optimum, quantities.at, starts, depth)
         is_infinite = (ends[:, 1] == np.inf) & (points == starts).all(axis=(1, 2))
         is_infinite[:risks] = False

@@ -13,7 +13,8 @@ import typer
 from typer import Argument, Option
 
 from .. import __version__
-from .._output.text import printable
+from .._output.text import keep_every_character, printable
+from .._output.warning import ignoring
 
 app = typer.Typer(
     add_completion=False,
@@ -79,6 +80,14 @@ Scale = Annotated[
 DropMissing = Annotated[
     bool, Option("--drop-missing", help="Leave out rows that lack a value they need.")
 ]
+SumCounts = Annotated[
+    bool,
+    Option("--sum-counts", help="Add up the columns of counts, as of males and of females."),
+]
+Missing = Annotated[
+    list[str] | None,
+    Option(metavar="MARK", help="What stands for a missing count, such as -9999. Repeat it."),
+]
 
 
 def _run(command: str, options: dict[str, Any]) -> None:
@@ -97,11 +106,12 @@ def _run(command: str, options: dict[str, Any]) -> None:
 
     jax.config.update("jax_enable_x64", True)
     precision = jax.enable_x64(not options.pop("float32", False))
-    with precision, caching(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* points give NaN")  # the commands report them
-        warnings.filterwarnings("always", ".*compilation cache")
-        warnings.showwarning = show
-        importlib.import_module(f"._{command}", __package__).run(**options)
+    usual_way, warnings.showwarning = warnings.showwarning, show
+    try:
+        with precision, caching(), ignoring(".* points give NaN"):  # the commands report them
+            importlib.import_module(f"._{command}", __package__).run(**options)
+    finally:
+        warnings.showwarning = usual_way
 
 
 def _version(wanted: bool) -> None:
@@ -167,6 +177,8 @@ def assess(
     log_base: LogBase = None,
     scale: Scale = None,
     drop_missing: DropMissing = False,
+    sum_counts: SumCounts = False,
+    missing: Missing = None,
     format: Format = "table",
 ) -> None:
     """From a file of counts to the risk of extinction, averaged over six models.
@@ -330,6 +342,8 @@ def fit(
     log_base: LogBase = None,
     scale: Scale = None,
     drop_missing: DropMissing = False,
+    sum_counts: SumCounts = False,
+    missing: Missing = None,
     study_end: Annotated[
         str | None, Option(metavar="TIME", help="Rows without a time were alive at this one.")
     ] = None,
@@ -426,8 +440,7 @@ def _message(error: Exception) -> str:
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A mistake gives one message, and the exit status 2."""
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
+        keep_every_character(stream)
     try:
         app(arguments, prog_name="alleejax", obj=sys.argv[1:] if arguments is None else arguments)
     except Exception as error:  # a user's own model can raise anything

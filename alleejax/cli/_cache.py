@@ -1,4 +1,4 @@
-"""The commands' cache of compiled programs: where it is, how large it gets, and its repair."""
+"""JAX's cache of compiled programs, for the commands: where it is, its size, and its repair."""
 
 import contextlib
 import os
@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import jax
-
-from .._batching.executables import kept_in
 
 # A first `risk` or `fit` of a model leaves a few megabytes.
 MOST_BYTES = 250 * 10**6
@@ -51,18 +49,22 @@ def _trim(folder: Path) -> None:
             entry.unlink()
 
 
+def _own_folder() -> Path | None:
+    """A relative path would put the cache wherever the command is run."""
+    homes = os.environ.get("XDG_CACHE_HOME", ""), os.path.expanduser("~/.cache")
+    return next((Path(home, "alleejax") for home in homes if os.path.isabs(home)), None)
+
+
 @contextlib.contextmanager
 def caching() -> Iterator[None]:
-    """A folder that the user chose for JAX is theirs to limit."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    own = Path(home, "alleejax")
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+    """A place that the user chose for JAX is theirs to limit. An empty one means no cache."""
+    own = _own_folder()
+    if own is not None and jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         jax.config.update("jax_compilation_cache_dir", str(own))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
     try:
-        with kept_in(_folder()):
-            yield
+        yield
     finally:
-        if _folder() == own:
+        if own is not None and _folder() == own:
             with contextlib.suppress(OSError):  # the commands run as well without their cache
                 _trim(own)

@@ -18,6 +18,8 @@ _FLAGS = {
     "log_base": "--log-base",
     "drop_missing": "--drop-missing",
     "study_end": "--study-end",
+    "sum_counts=True": "--sum-counts",
+    "give missing=": "give --missing=",
 }
 
 
@@ -39,6 +41,8 @@ def _with_flags(text: str) -> str:
     text = re.sub(r"(Name (?:it|one)) as (\w+)", r"\1 with --column \2=HEADING", text)
     text = re.sub(r"(Give|with|give an|give) (decimal|sheet|encoding|scale)", r"\1 --\2", text)
     text = re.sub(r"(as|for) series\b", r"\1 series, with --column series=HEADING,HEADING", text)
+    text = re.sub(r"name it as (time|count)\b", r"name it with --column \1=HEADING", text)
+    text = re.sub(r"give count=('.*') and", r"give --column count=\1 and", text)
     text = text.replace("give weight=", "give --column weight=")
     text = text.replace("or give its value", "or give its value with --n0 or --goal")
     return re.sub("|".join(_FLAGS), lambda x: _FLAGS[x[0]], text)
@@ -57,7 +61,9 @@ def read_files(
     def read(kind: Any, path: Path) -> Any:
         own = {role: x for role, x in named.items() if role in USUAL[kind._kind]}
         own |= {"study_end": None} if kind is not Extinctions and Extinctions in kinds else {}
-        own |= {} if kind is Counts else {"whole": True, "repeat_visits": False}
+        own |= (
+            {} if kind is Counts else {"whole": True, "repeat_visits": False, "sum_counts": False}
+        )
         return kind.read(path, **options | own)
 
     try:

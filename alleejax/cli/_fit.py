@@ -1,6 +1,5 @@
 """`alleejax fit`."""
 
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 
 from .._output.numbers import short
 from .._output.progress import tell, waiting
+from .._output.warning import ignoring
 from ..data._observations import Counts, Establishments, Extinctions
 from ..inference._comparison import allee_test
 from ..inference._dispersion import REMEDY
@@ -26,6 +26,8 @@ from ._figures import check_plot, panels
 from ._printing import note, print_columns, print_json
 from ._request import SCALES, Request, listed, model_class, pairs
 from ._stored_fit import stored
+
+_AMONG_THE_REMARKS = ".*" + REMEDY[:30]
 
 
 def _threshold(model: Any) -> jax.Array:
@@ -138,8 +140,7 @@ def run(
 
     for each in data:
         note(what_was_read(each))
-    warnings.filterwarnings("ignore", ".*" + REMEDY[:30])  # it is among the remarks
-    with waiting("Fitting"):
+    with waiting("Fitting"), ignoring(_AMONG_THE_REMARKS):
         tell("the first run for a model compiles, which takes some seconds")
         result = fit(start, data, free=names, starts=starts)
     more: dict[str, Any] = {"regime": Regime(int(regime(result.model))).name}
@@ -149,7 +150,7 @@ def run(
             f"The test fits {replicates:,} simulated data sets (--replicates). It can take minutes."
         )
     try:  # a failure here is no reason to lose the fit
-        with waiting("Finding intervals, or testing"):
+        with waiting("Finding intervals, or testing"), ignoring(_AMONG_THE_REMARKS):
             if intervals:
                 more["intervals"] = _intervals(result)
             if held:

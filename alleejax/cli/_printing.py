@@ -65,11 +65,16 @@ def _cell(x: Any) -> Any:
     return inert(x) if isinstance(x, str) else int(x) if isinstance(x, bool) else x
 
 
+def _cell_on_a_terminal(x: Any) -> Any:
+    return _cell(printable(x) if isinstance(x, str) else x)
+
+
 def write_csv(columns: Mapping[str, Any], file: TextIO) -> None:
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(inert(printable(name)) for name in columns)
+    as_cell = _cell_on_a_terminal if file.isatty() else _cell
     for block in _blocks(columns):
-        writer.writerows(zip(*(map(_cell, cells) for cells in block), strict=True))
+        writer.writerows(zip(*(map(as_cell, cells) for cells in block), strict=True))
 
 
 def _print_records(columns: Mapping[str, Any]) -> None:

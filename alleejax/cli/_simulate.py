@@ -2,7 +2,6 @@
 
 import math
 import sys
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -14,6 +13,7 @@ import numpy as np
 from .._output.files import replacing, require_writable
 from .._output.numbers import from_log, short, time_text
 from .._output.progress import progress
+from .._output.warning import ignoring
 from ..exact._mte import start_and_mean_time
 from ..models._wrappers import is_fluctuating
 from ..simulation._cost import EVENTS_A_SECOND, NOISE_IS_DEAR, log_expected_events
@@ -101,6 +101,7 @@ def _draw(path: Path, follow: Callable[..., Paths], ends: np.ndarray) -> None:
         plot.paths(ts, follow(ts, runs=min(ends.size, 200)).count, most=5, ax=ax)
 
 
+@ignoring(NOISE_IS_DEAR[:20])  # it is said once, and not for each batch
 def run(
     model: str,
     values: list[str] | None,
@@ -134,7 +135,6 @@ def run(
     if cause and events > 10 * EVENTS_A_SECOND:
         seconds = short(events / EVENTS_A_SECOND, 2)
         note(f"This is expected to take {short(events, 2)} events, or about {seconds} s.{cause}")
-    warnings.filterwarnings("ignore", NOISE_IS_DEAR[:20])  # of each batch
 
     budget = max_events or MAX_EVENTS
     follow = partial(simulate, key, grid, start, max_events=budget)

@@ -19,11 +19,24 @@ _NUMBER = {
 }
 
 
+def _set_apart(text: str) -> str:
+    """With ^ before each raised, lowered or circled digit, so that 120¹ does not become 1201.
+
+    One that follows a letter, as in N₀ or km², is part of a name.
+    """
+    if text.isascii():
+        return text
+    return "".join(
+        "^" + c if unicodedata.category(c) == "No" and not before.isalpha() else c
+        for before, c in zip(" " + text, text, strict=False)
+    )
+
+
 def plain(cell: Any) -> str:
     """A cell's text without what people vary: case, spacing and the form of characters."""
     if isinstance(cell, float) and cell.is_integer():
         cell = int(cell)
-    text = unicodedata.normalize("NFKC", str(cell)).replace("−", "-")
+    text = unicodedata.normalize("NFKC", _set_apart(str(cell))).replace("−", "-")
     return " ".join(text.casefold().split())
 
 
@@ -48,6 +61,17 @@ def readings(cell: Any) -> dict[str, float]:
     }
 
 
+def any_reading(cell: Any) -> float:
+    """The cell's value under either decimal mark, or NaN. It serves to tell what a column holds."""
+    return next(iter(readings(cell).values()), math.nan)
+
+
+def are_numbers(cells: Iterable[Any]) -> bool:
+    """Whether most of the cells that are filled are numbers. A slip in one leaves them so."""
+    is_number = [bool(readings(cell)) for cell in set(cells) if not is_missing(cell)]
+    return any(is_number) and 2 * sum(is_number) >= len(is_number)
+
+
 def decimal_mark(cells: Iterable[Any]) -> str | None:
     """The mark that the cells prove, if they prove one."""
     marks = {next(iter(found)) for found in map(readings, cells) if len(found) == 1}
@@ -62,6 +86,8 @@ def number(cell: Any, mark: str | None) -> float:
         return found[mark] if mark in found else found.popitem()[1]
     if found:
         raise ValueError(f"could be {found['.']:g} or {found[',']:g}. Give decimal, as '.' or ','")
+    if "^" in plain(cell):
+        raise ValueError("may have a power, a fraction or a footnote. Write the number plainly")
     raise ValueError("is not a number")
 
 

@@ -8,35 +8,84 @@ import numpy as np
 from .._output.text import shortened
 from . import _cells
 from ._checks import EXHAUSTED
+from ._clock import clock_of
 from ._columns import Columns
-from ._headings import SUMMARIES, heading_time, key
-from ._series import joined, series_of
+from ._count_column import find_counts, may_be_counts, note_passed_over
+from ._date_forms import MONTHS
+from ._headings import (
+    ABSENT,
+    PARTS,
+    PLAIN_TIMES,
+    SUMMARIES,
+    beside_counts,
+    heading_time,
+    is_unit,
+    key,
+    time_unit,
+)
+from ._series import find_series, joined, places_of, rough_series, series_of
 from ._table import Table
+from ._time_column import find_time, read_times, since_first
 
 
-def _since_first(times: np.ndarray, dates: bool) -> np.ndarray:
-    return times - np.min(times, where=~np.isnan(times), initial=np.inf) if dates else times
+def _series_so_far(columns: Columns) -> list[list[int]]:
+    counts = columns.taken.get("count") or columns.candidates(
+        "count", lambda i: may_be_counts(columns, i)
+    )
+    return rough_series(columns, left_out=counts)
+
+
+def _with_absences(columns: Columns, counts: np.ndarray) -> np.ndarray:
+    """Darwin Core gives no count where it looked and found nothing."""
+    if "occurrence" not in columns.taken:
+        return counts
+    table = columns.table
+    is_absent = np.array([key(x) in ABSENT for x in table.cells(columns.taken["occurrence"][0])])
+    if np.any(is_counted := is_absent & (counts > 0)):
+        raise ValueError(
+            f"row {table.rows[np.argmax(is_counted)][0]}: the count is above 0, and the status is "
+            "absent. Correct one of them."
+        )
+    if np.any(is_absent & np.isnan(counts)):
+        table.note("absent, without a count, is read as 0")
+    return np.where(is_absent, 0, counts)
 
 
 def _long(columns: Columns) -> dict[str, Any]:
-    """One row a time, with one column of counts, or one for each series."""
-    table, time, counts = columns.table, columns.find("time"), columns.find_all("count")
-    table.drop(lambda x: all(_cells.is_missing(x[i]) for i in (time, *counts)), "it is blank")
+    """One row a time, with one column of counts, or one for each series, or several to add up."""
+    table = columns.table
+    possible_times = find_time(columns, _series_so_far(columns))
+    find_counts(columns, possible_times)
+    time, counts = columns.taken["time"], columns.taken["count"]
+    table.drop(lambda x: all(_cells.is_missing(x[i]) for i in (*time, *counts)), "it is blank")
+    columns.find("occurrence", needed=False)
     columns.find("exhausted", needed=False)
     if np.any(exhausted := columns.flags("exhausted", {})):
         raise ValueError(f"row {table.rows[np.argmax(exhausted)][0]}: {EXHAUSTED}.")
-    columns.find_all("series", needed=False)
+    moments = [tuple(cells[i] for i in time) for _, cells in table.rows]
+    are_distinct = all(len({moments[i] for i in x}) == len(x) for x in _series_so_far(columns))
+    passed_over = find_series(columns, are_distinct)
     columns.require("time", "series")
-    read, dates = table.clock(table.cells(time))
-    times = _since_first(table.parse(time, read), dates)
-    series = series_of(columns)
-    if len(counts) == 1:
-        return {"time": times, "count": table.counts(counts[0]), "series": series}
+    series = series_of(columns, passed_over)
+    times = read_times(columns, places_of(series, len(table.rows)))
+    sizes = [_with_absences(columns, table.counts(i)) for i in counts]
+    columns.note_rivals("time", possible_times)
+    columns.note_rivals("count", fits=lambda i: may_be_counts(columns, i))
+    note_passed_over(columns)
+    if len(counts) > 1 and table.options.sum_counts:
+        table.used["count"] = " + ".join(str(table.header[i]) for i in counts)
+        if any(np.any(x < 0) for x in sizes):  # a sum would hide it from the checks
+            return {"time": times, "count": np.fmin.reduce(sizes), "series": series}
+        sizes = [np.sum(sizes, axis=0)]
+    if len(sizes) == 1:
+        return {"time": times, "count": sizes[0], "series": series}
+    if all(x in PARTS for x in columns.keys(counts)):
+        table.note("each column of counts is a series. To add them up, give sum_counts=True")
     titles = np.repeat(np.array([str(table.header[i]) for i in counts], object), len(times))
     numbers = [number for number, _ in table.rows] * len(counts)
     return {
         "time": np.tile(times, len(counts)),
-        "count": np.concatenate([table.counts(i) for i in counts]),
+        "count": np.concatenate(sizes),
         "series": titles if series is None else joined([np.tile(series, len(counts)), titles]),
         "places": [f"{n}, under {title}" for n, title in zip(numbers, titles, strict=True)],
     }
@@ -61,18 +110,58 @@ def _series_names(table: Table, labels: list[int]) -> np.ndarray:
     return np.array(names, object)
 
 
-def _wide(columns: Columns, headings: dict[int, Any]) -> dict[str, Any]:
+def _is_on_its_side(columns: Columns, headings: dict[int, Any]) -> bool:
+    """As 'Year,2000,2001' over 'Count,40,35': the first column holds the headings."""
+    table = columns.table
+    corner, labels = table.header[0], table.cells(0)
+    others = [x for i, x in enumerate(table.header) if i and i not in headings and x != ""]
+    if (
+        others
+        or 0 in headings
+        or any(heading_time(x) is not None or _cells.label(x) in MONTHS for x in labels)
+    ):
+        return False
+    if key(corner) in " ".join(columns.usual["time"]).split() or 0 in columns.named_for("time"):
+        return True
+    usual = " ".join(columns.usual["count"]).split()
+    are_known = all(key(x) in usual or beside_counts(x) for x in labels)
+    return are_known and any(map(beside_counts, labels)) and not is_unit(corner)
+
+
+def _keep_rows_of_counts(columns: Columns) -> None:
+    """Of a table on its side. Without a usual heading, each row that may be counts is a series."""
+    table = columns.table
+    turned = Columns(
+        table.turned(), columns.usual, {k: x for k, x in columns.named.items() if k == "count"}
+    )
+    turned.take("time", [0])
+    kept = [i for i in turned.unused() if may_be_counts(turned, i)]
+    if turned.candidates("count", kept.__contains__):
+        find_counts(turned, [])
+        kept = turned.taken["count"]
+    left_out = [number for i, (number, _) in enumerate(table.rows, 1) if i not in kept]
+    table.note_rows(left_out, "it is not the count")
+    table.rows = [table.rows[i - 1] for i in kept]
+    note_passed_over(turned)
+    table.notes += turned.table.notes
+
+
+def _wide(columns: Columns, headings: dict[int, Any], is_on_its_side: bool) -> dict[str, Any]:
     """One row a series, and one column a time."""
     table = columns.table
-    read, dates = table.clock(list(headings.values()))
+    cells = list(headings.values())
+    clock = clock_of(table, cells, time_unit(table.header[0]) if is_on_its_side else "", [cells])
+    read = clock.read
+    table.notes += clock.notes
     try:
         order = sorted(headings, key=lambda i: read(headings[i]))
     except ValueError as error:
         raise ValueError(f"a time in the header {error}.") from None
+    if is_on_its_side:
+        _keep_rows_of_counts(columns)
     table.drop(lambda cells: all(_cells.is_missing(cells[i]) for i in order), "it has no counts")
     others = [i for i in range(len(table.header)) if i not in headings]
-    named = "series" in columns.named
-    labels = columns.find_all("series") if named else _name_columns(table, others)
+    labels = columns.named_for("series") or _name_columns(table, others)
     titles, names = [table.header[i] for i in order], _series_names(table, labels)
     table.used |= {"time": "the header", "count": f"{titles[0]} … {titles[-1]}"}
     if labels:
@@ -80,8 +169,11 @@ def _wide(columns: Columns, headings: dict[int, Any]) -> dict[str, Any]:
     if among := [repr(table.header[i]) for i in others if i > min(order) and table.header[i] != ""]:
         table.notes.append(f"not read as times: {shortened(among, 20)}")
     sizes = np.transpose([table.counts(i) for i in order])
+    if table.options.sum_counts and not np.any(sizes < 0):
+        table.notes.append(f"added up: {shortened([*map(repr, names)], 10)}")
+        sizes, names = sizes.sum(axis=0, keepdims=True), np.array([" + ".join(names)], object)
     row, column = np.nonzero(~np.isnan(sizes))
-    times = _since_first(np.array([read(headings[i]) for i in order]), dates)
+    times = since_first(np.array([read(headings[i]) for i in order]), clock)
     places = [f"{table.rows[i][0]}, under {titles[j]}" for i, j in zip(row, column, strict=True)]
     return {
         "time": times[column],
@@ -94,17 +186,22 @@ def _wide(columns: Columns, headings: dict[int, Any]) -> dict[str, Any]:
 def counts(columns: Columns) -> dict[str, Any]:
     table = columns.table
     headings = {i: x for i, x in enumerate(map(heading_time, table.header)) if x is not None}
-    wide = len(headings) > 1 and table.may_be_wide and not columns.candidates("time")
+    plain_times = " ".join(PLAIN_TIMES).split()
+    has_times = "time" in columns.named or any(
+        x in plain_times for x in columns.keys(columns.unused())
+    )
+    is_on_its_side = len(headings) > 1 and _is_on_its_side(columns, headings)
+    is_wide = is_on_its_side or (len(headings) > 1 and table.may_be_wide and not has_times)
     if (
         headings
         and len(headings) >= len(table.header) - 1
-        and not (wide or columns.candidates("time"))
+        and not (is_wide or columns.candidates("time"))
     ):
         raise ValueError(
             "the first row looks like data, and not like a header. Give the columns headings, "
             "such as year and count; or, if there is one column a time, such as t0 and t7."
         )
-    found = _wide(columns, headings) if wide else _long(columns)
+    found = _wide(columns, headings, is_on_its_side) if is_wide else _long(columns)
     counted = ~np.isnan(found["count"])
     if not counted.any():
         raise ValueError("there are no counts in it.")

@@ -15,6 +15,7 @@ EXHAUSTED = (
     "this run was out of its budget of events, which is not fair censoring. "
     "Simulate again with a larger max_events or a smaller t_max"
 )
+_IF_MARKS = ". If it marks a missing count, give missing={0:.12g}"
 _IF_LOGARITHMS = ". If these are logarithms, give log_base to undo them"
 _REMEDIES = (
     f"{_IF_LOGARITHMS}. If they are densities, give scale, the area or volume to multiply them by. "
@@ -72,7 +73,7 @@ def _faults(data: Data, xp: Any, rounding: bool, whole: bool) -> Iterator[tuple[
     def sizes(name: str, x: Any, optional: bool = False) -> Iterator[tuple[Any, str, Any]]:
         remedy = _REMEDIES * rounding + _IF_ESTIMATES * (data._kind == "counts")
         yield xp.isnan(x) & (not optional), f"{name} is missing", x
-        yield x < 0, name + " = {:.12g} is negative" + _IF_LOGARITHMS * rounding, x
+        yield x < 0, name + " = {0:.12g} is negative" + (_IF_MARKS + _IF_LOGARITHMS) * rounding, x
         broken = (x == xp.inf) | ((x > xp.floor(x)) & whole)
         yield broken, name + " = {:.12g} is not a whole number" + remedy, x
 

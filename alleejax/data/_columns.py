@@ -1,6 +1,6 @@
 """Finding a table's columns by the role that they play."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,11 @@ from . import _cells, _times
 from ._headings import key
 from ._table import Table
 
-# The roles that several columns may share.
+# The roles that several columns may share. A time may be a year, a month and a day.
 _PLURAL = ("series", "count")
+_PARTED = (*_PLURAL, "time")
+# Whether a column's values suit a role.
+Fits = Callable[[int], bool]
 
 
 class Columns:
@@ -24,11 +27,11 @@ class Columns:
     def _headings(self, role: str) -> list[Any]:
         """What the user named for a role: a heading, a list, or headings parted by commas."""
         given = self.named[role]
-        if role in _PLURAL and isinstance(given, str) and not self.table.matching(given):
+        if role in _PARTED and isinstance(given, str) and not self.table.matching(given):
             return [x.strip() for x in given.split(",")]
         if not isinstance(given, list | tuple):
             return [given]
-        if not given or (len(given) > 1 and role not in _PLURAL):
+        if not given or (len(given) > 1 and role not in _PARTED):
             raise ValueError(f"{role} must name one column, not {given!r:.80}.")
         return list(given)
 
@@ -38,55 +41,80 @@ class Columns:
         reserved = {i for x in named for i in self.table.matching(x)}.union(*self.taken.values())
         return [i for i in range(len(self.table.header)) if i not in reserved]
 
-    def candidates(self, role: str) -> list[int]:
-        """The columns that the user named, or those of the first group of headings that has any."""
-        table = self.table
-        if role in self.named:
-            return list(dict.fromkeys(map(table.column, self._headings(role))))
-        free = self.unused()
-        groups = [[i for i in free if key(table.header[i]) in x.split()] for x in self.usual[role]]
-        if role == "count":
-            groups = [[i for i in group if self._may_be_counts(i)] for group in groups]
-        found = next(filter(None, groups), [])
-        if role == "series" and len(found) > 1:  # a constant column tells no series apart
-            return [i for i in found if len(set(table.cells(i))) > 1] or found[:1]
-        if role == "time" and found and key(table.header[found[0]]) == "time":  # perhaps of the day
-            return found + [i for i in free if key(table.header[i]) == "date"]
+    def named_for(self, role: str) -> list[int]:
+        """The columns that the user named."""
+        headings = self._headings(role) if role in self.named else []
+        return list(dict.fromkeys(map(self.table.column, headings)))
+
+    def ranked(self, role: str, fits: Fits = lambda _: True) -> list[list[int]]:
+        """The unused columns that have a usual heading and `fit`, in groups from the best down."""
+        keys = {i: key(self.table.header[i]) for i in self.unused()}
+        groups = ([i for i in keys if keys[i] in x.split() and fits(i)] for x in self.usual[role])
+        return list(filter(None, groups))
+
+    def candidates(self, role: str, fits: Fits = lambda _: True) -> list[int]:
+        """The columns that the user named, or else the best by their headings."""
+        found = self.named_for(role) or next(iter(self.ranked(role, fits)), [])
+        if role == "time" and role not in self.named and self.keys(found) == ["time"]:
+            return found + [i for i in self.unused() if self.keys([i]) == ["date"]]  # of the day?
         return found
 
-    def _may_be_counts(self, column: int) -> bool:
-        """'Population' may hold names instead, and 'Census' may number the censuses."""
-        heading, cells = key(self.table.header[column]), self.table.cells(column)
-        if heading in ("population", "pop"):
-            return any(map(_cells.readings, cells))
-        labels = list(dict.fromkeys(map(_cells.plain, cells)))
-        numberings = ([str(first + i) for i in range(len(labels))] for first in (0, 1))
-        return heading != "census" or labels not in numberings
+    def keys(self, columns: Iterable[int]) -> list[str]:
+        return [key(self.table.header[i]) for i in columns]
+
+    def varies(self, column: int) -> bool:
+        return (
+            len(
+                {_cells.label(x) for x in set(self.table.cells(column)) if not _cells.is_missing(x)}
+            )
+            > 1
+        )
 
     def take(self, role: str, found: list[int]) -> None:
         self.taken[role] = found
         self.table.used[role] = ", ".join(str(self.table.header[i]) for i in found)
 
-    def find_all(self, role: str, needed: bool = True) -> list[int]:
-        """The columns of a role. There are several only if the user named several."""
-        header, found = self.table.header, self.candidates(role)
+    def question(self, role: str, rivals: Iterable[int], more: str = "") -> ValueError:
+        listed = " and ".join(repr(self.table.header[i]) for i in rivals)
         several = ", or several" * (role in _PLURAL)
-        if len(found) > 1 and role not in self.named:
-            listed = " and ".join(repr(header[i]) for i in found)
-            raise ValueError(
-                f"{listed} could each be the column for {role}. Name one as {role}{several}."
-            )
+        return ValueError(
+            f"{listed} could each be the column for {role}. Name one as {role}{several}.{more}"
+        )
+
+    def lack(self, role: str, more: str = "") -> ValueError:
+        listed = shortened([repr(x) for x in self.table.header if x != ""], 20)
+        other = (
+            ", or give its value" if role in ("n0", "goal") else ", or several" * (role in _PLURAL)
+        )
+        return ValueError(
+            f"no column for {role} is among {listed}. Name it as {role}{other}.{more}"
+        )
+
+    def find(self, role: str, needed: bool = True) -> Any:
+        """The index of a role's one column, or None."""
+        found = self.candidates(role)
+        if len(found) > 1 and role in self.named:
+            raise ValueError(f"{role} must name one column, not {self.named[role]!r:.80}.")
+        if len(found) > 1:
+            raise self.question(role, found)
         if found:
             self.take(role, found)
         elif needed:
-            listed = shortened([repr(x) for x in header if x != ""], 20)
-            more = ", or give its value" if role in ("n0", "goal") else several
-            raise ValueError(f"no column for {role} is among {listed}. Name it as {role}{more}.")
-        return found
+            raise self.lack(role)
+        return next(iter(found), None)
 
-    def find(self, role: str, needed: bool = True) -> Any:
-        """The index of a role's column, or None."""
-        return next(iter(self.find_all(role, needed)), None)
+    def note_rivals(
+        self, role: str, others: Iterable[int] = (), fits: Fits = lambda _: True
+    ) -> None:
+        """Say which columns were passed over that might have had a role which was guessed."""
+        if role in self.taken and role not in self.named:
+            usual = [i for group in self.ranked(role, fits) for i in group]
+            for i in dict.fromkeys([*usual, *others]):
+                if i in self.unused() and self.varies(i):
+                    heading = self.table.header[i]
+                    self.table.note(
+                        f"{heading!r} was not read. If it is the {role}, name it as {role}"
+                    )
 
     def is_value(self, role: str) -> bool:
         """Whether the user gave one value for all rows in place of a column's name."""

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from . import _cells
+from ._clock import clock_of
 from ._columns import Columns
 from ._headings import DEAD, DEATH_TIMES, DURATIONS, ESTABLISHED, FREQUENCIES, key
 
@@ -46,7 +47,9 @@ def _lifetimes(columns: Columns, start: Any) -> dict[str, Any]:
     given = {name: x for name, x in given.items() if x is not None}
     found = {k: i for k, [i] in columns.taken.items() if k in ("time", "last_seen", "start")}
     cells = [x for i in found.values() for x in table.cells(i)]
-    read, dates = table.clock([*given.values(), *cells])
+    clock = clock_of(table, [*given.values(), *cells])
+    read, dates = clock.read, clock.are_dates or clock.are_years
+    table.notes += clock.notes
     times: dict[str, Any] = {role: table.parse(i, read) for role, i in found.items()}
     for name, x in given.items():
         try:
@@ -130,6 +133,7 @@ def extinctions(columns: Columns) -> dict[str, Any]:
         columns.find("start", needed=False)
     _find_deaths(columns)
     columns.find("exhausted", needed=False)
+    columns.note_rivals("time")
     columns.require("n0", "start", "extinct", "censored", "weight")
     if table.options.drop_missing and {"extinct", "censored"} & columns.taken.keys():
         _drop_undated_deaths(columns)

@@ -1,28 +1,23 @@
 """Which of a table's first rows is its header. A row of data never is."""
 
 import itertools
-import math
 from collections.abc import Callable
 from typing import Any
 
 from . import _cells, _times
+from ._cells import any_reading
 from ._headings import MERIT_OF_TIMES, heading_time, is_unit
+from ._notations import FIRST_YEAR, LAST_YEAR, is_season
 
 Cells = list[Any]
-# A number in this range may be a calendar year.
-_FIRST_YEAR, _LAST_YEAR = 1500, 2200
-
-
-def _number(cell: Any) -> float:
-    return next(iter(_cells.readings(cell).values()), math.nan)
 
 
 def _is_word(cell: Any) -> bool:
-    return cell != "" and not _cells.readings(cell) and not _times.is_date(cell)
+    return cell != "" and not _cells.readings(cell) and not _is_of_a_calendar(cell)
 
 
 def _is_of_a_calendar(cell: Any) -> bool:
-    return _times.is_date(cell) or _FIRST_YEAR <= _number(cell) <= _LAST_YEAR
+    return _times.is_date(cell) or is_season(cell) or FIRST_YEAR <= any_reading(cell) <= LAST_YEAR
 
 
 def _extent(cells: Cells) -> int:
@@ -52,7 +47,7 @@ def _continues_below(row: Cells, below: list[Cells], is_calendar: bool) -> bool:
         if all(map(_is_of_a_calendar, column)) and not is_calendar:
             return True
         is_clock = i == 0 and len(column) > max(len(row), 2)
-        if is_clock and _rises([*map(_number, column)]):
+        if is_clock and _rises([*map(any_reading, column)]):
             return True
     return False
 
@@ -71,20 +66,36 @@ def is_header_of_times(head: list[Cells], i: int) -> bool:
         return False
     if all(_is_of_a_calendar(x) or _is_word(x) for x in times):  # as 1990, X1990 or day 7
         return not _continues_below(row, head[i + 1 :], is_calendar=True)
-    values = [_number(heading_time(x)) for x in times]
+    values = [any_reading(heading_time(x)) for x in times]
     in_order = _rises(values) or _rises(values[::-1]) or len(values) > 3
     # R's write.table gives its row names no heading.
     has_headings = any(_extent(cells) >= _extent(row) - 1 for cells in headings)
     return in_order and not has_headings and not _continues_below(row, head[i + 1 :], False)
 
 
+def _are_counts_under(row: Cells, header: Cells) -> bool:
+    """Whether a row has counts, or marks of missing ones, wherever the header has a time."""
+    under = [x for x, title in zip(row, header, strict=False) if heading_time(title) is not None]
+    are_counts = all(_cells.readings(x) or _cells.is_missing(x) for x in under)
+    return are_counts and any(x != "" for x in under)
+
+
 def header_among(head: list[Cells], merit: Callable[[Cells], int]) -> int:
+    of_times = [i for i in range(len(head)) if is_header_of_times(head, i)]
+
+    def is_data(i: int) -> bool:
+        """Words such as 'Census' and 'Individuals' do not make a header of a row of numbers."""
+        row = head[i]
+        if i in of_times:
+            return False
+        if merit(row) == MERIT_OF_TIMES:
+            return True
+        if any(_are_counts_under(row, head[j]) for j in of_times if j < i):
+            return True
+        is_under_a_full_row = any(_filled(cells) >= _filled(row) for cells in head[:i])
+        return is_under_a_full_row and any(map(_cells.readings, row))
+
     def rank(i: int) -> tuple[int, bool]:
-        found, has_numbers = merit(head[i]), any(map(_cells.readings, head[i]))
-        # One word such as 'dead' does not make a header of a row of numbers under a full row.
-        is_data = has_numbers and any(_filled(cells) >= _filled(head[i]) for cells in head[:i])
-        if found == MERIT_OF_TIMES:
-            is_data = not is_header_of_times(head, i)
-        return (0 if is_data and found <= MERIT_OF_TIMES else found), _filled(head[i]) > 1
+        return 0 if is_data(i) else merit(head[i]), _filled(head[i]) > 1
 
     return max(range(len(head)), key=rank)

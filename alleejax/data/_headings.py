@@ -5,6 +5,8 @@ import re
 from typing import Any
 
 from . import _cells, _times
+from ._footnotes import MARK
+from ._notations import is_season
 
 _TIMES = "t year years yr day days date week weeks month months hour hours generation datetime"
 _FOUNDERS = [
@@ -27,9 +29,38 @@ _UNITS = (
     "series", "population", "populationid", "pop", "site", "location", "colony", "replicate",
     "rep", "run", "species", "id", "jar", "flask", "tank", "vial", "bottle", "beaker", "tube",
     "well", "cage", "culture", "microcosm", "mesocosm", "plot", "pond", "lake", "island", "patch",
-    "herd", "strain",
+    "herd", "strain", "mainid", "binomial", "scientificname", "taxon", "locality",
 )  # fmt: skip
 SUMMARIES = ("total", "totals", "sum", "mean", "average")
+# A table of counts with one of these headings has a row for each time.
+PLAIN_TIMES = ["time", _TIMES + " censusdate surveydate", "census"]
+ESTIMATES = "estimate est nhat populationestimate abundanceestimate totalcount"
+# Classes of individuals, whose counts may be added up.
+PARTS = (
+    "males", "females", "male", "female", "m", "f", "unsexed", "unknown", "adults", "subadults",
+    "yearlings", "juveniles", "immatures", "young", "calves", "cubs", "pups", "chicks",
+)  # fmt: skip
+# Columns that matter to counts and are none, by what they hold.
+_BESIDE_COUNTS = {
+    "error": "se sd sem cv ci cl lcl ucl lci uci lower upper error stderr stdev "
+    "stddev variance var",
+    "effort": "effort sites plots visits samples sample surveys transects routes observers traps "
+    "trapnights nights hours minutes duration",
+    "management": "released release releases translocated translocations removed removals "
+    "harvest harvested culled cull stocked introduced reintroduced added",
+}
+# The units of time that a heading may name, with their spellings.
+_TIME_UNITS = {
+    "second": "s sec secs second seconds",
+    "minute": "min mins minute minutes",
+    "hour": "h hr hrs hour hours",
+    "date": "date dates datetime",
+    "day": "d day days doy",
+    "week": "wk week weeks",
+    "month": "month months",
+    "season": "season winter",
+    "year": "yr yrs year years",
+}
 # For each role, groups of headings as `key` writes them. An earlier group is preferred.
 USUAL = {
     "extinctions": {
@@ -58,24 +89,29 @@ USUAL = {
         "weight": [],
     },
     "counts": {
-        "time": ["time", _TIMES + " censusdate surveydate", "census"],
+        "time": [*PLAIN_TIMES, "sampleyear season", "eventdate", "decimalyear decimalyearbegin"],
         "count": [
             "count",
             "counts n abundance populationsize popsize individuals",
             "size number total",
+            "individualcount populationuntransformed",
             "population pop",
             "census",
+            ESTIMATES,
         ],
         "series": [
             "series",
+            "mainid",
             "population populationid pop site location colony replicate run species",
             "id",
         ],
+        "occurrence": ["occurrencestatus"],
         "exhausted": ["exhausted"],
     },
 }
 # As a header, a row of times ranks between a row that names one role and one that names two.
 _MERIT_OF_A_ROLE, MERIT_OF_TIMES = 2, 3
+ABSENT = ("absent", "absence", "notdetected")
 DEAD = dict.fromkeys(["extinct", "dead", "died"], True)
 DEAD |= dict.fromkeys(["alive", "censored", "survived", "extant"], False)
 ESTABLISHED = dict.fromkeys(["established", "success"], True)
@@ -84,7 +120,33 @@ ESTABLISHED |= dict.fromkeys(["failed", "failure", "extinct"], False)
 
 def key(heading: Any) -> str:
     """A heading without its case, punctuation and unit: 'Last seen (days)' is 'lastseen'."""
-    return re.sub(r"[\W_]", "", re.sub(r"(?<=.)[(\[].*[)\]]", "", _cells.plain(heading)))
+    text = _cells.plain(
+        re.sub(rf"(?<=\w\w){MARK}$", "", heading) if isinstance(heading, str) else heading
+    )
+    return re.sub(r"[\W_]", "", re.sub(r"(?<=.)[(\[].*[)\]]", "", text))
+
+
+def words(heading: Any) -> list[str]:
+    """'SampleYear' has sample and year, and 'N (S.E.)' has n and se."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(heading))
+    return re.findall(r"[^\W\d_]+", re.sub(r"\b(\w)\.(?=\w\b)", r"\1", _cells.plain(spaced)))
+
+
+def time_unit(heading: Any) -> str:
+    """The shortest that the heading names, so 'day' for 'Day of year'; or nothing."""
+    own = set(words(heading))
+    return next((unit for unit, spellings in _TIME_UNITS.items() if own & {*spellings.split()}), "")
+
+
+def beside_counts(heading: Any) -> str:
+    """'error', 'effort' or 'management', for a column such as 'N (SE)' or 'Released'; or nothing.
+
+    'Count (all sites)' and 'Count (± SE)' are counts.
+    """
+    own = set(words(heading))
+    if own & {"all", "per", "at", "in", "across"} or re.search(r"\w.*(±|\(\d+ )", str(heading)):
+        return ""
+    return next((kind for kind, known in _BESIDE_COUNTS.items() if own & {*known.split()}), "")
 
 
 def is_unit(heading: Any) -> bool:
@@ -95,9 +157,13 @@ def is_unit(heading: Any) -> bool:
 
 
 def heading_time(heading: Any) -> Any:
-    """The time that a heading such as 1950, X1950 or 2020-01-31 stands for, or None."""
+    """The time that a heading such as 1950, X1950, 1998/99 or 2020-01-31 stands for, or None."""
     if _times.is_date(heading) or isinstance(heading, numbers.Real):
         return heading
+    # R puts an X before a heading that begins with a digit.
+    bare = _cells.plain(heading).removeprefix("x")
+    if is_season(bare) or _times.is_date(bare):
+        return bare
     match = re.fullmatch(
         r"(?:x|y|t|year|day|week)?[ _]?(\d+(?:[.,]\d+)?) ?(\(.*\)|\*+)?", _cells.plain(heading)
     )

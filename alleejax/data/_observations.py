@@ -56,8 +56,8 @@ class Observations(eqx.Module):
             path: the file.
             **options: the file's name for any column, such as `time="Day"`, where it is not a
                 usual one; and `where`, `sheet`, `encoding`, `round_counts`, `log_base`, `scale`,
-                `drop_missing`, `study_end`, `day_first`, `decimal`, `time_unit`, `whole` and
-                `repeat_visits`, as the manual describes them.
+                `drop_missing`, `study_end`, `day_first`, `decimal`, `time_unit`, `whole`,
+                `repeat_visits`, `sum_counts` and `missing`, as the manual describes them.
         """
         from ._reading import read
 

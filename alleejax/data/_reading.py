@@ -48,6 +48,8 @@ class _Reader:
         self.allowed = Leniency(self.options.whole, self.options.repeat_visits)
         if self.allowed != Leniency() and kind != "counts":
             raise TypeError("whole and repeat_visits are options for counts only.")
+        if self.options.sum_counts and kind != "counts":
+            raise TypeError("sum_counts is an option for counts only.")
         self.merit = functools.partial(merit, kind, _headings_in(self.named))
 
     def judge(self, rows: list[Row]) -> int:

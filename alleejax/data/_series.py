@@ -7,7 +7,7 @@ from jaxtyping import Shaped
 
 from . import _cells
 from ._columns import Columns
-from ._headings import is_unit
+from ._headings import is_unit, key
 
 Names = Shaped[np.ndarray, " rows"]
 
@@ -21,7 +21,53 @@ def joined(parts: list[Names]) -> Names:
     return np.array(names, object)
 
 
-def series_of(columns: Columns) -> Names | None:
+def places_of(series: Names | None, rows: int) -> list[list[int]]:
+    """The places of the rows of each series."""
+    places = collections.defaultdict(list)
+    for place in range(rows):
+        places["" if series is None else series[place]].append(place)
+    return list(places.values())
+
+
+def may_name_series(columns: Columns, column: int) -> bool:
+    """'Population' may hold sizes, and 'ID' may number the rows. Then few rows share a value."""
+    table, heading = columns.table, key(columns.table.header[column])
+    cells, is_population = table.cells(column), heading in ("population", "pop")
+    if is_population and "populationuntransformed" in map(key, table.header):
+        return False
+    is_doubtful = heading == "id" or (is_population and _cells.are_numbers(cells))
+    return not is_doubtful or 2 * len(set(cells)) <= len(cells)
+
+
+def rough_series(columns: Columns, left_out: list[int]) -> list[list[int]]:
+    """The places of the rows of each series, as far as that shows before the time is known."""
+    table = columns.table
+    units = (i for i in columns.unused() if i not in left_out and is_unit(table.header[i]))
+    chosen = columns.named_for("series") or [i for i in units if may_name_series(columns, i)]
+    return places_of(
+        joined([columns.names(i) for i in chosen]) if chosen else None, len(table.rows)
+    )
+
+
+def find_series(columns: Columns, are_times_distinct: bool) -> list[int]:
+    """Take the best column for the series, if there is one. Gives those that are no labels.
+
+    A column whose rows mostly differ is still taken, unless the times are distinct without it.
+    """
+    unlikely = [i for i in columns.unused() if not may_name_series(columns, i)]
+    is_transformed = "populationuntransformed" in columns.keys(columns.taken["count"])
+    passed_over = unlikely if are_times_distinct or is_transformed else []
+    found = columns.candidates("series", lambda i: i not in passed_over)
+    if len(found) > 1 and "series" not in columns.named:
+        found = [i for i in found if len(set(columns.table.cells(i))) > 1] or found[:1]
+        if len(found) > 1:
+            raise columns.question("series", found)
+    if found:
+        columns.take("series", found)
+    return passed_over
+
+
+def series_of(columns: Columns, passed_over: list[int]) -> Names | None:
     """The name of each row's series, from the columns that the user named or else the usual ones.
 
     A further column may cut those series into parts of several counts each. If it is headed like
@@ -33,7 +79,9 @@ def series_of(columns: Columns) -> Names | None:
         if chosen
         else np.full(len(table.rows), "", object)
     )
-    unused = [] if "series" in columns.named else columns.unused()
+    unused = (
+        [] if "series" in columns.named else [i for i in columns.unused() if i not in passed_over]
+    )
     for column in unused:
         labels = [_cells.label(cell) for cell in table.cells(column)]
         known = [

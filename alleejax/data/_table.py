@@ -1,5 +1,6 @@
 """A table with a header: finding columns by what they mean, and reading them."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -9,12 +10,27 @@ from typing import Any
 
 import numpy as np
 
-from .._output.text import unknown
+from .._output.text import shortened, unknown
 from . import _cells, _times
 from ._cells import plain
+from ._footnotes import is_footnote, without_mark
 from ._header import header_among, is_header_of_times
 from ._headings import key
 from ._sheet import Row, Sheet
+
+# What databases write for a missing number, where it could pass for a count.
+_NINES = (999, 9999, 99999)
+# A logarithm this low, or a year, is such a mark and no measurement.
+LOWEST_VALUE = -99
+
+
+def _listed(values: Any) -> list[Any]:
+    return list(values) if isinstance(values, list | tuple | set) else [values]
+
+
+def _value(cell: Any) -> float | str:
+    """What a cell is compared by, so that 7 is 7.0, and North is north."""
+    return next(iter(_cells.readings(cell).values()), _cells.label(cell))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +50,8 @@ class Options:
     study_end: Any = None
     whole: bool = True
     repeat_visits: bool = False
+    sum_counts: bool = False
+    missing: Any = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -47,6 +65,14 @@ class Options:
         usable = isinstance(self.scale, numbers.Real) and 0 < self.scale < math.inf
         if self.scale is not None and not usable:
             raise ValueError(f"scale = {self.scale!r} must be one number above 0.")
+        if not all(isinstance(x, str | numbers.Real) for x in self.missing_marks):
+            raise TypeError(
+                f"missing must be a number or a text, or a list of them, not {self.missing!r:.80}."
+            )
+
+    @property
+    def missing_marks(self) -> list[Any]:
+        return [] if self.missing is None else _listed(self.missing)
 
     @property
     def base(self) -> float:
@@ -59,15 +85,19 @@ class Table:
     def __init__(self, sheet: Sheet, merit: Callable[[list[Any]], int], options: Options):
         if not sheet.rows:
             raise ValueError("there is nothing in it.")
-        head = [cells for _, cells in sheet.rows[: sheet.head]]
+        rows = [(number, [*map(without_mark, cells)]) for number, cells in sheet.rows]
+        head = [cells for _, cells in rows[: sheet.head]]
         first = header_among(head, merit)
         self.may_be_wide = sheet.head == 1 or is_header_of_times(head, first)
         self.options, self.delimiter, self.notes = options, sheet.delimiter, list(sheet.notes)
-        self.header: list[Any] = sheet.rows[first][1]
+        self.header: list[Any] = rows[first][1]
         self.used: dict[str, str] = {}
         if first:
             self.notes.append(f"the header is row {sheet.rows[first][0]}")
-        self.rows = self._body(sheet.rows[first + 1 :])
+        pairs = zip(sheet.rows[first:], rows[first:], strict=True)
+        if marked := [repr(x) for a, b in pairs if a != b for x in a[1] if x not in b[1]]:
+            self.notes.append(f"read without the mark of a footnote: {shortened(marked, 5)}")
+        self.rows = self._body(rows[first + 1 :])
         for heading, wanted in (options.where or {}).items():
             self._keep(self.column(heading), wanted)
         if not self.rows:
@@ -81,7 +111,7 @@ class Table:
         body, skipped, width = [], [], len(self.header)
         for number, cells in rows:
             remark = str(cells[0]).startswith("#") and (len(cells) != width or not any(cells[1:]))
-            if remark or cells == self.header:
+            if remark or is_footnote(cells) or cells == self.header:
                 skipped.append(number)
             elif any(x != "" for x in cells[width:]):
                 raise ValueError(
@@ -103,22 +133,34 @@ class Table:
         self.rows = [(number, cells) for number, cells in self.rows if not empty(cells)]
 
     def _keep(self, column: int, wanted: Any) -> None:
-        def form(cell: Any) -> Any:
-            return next(iter(_cells.readings(cell).values()), _cells.label(cell))
-
-        forms = {cell: form(cell) for cell in self.cells(column)}
-        values = list(wanted) if isinstance(wanted, list | tuple | set) else [wanted]
+        forms, values = {cell: _value(cell) for cell in self.cells(column)}, _listed(wanted)
         for value in values:
-            if form(value) not in forms.values():
+            if _value(value) not in forms.values():
                 raise ValueError(
                     unknown(f"row with {self.header[column]} =", value, map(str, forms))
                 )
-        chosen, before = set(map(form, values)), len(self.rows)
+        chosen, before = set(map(_value, values)), len(self.rows)
         self.rows = [row for row in self.rows if forms[row[1][column]] in chosen]
         note = f"{len(self.rows)} of {before} rows have {self.header[column]} = "
         others = [repr(cell) for cell, x in forms.items() if x not in chosen]
         note += " or ".join(map(repr, values))
         self.notes.append(note + f", not {' or '.join(others)}" * (0 < len(others) < 5))
+
+    def blank(self, column: int, marks: list[Any]) -> None:
+        """Empty the column's cells that hold one of these marks of a missing value."""
+        values = set(map(_value, marks))
+        marked = {cell for cell in set(self.cells(column)) if values and _value(cell) in values}
+        for _, cells in self.rows:
+            if cells[column] in marked:
+                cells[column] = ""
+
+    def turned(self) -> "Table":
+        """With rows for columns, and notes of its own. The first column becomes the header."""
+        table = copy.copy(self)
+        lines = [list(x) for x in zip(self.header, *(cells for _, cells in self.rows), strict=True)]
+        table.header, table.rows = lines[0], list(enumerate(lines[1:], 2))
+        table.used, table.notes = {}, []
+        return table
 
     def matching(self, heading: Any) -> list[int]:
         """The columns with this heading, exactly if there are any, or else loosely."""
@@ -139,18 +181,19 @@ class Table:
         return [cells[column] for _, cells in self.rows]
 
     def parse(self, column: int, read: Callable[[Any], Any]) -> np.ndarray:
-        """Each cell through `read`, whose complaint gets the row and the column."""
+        return self.parse_cells(self.cells(column), self.header[column], read)
+
+    def parse_cells(self, cells: list[Any], heading: Any, read: Callable[[Any], Any]) -> np.ndarray:
+        """A cell of each row through `read`, whose complaint gets the row and the heading."""
         known: dict[Any, Any] = {}
-        for number, cells in self.rows:
-            if (cell := cells[column]) not in known:
+        for (number, _), cell in zip(self.rows, cells, strict=True):
+            if cell not in known:
                 try:
                     known[cell] = read(cell)
                 except ValueError as error:
                     shown = "an empty cell" if cell == "" else f"{cell!r:.60}"
-                    raise ValueError(
-                        f"row {number}: {shown} under {self.header[column]!r} {error}."
-                    ) from None
-        return np.array([known[cell] for cell in self.cells(column)], float)
+                    raise ValueError(f"row {number}: {shown} under {heading!r} {error}.") from None
+        return np.array([known[cell] for cell in cells], float)
 
     @functools.cached_property
     def _proven(self) -> str | None:
@@ -159,7 +202,7 @@ class Table:
         numeric = [c for c in columns if all(_cells.readings(x) or _cells.is_missing(x) for x in c)]
         return _cells.decimal_mark(set().union(*numeric))
 
-    def _numbers(self, cells: list[Any], whole: bool) -> Callable[[Any], float]:
+    def number_reader(self, cells: list[Any], whole: bool) -> Callable[[Any], float]:
         """A reader for these cells. Only beside commas is 1,200 taken for thousands unproven."""
         mark = self.options.decimal or _cells.decimal_mark(set(cells))
         mark = mark or ("." if self.delimiter in (",", " ") else self._proven)
@@ -176,16 +219,34 @@ class Table:
                 raise ValueError("is no frequency, which is a whole number of at least 0")
             return found
 
-        number = self._numbers(self.cells(column), whole=True)
+        number = self.number_reader(self.cells(column), whole=True)
         return self.parse(column, read)
+
+    def _check_for_marks(self, column: int, values: np.ndarray) -> None:
+        """Numbers that may stand for a missing count, and that no later check would refuse."""
+        is_too_low = np.isfinite(values) & (values <= LOWEST_VALUE)
+        if self.options.log_base is not None and is_too_low.any():
+            i = int(np.argmax(is_too_low))
+            raise ValueError(
+                f"row {self.rows[i][0]}: {values[i]:g} under {self.header[column]!r} is no "
+                f"logarithm of a count. If it marks a missing one, give missing={values[i]:g}."
+            )
+        for mark in (x for x in _NINES if x in values):
+            # An order of magnitude above all the rest.
+            if 0 < 10 * np.max(values, where=values < mark, initial=0) < mark == np.nanmax(values):
+                self.note(
+                    f"{mark} was read as a count. If it marks a missing one, give missing={mark}"
+                )
 
     def counts(self, column: int) -> np.ndarray:
         """Sizes of populations. A logarithm or a density is rounded, if they must be whole."""
         options = self.options
         derived = options.log_base is not None or options.scale is not None
+        self.blank(column, options.missing_marks)
         values = self.parse(
-            column, self._numbers(self.cells(column), options.whole and not derived)
+            column, self.number_reader(self.cells(column), options.whole and not derived)
         )
+        self._check_for_marks(column, values)
         if options.log_base is not None:
             with np.errstate(over="ignore"):
                 values = options.base**values
@@ -201,30 +262,3 @@ class Table:
         ):
             self.notes.append(f"rounded {changed} under {self.header[column]!r}")
         return rounded
-
-    def clock(self, cells: list[Any]) -> tuple[Callable[[Any], float], bool]:
-        """A reader for these times, and whether they are dates."""
-        distinct, unit = set(cells), self.options.time_unit
-        if any(map(_times.is_duration, distinct)):
-            self.notes.append(f"durations are counted in {unit or 'days'}")
-            return lambda x: _times.duration_in_days(x) / _times.DAYS_IN[unit or "days"], False
-        written = _times.with_plain_dates(distinct)
-        if not any(map(_times.is_date, written.values())):
-            if unit is not None:
-                self.notes.append("the times are numbers, so time_unit does not change them")
-            return self._numbers(cells, whole=False), False
-        given, unit = self.options.day_first, unit or "days"
-        day_first = _times.day_comes_first(distinct) if given is None else given
-        self.notes.append(f"dates are counted in {unit}")
-        several_zones = _times.has_several_zones(written.values())
-        short_years: list[float] = []
-
-        def read(cell: Any) -> float:
-            days = _times.days(written[cell], day_first, several_zones)
-            if _times.has_short_year(cell):
-                short_years[:] = min([days, *short_years]), max([days, *short_years])
-                if short_years[1] - short_years[0] > 50 * 365:
-                    raise ValueError("leaves its century open. Write years with four digits")
-            return days / _times.DAYS_IN[unit]
-
-        return read, True

@@ -9,12 +9,8 @@ from typing import Any
 from dateutil import parser
 
 from ._cells import is_missing, plain
+from ._date_forms import YEAR_LAST, has_named_month, is_one_date, range_ends
 
-_CLOCK = r"([ T,]+\d{1,2}:\d\d.*)?"
-_YEAR_FIRST = re.compile(r"\d{4}[-/.]\d{1,2}([-/.]\d{1,2})\.?" + _CLOCK + r"|\d{4}-\d\d")
-_YEAR_LAST = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d\d|\d{4})" + _CLOCK)
-_COMPACT = re.compile(r"(1[89]\d\d|20\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
-_MONTH = re.compile(r"(?<![a-z])(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)", re.IGNORECASE)
 # A duration as pandas, Python and R print it: 3 days 12:00:00, or 1 day, 0:30:00, or 3.5 days.
 _DURATION = re.compile(r"(-?\d+(?:\.\d+)?) days?(?:,? \+?(\d+):(\d\d):(\d\d(?:\.\d+)?))?")
 # What follows the time of day: a zone's name, its distance from UTC, or both, and then a remark.
@@ -52,27 +48,16 @@ def duration_in_days(cell: Any) -> float:
 
 
 def is_date(cell: Any) -> bool:
+    """Whether it is meant as a date, or as a range of dates. It may not be a valid one."""
     if not isinstance(cell, str):
         return isinstance(cell, dt.date) and not is_missing(cell)
-    named = _MONTH.search(cell) and re.search(r"\d{4}|\d\D+\d\d", re.sub(r"\d+:.*", "", cell))
-    return bool(_YEAR_FIRST.fullmatch(cell) or _YEAR_LAST.fullmatch(cell) or named)
-
-
-def with_plain_dates(cells: set[Any]) -> dict[Any, Any]:
-    """Each cell as it is, or as 2020-01-31 where all are like 20200131."""
-    texts = {cell: plain(cell) for cell in cells if not is_missing(cell)}
-    seasons = [re.fullmatch(r"(\d{4})-(\d\d)", x) for x in texts.values()]
-    if len(seasons) > 1 and all(x and (int(x[1]) + 1) % 100 == int(x[2]) for x in seasons):
-        raise ValueError("the times are seasons, as 2001-02. Write the year when each began.")
-    compact = {cell: _COMPACT.fullmatch(x) for cell, x in texts.items()}
-    dates = {cell: "-".join(x.groups()) for cell, x in compact.items() if x}
-    return {cell: dates.get(cell, cell) if len(dates) == len(texts) else cell for cell in cells}
+    return is_one_date(cell) or has_named_month(cell) or range_ends(cell) is not None
 
 
 def day_comes_first(cells: Iterable[Any]) -> bool | None:
     """What dates such as 31/01/2020 prove, if they prove anything."""
-    found = [_YEAR_LAST.fullmatch(x) for x in cells if isinstance(x, str)]
-    day, month = (any(int(match[i]) > 12 for match in found if match) for i in (1, 2))
+    found = [x for cell in cells if isinstance(cell, str) and (x := YEAR_LAST.fullmatch(cell))]
+    day, month = (any(int(match[part]) > 12 for match in found) for part in ("first", "second"))
     return day if day != month else None
 
 
@@ -117,13 +102,18 @@ def has_short_year(cell: Any) -> bool:
 
 
 def _parsed(text: str, day_first: bool | None) -> dt.datetime:
-    match = _YEAR_LAST.fullmatch(text)
-    if match and day_first is None and int(match[1]) != int(match[2]):
+    if not is_one_date(text):  # dateutil would make some date of any numbers beside a month
+        raise ValueError(
+            "is neither one date nor a range of two with a year. Write it as 2020-01-31, or as "
+            "2020-01-31/2020-02-02"
+        )
+    match = YEAR_LAST.fullmatch(text)
+    if match and day_first is None and int(match["first"]) != int(match["second"]):
         raise ValueError(
             "could have its day or its month first. Give day_first, or write dates as 2020-01-31"
         )
     try:
-        if match and int(match[2 if day_first else 1]) > 12:
+        if match and int(match["second" if day_first else "first"]) > 12:
             raise ValueError
         first = bool(match and day_first)
         return parser.parse(text, default=dt.datetime(1970, 1, 1), dayfirst=first, ignoretz=True)

@@ -2,12 +2,15 @@
 
 import io
 import itertools
-import warnings
+import re
 import zipfile
+import zlib
 from collections.abc import Iterator
 from typing import Any
 
 from .._output.text import unknown
+from .._output.warning import ignoring
+from ._footnotes import RAISED_DIGITS
 from ._sheet import HEAD, MOST_BYTES, MOST_CELLS, Judge, Row, Sheet, filled, too_large
 
 # Strict Open XML differs from the usual kind in the names of its namespaces.
@@ -16,12 +19,16 @@ _USUAL_NAMESPACES = {
     b"spreadsheetml/main": b"spreadsheetml/2006/main",
     b"officeDocument/relationships": b"officeDocument/2006/relationships",
 }
+# The end of a raised run's format, up to its text; and that text, if it is of digits.
+_RAISED_RUN = re.compile(
+    rb"""(vertAlign val=["']superscript["'] ?/>(?:<[^>]*/>)*</[\w:]*rPr><[\w:]*t[^>]*>)([\d, ]+)"""
+)
 
 
 def from_workbook(content: bytes, judge: Judge, sheet: Any) -> Sheet:
     try:
         content = _usual_form(content)
-    except zipfile.BadZipFile as error:
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
         raise _unreadable(error) from None
     heads = _sheets(content, None, HEAD)
     if not heads:
@@ -44,18 +51,26 @@ def _unreadable(reason: object) -> ValueError:
     return ValueError(f"this is no readable xlsx file ({reason}). Save it again.")
 
 
+def _with_raised_digits(part: bytes) -> bytes:
+    """openpyxl drops the format of a run of text, so that 120 with a raised 1 would be 1201."""
+
+    def raised(run: re.Match[bytes]) -> bytes:
+        digits = str.maketrans("0123456789", RAISED_DIGITS)
+        return run[1] + run[2].decode().translate(digits).encode()
+
+    return _RAISED_RUN.sub(raised, part)
+
+
 def _usual_form(content: bytes) -> bytes:
     archive = zipfile.ZipFile(io.BytesIO(content))
     if sum(item.file_size for item in archive.infolist()) > 2 * MOST_BYTES:
         raise too_large()
-    if "_rels/.rels" not in archive.namelist() or _STRICT not in archive.read("_rels/.rels"):
-        return content
     with zipfile.ZipFile(converted := io.BytesIO(), "w") as copy:
         for name in archive.namelist():
             part = archive.read(name)
             for strict, usual in _USUAL_NAMESPACES.items():
                 part = part.replace(_STRICT + strict, b"http://schemas.openxmlformats.org/" + usual)
-            copy.writestr(name, part)
+            copy.writestr(name, _with_raised_digits(part))
     return converted.getvalue()
 
 
@@ -115,7 +130,7 @@ def _sheets(
             yield number, [value(cell) for cell in cells]
 
     try:
-        with warnings.catch_warnings(action="ignore"):  # about styles that it does not keep
+        with ignoring():  # about styles that it does not keep
             book = openpyxl.load_workbook(io.BytesIO(content), True, data_only=not formulas)
             chosen = [sheet for sheet in book.worksheets if only in (None, sheet.title)]
             return {x.title: list(itertools.islice(filled(rows(x)), most)) for x in chosen}

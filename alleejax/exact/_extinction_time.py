@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._batching.derivatives import without_derivatives
 from .._batching.placement import entry_point
 from .._batching.stages import array_module, choose, lightly, on_host
 from .._numerics.arrays import float_type, frozen, has_tracers, placed
@@ -145,7 +146,7 @@ class ExtinctionTime(eqx.Module):
     def sample_log(self, key: jax.Array, shape: int | tuple[int, ...] = ()) -> jax.Array:
         """The logarithms of the draws of `sample`, which stay finite where those overflow."""
         sizes = shape if isinstance(shape, tuple | list) else (shape,)
-        self, key = frozen(self), as_keys(key)
+        self, key = without_derivatives("sample", self), as_keys(key)
         if key.shape:
             raise ValueError(f"sample takes one key, not an array of shape {key.shape}.")
         arguments = self._arguments()
@@ -153,6 +154,7 @@ class ExtinctionTime(eqx.Module):
         full = (*(static_count("shape", size) for size in sizes), *grid)
         static_count("the number of draws", float(math.prod(full)), most=2**32)
         single_step = is_single_step(self.model) and not is_changing(self.model)
+        status: Codes
         if single_step:
             draws, status = self._by_levels(key, full)
         else:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -13,33 +12,17 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._batching.executables import compiler_options
 from .._numerics.arrays import unmasked
+from .._output.warning import ignoring
 from ._chunks import Grid, check_name
 
 Results = dict[str, np.ndarray]
 # An index along each axis of text. The function is compiled once for each.
 Choice = tuple[int, ...]
-_LAST: dict[Any, Any] = {}
 
 
 @jax.jit
 def _keys(key: jax.Array, high: jax.Array, low: jax.Array) -> jax.Array:
     return jax.vmap(lambda a, b: jax.random.fold_in(jax.random.fold_in(key, a), b))(high, low)
-
-
-def _compile(lowered: Any) -> Any:
-    """A function is traced anew for each sweep, since what it closes over may have changed.
-
-    The last program is kept, and serves again if its text and the names of its inputs are the same.
-    It takes all inputs, used or not, or two functions of different axes could have one text.
-    """
-    text = lowered.as_text()
-    if "callback" in text or "jax.const" in text:  # the text then lacks part of the program
-        return lowered.compile()
-    identity = text, lowered.in_tree, lowered.out_tree
-    if (compiled := _LAST.get(identity)) is None:
-        _LAST.clear()
-        compiled = _LAST[identity] = lowered.compile()
-    return compiled
 
 
 class Runner:
@@ -69,7 +52,12 @@ class Runner:
                 function, mesh=self.mesh, in_specs=spec, out_specs=spec, check_vma=False
             )
         first = self._inputs([tuple(np.zeros(1, int) for _ in self.box)])
-        return jax.jit(function, keep_unused=True, compiler_options=compiler_options()).trace(first)
+        return jax.jit(function, compiler_options=compiler_options()).trace(first)
+
+    @property
+    def is_thread_safe(self) -> bool:
+        """A call of a program that closes over a `jax.Ref` takes that buffer for itself."""
+        return self.traced is not None and not any(x.jaxpr.effects for x in self.traced.values())
 
     def bytes_a_point(self) -> float:
         outputs = jax.tree.leaves(self.traced[self.choices[0]].out_info) if self.traced else []
@@ -79,7 +67,7 @@ class Runner:
     def compiled(self) -> dict[Choice, Callable[[Any], Any]]:
         if self.traced is None:
             return {choice: functools.partial(self._plainly, choice) for choice in self.choices}
-        return {choice: _compile(traced.lower()) for choice, traced in self.traced.items()}
+        return {choice: traced.lower().compile() for choice, traced in self.traced.items()}
 
     def _inputs(self, meshes: Sequence[tuple[np.ndarray, ...]]) -> Any:
         def inputs(indices: tuple[np.ndarray, ...]) -> Any:
@@ -134,8 +122,7 @@ class Runner:
             )
 
     def _plainly(self, choice: Choice, inputs: Any) -> Any:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* points give NaN", RuntimeWarning)
+        with ignoring(".* points give NaN"):
             return self._call(choice, inputs)
 
     def __call__(self, meshes: Sequence[tuple[np.ndarray, ...]]) -> list[Results]:

@@ -4,24 +4,28 @@ The store appears by a rename, with all its metadata. A chunk is done once `_pro
 holds the checksum of its files, which is written last and is checked again on every resume.
 """
 
+import contextlib
 import json
 import math
 import shutil
 import uuid
-import warnings
 import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray
 import zarr
 from zarr.codecs import BloscCodec
 
-from .._output.files import replacing
+from .._output.files import copy_access, replacing
+from .._output.warning import ignoring
 from ._chunks import Chunks, Grid
+from ._folders import other_folders
 from ._runner import Results
 
-FORMAT, FORMAT_VERSION = "alleejax sweep", 1
+# Version 2 adds the attribute `folders`. A store that has no need of it is written as version 1.
+FORMAT, FORMAT_VERSION = "alleejax sweep", 2
 _PROGRESS = "_progress"
 
 
@@ -54,8 +58,17 @@ def _equal(a: np.ndarray, b: np.ndarray) -> bool:
 
 
 def _consolidate(path: Path) -> None:
-    with warnings.catch_warnings(action="ignore"):  # that this is an extension of Zarr 3
+    with ignoring():  # that this is an extension of Zarr 3
         zarr.consolidate_metadata(str(path))
+
+
+def _move_into_place(draft: Path, path: Path) -> None:
+    """An empty folder is replaced, and its permissions kept. Windows renames onto nothing."""
+    with contextlib.suppress(OSError):  # there may be none, or another process's store
+        old = path.stat()
+        path.rmdir()
+        copy_access(old, draft)
+    draft.rename(path)
 
 
 class Store:
@@ -74,18 +87,37 @@ class Store:
             raise ValueError(f"{path} is from a newer alleejax. Upgrade to resume it.")
         group: Any = zarr.open_group(str(path), mode="r+", use_consolidated=False)
         self.group = group
+        self.folders: dict[str, str] = json.loads(self.attributes.get("folders", "{}"))
         self.fingerprint = json.loads(self.attributes["fingerprint"])
         self.arrays: dict[str, Any] = {
-            name: self.group[name].with_config({"write_empty_chunks": True})
+            name: self.group[self._folder(name)].with_config({"write_empty_chunks": True})
             for name in self.fingerprint
         }
         first, axes = next(iter(self.arrays.values())), len(json.loads(self.attributes["axes"]))
         self.chunks = Chunks(first.shape[:axes], first.chunks[:axes])
 
+    def _folder(self, name: str) -> str:
+        return self.folders.get(name, name)
+
+    def dataset(self) -> xarray.Dataset:
+        """With each array under its own name."""
+        data = xarray.open_zarr(self.path, chunks=None)
+        for name, folder in self.folders.items():
+            values, data = data.variables[folder], data.drop_vars(folder)
+            data = (
+                data.assign_coords({name: values})
+                if values.dims == (name,)
+                else data.assign({name: values})
+            )
+        return data
+
     @staticmethod
     def find(path: Path) -> "Store | None":
-        vacant = not path.exists() or (path.is_dir() and not any(path.iterdir()))
-        return None if vacant else Store(path)
+        try:
+            is_vacant = not any(path.iterdir())
+        except (FileNotFoundError, NotADirectoryError):
+            is_vacant = not path.is_file()
+        return None if is_vacant else Store(path)
 
     @staticmethod
     def create(
@@ -93,19 +125,24 @@ class Store:
     ) -> "Store":
         """Of several processes that do this at once, one succeeds, and all get its store."""
         draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}")
-        own = {"format": FORMAT, "format_version": FORMAT_VERSION, "complete": 0}
+        own = {"format": FORMAT, "format_version": 1, "complete": 0}
+        if folders := other_folders([*grid.axes, *sample]):
+            own |= {"format_version": FORMAT_VERSION, "folders": json.dumps(folders)}
         own["fingerprint"] = json.dumps(_fingerprint(sample))
         try:
             group = zarr.create_group(str(draft), attributes=attributes | own, zarr_format=3)
             group.create_group(_PROGRESS)
             for name, x in grid.axes.items():
                 dtype: Any = str if x.dtype.kind == "U" else x.dtype
-                group.create_array(name, shape=x.shape, dtype=dtype, dimension_names=[name])[:] = x
+                folder = folders.get(name, name)
+                group.create_array(folder, shape=x.shape, dtype=dtype, dimension_names=[name])[
+                    :
+                ] = x
             for name, x in sample.items():
                 # A flag has no spare value, so it is a small integer until the sweep is complete.
                 dtype = np.dtype(np.int8) if x.dtype == bool else x.dtype
                 group.create_array(
-                    name,
+                    folders.get(name, name),
                     shape=chunks.shape + x.shape[1:],
                     chunks=chunks.box + tuple(max(size, 1) for size in x.shape[1:]),
                     dtype=dtype,
@@ -115,7 +152,7 @@ class Store:
                 )
             _consolidate(draft)
             try:
-                draft.rename(path)
+                _move_into_place(draft, path)
             except OSError:
                 if Store.find(path) is None:
                     raise
@@ -130,7 +167,7 @@ class Store:
 
     def require_grid(self, grid: Grid, attributes: dict[str, Any]) -> None:
         old = self.attributes
-        same = (_equal(self.group[name][...], x) for name, x in grid.axes.items())
+        same = (_equal(self.group[self._folder(name)][...], x) for name, x in grid.axes.items())
         if old["axes"] != attributes["axes"] or not all(same):
             raise self._refuse("other axes")
         if json.loads(old["fixed"]) != json.loads(attributes["fixed"]):
@@ -154,10 +191,10 @@ class Store:
 
     def _checksum(self, number: int) -> str:
         total, place = 0, self.chunks.place(number)
-        for name, array in self.arrays.items():
+        for array in self.arrays.values():
             if math.prod(array.shape):
                 key = array.metadata.encode_chunk_key(place + (0,) * (array.ndim - len(place)))
-                total = zlib.crc32((self.path / name / key).read_bytes(), total)
+                total = zlib.crc32((self.path / array.path / key).read_bytes(), total)
         return f"{total:08x}"
 
     def is_done(self, number: int) -> bool:
@@ -181,9 +218,9 @@ class Store:
         listed = root["consolidated_metadata"]["metadata"]
         for name, array in self.arrays.items():
             if self.fingerprint[name]["type"].startswith("bool"):
-                listed[name]["attributes"] = {"dtype": "bool"} if complete else {}
-                array.attrs.put(listed[name]["attributes"])
-            for leftover in (self.path / name / "c").rglob("*.partial") if complete else ():
+                listed[array.path]["attributes"] = {"dtype": "bool"} if complete else {}
+                array.attrs.put(listed[array.path]["attributes"])
+            for leftover in (self.path / array.path / "c").rglob("*.partial") if complete else ():
                 leftover.unlink(missing_ok=True)
         root["attributes"]["complete"] = int(complete)
         with replacing(self.path / "zarr.json") as draft:

@@ -93,18 +93,21 @@ def _run(
     keep: Callable[[int, Results], None],
     advance: Any,
 ) -> None:
-    def work(batch: list[int]) -> None:
-        for number, results in zip(batch, runner([chunks.indices(i) for i in batch]), strict=True):
+    def work(batch: list[int]) -> list[Results]:
+        return runner([chunks.indices(i) for i in batch])
+
+    def keep_all(batch: list[int], found: list[Results]) -> None:
+        for number, results in zip(batch, found, strict=True):
             keep(number, results)
         advance(len(batch))
 
     batches = [numbers[i : i + runner.batch] for i in range(0, len(numbers), runner.batch)]
-    if runner.traced is None:
+    if not runner.is_thread_safe:
         for batch in batches:
-            work(batch)
+            keep_all(batch, work(batch))
     elif batches:
         _ = runner.compiled  # before the threads can each compile it
-        in_parallel(work, batches)
+        in_parallel(work, batches, keep_all)
 
 
 def _in_memory(
@@ -168,7 +171,7 @@ def _into_store(store: Store, runner: Runner, show: bool) -> xarray.Dataset:
         _run(runner, store.chunks, mine, store.write, advance)
     wait_for(store.path, [x for x in missing if x % processes != me], store.is_done)
     store.mark(complete=True)
-    return xarray.open_zarr(store.path, chunks=None)
+    return store.dataset()
 
 
 @shielded

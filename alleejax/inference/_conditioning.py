@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._numerics.arrays import float_type, in_float64
+from .._numerics.arrays import Either, concrete, float_type, in_float64
+from ..data._observations import Counts, Extinctions
 from ..models._base import Model, at_rows, each_rate, parameters, with_parameters
 from ._coordinates import Coordinates
 from ._terms import Term
@@ -22,6 +23,8 @@ from ._terms import Term
 Slopes = Float[np.ndarray, "rates coordinates"]
 # Rows and sizes at which the rates are probed.
 _ROWS, _SIZES = 512, 8
+# Other starts are drawn from within three units, and so from most of the span.
+_UNITS_IN_THE_SPAN = 6
 
 
 @eqx.filter_jit
@@ -60,6 +63,26 @@ def _slopes_at(
     return np.nan_to_num(np.concatenate(parts, dtype=float), posinf=0, neginf=0), np.diag(steps)
 
 
+def observed_times(terms: Sequence[Term]) -> Float[np.ndarray, " times"]:
+    """The distinct times at which a population was seen, in order."""
+    times: list[Either] = [np.zeros(0)]
+    for data in (concrete(term.data) for term in terms):
+        if isinstance(data, Counts):
+            times.append(data.time[~np.isnan(data.count)])
+        elif isinstance(data, Extinctions):
+            times.append(np.append(data.time[np.isfinite(data.time)], 0))
+    return np.unique(np.concatenate(times))
+
+
+def _on_the_datas_clock(coordinates: Coordinates, terms: Sequence[Term]) -> Coordinates:
+    """A time, such as the start of a stage, moves in shares of the data's span, from any origin."""
+    if len(times := observed_times(terms)) < 2:
+        return coordinates
+    unit = np.ptp(times) / _UNITS_IN_THE_SPAN
+    scales = {name: jnp.full_like(coordinates.scales[name], unit) for name in coordinates.times}
+    return Coordinates(coordinates.start, coordinates.scales | scales, coordinates.free)
+
+
 def conditioned(coordinates: Coordinates, terms: Sequence[Term]) -> Coordinates:
     """The same start, with such directions for the parameters that have no bounds.
 
@@ -67,8 +90,9 @@ def conditioned(coordinates: Coordinates, terms: Sequence[Term]) -> Coordinates:
     as for r in r·exp(slope·year), the new directions move it too. Where they are linear in the
     parameter, as for a slope that must be positive, the unbounded ones make up for its moves.
     """
+    coordinates = _on_the_datas_clock(coordinates, terms)
     unbounded = np.all(np.isinf(coordinates.ranges()), axis=1)
-    if not unbounded.any():
+    if unbounded.sum() == len(coordinates.places_of_times()):
         return coordinates
     size, noise = coordinates.size, 1e-11 if in_float64() else 1e-5
     slopes, steps = _slopes_at(coordinates, terms, np.zeros(size))

@@ -97,6 +97,16 @@ class Coordinates(eqx.Module):
     def size(self) -> int:
         return sum(x.size for x in self.scales.values())
 
+    @property
+    def times(self) -> list[str]:
+        """The free parameters that are times of the clock."""
+        fields = parameter_fields(self.start)
+        return [name for name in self.free if fields[name].metadata.get("is_time")]
+
+    def places_of_times(self) -> list[int]:
+        places = self.split(np.arange(self.size))
+        return [int(i) for name in self.times for i in places[name].flat]
+
     def split(self, vector: Any) -> dict[str, Any]:
         """A vector with an entry for each coordinate, as an array for each parameter."""
         shapes = [self.scales[name].shape for name in self.free]

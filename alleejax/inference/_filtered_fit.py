@@ -5,19 +5,29 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from ..data._observations import Counts
 from ..exact.filtering._costs import MOST_WORK, Demand, table_size
 from ..exact.filtering._plans import Solution, filter_track
 from ..exact.filtering._scores import gradient, scores, shared_out
 from ..exact.tables._scales import find_scales
 from ..models._base import Model, parameters
+from ..models._count_laws import are_whole
 from ..models._environments import environment_count
+from ..models._observed import rounded
 from ._terms import Term
 
 # A search first gets room for this many nodes, and this many steps to a gap.
 _NODES, _STEPS = 2**11, 32
 
 
+def _as_scored(model: Model, term: Term) -> Model:
+    """A fit takes lognormal counts that are all whole to have been rounded."""
+    is_whole = isinstance(term.data, Counts) and are_whole(np.asarray(term.data.count))
+    return rounded(model) if is_whole else model
+
+
 def solutions(model: Model, term: Term, demand: Demand) -> list[Solution]:
+    model = _as_scored(model, term)
     return [filter_track(model, x, shared_out(demand, term.tracks), scores) for x in term.tracks]
 
 
@@ -25,6 +35,7 @@ def slopes_of(
     model: Model, term: Term, plans: Sequence[Solution], free: Sequence[str]
 ) -> Float[np.ndarray, "tracks coordinates"]:
     """Of each track's log-likelihood. They are NaN where it is not finite."""
+    model = _as_scored(model, term)
     found = np.full((len(plans), sum(np.size(parameters(model)[x]) for x in free)), np.nan)
     for i, (track, plan) in enumerate(zip(term.tracks, plans, strict=True)):
         if np.isfinite(plan.values.sum()):
@@ -35,13 +46,12 @@ def slopes_of(
 
 def frugal_demand(model: Model, terms: Sequence[Term], tolerance: float | None) -> Demand:
     """With little work, since a point that needs more is mostly far from the estimates."""
-    demand, tracks = (
-        Demand(tolerance and tolerance / len(terms)),
-        [x for y in terms for x in y.tracks],
-    )
-    if not tracks:
+    demand = Demand(tolerance and tolerance / len(terms))
+    if not (tracks := [x for term in terms for x in term.tracks]):
         return demand
-    top = max(float(find_scales(model, x, tolerance is not None)[0].top) for x in tracks)
+    is_coarse = tolerance is not None
+    scales = (find_scales(_as_scored(model, x), y, is_coarse)[0] for x in terms for y in x.tracks)
+    top = max(float(x.top) for x in scales)
     nodes = table_size(min(2 * top, _NODES))
     work = _NODES * _STEPS * max(len(x.row) for x in tracks)
     work *= environment_count(model) ** 3

@@ -11,9 +11,11 @@ from .._numerics.arrays import float_type, in_float64, in_working_precision, is_
 from .._numerics.debugging import shielded
 from .._numerics.threefry import as_keys
 from .._output.text import unknown
+from .._output.warning import warn
 from ..data._observations import Counts, Observations
+from ..exact.filtering._census import past_missed_censuses
 from ..models._base import Model
-from ..models._status import allowed_error, static_count, warn
+from ..models._status import allowed_error, static_count
 from ._conditioning import conditioned
 from ._coordinates import Coordinates, free_names
 from ._dispersion import misfit
@@ -38,7 +40,8 @@ class Fit:
         data: the data sets, as a tuple.
         free: the names of the parameters that were estimated.
         estimates: their values, by name. `transitions` lists its rates that are not 0, row by row.
-        log_likelihood: at the estimates. It is exact, unless there is a `tolerance`.
+        log_likelihood: at the estimates. It is exact, unless there is a `tolerance`. Under
+            `Observed` with `error`, counts that are all whole are scored as rounded.
         tolerance: the error that it was allowed, or None.
         log_likelihood_error: the estimate of the error that it has, or 0 without a tolerance.
         stderr: standard errors from the Hessian, by name; `inf` where it is flat.
@@ -206,6 +209,7 @@ def fit(
     elif fixed is not None:
         raise TypeError("fixed goes with a class of model. A model holds its own fixed values.")
     lists = free_names(model := in_working_precision(model), free)
+    model = past_missed_censuses(model, sets)
     names = tuple(x for each in lists.values() for x in each)
     tolerance = (
         _USUAL_TOLERANCE if isinstance(tolerance, str) and tolerance == "auto" else tolerance

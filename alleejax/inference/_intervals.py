@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.search import REACH, Evaluation, minimise
-from ..models._status import warn
+from .._output.warning import warn
 from ._newton import newton_ends
 from ._optimum import FLAT, MOST_WIDENINGS, Optimum, root_of
 

@@ -16,6 +16,7 @@ from ..data._observations import Counts, Establishments, Observations
 from ..exact._establishment import solve_establishment
 from ..exact._interpolation import Questions, solve_at_many_times
 from ..exact._law import Law, Request, solve_law
+from ..exact.filtering._census import past_missed_censuses
 from ..exact.filtering._costs import Demand
 from ..exact.filtering._failures import require_results
 from ..exact.filtering._scores import score_track, shared_out
@@ -157,6 +158,7 @@ def log_likelihood(
     require_model(model := in_working_precision(model))
     n_max = None if n_max is None else static_count("n_max", n_max)
     tolerance, sets = allowed_error(tolerance), data_sets(data)
+    model = past_missed_censuses(model, sets)
     terms = filter(None, [prepare(model, x, tolerance=tolerance) for x in sets])
     demand = Demand(tolerance and tolerance / len(sets), n_max)
     totals = [_of_term(model, x, demand) for x in terms]

@@ -21,9 +21,9 @@ from ..exact.filtering._plans import Solution
 from ..exact.solvers._shapes import TABLES
 from ..models._base import parameters, with_parameters
 from ._coordinates import Coordinates
+from ._curvature import Curvature
 from ._filtered_fit import frugal_demand, rough, slopes_of, solutions
 from ._likelihood import log_chances
-from ._spikes import Spikes
 from ._terms import Term, joined
 
 Points = Float[np.ndarray, "points coordinates"]
@@ -110,12 +110,6 @@ class Objective(NamedTuple):
             slopes = np.zeros((len(logs), values.shape[1]))
             if self.has_slopes:
                 slopes = slopes_of(model, terms[i], plans, free)
-            if "error" in free and (spikes := Spikes.of(model, terms[i])) is not None:
-                own = self.coordinates.split(np.arange(values.shape[1]))["error"]
-                own = np.broadcast_to(own, terms[i].data.shape).ravel()[spikes.rows]
-                gains, in_error = spikes.gains(values[i][own].astype(float))
-                logs[0] -= gains.sum()
-                slopes[0] -= np.bincount(own, in_error, values.shape[1])
             return np.ones(len(logs)), logs, slopes
 
         with jax.core.eval_context():
@@ -191,15 +185,13 @@ class Objective(NamedTuple):
         around = x + 0.1 * np.concatenate([np.eye(len(x)), -np.eye(len(x))])
         return bool(np.isnan([y.value for y in self.at_each(around)]).any())
 
-    def hessian(self, x: np.ndarray, scatter: np.ndarray) -> np.ndarray:
-        """By central differences of the exact gradient, which compile nothing new."""
+    def curvature(self, x: np.ndarray, scatter: np.ndarray) -> Curvature:
+        """From differences of the exact gradient, which compile nothing new."""
         # A step is a small part of a standard error, and never more than of a coordinate's unit.
         sharpness = np.sqrt(1 + np.nan_to_num(np.diag(scatter)) / 100)
         steps = (3e-4 if in_float64() else 3e-2) / sharpness
         # A change of plan between two points would be a jump in the gradient.
         plans = [[y._replace(table=None, found=None) for y in each] for each in self.solutions(x)]
-        around = x + np.concatenate([np.diag(steps), -np.diag(steps)])
-        found = self._replace(plans=plans).at_each(around)
-        above, below = np.split(np.array([y.gradient for y in found]), 2)
-        hessian = (above - below) / (2 * steps[:, None])
-        return (hessian + hessian.T) / 2
+        around = x + np.vstack([np.zeros(len(x)), np.diag(steps), -np.diag(steps)])
+        gradients = np.array([y.gradient for y in self._replace(plans=plans).at_each(around)])
+        return Curvature.of(gradients, steps, least_jump=10 * np.sqrt(self.slack))

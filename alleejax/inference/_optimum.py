@@ -15,6 +15,8 @@ from ..models._chain import flows
 from ..models._grid import Method, compute
 from ..models._observed import observer
 from ..models._wrappers import title
+from ._conditioning import observed_times
+from ._curvature import Curvature
 from ._likelihood import first_of, log_chances_of
 from ._objective import Objective
 
@@ -29,6 +31,10 @@ _ROUNDS = 6
 MOST_WIDENINGS = 2
 # Outcomes of each data set by which other starts are chosen; and of one with large counts.
 _SAMPLED, _SAMPLED_IF_LARGE = 16, 2
+# A free time is tried in this many gaps between observations, and searched from the best few.
+_MOST_GAPS, _SEARCHED_GAPS = 48, 4
+# So much curvature across a kink, times the square of its jump, keeps a search's steps along it.
+_ALONG_A_KINK = 1e4
 
 
 class Optimum(NamedTuple):
@@ -38,6 +44,7 @@ class Optimum(NamedTuple):
     value: minus the exact log-likelihood.
     hessian: of that.
     trouble: why the search did not converge, or nothing.
+    is_on_a_kink: whether the gradient jumps here.
     """
 
     objective: Objective
@@ -45,6 +52,7 @@ class Optimum(NamedTuple):
     value: float
     hessian: np.ndarray
     trouble: str
+    is_on_a_kink: bool = False
 
 
 def root_of(hessian: np.ndarray, widest: float = 1e5) -> np.ndarray:
@@ -131,15 +139,37 @@ def _revived(objective: Objective, best: Minima, flat: np.ndarray) -> np.ndarray
     return found if objective(found[0]).value < best.value - objective.slack else None
 
 
+def _at_other_times(objective: Objective, best: Minima, most_steps: int) -> Minima:
+    """The likelihood of a free time may have a peak in each gap between observations."""
+    times = observed_times(objective.samples[0])
+    middles = (times[1:] + times[:-1]) / 2
+    if not len(middles):
+        return best
+    middles = middles[np.unique(np.linspace(0, len(middles) - 1, _MOST_GAPS).round().astype(int))]
+    for i in objective.coordinates.places_of_times():
+        [values], [slopes] = objective.coordinates.at_each(best.x[None])
+        moves = np.outer((middles - values[i]) / slopes[i, i], np.eye(len(values))[i])
+        if len(points := _promising(objective, best.x + moves, _SEARCHED_GAPS)):
+            found = _best(_searched(objective, points, most_steps))
+            best = found if found.value < best.value else best
+    return best
+
+
+def _searched(objective: Objective, points: np.ndarray, most_steps: int) -> Minima:
+    tolerance = objective.slack / 100
+    return minimise(objective.at_each, points, most_steps, None, tolerance, True, tell)
+
+
 def _polished(
     objective: Objective, best: Minima, most_steps: int
-) -> tuple[Minima, np.ndarray, bool]:
+) -> tuple[Minima, Curvature, bool]:
     """Search again in the metric of the exact Hessian, until Newton's step promises nothing."""
     for _ in range(_ROUNDS):
         tell(f"checking the optimum, at a log-likelihood of {-best.value:.4f}")
-        hessian = objective.hessian(best.x, best.curvature)
+        curvature = objective.curvature(best.x, best.curvature)
+        hessian = curvature.hessian
         root, finite = root_of(hessian, 100), bool(np.all(np.isfinite(hessian)))
-        promise = np.sum((best.gradient @ root) ** 2) / 2
+        promise = np.sum((curvature.least_gradient(best.gradient, root) @ root) ** 2) / 2
         saddle = finite and np.linalg.eigvalsh(hessian)[0] < -0.01
         settled = finite and not saddle and promise < 100 * objective.slack
         points = _revived(objective, best, np.linalg.norm(root, axis=1) > FLAT)
@@ -147,13 +177,14 @@ def _polished(
             break
         if points is None:  # from a saddle, go down both sides
             points = best.x + np.outer([0.01, -0.01] if saddle else [0], root[:, 0])
-        found = _best(minimise(objective.at_each, points, most_steps, root_of(hessian, 10)))
+        metric = hessian + _ALONG_A_KINK * curvature.jumps.T @ curvature.jumps
+        found = _best(minimise(objective.at_each, points, most_steps, root_of(metric, 10)))
         if not found.value < best.value - objective.slack / 1000:
             break
         best = found
     else:
-        hessian = objective.hessian(best.x, best.curvature)
-    return best, hessian, settled
+        curvature = objective.curvature(best.x, best.curvature)
+    return best, curvature, settled
 
 
 def find_optimum(objective: Objective, starts: int, most_steps: int) -> Optimum:
@@ -168,15 +199,9 @@ def find_optimum(objective: Objective, starts: int, most_steps: int) -> Optimum:
             )
         objective = roomier
     for widenings in range(MOST_WIDENINGS + 1):
-        found = minimise(
-            objective.at_each,
-            points,
-            most_steps,
-            tolerance=objective.slack / 100,
-            may_meet=True,
-            tell=tell,
-        )
-        best, hessian, settled = _polished(objective, _best(found), most_steps)
+        best = _best(_searched(objective, points, most_steps))
+        best = _at_other_times(objective, best, most_steps)
+        best, curvature, settled = _polished(objective, best, most_steps)
         is_walled = not settled and objective.has_wall_near(best.x)
         if not is_walled or widenings == MOST_WIDENINGS or (roomier := objective.roomier()) is None:
             break
@@ -184,4 +209,5 @@ def find_optimum(objective: Objective, starts: int, most_steps: int) -> Optimum:
     trouble = "the likelihood was still rising when the search ended"
     if is_walled:
         trouble = "the search went where the exact methods need too many states"
-    return Optimum(objective, best.x, float(best.value), hessian, "" if settled else trouble)
+    trouble, is_on_a_kink = "" if settled else trouble, len(curvature.jumps) > 0
+    return Optimum(objective, best.x, float(best.value), curvature.hessian, trouble, is_on_a_kink)

@@ -8,12 +8,11 @@ import numpy as np
 
 from .._numerics.arrays import float_type
 from .._output.text import printable, shortened, table
-from ..data._observations import Establishments, Extinctions
+from ..data._observations import Counts, Establishments, Extinctions
 from ..models._base import parameters
 from ..models._observed import observer
 from ..models._wrappers import title
 from ._optimum import FLAT, Optimum, root_of
-from ._spikes import Spikes
 
 # A parameter is undetermined where its standard error is this many times its estimate.
 _LOOSE = 2.0
@@ -79,26 +78,24 @@ def remarks(fit: Any, errors: Errors, trouble: str) -> list[str]:
             "Other values fit about as well, so such an estimate and its standard error mean "
             "little. Use a profile interval, hold a parameter fixed, or add other data."
         )
+    if fit._optimum.is_on_a_kink:
+        said.append(
+            "The optimum lies on a kink of the likelihood, as where a stage begins at the time of "
+            "a count. Standard errors are rough there, so use profile intervals."
+        )
     return said + _of_errors(fit) + [fit._misfit] * bool(fit._misfit)
 
 
 def _of_errors(fit: Any) -> list[str]:
-    seen, said = observer(fit.model), []
-    if seen is None or seen.error is None or seen._law != "error":
+    if (seen := observer(fit.model)) is None or seen._law != "error":
         return []
-    for term in (x for x in fit._optimum.objective.samples[0] if x.tracks):
-        counts, spikes = np.asarray(term.data.count), Spikes.of(fit.model, term)
-        if np.sum((counts > 0) & (counts < 1)) > np.sum(counts >= 1) / 3:
-            said.append(
-                "Many counts are under one individual. If they are densities, multiply them by the "
-                "area, as with the readers' scale option."
-            )
-        if spikes is not None and "error" in fit.free and np.any(seen.error < 1.5 * spikes.least):
-            said.append(
-                "The error is under one individual in the smallest counts, which are whole. The "
-                "log-likelihood leaves out what a density gains from that, which has no limit."
-            )
-    return list(dict.fromkeys(said))
+    columns = [np.asarray(x.count) for x in fit.data if isinstance(x, Counts)]
+    if not any(np.sum((x > 0) & (x < 1)) > np.sum(x >= 1) / 3 for x in columns):
+        return []
+    return [
+        "Many counts are under one individual. If they are densities, multiply them by the "
+        "area, as with the readers' scale option."
+    ]
 
 
 def summary(fit: Any, errors: Errors, trouble: str) -> str:

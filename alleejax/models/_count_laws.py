@@ -12,7 +12,7 @@ from jax.scipy.special import betainc, gammainc, gammaincc, ndtr
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import Either, float_type
-from ._observed import Number, Observed, Rounded
+from ._observed import Number, Observed, rounding_edges
 
 # Counts in the table. Up to 10⁹ they are then under 1 % apart.
 _COUNTS = 4096
@@ -69,8 +69,9 @@ def tails(seen: Observed, count: Number, n: Number, table: CountTable) -> tuple[
         is_zero = table.counts == 0
         smaller = jnp.sum(chances * jnp.where(is_zero, 1, below))
         larger = jnp.sum(chances * jnp.where(is_zero, 0, jnp.where(count == 0, 1, above)))
-    elif isinstance(seen, Rounded):
-        low, high = seen.edges(count, n)
+    elif seen._law == "rounded":
+        assert seen.error is not None
+        low, high = rounding_edges(count, n, seen.error)
         smaller, larger = jnp.where(n > 0, ndtr(low), 1), jnp.where(count > 0, ndtr(-high), 1)
         larger = jnp.where(n > 0, larger, 0)
     elif seen.detection is not None:

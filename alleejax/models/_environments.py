@@ -223,7 +223,7 @@ class Stages(Factored):
     3.5
     """
 
-    _times: dict[str, jax.Array] = field(lower=-np.inf)
+    _times: dict[str, jax.Array] = field(lower=-np.inf, metadata={"is_time": True})
 
     def __init__(self, model: Model, at: ArrayLike, factors: Mapping[str, ArrayLike]):
         times = _as_list("at", at)

@@ -16,6 +16,8 @@ Number = Float[Array, "*#shape"]
 LAWS = ("detection", "effort", "error")
 # A normal score whose tail is 0 in a float64.
 _BEYOND_FLOATS = 40.0
+# So small an error is none, and its square is still a float32.
+_NO_ERROR = 1e-15
 _OPTIONAL: dict[str, Any] = {"default": None, "kw_only": True, "metadata": {"optional": True}}
 
 
@@ -34,6 +36,37 @@ def log_poisson(k: Number, mean: Number) -> Number:
     peak = jnp.where(some < 16, direct, jnp.log(2 * math.pi * some) / 2 + series)
     log = jnp.where(mean > 0, some * (log_ratio - excess) - peak, -jnp.inf)
     return jnp.where(k > 0, log, -mean)
+
+
+def rounding_edges(count: Number, n: Number, error: Number) -> tuple[Number, Number]:
+    """Of the lognormal estimates that round to the count, as standard normal scores."""
+    error, log_size = jnp.maximum(error, _NO_ERROR), jnp.log(jnp.maximum(n, 1))
+    low, high = ((jnp.log(jnp.maximum(count, 1) + k) - log_size) / error for k in (-0.5, 0.5))
+    return jnp.where(count > 1, low, -_BEYOND_FLOATS), high
+
+
+def _log_rounded(count: Number, n: Number, error: Number) -> Number:
+    """log(Φ(high) − Φ(low)). Exact counts are spared Φ, which is most of the cost of a table."""
+    exactly = jnp.where(count == n, 0, -jnp.inf).astype(n.dtype)
+
+    def with_error() -> Number:
+        low, high = rounding_edges(count, n, error)
+        # The difference is taken in the nearer tail, where it does not cancel.
+        near, far = jnp.where(low > 0, low, -high), jnp.where(low > 0, high, -low)
+        chance = (erfc(near / math.sqrt(2)) - erfc(far / math.sqrt(2))) / 2
+        is_in_range = chance > jnp.finfo(chance.dtype).tiny ** 0.9
+        log = jnp.where(is_in_range, jnp.log(jnp.where(is_in_range, chance, 1)), -jnp.inf)
+        # It cancels between close edges too. Around their middle z, for a width w, it is
+        # w φ(z) (1 + (z² − 1) w²/24 + O(z⁴w⁴)).
+        z = (low + high) / 2
+        width = jnp.log1p(1 / (jnp.maximum(count, 1) - 0.5)) / jnp.maximum(error, _NO_ERROR)
+        is_narrow = (count > 1) & (width < jnp.finfo(chance.dtype).eps ** 0.2)
+        z, width = jnp.where(is_narrow, z, 0), jnp.where(is_narrow, width, 1)
+        series = jnp.log(width / math.sqrt(2 * math.pi)) - z**2 / 2
+        log = jnp.where(is_narrow, series + jnp.log1p((z**2 - 1) * width**2 / 24), log)
+        return jnp.where((count > 0) & (n > 0), log, exactly)
+
+    return jax.lax.cond(error != 0, with_error, lambda: exactly)
 
 
 class Hint(NamedTuple):
@@ -66,6 +99,7 @@ class Observed(Wrapper):
     error: jax.Array | None = positive(**_OPTIONAL)
     initial: jax.Array | None = field(**_OPTIONAL)
     _absent: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
+    _is_rounded: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
     def __check_init__(self) -> None:
         absent = tuple(name for name in (*LAWS, "initial") if getattr(self, name) is None)
@@ -84,6 +118,8 @@ class Observed(Wrapper):
         """The name of the built-in law, or None for a subclass's own."""
         if type(self).log_chance is not Observed.log_chance:
             return None
+        if self._is_rounded:
+            return "rounded"
         return next((name for name in LAWS if name not in self._absent), "")
 
     def log_chance(self, count: Number, n: Number) -> Number:
@@ -100,6 +136,8 @@ class Observed(Wrapper):
         if self.effort is not None:
             return log_poisson(count, self.effort * n)
         assert self.error is not None
+        if self._is_rounded:
+            return _log_rounded(count, n, self.error)
         log_count, log_n = (jnp.log(jnp.where(x > 0, x, 1)) for x in (count, n))
         score = (log_count - log_n) / self.error
         log = -(score**2) / 2 - log_count - jnp.log(math.sqrt(2 * math.pi) * self.error)
@@ -118,39 +156,25 @@ class Observed(Wrapper):
 
 
 class Rounded(Observed):
-    """A lognormal estimate of the size, rounded to a whole number; and to 1 at least, if n is.
-
-    Its chances add up to 1 over whole counts, as those of exact counts do, which are the case
-    `error` = 0. So the two can be ranked by their likelihoods, where a density could not.
-    """
+    """Lognormal estimates, rounded, whose `error` may be 0. The counts are then exact."""
 
     error: jax.Array | None = field(**_OPTIONAL)
+    _is_rounded: bool = eqx.field(static=True, default=True, kw_only=True, repr=False)
 
-    @property
-    def _law(self) -> str:
-        return "rounded"
 
-    def edges(self, count: Number, n: Number) -> tuple[Number, Number]:
-        """Of the estimates that round to the count, as standard normal scores."""
-        assert self.error is not None
-        # So small an error is none, and its square is still a float32.
-        error, log_size = jnp.maximum(self.error, 1e-15), jnp.log(jnp.maximum(n, 1))
-        low, high = ((jnp.log(jnp.maximum(count, 1) + k) - log_size) / error for k in (-0.5, 0.5))
-        return jnp.where(count > 1, low, -_BEYOND_FLOATS), high
+def rounded(model: Model) -> Model:
+    """The same model, for lognormal estimates that were rounded: to 1 at least, if n is.
 
-    def log_chance(self, count: Number, n: Number) -> Number:
-        """Exact counts are spared the error function, which is most of the cost of a table."""
-        exactly = jnp.where(count == n, 0, -jnp.inf).astype(n.dtype)
-        return jax.lax.cond(self.error != 0, lambda: self._with_error(count, n), lambda: exactly)
-
-    def _with_error(self, count: Number, n: Number) -> Number:
-        low, high = self.edges(count, n)
-        # The difference is taken in the nearer tail, where it does not cancel.
-        near, far = jnp.where(low > 0, low, -high), jnp.where(low > 0, high, -low)
-        chance = (erfc(near / math.sqrt(2)) - erfc(far / math.sqrt(2))) / 2
-        is_possible = (count > 0) & (n > 0) & (chance > jnp.finfo(chance.dtype).tiny ** 0.9)
-        log = jnp.log(jnp.where(is_possible, chance, 1))
-        return jnp.where(is_possible, log, jnp.where(count == n, 0, -jnp.inf))
+    Their chances add up to 1 over whole counts, as those of exact counts do, which are the limit of
+    a small `error`. So the two can be ranked by their likelihoods. A density could not: at a whole
+    count it has a spike on the equal true size, which grows without limit as `error` falls.
+    """
+    if not isinstance(model, Wrapper):
+        return model
+    found = with_inner(model, rounded(model.model))
+    if isinstance(found, Observed) and found._law == "error":
+        object.__setattr__(found, "_is_rounded", True)
+    return found
 
 
 def observer(model: Model) -> Observed | None:

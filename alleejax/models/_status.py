@@ -2,11 +2,8 @@
 
 import enum
 import functools
-import inspect
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -23,6 +20,7 @@ from .._numerics.arrays import (
     nearest_whole,
     unmasked,
 )
+from .._output.warning import warn
 from ._base import Model, Rule, at_rows, bounds, parameter_fields, parameters, within_bounds
 from ._replay import replay_rates
 from ._wrappers import layers
@@ -225,11 +223,3 @@ def report_first(model: Model) -> None:
     if (status := np.asarray(_of_parameters(model))).any():
         model = at_rows(model, status.shape, np.argmax(status != 0))
         report(check(model, {}), model, {})
-
-
-def warn(message: str) -> None:
-    """Warn at the line that called into this package."""
-    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, RuntimeWarning, stacklevel=level)

@@ -8,10 +8,10 @@ import numpy as np
 
 from .._numerics.arrays import is_traced
 from .._numerics.ode import flow
+from .._output.warning import warn
 from ..models._base import Model
 from ..models._chain import net_flow, total_rate
 from ..models._grid import Method, evaluate, numbers
-from ..models._status import warn
 from ..models._wrappers import environmental_variance, is_fluctuating
 
 # A cautious speed for a CPU.

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from .._batching.derivatives import without_derivatives
 from .._batching.placement import entry_point
 from .._batching.threads import cores
 from .._numerics.arrays import align, as_floats, frozen
@@ -122,7 +123,8 @@ def simulate(
     >>> paths.count.tolist()
     [[20.0, 0.0], [20.0, 0.0]]
     """
-    times = frozen(as_floats("ts", ts))
+    model, ts = without_derivatives("simulate", (model, ts))
+    times: Any = as_floats("ts", ts)
     if any((sharding := jax.typeof(times).sharding).spec):  # they are no axis of the grid
         place = sharding if isinstance(times, jax.core.Tracer) else times.sharding
         times = jax.reshard(times, place.update(spec=jax.sharding.PartitionSpec()))
@@ -187,13 +189,14 @@ def simulate_extinction(
     >>> data.extinct.tolist(), data.exhausted[1].tolist()
     ([[True, True, True], [False, False, False]], [True, True, True])
     """
+    model, t_max = without_derivatives("simulate_extinction", (model, t_max))
     arguments = numbers(n0=n0, t_max=t_max, max_events=max_events)
     given, status = _with_start(model, arguments)
     warn_of_noise(model, given, static_count("runs", runs))
     forever = as_floats("ts", [math.inf])
     outcome, status = _run(key, model, given, runs, first_run, status, ts=forever, absorbing=True)
     report(status, model, arguments)
-    return _as_data(outcome, given["n0"], frozen(given["t_max"]))
+    return _as_data(outcome, given["n0"], given["t_max"])
 
 
 @jax.jit

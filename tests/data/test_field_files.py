@@ -38,10 +38,8 @@ def fates(data):
     ],
 )
 def test_a_data_row_is_never_the_header(read, text):
-    with pytest.raises(ValueError, match="no column for count is among 'Year', 'adults'"):
-        read(aj.Counts, text)
     want = [("", 2001, 40), ("", 2002, 35), ("", 2003, 38)]
-    assert rows(read(aj.Counts, text, count="adults")) == want
+    assert rows(read(aj.Counts, text, count="adults")) == rows(read(aj.Counts, text)) == want
 
 
 @pytest.mark.parametrize(
@@ -104,9 +102,10 @@ def test_one_column_a_site_and_a_census_as_the_count(read):
     ]
     assert rows(read(aj.Counts, "Year,Census\n2001,4\n")) == [("", 2001, 4)]
     assert rows(read(aj.Counts, "Population,Year,Census\na,2001,4\n")) == [("a", 2001, 4)]
-    for text in ("Census,Year,Birds\n1,2001,40\n2,2002,35\n", "Year,Count,Total\n2001,<5,40\n"):
-        with pytest.raises(ValueError, match=r"no column for count|is not a number"):
-            read(aj.Counts, text)
+    numbered = read(aj.Counts, "Census,Year,Birds\n1,2001,40\n2,2002,35\n")
+    assert rows(numbered) == [("", 2001, 40), ("", 2002, 35)]
+    with pytest.raises(ValueError, match="is not a number"):
+        read(aj.Counts, "Year,Count,Total\n2001,<5,40\n")
     assert rows(read(aj.Counts, "Census,Population\n1,4\n")) == [("", 1, 4)]
 
 

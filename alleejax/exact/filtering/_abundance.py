@@ -20,7 +20,7 @@ from ...models._base import Model
 from ...models._status import allowed_error, static_count
 from ..solvers._forward import Filtered, Inputs, backward
 from ..tables._hidden import Table
-from ._census import as_census, tracks_of
+from ._census import as_census, past_missed_censuses, tracks_of
 from ._costs import Demand
 from ._failures import require_possible
 from ._plans import Solution, Values, filter_track, log_totals, solved
@@ -139,6 +139,7 @@ def abundance(
     [8.0]
     """
     data, possible = as_census(model := in_working_precision(model), counts)
+    model = past_missed_censuses(model, [counts])
     n_max = None if n_max is None else static_count("n_max", n_max)
     demand = Demand(allowed_error(tolerance), n_max, is_summed=False)
     pieces: list[Piece] = []

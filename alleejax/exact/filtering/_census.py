@@ -1,6 +1,7 @@
 """Data as a model sees them: checked by its law of counts, and cut into the filter's tracks."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import TypeVar
 
 import jax
@@ -8,16 +9,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ..._numerics.arrays import concrete, has_tracers, in_working_precision
+from ..._batching.stages import array_module
+from ..._numerics.arrays import concrete, frozen, has_tracers, in_working_precision, placed
 from ...data._checks import Leniency, check_rows
 from ...data._observations import Counts, Observations
 from ...data._tracks import SHORTEST, Census, Track, track_of
-from ...models._base import Model, parameters, require_model
+from ...models._base import Model, parameters, require_model, with_parameters
 from ...models._environments import is_changing
-from ...models._observed import observer
+from ...models._observed import observer, unobserved
 from ...models._wrappers import is_fluctuating
 
 Data = TypeVar("Data", bound=Observations)
+
+
+def _fits(field: Array, data: Observations) -> bool:
+    lengths = zip(field.shape, data.shape, strict=True)
+    return field.ndim == len(data.shape) and all(own in (1, rows) for own, rows in lengths)
 
 
 def checked(model: Model, data: Data) -> tuple[Data, Bool[Array, ""]]:
@@ -27,10 +34,7 @@ def checked(model: Model, data: Data) -> tuple[Data, Bool[Array, ""]]:
         allowed = Leniency(whole=seen._law not in (None, "error"), repeat_visits=True)
     possible = check_rows(data, allowed=allowed)
     for name, x in parameters(model).items():
-        if np.size(x) == 1:
-            continue
-        fitting = (own in (1, rows) for own, rows in zip(x.shape, data.shape, strict=True))
-        if np.ndim(x) != len(data.shape) or not all(fitting):
+        if np.size(x) != 1 and not _fits(x, data):
             raise ValueError(
                 f"{name} has the shape {x.shape}, and the data {data.shape}. A field that varies "
                 "along the rows needs as many axes as the data, each of their length or of length "
@@ -38,6 +42,33 @@ def checked(model: Model, data: Data) -> tuple[Data, Bool[Array, ""]]:
             )
     data = in_working_precision(data)
     return jax.tree.map(jnp.asarray, data) if has_tracers(data) else concrete(data), possible
+
+
+def past_missed_censuses(model: Model, sets: Sequence[Observations]) -> Model:
+    """A field that is NaN only where the count is missing too takes a counted row's value there.
+
+    Nothing depends on it, except under a prior, where a series begins at its first row.
+    """
+    data, values = sets[0], parameters(model)
+    counts = [x.count for x in sets if isinstance(x, Counts) and x.shape == data.shape]
+    if len(counts) < len(sets):
+        return model
+    if has_prior(model):
+        of_the_population = {"initial", *parameters(unobserved(model))}
+        values = {name: x for name, x in values.items() if name not in of_the_population}
+    values = {name: x for name, x in values.items() if np.size(x) > 1 and _fits(x, data)}
+    if not values:
+        return model
+    xp = array_module(values, counts)
+    is_missed = xp.isnan(xp.stack(counts)).all(axis=0)
+
+    def filled(x: Array) -> Array:
+        shared = tuple(axis for axis, length in enumerate(x.shape) if length == 1)
+        is_spare = xp.isnan(x) & is_missed.all(axis=shared, keepdims=True)
+        counted = frozen(xp.broadcast_to(x, data.shape).ravel()[xp.argmin(is_missed)])
+        return placed(xp.where(is_spare, counted, x))
+
+    return with_parameters(model, jax.tree.map(filled, values))
 
 
 def as_census(model: Model, counts: Counts) -> tuple[Counts, Bool[Array, ""]]:

@@ -87,7 +87,7 @@ class Layout(NamedTuple):
 
 def most_countable(model: Model) -> float:
     """Floats tell whole sizes apart up to here, which only lognormal counts do not need."""
-    is_smooth = (seen := observer(model)) is not None and seen._law == "error"
+    is_smooth = (seen := observer(model)) is not None and seen._law in ("error", "rounded")
     return math.inf if is_smooth else 2.0 ** np.finfo(float_type()).nmant
 
 

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._numerics.arrays import in_float64, is_traced
+from ..._output.warning import warn
 from ...data._checks import place
 from ...data._observations import Observations
 from ...data._tracks import Track
 from ...models._base import Model
 from ...models._environments import environment_count, is_changing, is_dense
-from ...models._status import Status, check, explain, report, warn
+from ...models._status import Status, check, explain, report
 from ...models._wrappers import is_fluctuating, title
 from ..solvers._thinning import MOST_STATES
 from ._plans import Solution

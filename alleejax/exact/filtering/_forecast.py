@@ -15,7 +15,7 @@ from ...models._base import Model, at_rows
 from ...models._grid import numbers
 from ...models._status import allowed_error, check, report, static_count
 from .._extinction_time import ExtinctionTime
-from ._census import as_census, is_filtered
+from ._census import as_census, is_filtered, past_missed_censuses
 from ._costs import Demand
 from ._future import Durations, Series, log_risks, size_quantiles
 from ._sizes import at_levels
@@ -112,6 +112,7 @@ def forecast(
     ([0.3935, 0.8647], [1.0, 0.0])
     """
     as_census(model := in_working_precision(model), counts)
+    model = past_missed_censuses(model, [counts])
     if not is_traced(counts) and np.isnan(counts.count).all():
         raise ValueError("There is no count to forecast from.")
     given = numbers(ts=ts, target=target)

@@ -54,16 +54,14 @@ def scores(table: Table, found: Filtered, track: Track, _: None) -> Values:
 @stage
 def _pulled_back(
     model: Model, track: Track, variants: Variants, size: int, slopes: Inputs
-) -> tuple[list[Array], Times]:
-    """It returns leaves, since a model's structure does not survive in the commands' cache."""
+) -> tuple[Model, Times]:
     floats, rest = eqx.partition(model, eqx.is_inexact_array)
 
     def inputs(floats: Model, times: Times) -> Inputs:
         moved = dataclasses.replace(track, time=times[0], gap=times[1])
         return make_table(eqx.combine(floats, rest), moved, variants, size).chains.inputs
 
-    in_model, in_times = jax.vjp(inputs, floats, (track.time, track.gap))[1](slopes)
-    return jax.tree.leaves(in_model), in_times
+    return jax.vjp(inputs, floats, (track.time, track.gap))[1](slopes)
 
 
 def gradient(model: Model, track: Track, solution: Solution, scored: Flags) -> tuple[Model, Times]:
@@ -72,9 +70,7 @@ def gradient(model: Model, track: Track, solution: Solution, scored: Flags) -> t
     table, found = solved(model, track, solution._replace(trial=trial))
     shares = array_module(trial, scored).where(scored[None], trial.shares[:, None], 0)
     slopes = backward(trial.active, table.chains, found, shares)
-    structure = jax.tree.structure(eqx.filter(model, eqx.is_inexact_array))
-    leaves, in_times = _pulled_back(model, track, trial.variants, solution.size, slopes)
-    return jax.tree.unflatten(structure, leaves), in_times
+    return _pulled_back(model, track, trial.variants, solution.size, slopes)
 
 
 def with_derivatives(

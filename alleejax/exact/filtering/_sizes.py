@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from ..._batching.stages import array_module, on_host, stage
 from ..._numerics.arrays import Either, as_floats, frozen, is_traced
+from ..._output.warning import warn
 from ...models._base import broadcast_shape
-from ...models._status import warn
 from ..solvers._forward import Filtered, Inputs
 from ..tables._hidden import BLOCK, Table
 
