@@ -24,6 +24,16 @@ def lognormal(error):
     return lambda n: stats.lognorm(error, scale=np.maximum(n, 1e-300))
 
 
+class Rounded:
+    """A lognormal estimate, rounded to a whole number of at least 1."""
+
+    def __init__(self, error, n):
+        self.law = lognormal(error)(n)
+
+    def pmf(self, count):
+        return self.law.sf(count - 0.5 if count > 1 else 0) - self.law.sf(count + 0.5)
+
+
 def chances(law, count, n):
     if np.isnan(count):
         return np.ones(len(n))

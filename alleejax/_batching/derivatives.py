@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from .._numerics.arrays import frozen, has_tracers, is_float, no_tangent
+from .._numerics.arrays import frozen, has_tracers, is_float, no_tangent, on_device
 from .._output.warning import warn
 
 
@@ -55,7 +55,7 @@ def by_forward_mode(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyT
 
     @jax.custom_jvp
     def run(leaves: list[jax.Array]) -> PyTree:
-        return jax.device_put(function(eqx.combine(jax.tree.unflatten(structure, leaves), static)))
+        return on_device(function(eqx.combine(jax.tree.unflatten(structure, leaves), static)))
 
     def rule(primals: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
         [leaves], [changes], moved = primals, tangents, moving_part(primals, tangents)

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._numerics.arrays import placed
+from .._numerics.arrays import fetched, placed
 from .._numerics.debugging import shielded
 from .sharding import spans_devices
 
@@ -65,6 +65,8 @@ def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments,
 
 def _whole(x: Array) -> Array:
     if committed := _committed(x):
+        if not committed[0].is_fully_addressable:  # each process then works on all of the data
+            return placed(fetched(x))
         devices = committed[0].devices()
         return x if len(devices) == 1 else jax.device_put(x, min(devices, key=lambda y: y.id))
     if isinstance(x, jax.core.Tracer) and any((sharding := jax.typeof(x).sharding).spec):

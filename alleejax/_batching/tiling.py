@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from .._numerics.arrays import frozen, is_float, is_traced, no_tangent
+from .._numerics.arrays import frozen, is_float, is_traced, no_tangent, on_device
 from .lowering import scheduled
 from .placement import is_sharded
 from .program import Arrays, Program, push_forward
@@ -69,12 +69,12 @@ def _run(program: Program, tiling: Tiling, shared: Arrays, points: Arrays, cost:
 def _compiled(program: Program, tiling: Tiling, override: Schedule | None, *arrays: Any) -> Any:
     """The traced path. An axis that `vmap` adds joins the grid, and is tiled with it."""
 
-    def on_device(shared: Arrays, points: tuple[Arrays, Any]) -> Any:
+    def on_one_device(shared: Arrays, points: tuple[Arrays, Any]) -> Any:
         return scheduled(functools.partial(run_traced, program, tiling), override, shared, *points)
 
     @jax.custom_batching.custom_vmap
     def run(shared: Arrays, points: Arrays, cost: Any) -> Any:
-        return on_each_device(on_device, shared, (points, cost))
+        return on_each_device(on_one_device, shared, (points, cost))
 
     @run.def_vmap
     def _(size: int, batched: Any, shared: Arrays, points: Arrays, cost: Any) -> tuple[Any, Any]:
@@ -120,5 +120,5 @@ def _jacobian_rule(program: Program, tiling: Tiling, primals: Any, tangents: Any
             return _push_forward(next(remaining), [*moved.values()], shared, len(tiling.shape))
         return no_tangent(x)
 
-    result = jax.device_put(result)
+    result = on_device(result)
     return result, jax.tree.map(tangent_of, result)

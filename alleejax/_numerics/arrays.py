@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.extend.core import get_opaque_trace_state
-from jax.typing import DTypeLike
-from jaxtyping import Array, Float
+from jax.typing import ArrayLike, DTypeLike
+from jaxtyping import Array, Float, PyTree
 
 # For code that runs in NumPy in a plain call, and in JAX under a trace.
 Either = jax.Array | np.ndarray
@@ -71,13 +71,28 @@ def is_plain(tree: Any) -> bool:
     return all(x.to_concrete_value() is not None for x in _tracers(tree))
 
 
+def spans_hosts(x: Any) -> bool:
+    """Whether part of an array is held only by another process."""
+    is_array = isinstance(x, jax.Array) and not isinstance(x, jax.core.Tracer)
+    return is_array and not (x.is_fully_addressable or x.is_fully_replicated)
+
+
+def fetched(x: ArrayLike) -> np.ndarray:
+    """In NumPy. An array that spans hosts is gathered, which all their processes must ask for."""
+    if not spans_hosts(x):
+        return np.asarray(x)
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(x, tiled=True)
+
+
 def concrete(tree: Any) -> Any:
     """The values of a tree in NumPy, or None under `jit` or `vmap`. A plain `grad` has values."""
     leaves, structure = jax.tree.flatten(tree)
     values = [x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x for x in leaves]
     if any(x is None for x in values):
         return None
-    return jax.tree.unflatten(structure, [np.asarray(x) for x in values])
+    return jax.tree.unflatten(structure, [fetched(x) for x in values])
 
 
 def may_hold(condition: Any) -> bool:
@@ -120,14 +135,19 @@ def placed(x: Either) -> jax.Array:
     return x if isinstance(x, jax.Array) else jax.device_put(x, may_alias=True)
 
 
+def on_device(tree: PyTree) -> PyTree:
+    """As `jax.device_put`, which refuses an array that spans hosts."""
+    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
+
+
 def as_floats(name: str, value: Any) -> jax.Array:
     """`value` as an array of the working precision, or a `TypeError` that names it."""
     if isinstance(value, jax.Array) and value.dtype == float_type() and not value.weak_type:
         return value
     try:
         value = unmasked(value)
-        on_device = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
-        array: Any = jnp.asarray(value) if on_device else np.asarray(value)
+        has_arrays = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+        array: Any = jnp.asarray(value) if has_arrays else np.asarray(value)
         if array.dtype == object and all(type(item) is int for item in array.flat):
             array = array.astype(float)
         real = array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating)
@@ -147,7 +167,9 @@ def in_working_precision(tree: Any) -> Any:
     def converted(x: Any) -> Any:
         is_other = isinstance(x, Either) and is_float(x) and x.dtype != float_type()
         return (
-            as_floats("an array", x if isinstance(x, jax.core.Tracer) else np.asarray(x))
+            as_floats(
+                "an array", x if isinstance(x, jax.core.Tracer) or spans_hosts(x) else np.asarray(x)
+            )
             if is_other
             else x
         )
@@ -177,7 +199,7 @@ def as_counts(name: str, value: Any) -> jax.Array:
     floats = as_floats(name, value)
     in_float32 = getattr(value, "dtype", None) == np.float32
     precision = np.dtype(np.float32) if in_float32 else float_type()
-    if isinstance(floats, jax.core.Tracer):
+    if isinstance(floats, jax.core.Tracer) or spans_hosts(floats):
         return _nearest_whole(floats, precision)
     given = np.asarray(floats)
     whole = nearest_whole(np, given, precision)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from .._numerics.arrays import as_counts, as_floats, concrete, unmasked
+from .._numerics.arrays import as_counts, as_floats, concrete, fetched, unmasked
 from ._checks import Leniency, check_rows
 from ._origin import Origin
 
@@ -119,7 +119,7 @@ def _until_last_seen(time: jax.Array, extinct: jax.Array, last_seen: jax.Array) 
 def _as_flags(name: str, value: Any) -> jax.Array:
     numbers = as_floats(name, value)
     if not isinstance(value, jax.core.Tracer) and not isinstance(numbers, jax.core.Tracer):
-        wrong = np.setdiff1d(numbers, [0, 1])
+        wrong = np.setdiff1d(fetched(numbers), [0, 1])
         if np.isnan(wrong).any():
             raise ValueError(f"{name} is missing in some rows. Leave those rows out.")
         if wrong.size:

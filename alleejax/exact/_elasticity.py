@@ -5,7 +5,6 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from .._batching.placement import entry_point
 from .._numerics.arrays import align, as_floats, is_traced
@@ -44,7 +43,7 @@ def elasticity(model: AnyModel, fn: Callable[[AnyModel], jax.Array] = log_mte) -
     value, linear = jax.linearize(of, given, weights)
     if not eqx.is_array(value):
         raise TypeError(f"fn must return one array, not a {type(value).__name__}.")
-    if not is_traced(value) and np.isnan(value).any():
+    if not is_traced(value) and jnp.isnan(value).any():
         fn(model)  # a plain call raises or warns, as the traced one does not
     leaves, structure = jax.tree.flatten((given, weights))
     zeros = [jnp.zeros_like(x) for x in leaves]

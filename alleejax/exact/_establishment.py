@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from .._batching.placement import entry_point
 from .._batching.schedule import on_accelerator
-from .._numerics.arrays import Either, as_counts, quotient, select
+from .._numerics.arrays import Either, as_counts, on_device, quotient, select
 from .._numerics.banded import log_weighted_sum
 from .._numerics.scaled import Scaled, vector_log
 from ..models._adjoint import (
@@ -186,4 +186,4 @@ def log_establishment(
     arguments = numbers(n0=as_counts("n0", n0), goal=goal)
     found = solve_establishment(model, arguments, n_max=n_max)
     report(found.status, model, arguments)
-    return jax.device_put(found.log)
+    return on_device(found.log)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from .._batching.derivatives import without_derivatives
 from .._batching.placement import entry_point
 from .._batching.stages import array_module, choose, lightly, on_host
-from .._numerics.arrays import float_type, frozen, has_tracers, placed
+from .._numerics.arrays import float_type, frozen, has_tracers, on_device, placed
 from .._numerics.threefry import as_keys, words_of
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import is_single_step
@@ -132,7 +132,7 @@ class ExtinctionTime(eqx.Module):
         u, found = solve(ExtinctionTime._log_cdf_at, fixed, frozen(level), inside, on_host(start))
         edge = xp.where((share == 0) | (log_mean == -np.inf), -np.inf, np.inf).astype(u.dtype)
         status = xp.where(status == 0, found, status).astype(np.int32)
-        u = jax.device_put(choose(status == 0, choose(inside, u, edge), u * np.nan))
+        u = on_device(choose(status == 0, choose(inside, u, edge), u * np.nan))
         if has_tracers(self, q):
             u = tied((self, level), u, log_cdf=ExtinctionTime._log_cdf_at)
         return u, status

@@ -4,7 +4,7 @@ import jax
 from jax.typing import ArrayLike
 
 from .._batching.placement import entry_point
-from .._numerics.arrays import as_counts
+from .._numerics.arrays import as_counts, on_device
 from ..models._base import Model
 from ..models._grid import numbers
 from ..models._status import report
@@ -32,4 +32,4 @@ def log_transition(
     arguments = numbers(n0=as_counts("n0", n0), n1=n1, dt=dt)
     found = solve_law(model, arguments, Kind.TRANSITION, Request(n_max))
     report(found.status, model, arguments, MOST_HELD)
-    return jax.device_put(found.log)
+    return on_device(found.log)

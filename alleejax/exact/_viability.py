@@ -111,7 +111,8 @@ def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> 
         unsafe = xp.maximum(search.unsafe, unsafe)
         status = xp.max(found.status[:-2], axis=0, where=sizes == high, initial=0)
         status = xp.where(high < search.high, status, search.status)
-        none_is_safe, none_within_reach = is_unsafe[-2:] & ((high == np.inf) | (status != 0))
+        is_open = (high == np.inf) | (status != 0)
+        none_is_safe, none_within_reach = is_unsafe[-2] & is_open, is_unsafe[-1] & is_open
         status = xp.where(none_within_reach, Status.TOO_MANY_STATES.value, status)
         status = xp.where(none_is_safe, 0, status)
         going = (high > unsafe + 1) & ~none_is_safe & (status != Status.TOO_MANY_STATES.value)

@@ -19,7 +19,6 @@ import zarr
 from zarr.codecs import BloscCodec
 
 from .._output.files import copy_access, replacing
-from .._output.warning import ignoring
 from ._chunks import Chunks, Grid
 from ._folders import other_folders
 from ._runner import Results
@@ -58,8 +57,15 @@ def _equal(a: np.ndarray, b: np.ndarray) -> bool:
 
 
 def _consolidate(path: Path) -> None:
-    with ignoring():  # that this is an extension of Zarr 3
-        zarr.consolidate_metadata(str(path))
+    """As `zarr.consolidate_metadata`, which warns from another thread that this is an extension."""
+    root = json.loads((path / "zarr.json").read_bytes())
+    members = {x.parent.name: json.loads(x.read_bytes()) for x in sorted(path.glob("*/zarr.json"))}
+    root["consolidated_metadata"] = {
+        "kind": "inline",
+        "must_understand": False,
+        "metadata": members,
+    }
+    (path / "zarr.json").write_text(json.dumps(root))
 
 
 def _move_into_place(draft: Path, path: Path) -> None:

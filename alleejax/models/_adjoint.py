@@ -18,7 +18,16 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._batching.program import push_forward
-from .._numerics.arrays import Either, align, float_type, frozen, has_tracers, is_float, no_tangent
+from .._numerics.arrays import (
+    Either,
+    align,
+    float_type,
+    frozen,
+    has_tracers,
+    is_float,
+    no_tangent,
+    on_device,
+)
 from ._base import Model, parameters, with_parameters
 from ._grid import Method, Tile, evaluate
 
@@ -177,7 +186,7 @@ def evaluate_with_adjoint(
         tangent = (
             _tangent(found, own, changes, len(wanted.weights)) if own else jnp.zeros_like(found)
         )
-        result = jax.device_put(((found, frozen(rest), None), status))
+        result = on_device(((found, frozen(rest), None), status))
         of_rest, of_status = jax.tree.map(no_tangent, (rest, status))
         return result, ((tangent, of_rest, None), of_status)
 

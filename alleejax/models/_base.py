@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._batching.stages import array_module, on_host
-from .._numerics.arrays import as_floats, unmasked
+from .._numerics.arrays import as_floats, spans_hosts, unmasked
 from ._landscape import Landscape
 
 Rates = Sequence[Any]
@@ -147,7 +147,12 @@ class Model(eqx.Module):
 
 def _readable(x: Any) -> Any:
     """A few known numbers, to six digits. Equinox would show only their type."""
-    if not eqx.is_inexact_array(x) or isinstance(x, jax.core.Tracer) or not 0 < x.size <= 8:
+    if (
+        not eqx.is_inexact_array(x)
+        or isinstance(x, jax.core.Tracer)
+        or spans_hosts(x)
+        or not 0 < x.size <= 8
+    ):
         return x
     return np.vectorize(lambda entry: float(f"{entry:.6g}"))(x).tolist()
 

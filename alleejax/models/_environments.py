@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import as_floats, concrete, has_tracers
+from .._numerics.arrays import as_floats, concrete, has_tracers, spans_hosts
 from .._numerics.markov import long_run_laws
 from .._output.text import unknown
 from ._base import Model, Rule, field, parameter_fields, parameters, require_model, with_parameters
@@ -50,7 +50,7 @@ def _as_list(name: str, given: ArrayLike) -> Array:
 
 def _entries(name: str, x: Array, axes: int = 1) -> dict[str, Array]:
     """By their names. NumPy takes them out, since JAX would compile for each."""
-    known: Any = x if has_tracers(x) else np.asarray(x)
+    known: Any = x if has_tracers(x) or spans_hosts(x) else np.asarray(x)
     return {f"{name}{list(i)}": known[(..., *i)] for i in np.ndindex(x.shape[x.ndim - axes :])}
 
 
@@ -133,7 +133,10 @@ class Factored(Wrapper):
 
 def _shown(x: Any) -> Any:
     return jax.tree.map(
-        lambda y: y if has_tracers(y) or np.size(y) > 256 else np.asarray(y).tolist(), x
+        lambda y: (
+            y if has_tracers(y) or spans_hosts(y) or np.size(y) > 256 else np.asarray(y).tolist()
+        ),
+        x,
     )
 
 

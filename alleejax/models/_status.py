@@ -15,9 +15,11 @@ from .._numerics.arrays import (
     Either,
     as_floats,
     epsilon,
+    fetched,
     in_float64,
     is_traced,
     nearest_whole,
+    spans_hosts,
     unmasked,
 )
 from .._output.warning import warn
@@ -190,7 +192,9 @@ def report(
     """
     if is_traced((status, model, arguments)):
         return
-    codes = np.asarray(status)
+    if spans_hosts(status) and not status.any():  # only a failure is worth gathering
+        return
+    codes = fetched(status)
     replay_rates(model, codes == Status.BAD_RATE, arguments.get("n0"))
     if not codes.any():
         return
@@ -201,8 +205,9 @@ def report(
     if codes[index] == Status.TOO_MANY_STATES:
         reason = next(filter(None, (x._too_large for x in layers(model))), reason)
     for kept, _, name, value, text in _conditions(model, arguments):
-        if not np.broadcast_to(kept, codes.shape)[index]:
-            shown = "" if value is None else f" = {np.broadcast_to(value, codes.shape)[index]:.12g}"
+        if not np.broadcast_to(fetched(kept), codes.shape)[index]:
+            values = None if value is None else np.broadcast_to(fetched(value), codes.shape)
+            shown = "" if values is None else f" = {values[index]:.12g}"
             reason = f"{name}{shown} must {text}"
             break
     if codes.ndim == 0:
@@ -220,6 +225,6 @@ def _of_parameters(model: Model) -> jax.Array:
 
 def report_first(model: Model) -> None:
     """Raise at the first point of a grid whose parameters are invalid."""
-    if (status := np.asarray(_of_parameters(model))).any():
+    if (status := fetched(_of_parameters(model))).any():
         model = at_rows(model, status.shape, np.argmax(status != 0))
         report(check(model, {}), model, {})

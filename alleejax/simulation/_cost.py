@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import is_traced
+from .._numerics.arrays import fetched, is_traced, spans_hosts
 from .._numerics.ode import flow
 from .._output.warning import warn
 from ..models._base import Model
@@ -54,6 +54,9 @@ def warn_of_noise(model: Model, given: dict[str, Any], runs: int, ts: Any = None
     """Before a plain call whose runs are dear because of `Fluctuating`."""
     if not is_fluctuating(model) or is_traced((model, given, ts)):
         return
+    model, given, ts = jax.tree.map(
+        lambda x: fetched(x) if spans_hosts(x) else x, (model, given, ts)
+    )
     variance, n0 = np.asarray(environmental_variance(model)), np.asarray(given["n0"])
     # Noise alone takes about this long to bring a population down.
     log_life = np.log(np.log(n0 + 2) / variance)

@@ -360,3 +360,54 @@ def test_a_repeated_command_compiles_nothing_but_a_damaged_entry(tmp_path):
     damaged.write_bytes(damaged.read_bytes()[:99])
     subprocess.run([*line, values], env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, check=True)
     assert zlib.decompress(damaged.read_bytes())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"JAX_COMPILATION_CACHE_DIR": ""},
+        {"JAX_COMPILATION_CACHE_DIR": "unknown://bucket/cache"},
+        {"JAX_ENABLE_COMPILATION_CACHE": "false"},
+    ],
+    ids=str,
+)
+def test_a_cache_that_is_off_or_remote_leaves_no_file(tmp_path, setting):
+    environment = {k: x for k, x in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+    line = [sys.executable, "-m", "alleejax", "sweep", "linear", "d=1", "b=0,2"]
+    environment |= {"XDG_CACHE_HOME": str(tmp_path)} | setting
+    subprocess.run([*line, "--quantity", "regime"], cwd=tmp_path, env=environment, check=True)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("is_a_terminal", [False, True])
+def test_output_under_windows_1252(monkeypatch, is_a_terminal):
+    from alleejax._output.text import keep_every_character
+    from alleejax.cli._printing import write_csv
+
+    stream = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    monkeypatch.setattr(stream, "isatty", lambda: is_a_terminal)
+    keep_every_character(stream)
+    write_csv({"n − 1": np.array(["Łódź\x1b[2J"])}, stream)
+    shown = "n - 1\n\\u0141ód\\u017a\\x1b[2J\n".encode("cp1252")
+    assert stream.buffer.getvalue() == (shown if is_a_terminal else "n − 1\nŁódź\x1b[2J\n".encode())
+
+
+def test_the_readers_remedies_are_flags_that_work(command):
+    Path("a.csv").write_text("Year,Males,Females\n2001,4,5\n2002,-1,3\n2003,2,1\n")
+    line = "fit linear b=0 --free d --format json --counts a.csv"
+    assert "--column count='Males,Females' and --sum-counts" in command(line)[2]
+    assert "give --missing=-1" in command(f"{line} --sum-counts")[2]
+    status, out, _ = command(f"{line} --column count='Males,Females' --sum-counts --missing -1")
+    assert status == 0
+    assert_close(strict(out)["estimates"]["d"], np.log(9 / 3) / 2, 1e-4)
+
+
+@pytest.mark.slow
+def test_assess_reads_the_living_planet_layout(command, optimised):
+    years, counts = range(1990, 1998), "40,35,NULL,30,33,24,26,19"
+    header = f"ID,Binomial,Units,Method,{','.join(map(str, years))}"
+    Path("a.csv").write_text(f"{header}\n11,Aus_bus,Individuals,Census,{counts}\n")
+    status, out, errors = command("assess a.csv --horizon 20 --format json")
+    assert (status, "count = '1990 … 1997'" in errors) == (0, True)
+    assert 0 < strict(out)["risk"][0]["risk"] < 1

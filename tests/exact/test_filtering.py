@@ -277,3 +277,20 @@ def test_the_quantiles_of_a_population_that_outgrows_the_first_table():
     ahead = aj.forecast(aj.Linear(b=0.05, d=0), aj.Counts([0], [60]), [10, 50], tolerance=0.01)
     want = 60 + stats.nbinom.ppf(0.975, 60, np.exp(-0.05 * np.array([10, 50])))
     np.testing.assert_allclose(ahead.quantile(0.975), want, rtol=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LAWS)
+def test_a_missed_census_needs_no_error_of_its_own(name):
+    chain, own = observed(name)[1], np.where(np.isnan(COUNT), NAN, 0.5)
+
+    def log_likelihood(own):
+        return aj.log_likelihood(aj.Observed(NOISY, **{name: own}), DATA, n_max=400)
+
+    model = aj.Observed(NOISY, **{name: own})
+    assert_close(aj.log_likelihood(model, DATA), chain.log_likelihood, 1e-8)
+    assert_close(aj.abundance(model, DATA).mean, chain.smoothed @ chain.n, 1e-6)
+    assert_close(aj.forecast(model, DATA, 2).log_risk, np.log(chain.risk(2, 0)), 1e-6)
+    assert np.all((jax.grad(log_likelihood)(own) != 0) == ~np.isnan(COUNT))
+    with pytest.warns(RuntimeWarning, match="must be finite"):
+        assert np.isnan(log_likelihood(np.roll(own, 1)))

@@ -4,6 +4,7 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -19,17 +20,17 @@ HERE = Path(__file__).parent
 OPTIONS = {"key": jax.random.key(1), "chunk_size": 7}
 
 
-def launch(*arguments):
+def launch(*arguments, script=HERE / "job.py"):
     direct = {k: x for k, x in os.environ.items() if not k.lower().endswith("_proxy")}
-    command = [sys.executable, HERE / "job.py", *map(str, arguments)]
+    command = [sys.executable, script, *map(str, arguments)]
     return subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, env=direct
     )
 
 
-def finish(job):
+def finish(job, seconds=200):
     try:
-        out, errors = job.communicate(timeout=200)
+        out, errors = job.communicate(timeout=seconds)
     finally:
         job.kill()
     return job.returncode, out.count("chunk"), errors
@@ -223,6 +224,76 @@ def test_a_store_of_format_1_opens_and_resumes(tmp_path):
     (path / "area/c/1/0").unlink()
     data = aj.sweep(lambda a, b: {"area": a * b}, {"a": [1.0, 2.0], "b": [3, 5, 7]}, store=path)
     np.testing.assert_array_equal(data.area, want)
+
+
+def test_another_ref_gives_other_numbers():
+    def scaled_by(value):
+        factor = jax.new_ref(jax.numpy.array(value))
+        return lambda x: {"y": factor[...] * x}
+
+    for value in (2.0, 3.0):
+        found = aj.sweep(scaled_by(value), {"x": np.arange(200)}, chunk_size=2)
+        np.testing.assert_array_equal(found.y, value * np.arange(200))
+
+
+def cases(b, B):
+    return {"n": b * B, "N": b + B, "B_2": b < B}
+
+
+def test_names_that_differ_only_in_case_and_a_store_of_format_2(tmp_path):
+    axes = {"b": [1.0, 4.0], "B": [3, 5, 7]}
+    old = shutil.copytree(HERE / "format_2.zarr", tmp_path / "old.zarr")
+    (old / "N_2/c/1/0").unlink()
+    for path in (old, tmp_path / "new.zarr"):
+        data = aj.sweep(cases, axes, store=path, chunk_size=3)
+        assert [data[name].sel(b=4, B=5).item() for name in ("n", "N", "B_2")] == [20, 9, True]
+        assert len({x.name.casefold() for x in path.iterdir()}) == len(list(path.iterdir()))
+        xarray.testing.assert_equal(data, aj.sweep(cases, axes))
+
+
+def test_names_that_windows_forbids(monkeypatch):
+    from alleejax.grids import _folders
+
+    monkeypatch.setattr(_folders, "os", type("windows", (), {"name": "nt"}))
+    found = _folders.other_folders(["X -> 2X", "aux", "auxin", "x."])
+    assert found == {"X -> 2X": "X -~ 2X", "aux": "~aux", "x.": "x~"}
+
+
+def test_an_empty_folder_becomes_a_store_where_nothing_is_renamed_onto_one(tmp_path, monkeypatch):
+    def as_on_windows(source, target, rename=os.rename):
+        if os.path.exists(target):
+            raise FileExistsError(target)
+        rename(source, target)
+
+    monkeypatch.setattr(os, "rename", as_on_windows)
+    (path := tmp_path / "a.zarr").mkdir(0o700)
+    assert aj.sweep(lambda x: {"y": 2 * x}, {"x": [1, 2]}, store=path).y.values.tolist() == [2, 4]
+    assert path.stat().st_mode & 0o777 == 0o700
+
+
+def test_a_private_file_stays_private(tmp_path):
+    (path := tmp_path / "a.csv").touch(0o600)
+    aj.sweep(lambda x: {"y": 2 * x}, {"x": [1, 2]}, store=path)
+    assert (pd.read_csv(path).y.tolist(), path.stat().st_mode & 0o777) == ([2, 4], 0o600)
+
+
+def test_an_accelerator_computes_one_chunk_at_a_time(monkeypatch):
+    from alleejax.grids._runner import Runner
+
+    running, most, compute = [], [], Runner.__call__
+
+    def watched(*arguments):
+        running.append(None)
+        time.sleep(0.02)
+        most.append(len(running))
+        found = compute(*arguments)
+        running.pop()
+        return found
+
+    monkeypatch.setenv("ALLEEJAX_SCHEDULE", "accelerator")
+    monkeypatch.setattr(Runner, "__call__", watched)
+    aj.sweep(lambda x: {"y": 2 * x}, {"x": np.arange(12)}, chunk_size=2)
+    assert most == [1] * 6
 
 
 def test_mistakes():

@@ -1,6 +1,7 @@
 """Fits with environmental noise and counting errors, and the checks of a fit."""
 
 import jax
+import mpmath as mp
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -100,6 +101,41 @@ def test_a_few_small_counts_do_not_hide_a_small_error():
     model = aj.Observed(aj.Fluctuating(aj.Linear(0.002, 0.002), 1e-6), error=0.1)
     found = aj.fit(model, data, free="error", starts=1)
     np.testing.assert_allclose(found.estimates["error"], np.log(large).std(ddof=1), rtol=0.05)
+
+
+@pytest.mark.slow
+def test_whole_counts_are_scored_as_rounded():
+    counts, model = [9, 17, 8, 19, 7, 15, 6, 14], aj.Observed(NOISY, error=0.01)
+    time = np.arange(len(counts))
+
+    def fall(error):
+        return -dense.Chain(Q, lambda n: dense.Rounded(error, n), time, counts).log_likelihood
+
+    best = optimize.minimize_scalar(fall, bounds=(0.05, 2))
+    found = aj.fit(model, aj.Counts(time, counts), free="error", starts=1)
+    assert_close([found.estimates["error"], found.log_likelihood], [best.x, -best.fun], 1e-3)
+    density = dense.Chain(Q, dense.lognormal(found.estimates["error"]), time, counts)
+    assert_close(aj.log_likelihood(found.model, found.data), density.log_likelihood, 1e-8)
+
+
+@pytest.mark.parametrize("count", [1, 2, 30, 2000, 10**5, 10**13])
+def test_the_chance_of_a_rounded_count(count):
+    from alleejax.models._observed import rounded
+
+    sizes = np.ceil(count * np.array([0.3, 1, 1.2, 4]))
+    found = rounded(aj.Observed(NOISY, error=0.2)).log_chance(float(count), sizes)
+    with mp.workdps(60):
+        edges = mp.mpf(count) - 0.5 if count > 1 else mp.mpf("1e-99"), mp.mpf(count) + 0.5
+        low, high = ([mp.ncdf(mp.log(x / n) / 0.2) for n in sizes] for x in edges)
+        assert_close(found, [mp.log(b - a) for a, b in zip(low, high, strict=True)], 1e-10)
+
+
+@pytest.mark.slow
+def test_the_redstart_does_not_end_on_a_spike(optimised):
+    data = aj.Counts.read(public_data("redstart.csv"))
+    found = aj.fit(aj.Linear, data, free=["b", "variance", "error"], fixed={"d": 0.5})
+    assert found.undetermined == ("variance",)
+    assert_close(found.estimates["error"], 0.41, 0.01)
 
 
 def test_a_fit_names_an_impossible_row():

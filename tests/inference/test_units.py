@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import linalg, optimize, stats
 
 import alleejax as aj
+from tests import dense
+from tests.support import assert_close
 
 
 class Trend(aj.Model):
@@ -94,3 +96,27 @@ def test_a_factor_in_place_of_the_intercept_and_a_pickled_fit():
 
 def test_one_year_cannot_tell_a_trend():
     assert fitted(Trend, (0, 0), [2000, 2000], [50, 80]).undetermined == ("a", "slope")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("origin", "unit", "start"), [(2000, 1, 3.5), (0, 1, 9.7), (-9, 365, 0.2)])
+def test_the_time_of_a_stage_is_found_on_any_clock_and_on_a_kink(origin, unit, start):
+    counts = [22, 24, 23, 27, 21, 25, 14, 9, 6, 5, 3, 4]
+
+    def fall(factor):
+        before, after = (
+            linalg.expm(dense.generator(150, 1.5 * x, 0.5, alpha=0.05)) for x in (1, factor)
+        )
+        steps = zip([before] * 5 + [after] * 6, counts, counts[1:], strict=False)
+        return -sum(np.log(step[n, m]) for step, n, m in steps)
+
+    best = optimize.minimize_scalar(fall, bounds=(0.01, 1))
+    inner = aj.Ricker(1.5 / unit, 0.5 / unit, 0.05)
+    model = aj.Stages(inner, [origin + unit * start], {"births": [0.3]})
+    data = aj.Counts(origin + unit * np.arange(12), counts)
+    found = aj.fit(model, data, free=["at", "births_factor"])
+    assert found.converged
+    assert "kink" in str(found)
+    assert_close(found.log_likelihood, -best.fun, 1e-5)
+    assert_close((found.estimates["at"] - origin) / unit, 5, 1e-4)
+    assert 0.1 < found.stderr["at"] / unit < 1
