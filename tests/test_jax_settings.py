@@ -64,6 +64,13 @@ def test_a_gradient_through_a_draw_warns(name):
     assert jax.grad(loss)(2.0, jax.lax.stop_gradient) == 4
 
 
+def test_a_compiler_option_that_jax_does_not_know_is_left_out(monkeypatch):
+    from alleejax._batching import executables
+
+    monkeypatch.setitem(executables._CPU_OPTIONS, "xla_cpu_no_such_option", True)
+    assert aj.sweep(lambda x: {"y": 2 * x}, {"x": [1, 2]}).y.values.tolist() == [2, 4]
+
+
 def test_ignored_warnings_are_those_of_one_thread():
     from alleejax._output.warning import ignoring, warn
 

@@ -37,12 +37,24 @@ _QUICKLY = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 
 _OPTIONS = {Tuning.LEAST: _QUICKLY | {_LEVEL: 0}, Tuning.USUAL: _QUICKLY, Tuning.MOST: {}}
 
 
+@functools.cache
+def _is_known(option: str, value: bool | int | str) -> bool:
+    """XLA's options come and go, and none of them changes a result."""
+    try:
+        with jax.core.eval_context():
+            jax.jit(lambda: ()).lower().compile({option: value})
+    except (jax.errors.JaxRuntimeError, ValueError, TypeError):
+        return False
+    return True
+
+
 def compiler_options(tuning: Tuning = Tuning.MOST) -> dict[str, Any] | None:
     """For a `jax.jit` that is the outermost one. The user's own flags go before the tuning."""
     if default_device().platform != "cpu":
         return None
     flags = os.environ.get("XLA_FLAGS", "")
-    return {name: x for name, x in _OPTIONS[tuning].items() if name not in flags} | _CPU_OPTIONS
+    wanted = {name: x for name, x in _OPTIONS[tuning].items() if name not in flags} | _CPU_OPTIONS
+    return {name: x for name, x in wanted.items() if _is_known(name, x)}
 
 
 @functools.lru_cache(maxsize=512)

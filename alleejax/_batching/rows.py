@@ -21,8 +21,8 @@ from .schedule import affordable_width, on_accelerator
 
 # XLA hands sums of 4,096 numbers or more to a library.
 _LONGEST_NATIVE_STEP = 2048
-# Where XLA cannot emit a marked function it fails, so versions that were not tried get no mark.
-_UNTRIED_JAX = (0, 13)
+# From this version on, XLA emits such loops natively by itself, and they need no mark.
+_JAX_WITHOUT_MARK = (0, 12)
 # What a group of rows may take of the budget, since the tile's own tables are held meanwhile.
 _SHARE_OF_MEMORY = 1 / 8
 
@@ -121,7 +121,7 @@ def natively(
 
     # Batches of tangents need operations that cannot be emitted so.
     marked.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
-    is_native = step_size <= _LONGEST_NATIVE_STEP and jax.__version_info__ < _UNTRIED_JAX
+    is_native = step_size <= _LONGEST_NATIVE_STEP and jax.__version_info__ < _JAX_WITHOUT_MARK
     return (marked if is_native else function)(active, arrays)
 
 

@@ -14,7 +14,6 @@ from ..exact._mean import solve_mean
 from ..exact._mte import checked_start
 from ..exact.filtering._census import as_census
 from ..exact.filtering._future import Series
-from ..exact.solvers._complex_plane import expecting_gradients
 from ..inference._fit import Fit
 from ..models._base import Model, parameters, require_model, with_parameters
 from ..models._environments import is_changing
@@ -166,7 +165,6 @@ def _delta_intervals(
     return ends, [note] * bool(np.any(high > low + np.log(_WIDEST_DELTA)))
 
 
-@expecting_gradients()
 def risk_statement(
     model: Model | Fit,
     horizon: ArrayLike,

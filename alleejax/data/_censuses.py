@@ -12,6 +12,7 @@ from ._clock import clock_of
 from ._columns import Columns
 from ._count_column import find_counts, may_be_counts, note_passed_over
 from ._date_forms import MONTHS
+from ._header import is_of_a_calendar
 from ._headings import (
     ABSENT,
     PARTS,
@@ -70,7 +71,6 @@ def _long(columns: Columns) -> dict[str, Any]:
     times = read_times(columns, places_of(series, len(table.rows)))
     sizes = [_with_absences(columns, table.counts(i)) for i in counts]
     columns.note_rivals("time", possible_times)
-    columns.note_rivals("count", fits=lambda i: may_be_counts(columns, i))
     note_passed_over(columns)
     if len(counts) > 1 and table.options.sum_counts:
         table.used["count"] = " + ".join(str(table.header[i]) for i in counts)
@@ -99,7 +99,7 @@ def _name_columns(table: Table, others: list[int]) -> list[int]:
 
 
 def _series_names(table: Table, labels: list[int]) -> np.ndarray:
-    for number, cells in table.rows:
+    for number, cells in table.rows if len(table.rows) > 1 else ():
         if total := [cells[i] for i in labels if key(cells[i]) in SUMMARIES]:
             raise ValueError(f"row {number}: {total[0]!r} is no population. Delete the row.")
     if not labels:
@@ -123,9 +123,8 @@ def _is_on_its_side(columns: Columns, headings: dict[int, Any]) -> bool:
         return False
     if key(corner) in " ".join(columns.usual["time"]).split() or 0 in columns.named_for("time"):
         return True
-    usual = " ".join(columns.usual["count"]).split()
-    are_known = all(key(x) in usual or beside_counts(x) for x in labels)
-    return are_known and any(map(beside_counts, labels)) and not is_unit(corner)
+    kinds = [beside_counts(x) for x in labels]
+    return kinds.count("") == 1 and len(kinds) > 1 and not is_unit(corner)
 
 
 def _keep_rows_of_counts(columns: Columns) -> None:
@@ -139,6 +138,8 @@ def _keep_rows_of_counts(columns: Columns) -> None:
     if turned.candidates("count", kept.__contains__):
         find_counts(turned, [])
         kept = turned.taken["count"]
+    elif len(kept) > 1 and not table.options.sum_counts:
+        table.note("each row is a series. If only one is the count, name it as count")
     left_out = [number for i, (number, _) in enumerate(table.rows, 1) if i not in kept]
     table.note_rows(left_out, "it is not the count")
     table.rows = [table.rows[i - 1] for i in kept]
@@ -187,9 +188,13 @@ def counts(columns: Columns) -> dict[str, Any]:
     table = columns.table
     headings = {i: x for i, x in enumerate(map(heading_time, table.header)) if x is not None}
     plain_times = " ".join(PLAIN_TIMES).split()
-    has_times = "time" in columns.named or any(
-        x in plain_times for x in columns.keys(columns.unused())
-    )
+    keys, usual_counts = columns.keys(columns.unused()), " ".join(columns.usual["count"]).split()
+    # Beside a run of years and no column of counts, 'Year' is that of a source.
+    is_of_years = sum(
+        is_of_a_calendar(x) for x in headings.values()
+    ) > 2 and 0 not in columns.candidates("time")
+    is_of_years &= "count" not in columns.named and not any(x in usual_counts for x in keys)
+    has_times = "time" in columns.named or (any(x in plain_times for x in keys) and not is_of_years)
     is_on_its_side = len(headings) > 1 and _is_on_its_side(columns, headings)
     is_wide = is_on_its_side or (len(headings) > 1 and table.may_be_wide and not has_times)
     if (

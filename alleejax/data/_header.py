@@ -13,10 +13,10 @@ Cells = list[Any]
 
 
 def _is_word(cell: Any) -> bool:
-    return cell != "" and not _cells.readings(cell) and not _is_of_a_calendar(cell)
+    return cell != "" and not _cells.readings(cell) and not is_of_a_calendar(cell)
 
 
-def _is_of_a_calendar(cell: Any) -> bool:
+def is_of_a_calendar(cell: Any) -> bool:
     return _times.is_date(cell) or is_season(cell) or FIRST_YEAR <= any_reading(cell) <= LAST_YEAR
 
 
@@ -44,7 +44,7 @@ def _continues_below(row: Cells, below: list[Cells], is_calendar: bool) -> bool:
             continue
         if _is_word(cell) and set(column[1:2]) == {cell}:
             return True
-        if all(map(_is_of_a_calendar, column)) and not is_calendar:
+        if all(map(is_of_a_calendar, column)) and not is_calendar:
             return True
         is_clock = i == 0 and len(column) > max(len(row), 2)
         if is_clock and _rises([*map(any_reading, column)]):
@@ -64,7 +64,7 @@ def is_header_of_times(head: list[Cells], i: int) -> bool:
     # R and pandas leave the heading of their row names blank.
     if any(_filled(cells[1:]) >= _filled(row[1:]) and cells[0] == "" for cells in headings):
         return False
-    if all(_is_of_a_calendar(x) or _is_word(x) for x in times):  # as 1990, X1990 or day 7
+    if all(is_of_a_calendar(x) or _is_word(x) for x in times):  # as 1990, X1990 or day 7
         return not _continues_below(row, head[i + 1 :], is_calendar=True)
     values = [any_reading(heading_time(x)) for x in times]
     in_order = _rises(values) or _rises(values[::-1]) or len(values) > 3

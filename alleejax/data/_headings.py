@@ -35,20 +35,30 @@ SUMMARIES = ("total", "totals", "sum", "mean", "average")
 # A table of counts with one of these headings has a row for each time.
 PLAIN_TIMES = ["time", _TIMES + " censusdate surveydate", "census"]
 ESTIMATES = "estimate est nhat populationestimate abundanceestimate totalcount"
+# These head a sample's size as often as a population's.
+AMBIGUOUS = ("n", "number", "size")
 # Classes of individuals, whose counts may be added up.
 PARTS = (
     "males", "females", "male", "female", "m", "f", "unsexed", "unknown", "adults", "subadults",
     "yearlings", "juveniles", "immatures", "young", "calves", "cubs", "pups", "chicks",
 )  # fmt: skip
-# Columns that matter to counts and are none, by what they hold.
-_BESIDE_COUNTS = {
-    "error": "se sd sem cv ci cl lcl ucl lci uci lower upper error stderr stdev "
-    "stddev variance var",
-    "effort": "effort sites plots visits samples sample surveys transects routes observers traps "
-    "trapnights nights hours minutes duration",
-    "management": "released release releases translocated translocations removed removals "
-    "harvest harvested culled cull stocked introduced reintroduced added",
+# Words that make a heading that of an error, an effort or management, whatever stands beside them.
+_ALWAYS = {
+    "error": "se sd sem cv lcl ucl lci uci stderr stdev stddev",
+    "effort": "effort hours minutes trapnights",
+    "management": "released release releases translocated translocations removed removals harvest "
+    "harvested culled cull shot stocked stocking introduced reintroduced added",
 }
+# And those that do so only beside `_FILLERS`: 'Upper limit' is an error, and 'Upper lake' is none.
+_ALONE = {
+    "error": "ci cl lower upper error variance var",
+    "effort": "sites plots visits samples sample surveys transects routes observers traps nights "
+    "days duration",
+}
+_FILLERS = "n no of number size count estimate abundance standard confidence limit bound survey"
+# What may stand beside the unit in a heading of the time. 'Date entered' is none.
+_OF_A_CENSUS = "survey census sample sampling count counted observation obs breeding nesting event"
+_OF_A_CENSUS += " visit study field monitoring calendar decimal begin start of the"
 # The units of time that a heading may name, with their spellings.
 _TIME_UNITS = {
     "second": "s sec secs second seconds",
@@ -138,15 +148,27 @@ def time_unit(heading: Any) -> str:
     return next((unit for unit, spellings in _TIME_UNITS.items() if own & {*spellings.split()}), "")
 
 
+def is_of_a_census(heading: Any) -> bool:
+    """Whether it names a unit of time and at most what was done then, as 'Survey year' does."""
+    known = " ".join([_OF_A_CENSUS, *_TIME_UNITS.values()]).split()
+    return bool(time_unit(heading)) and all(word in known for word in words(heading))
+
+
 def beside_counts(heading: Any) -> str:
     """'error', 'effort' or 'management', for a column such as 'N (SE)' or 'Released'; or nothing.
 
-    'Count (all sites)' and 'Count (± SE)' are counts.
+    'Count (traps)', 'N (after harvest)' and 'Count (± SE)' are counts.
     """
-    own = set(words(heading))
-    if own & {"all", "per", "at", "in", "across"} or re.search(r"\w.*(±|\(\d+ )", str(heading)):
+    own, is_count = set(words(heading)), key(heading) in " ".join(USUAL["counts"]["count"]).split()
+    if own & {"per", "after", "before"} or re.search(r"\w.*(±|\(\d+ [a-z])", str(heading)):
         return ""
-    return next((kind for kind, known in _BESIDE_COUNTS.items() if own & {*known.split()}), "")
+    others = own - {*_FILLERS.split(), key(heading) * is_count}
+    for kind, always in _ALWAYS.items():
+        is_alone = bool(others) and others <= {*_ALONE.get(kind, "").split()}
+        may_be_its_method = kind == "effort" and is_count and key(heading) not in AMBIGUOUS
+        if (is_alone or own & {*always.split()}) and not may_be_its_method:
+            return kind
+    return ""
 
 
 def is_unit(heading: Any) -> bool:

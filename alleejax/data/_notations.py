@@ -18,13 +18,15 @@ from ._cells import any_reading, is_missing, plain
 FIRST_YEAR, LAST_YEAR = 1500, 2200
 _YEAR = r"(1[5-9]\d\d|2[01]\d\d)"
 _SEASON = re.compile(rf"(?:winter |season )?{_YEAR} ?([-–—/._]?) ?(\d{{4}}|\d\d|\d)")
-_SHORT_SEASON = re.compile(r"(\d\d)[-–—/](\d\d)")
+_SHORT_SEASON = re.compile(r"(\d\d)[-–—/._]?(\d\d)")
 _MONTH, _DAY = r"(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
 _PACKED_YEAR = r"(1[89]\d\d|20\d\d)"
 # After how many of each unit a calendar begins again: a day is one of a month or of a year.
 _CYCLES = {"month": (12,), "week": (53,), "day": (31, 366), "hour": (24,)}
 # Years run on over the turn of a century if any other reading has a gap this many times as long.
 _CLEARLY_LONGER = 3
+# In years. 2006-05 would end 99 years on, and so is a month.
+_LONGEST_SEASON = 20
 
 
 class Rewritten(NamedTuple):
@@ -73,9 +75,9 @@ def _seasons(texts: dict[Any, str], unit: str) -> Rewritten | None:
         return None
     spans = sorted({(x.start, x.start + x.years) for x in seasons.values()})
     follow_on = all(a[1] <= b[0] for a, b in itertools.pairwise(spans))
-    follow_on &= all(start < end for start, end in spans)
+    follow_on &= all(0 < end - start <= _LONGEST_SEASON for start, end in spans)
     single = sum(end == start + 1 for start, end in spans)
-    if all(x.may_be_a_month for x in seasons.values()):
+    if all(x.may_be_a_month for x in seasons.values()) and not (unit == "season" and follow_on):
         if 2 * single <= len(spans) or not all(re.fullmatch(_YEAR, x) for x in others):
             return None
         # A few months may look like seasons by chance, and under 'Year' or 'Season' they do not.
@@ -105,13 +107,16 @@ def _packed_dates(texts: dict[Any, str], unit: str) -> Rewritten | None:
 
     if days := matches(_PACKED_YEAR + _MONTH + _DAY):
         return Rewritten({cell: "-".join(x) for cell, x in days.items()})
-    if len(texts) < 2:
+    if len(texts) < 2 or unit in ("second", "minute", "hour"):
         return None
     months = matches(_PACKED_YEAR + "[/_]?" + _MONTH) if unit != "week" else {}
     months = months or {cell: x[::-1] for cell, x in matches(r"(\d\d?)[-/]" + _YEAR).items()}
-    # Decimal years would not keep to the first eighth of each year, with several in one.
+    # Decimal years would hardly go from 1998.12 to 1999.01.
     decimals = matches(_YEAR + r"\." + _MONTH)
-    if 1 < len({year for year, _ in decimals.values()}) < len({*decimals.values()}):
+    pairs = {(int(year), int(month)) for year, month in decimals.values()}
+    if decimals and (
+        unit in ("month", "date") or any((x + 1, 1) in pairs for x, m in pairs if m == 12)
+    ):
         months = decimals
     if months:
         dates = {cell: f"{year}-{month}-01" for cell, (year, month) in months.items()}
@@ -119,7 +124,8 @@ def _packed_dates(texts: dict[Any, str], unit: str) -> Rewritten | None:
     if days := matches(_PACKED_YEAR + r"((?!000)[0-2]\d\d|3[0-5]\d|36[0-6])"):
         dates = {k: day_of_year(int(year), int(day)) for k, (year, day) in days.items()}
         return Rewritten(dates, "each time is a year and a day of it")
-    if matches(_PACKED_YEAR + r"([0-4]\d|5[0-3])") or (unit == "date" and matches(r"(\d{6,8})")):
+    by_unit = {"date": r"(\d{6,8})", "month": r"(\d\d)" + _MONTH}
+    if matches(_PACKED_YEAR + r"([0-4]\d|5[0-3])") or matches(by_unit.get(unit, "(?!)")):
         raise ValueError(
             f"times such as {next(iter(texts))!r} look like parts of a date that are run "
             "together. Write dates as 2020-01-31."
@@ -168,7 +174,13 @@ def _short_years(series: Sequence[Sequence[Any]], unit: str) -> Rewritten | None
     """Years as 98, 99, 00, 01, and seasons as 98/99, 99/00."""
     texts = {cell: plain(cell).lstrip("'’") for cells in series for cell in cells}
     pairs = {cell: _SHORT_SEASON.fullmatch(x) for cell, x in texts.items()}
-    if are_seasons := all(x and (int(x[1]) + 1) % 100 == int(x[2]) for x in pairs.values()):
+    are_seasons = all(x and (int(x[1]) + 1) % 100 == int(x[2]) for x in pairs.values())
+    are_calendar_years = [bool(re.fullmatch(_YEAR, x)) for x in texts.values()]
+    are_seasons &= len(texts) > 1 and not all(are_calendar_years)
+    is_short = any(re.fullmatch(r"\d\d?", x) for x in texts.values())
+    if unit in ("year", "season") and is_short and 2 * sum(are_calendar_years) >= len(texts) > 2:
+        raise ValueError("some years have two digits, and others four. Write them all with four.")
+    if are_seasons:
         texts = {cell: x[:2] for cell, x in texts.items()}
     elif not all(re.fullmatch(r"\d\d?", x) for x in texts.values()):
         return None
@@ -182,7 +194,7 @@ def _short_years(series: Sequence[Sequence[Any]], unit: str) -> Rewritten | None
     are_years = are_seasons or unit in ("year", "season")
     if (
         are_seasons
-        or (is_padded and turn.runs_on)
+        or (are_years and is_padded and turn.runs_on)
         or (turn.is_shown_by_order and (are_years or is_padded))
     ):
         full = {cell: x + (2000 if x <= turn.last_low else 1900) for cell, x in years.items()}
@@ -202,7 +214,7 @@ def _refuse_a_new_cycle(series: Sequence[Sequence[Any]], unit: str) -> None:
     values = [np.array([*map(any_reading, cells)], float) for cells in series]
     for cycle in _CYCLES[unit]:
         turn = _Turn.of(values, cycle)
-        if turn and turn.is_shown_by_order and len(np.unique(np.concatenate(values))) > 3:
+        if turn and turn.is_shown_by_order and len(np.unique(np.concatenate(values))) > 2:
             raise ValueError(
                 f"the {unit}s begin again part of the way down, as a calendar's do. Write dates "
                 f"as 2020-01-31; or, if the {unit}s are counted from a start, sort the rows."

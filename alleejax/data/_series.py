@@ -35,8 +35,9 @@ def may_name_series(columns: Columns, column: int) -> bool:
     cells, is_population = table.cells(column), heading in ("population", "pop")
     if is_population and "populationuntransformed" in map(key, table.header):
         return False
-    is_doubtful = heading == "id" or (is_population and _cells.are_numbers(cells))
-    return not is_doubtful or 2 * len(set(cells)) <= len(cells)
+    if is_population and _cells.are_numbers(cells):
+        return 2 * len(set(cells)) <= len(cells)
+    return heading != "id" or len(set(cells)) < len(cells)
 
 
 def rough_series(columns: Columns, left_out: list[int]) -> list[list[int]]:

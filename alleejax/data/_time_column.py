@@ -18,7 +18,7 @@ from . import _cells, _times
 from ._clock import Clock, clock_of
 from ._columns import Columns
 from ._date_forms import MONTHS
-from ._headings import time_unit
+from ._headings import is_of_a_census, key, time_unit
 from ._notations import FIRST_YEAR, LAST_YEAR, day_of_year, is_in_order
 from ._table import LOWEST_VALUE, Table
 
@@ -31,6 +31,8 @@ _DAYS |= {unit.removesuffix("s"): days for unit, days in _times.DAYS_IN.items()}
 # Two columns of times may differ by this share of a series' length, beside their rounding.
 _SLACK = 0.1
 _MARKS_AMONG_YEARS = (-99, -999, -9999)
+# 'Days' and 'Survey days' are an effort.
+_DAYS_OF_MONTHS = ("day", "dayofmonth", "surveyday", "sampleday")
 _IF_PARTS = " A year with a month, or with a day of the year, may be named together."
 
 
@@ -100,21 +102,31 @@ class _Candidate:
             if self.days and other.days:
                 if np.ptp(own) * self.days / other.days < span - allowed:
                     return False
-            elif other.is_calendar and np.ptp(others - own * span / np.ptp(own)) > 2 * allowed:
-                return False
+            elif other.days and other.tells_rows_apart:
+                # Without a unit of its own, it has to fit one of the usual ones.
+                offsets = [others - own * days / other.days for days in _DAYS.values()]
+                if min(map(np.ptp, offsets)) > allowed:
+                    return False
         return self.varies
 
 
-def _month(cell: Any) -> int:
-    month = MONTHS.get(_cells.label(cell), _cells.any_reading(cell))
-    if month not in range(1, 13):
+def _month_number(cell: Any) -> float:
+    return MONTHS.get(_cells.label(cell), _cells.any_reading(cell))
+
+
+def _is_month(cell: Any) -> bool:
+    return _month_number(cell) in range(1, 13)
+
+
+def _month(cell: Any) -> float:
+    if not _is_month(cell):
         raise ValueError("is no month. Write 1 to 12, or its English name")
-    return int(month)
+    return _month_number(cell)
 
 
 def _are_months(cells: list[Any]) -> bool:
     """Whether they are the months of years, and not months since a start."""
-    values = [MONTHS.get(_cells.label(x), _cells.any_reading(x)) for x in set(cells)]
+    values = [*map(_month_number, set(cells))]
     return any(1 <= x <= 12 for x in values) and not any(x > 12 for x in values)
 
 
@@ -124,8 +136,14 @@ def _parts_of_dates(table: Table, candidates: list[_Candidate]) -> list[int]:
     year, month, day = (by_unit.get(unit) for unit in ("year", "month", "day"))
     if not (year and month and year.is_calendar and _are_months(table.cells(month.column))):
         return []
-    has_days = day is not None and day.is_complete and np.nanmax(np.concatenate(day.times)) <= 31
-    return [year.column, month.column, *([day.column] if day and has_days else [])]
+    if year.tells_rows_apart and not all(map(_is_month, table.cells(month.column))):
+        return []
+    has_days = (
+        day is not None and day.is_complete and key(table.header[day.column]) in _DAYS_OF_MONTHS
+    )
+    if day and has_days and np.nanmax(np.concatenate(day.times)) <= 31:
+        return [year.column, month.column, day.column]
+    return [year.column, month.column]
 
 
 def _rivals(best: _Candidate, others: list[_Candidate]) -> list[_Candidate]:
@@ -133,6 +151,7 @@ def _rivals(best: _Candidate, others: list[_Candidate]) -> list[_Candidate]:
     calendars = [x for x in others if x.is_calendar and x.varies]
     if best.is_calendar:
         return [] if best.tells_rows_apart else [x for x in calendars if x.tells_rows_apart]
+    calendars = [x for x in calendars if x.is_in_order or not best.is_in_order]
     clocks = calendars or [x for x in others if x.is_in_order]
     return [x for x in clocks if not best.keeps_pace_with(x)]
 
@@ -146,8 +165,7 @@ def _chosen(columns: Columns, series: Series) -> tuple[list[int], list[int]]:
     table = columns.table
     groups = columns.ranked("time", lambda i: _is_filled(table, i)) or columns.ranked("time")
     usual = [i for group in groups for i in group]
-    # As 'Survey year'. 'Young of the year' and 'Days of rain' are ruled out by their values.
-    loose = [i for i in columns.unused() if i not in usual and time_unit(table.header[i])]
+    loose = [i for i in columns.unused() if i not in usual and is_of_a_census(table.header[i])]
     judged = {i: _Candidate(table, i, series) for i in usual + loose}
     parts = _parts_of_dates(table, list(judged.values()))
     groups += filter(None, [[i for i in loose if judged[i].is_calendar]])
@@ -194,14 +212,18 @@ def _decided(
 def _refuse_beside_unknown(
     columns: Columns, first: _Candidate, considered: list[_Candidate], series: Series
 ) -> None:
-    """Times out of order are suspect beside a column of any heading that has years in order."""
-    if first.is_calendar or first.is_in_order:
+    """A column of any heading is a rival if it has successive years; or if it has dates in order,
+    where the times are out of order."""
+    if first.is_calendar:
         return
     table, known = columns.table, [x.column for x in considered]
     known += [i for group in columns.ranked("count") for i in group]
     for other in (_Candidate(table, i, series) for i in columns.unused() if i not in known):
         if other.is_calendar and other.is_in_order and not first.keeps_pace_with(other):
-            raise columns.question("time", [first.column, other.column])
+            steps = np.concatenate([abs(np.diff(x)) for x in other.times])
+            is_yearly = not other.are_dates and other.tells_rows_apart and np.nanmedian(steps) == 1
+            if is_yearly or not first.is_in_order:
+                raise columns.question("time", [first.column, other.column])
 
 
 def find_time(columns: Columns, series: Series) -> list[int]:

@@ -123,7 +123,7 @@ def simulate(
     >>> paths.count.tolist()
     [[20.0, 0.0], [20.0, 0.0]]
     """
-    model, ts = without_derivatives("simulate", (model, ts))
+    model, n0, ts = without_derivatives("simulate", (model, n0, ts))
     times: Any = as_floats("ts", ts)
     if any((sharding := jax.typeof(times).sharding).spec):  # they are no axis of the grid
         place = sharding if isinstance(times, jax.core.Tracer) else times.sharding
@@ -189,7 +189,7 @@ def simulate_extinction(
     >>> data.extinct.tolist(), data.exhausted[1].tolist()
     ([[True, True, True], [False, False, False]], [True, True, True])
     """
-    model, t_max = without_derivatives("simulate_extinction", (model, t_max))
+    model, n0, t_max = without_derivatives("simulate_extinction", (model, n0, t_max))
     arguments = numbers(n0=n0, t_max=t_max, max_events=max_events)
     given, status = _with_start(model, arguments)
     warn_of_noise(model, given, static_count("runs", runs))

@@ -109,7 +109,7 @@ def test_what_is_neither_a_date_nor_a_range_is_refused(read, cell):
     [
         ("94 96 99 00 05", [1994, 1996, 1999, 2000, 2005]),
         ("05 00 99 94", [2005, 2000, 1999, 1994]),
-        ("00 01 98 99", [2000, 2001, 1998, 1999]),
+        ("98.99 99.00 00.01", [1998, 1999, 2000]),
         ("'98 '99 '00", [1998, 1999, 2000]),
         ("98/99 99/00 00/01", [1998, 1999, 2000]),
         ("2001-02 2002-03 2003-05", [2001, 2002, 2003]),
@@ -139,6 +139,11 @@ def test_years_and_seasons(read, times, years):
 def test_two_digit_years_that_a_spreadsheet_made_numbers(read):
     frame = pd.DataFrame({"Site": [*"aaabb"], "Year": [98, 99, 0, 99, 1], "Count": 5})
     assert aj.Counts.from_frame(frame).time.tolist() == [1998, 1999, 2000, 1999, 2001]
+    padded = ["00", "01", "98", "99"]
+    assert read(aj.Counts, column("Year", padded)).time.tolist() == [2000, 2001, 1998, 1999]
+    assert read(aj.Counts, column("Time", padded)).time.tolist() == [0, 1, 98, 99]
+    with pytest.raises(ValueError, match="two digits, and others four"):
+        read(aj.Counts, column("Year", [98, 99, 2000, 2001]))
     with pytest.raises(ValueError, match="four digits"):
         read(aj.Counts, column("Year", [0, 1, 2, 97, 98, 99]))
     for elapsed in ([0, 1, 2, 80], [0, 10, 20, 50, 90], [90, 50, 0]):
@@ -172,6 +177,9 @@ def test_months_are_a_month_apart(read, times):
 def test_months_that_resemble_seasons_and_dates_that_are_run_together(read):
     data = read(aj.Counts, column("Date", ["2003-05", "2004-05", "2005-05", "2006-05"]))
     assert data.time.tolist() == [0, 366, 731, 1096]
+    data = read(aj.Counts, column("Date", ["2004-05", "2005-06", "2006-05"]))
+    assert data.time.tolist() == [0, 396, 730]
+    assert read(aj.Counts, column("Time (s)", [180000, 183600])).time.tolist() == [180000, 183600]
     assert read(aj.Counts, header(["X2001.05.01", "X2001.05.08"])).time.tolist() == [0, 7]
     for heading, times in [("Week", [199852, 199901]), ("Date", [981231, 990101])]:
         with pytest.raises(ValueError, match="run together"):
@@ -207,6 +215,7 @@ YEARS, COUNTS = [2001, 2002, 2003, 2005], [40, 35, 30, 22]
     [
         "Year,Count,Time (min)",
         "Year,Count,Time (h)",
+        "Year,Count,Time",
         "Survey year,Count,Day",
         "Season,Count,Hours",
         "SampleYear,Count,Days",
@@ -228,6 +237,8 @@ def test_the_effort_or_the_day_is_not_the_time(read, headings, others):
         with_headings("Day,Count,Time (min)", [0, 7, 14, 21], COUNTS, [30, 45, 50, 60]),
         with_headings("Jahr,Count,Time (min)", YEARS, COUNTS, [30, 45, 20, 60]),
         with_headings("Year,Count,Time (min)", [2001, 2001, 2002, 2002], COUNTS, [30, 45, 20, 60]),
+        table(Day=[0, 7, 14, 21], Count=COUNTS, Time=[930, 945, 1010, 1100]),
+        table(Period=YEARS, Count=COUNTS, Days=[3, 4, 6, 9]),
         table(Month=[5, 5, 6, 6], Day=[1, 10, 20, 30], Count=COUNTS),
     ],
 )
@@ -245,6 +256,9 @@ def test_a_time_that_the_values_leave_open_is_asked_for(read, text):
         ("Time (h)", [0, 12, 24, 48], {"Day": [0, 0, 1, 2]}),
         ("Day", [0, 7, 14, 21], {"Year": [2001] * 4}),
         ("Day", [0, 7, 14, 21], {"Hours": [3, 1, 4, 1]}),
+        ("Week", [1, 2, 3, 4], {"Eggs per year": [1600, 1900, 1700, 2100]}),
+        ("Week", [1, 2, 3, 4], {"Date entered": [f"2020-0{x}-05" for x in (1, 3, 4, 9)]}),
+        ("Day", [0, 7, 14, 21], {"Date counted": [f"2020-03-0{x}" for x in (5, 2, 9, 1)]}),
         ("Day", [0, 7, 14, 21], {"Young of year": [3, 5, 9, 11]}),
         ("Year", YEARS, {"Visit date": [f"{x}-05-01" for x in YEARS]}),
     ],
@@ -266,7 +280,12 @@ SMALL, SAMPLES = [4, 3, 3, 2], [12, 9, 14, 11]
         ("Total,N (sites)", [COUNTS, SAMPLES], ["'N (sites)'"]),
         ("N-hat,N (SE)", [COUNTS, SMALL], ["'N (SE)'"]),
         ("N,N (lower 95%)", [COUNTS, SMALL], ["errors"]),
-        ("Birds,Count (SD)", [COUNTS, SMALL], ["errors"]),
+        *((f"{x},Rain", [COUNTS, SMALL], []) for x in ("Count (traps)", "N (after harvest)")),
+        ("Count (upper lake)", [COUNTS], []),
+        ("Count (aerial surveys),Total", [COUNTS, SAMPLES], ["'Total'"]),
+        ("N,Density,SE", [COUNTS, SAMPLES, SMALL], ["'Density'"]),
+        ("N,Total rainfall", [COUNTS, SAMPLES], []),
+        ("Count,95% CI,Shot", [COUNTS, ["2-6"] * 4, SMALL], ["'95% CI'", "'Shot'"]),
         ("Total,n", [COUNTS, [5] * 4], []),
         ("Abundance,SE,n", [COUNTS, SMALL, SAMPLES], []),
         ("N,SE,Total", [COUNTS, SMALL, SAMPLES], ["'Total'"]),
@@ -286,7 +305,21 @@ def test_the_sample_size_or_the_error_is_not_the_count(read, headings, columns, 
     assert all(x in "; ".join(data.origin.notes) for x in noted)
 
 
-@pytest.mark.parametrize("headings", ["Total,n", "Birds,SE,n", "Density,N", "SE"])
+@pytest.mark.parametrize(
+    "headings",
+    [
+        "Total,n",
+        "n,SE,Estimate",
+        "Estimate,n,SE",
+        "Mean,n,SE",
+        "Pairs,n",
+        "Wolves,N (packs)",
+        "Birds,Count (SD)",
+        "Birds,SE,n",
+        "Density,N",
+        "SE",
+    ],
+)
 def test_a_count_that_the_values_leave_open_is_asked_for(read, headings):
     columns = [COUNTS, SMALL, SAMPLES][: headings.count(",") + 1]
     with pytest.raises(ValueError, match=r"Name (one|it) as count"):
@@ -351,7 +384,8 @@ def test_a_table_on_its_side(read):
         "Year,2000,2001\nCount,40,35\n",
         "Year,2000,2001\nredstart,40,35\nHours,3,9\n",
         "Season,2000/01,2001/02\nn,9,8\nEstimate,40,35\nSE,4,3\n",
-        ",2000,2001\nEstimate,40,35\nSE,4,3\n",
+        ",2000,2001\nPairs,40,35\nSE,4,3\n",
+        "Year,2000,2001\nMales,20,20\nFemales,20,15\nTotal,40,35\n",
     ):
         data = read(aj.Counts, text)
         assert (data.time.tolist(), data.count.tolist()) == ([2000, 2001], [40, 35])
@@ -394,6 +428,12 @@ def test_marks_that_would_pass_for_values(read):
         read(aj.Counts, text)
     assert read(aj.Counts, text, missing=-9999, drop_missing=True).count.tolist() == [4, 6]
     assert "missing=9999" in str(read(aj.Counts, table(Year=[1, 2], Count=[7, 9999])).origin)
+
+
+def test_a_covariate_does_not_stand_in_for_counts_that_have_text(read):
+    for columns in ({"Pairs": ["9+", "8-12", "7+", 4], "Rain": SMALL}, {"Latitude": 52}):
+        with pytest.raises(ValueError, match="no column for count"):
+            read(aj.Counts, table(Year=YEARS, **columns))
 
 
 def test_published_files_need_no_names():

@@ -1,14 +1,11 @@
 """The transform at 48 complex values of s, with the gradient of a weighted sum of them."""
 
-import contextlib
-import contextvars
 import math
-from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Complex
 
-from ..._batching.stages import array_module, on_host, scale_rows
+from ..._batching.stages import on_host, scale_rows
 from ..._numerics.arrays import Either, float_type
 from ..._numerics.blockfloat import BlockFloat
 from ._adjoint import make_room, transform_with_gradient
@@ -19,18 +16,6 @@ from ._shapes import on_packed_chains
 Nodes = Complex[Either, "*rows nodes"]
 # Nodes to a pass over the states.
 LANES = 48
-
-_expects_gradients = contextvars.ContextVar("expects gradients", default=False)
-
-
-@contextlib.contextmanager
-def expecting_gradients() -> Iterator[None]:
-    """Plain values then come from the gradient's program too, which is slower, but spares one."""
-    token = _expects_gradients.set(True)
-    try:
-        yield
-    finally:
-        _expects_gradients.reset(token)
 
 
 @on_packed_chains
@@ -56,8 +41,6 @@ def complex_transforms(
     active: Mask, chains: Chain, s: BlockFloat, weights: Nodes | None
 ) -> tuple[BlockFloat, Table | None]:
     """With `weights`, also the gradient of the real part of the weighted sum of the mantissas."""
-    if weights is None and _expects_gradients.get() and array_module(active, chains, s) is np:
-        return on_host(_transforms(active, chains, s, np.zeros_like(s.mantissa))[0]), None
     return on_host(_transforms(active, chains, s, weights))
 
 

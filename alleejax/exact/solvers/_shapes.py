@@ -86,19 +86,9 @@ def _in_tables(solver: Solver, active: Mask, chains: Chain, *rows: PyTree, **fla
     return jax.tree.map(functools.partial(_scattered, chosen, len(active)), found)
 
 
-@functools.cache
-def _keep_freed_memory() -> None:
-    """glibc hands back to the system what exceeds twice the largest block that was ever freed.
-
-    A solver's few megabytes would then be faulted in anew at each call, for longer than it runs.
-    """
-    np.empty(2**24, np.uint8)
-
-
 def _end_to_end(solver: Solver, active: Mask, chains: Chain, *rows: PyTree) -> PyTree:
     if on_accelerator() or array_module(active, chains, rows) is not np:
         return _in_tables(solver, active, chains, *rows)
-    _keep_freed_memory()
     chosen, states = np.flatnonzero(active), len(active) * chains.size
     capacity = next(x for x in _PACKED if x >= states)
     first = np.arange(0, states, chains.size, dtype=np.int32)
