@@ -53,9 +53,9 @@ _ALWAYS = {
 _ALONE = {
     "error": "ci cl lower upper error variance var",
     "effort": "sites plots visits samples sample surveys transects routes observers traps nights "
-    "days duration",
+    "days duration survey",
 }
-_FILLERS = "n no of number size count estimate abundance standard confidence limit bound survey"
+_FILLERS = "n no of number size count estimate abundance std standard confidence limit bound"
 # What may stand beside the unit in a heading of the time. 'Date entered' is none.
 _OF_A_CENSUS = "survey census sample sampling count counted observation obs breeding nesting event"
 _OF_A_CENSUS += " visit study field monitoring calendar decimal begin start of the"

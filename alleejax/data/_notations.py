@@ -214,7 +214,13 @@ def _refuse_a_new_cycle(series: Sequence[Sequence[Any]], unit: str) -> None:
     values = [np.array([*map(any_reading, cells)], float) for cells in series]
     for cycle in _CYCLES[unit]:
         turn = _Turn.of(values, cycle)
-        if turn and turn.is_shown_by_order and len(np.unique(np.concatenate(values))) > 2:
+        counts_from_1 = unit == "hour" or not any(0 in x for x in values)
+        if (
+            turn
+            and turn.is_shown_by_order
+            and counts_from_1
+            and len(np.unique(np.concatenate(values))) > 2
+        ):
             raise ValueError(
                 f"the {unit}s begin again part of the way down, as a calendar's do. Write dates "
                 f"as 2020-01-31; or, if the {unit}s are counted from a start, sort the rows."

@@ -152,7 +152,7 @@ def _rivals(best: _Candidate, others: list[_Candidate]) -> list[_Candidate]:
     if best.is_calendar:
         return [] if best.tells_rows_apart else [x for x in calendars if x.tells_rows_apart]
     calendars = [x for x in calendars if x.is_in_order or not best.is_in_order]
-    clocks = calendars or [x for x in others if x.is_in_order]
+    clocks = calendars or [x for x in others if x.is_in_order and (x.days or 1) >= 1]
     return [x for x in clocks if not best.keeps_pace_with(x)]
 
 
