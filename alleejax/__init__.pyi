@@ -25,6 +25,7 @@ from .exact.filtering._abundance import Abundance as Abundance
 from .exact.filtering._abundance import abundance as abundance
 from .exact.filtering._forecast import Forecast as Forecast
 from .exact.filtering._forecast import forecast as forecast
+from .exact.time._propagate import propagate as propagate
 from .grids._sweep import sweep as sweep
 from .inference._comparison import AlleeTest as AlleeTest
 from .inference._comparison import Comparison as Comparison
@@ -33,6 +34,8 @@ from .inference._comparison import compare as compare
 from .inference._fit import Fit as Fit
 from .inference._fit import fit as fit
 from .inference._likelihood import log_likelihood as log_likelihood
+from .inference._plan import Plan as Plan
+from .inference._plan import plan as plan
 from .models._base import Model as Model
 from .models._base import field as field
 from .models._classic import SIS as SIS
@@ -40,6 +43,7 @@ from .models._classic import Hassell as Hassell
 from .models._classic import Linear as Linear
 from .models._classic import Logistic as Logistic
 from .models._classic import Ricker as Ricker
+from .models._distribution import InitialDistribution as InitialDistribution
 from .models._environments import Catastrophes as Catastrophes
 from .models._environments import Stages as Stages
 from .models._environments import Switching as Switching

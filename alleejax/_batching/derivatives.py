@@ -43,6 +43,36 @@ def without_derivatives(name: str, inputs: PyTree) -> PyTree:
     return eqx.combine(frozen(watched(traced)), rest)
 
 
+def with_finite_gradient(function: Callable[..., jax.Array], *inputs: PyTree) -> jax.Array:
+    """`function(*inputs)`, one number. A derivative that is NaN or infinite reads 0.
+
+    So does every derivative of a value that is not finite. The function must close over no traced
+    value.
+    """
+    traced, rest = eqx.partition(inputs, lambda x: isinstance(x, jax.core.Tracer))
+    leaves, structure = jax.tree.flatten(traced)
+
+    @jax.custom_jvp
+    def run(leaves: list[jax.Array]) -> jax.Array:
+        return function(*eqx.combine(jax.tree.unflatten(structure, leaves), rest))
+
+    def rule(primals: PyTree, tangents: PyTree) -> tuple[jax.Array, jax.Array]:
+        [leaves], [changes], moved = primals, tangents, moving_part(primals, tangents)
+
+        def of_moved(values: dict[int, jax.Array]) -> jax.Array:
+            return run.fun([values.get(*x) for x in enumerate(leaves)])
+
+        value, gradient = jax.value_and_grad(of_moved)({i: leaves[i] for i in moved})
+        change = jnp.zeros_like(value)
+        for i, derivative in gradient.items():
+            is_finite = jnp.isfinite(value) & jnp.isfinite(derivative)
+            change += jnp.sum(jnp.where(is_finite, derivative, 0) * changes[i])
+        return value, change
+
+    run.defjvp(rule, symbolic_zeros=True)
+    return run(leaves)
+
+
 def by_forward_mode(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyTree:
     """`function(inputs)`, whose derivatives of every order come from Jacobians in forward mode.
 

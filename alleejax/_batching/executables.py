@@ -38,7 +38,7 @@ _OPTIONS = {Tuning.LEAST: _QUICKLY | {_LEVEL: 0}, Tuning.USUAL: _QUICKLY, Tuning
 
 
 @functools.cache
-def _is_known(option: str, value: bool | int | str) -> bool:
+def _is_known(option: str, value: Any) -> bool:
     """XLA's options come and go, and none of them changes a result."""
     try:
         with jax.core.eval_context():

@@ -34,7 +34,7 @@ def each_row(
     active: Bool[Either, " rows"],
     lengths: Int[Either, " rows"],
     *rows: PyTree,
-    step_size: int,
+    step_size: int | None = None,
     footprint: int | None = None,
 ) -> _Result:
     """`function(length, *row)` of each `active` row, and zeros for the others.
@@ -42,7 +42,7 @@ def each_row(
     Args:
         function: gives the same result for any length that is at least the row's own.
         active, lengths, rows: each array has the rows on its first axis.
-        step_size: the numbers that a step of the function's loops works on.
+        step_size: the numbers that a step of the function's loops works on, for `natively`.
         footprint: the floats that a row holds, for a function that is too large to run on
             all rows at once, or that inactive rows must not run.
     """
@@ -76,6 +76,20 @@ def with_batches_as_rows(function: Callable[..., _Result]) -> Callable[..., _Res
     merging = jax.custom_jvp(lambda *arguments: by_rows(*arguments))
     merging.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
     return functools.wraps(function)(lambda *arguments: merging(*arguments))
+
+
+def as_a_row(
+    function: Callable[..., _Result], active: Bool[Array, ""], *arrays: PyTree, step_size: int
+) -> _Result:
+    """`function(*arrays)` if it is `active`, and else zeros. A batch of these becomes rows."""
+
+    @with_batches_as_rows
+    def of_rows(active: Bool[Array, " rows"], *rows: PyTree) -> _Result:
+        lengths = jnp.ones(len(active), np.int32)
+        return each_row(lambda _, *x: function(*x), active, lengths, *rows, step_size=step_size)
+
+    found = of_rows(*jax.tree.map(lambda x: x[None], (active, *arrays)))
+    return jax.tree.map(lambda x: x[0], found)
 
 
 def _in_groups(
@@ -126,10 +140,16 @@ def natively(
 
 
 def _in_turn(
-    function: Callable[..., _Result], blank: PyTree, step_size: int, active: Array, rows: PyTree
+    function: Callable[..., _Result],
+    blank: PyTree,
+    step_size: int | None,
+    active: Array,
+    rows: PyTree,
 ) -> _Result:
     def one(row: tuple[Array, PyTree]) -> _Result:
         zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
         return lax.cond(row[0], lambda: function(*row[1]), lambda: zeros)
 
+    if step_size is None:
+        return lax.map(one, (active, rows))
     return natively(lambda *rows: lax.map(one, rows), step_size, active, rows)

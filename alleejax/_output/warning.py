@@ -9,7 +9,7 @@ import inspect
 import re
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 
@@ -17,7 +17,7 @@ class _Ignored(threading.local):
     """Stands where a filter's regular expression would, with another one for each thread."""
 
     patterns: tuple[str, ...] = ()
-    match = re.compile("(?!)").match
+    match: Callable[[str], object] = re.compile("(?!)").match
 
     def set(self, patterns: tuple[str, ...]) -> None:
         self.patterns = patterns

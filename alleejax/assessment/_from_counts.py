@@ -1,6 +1,7 @@
-"""A statement of risk that starts from the law of the last true size, and holds at any size.
+"""A statement of risk that starts from the distribution of the last true size, at any size.
 
-Everything but the mean time comes from forecasts on coarse nodes, to three digits.
+Risks and quantiles come from forecasts on coarse nodes, to three digits. The mean time comes from
+the exact methods, which are handed the filter's last distribution.
 """
 
 import contextlib
@@ -13,19 +14,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._numerics.arrays import Either, concrete, float_type, log_complement
+from .._numerics.arrays import (
+    Either,
+    concrete,
+    float_type,
+    log_complement,
+    power_of_two_above,
+    widened,
+)
 from .._output.progress import tell
+from .._output.warning import ignoring
 from ..data._observations import Counts
 from ..exact._elasticity import elasticity
-from ..exact._mte import log_mte
+from ..exact._mte import mean_from_sizes, solve_mte
 from ..exact._quantile import log_cumulative_hazard
-from ..exact.filtering._costs import Demand
+from ..exact._viability import minimum_viable_population
+from ..exact.filtering._abundance import abundance
 from ..exact.filtering._future import Series, least_log_risk, log_risks, size_quantiles
+from ..exact.planning._costs import Demand
+from ..exact.tables._reach import MOST_HELD
 from ..inference._fit import Fit
 from ..inference._profiles import depth_of, ends_of, walk_function
 from ..models._base import Model, parameters, with_parameters
-from ..models._observed import unobserved
-from ..models._regimes import since
+from ..models._distribution import started
+from ..models._environments import environment_count, is_changing
+from ..models._grid import numbers
+from ..models._observed import observer, unobserved
+from ..models._regimes import since, without_past_stages
+from ..models._wrappers import Started, is_fluctuating
 from ._risk import QUANTILES, VIABLE
 from ._uncertainty import Intervals, from_log_hazard
 
@@ -38,9 +54,10 @@ _FOR_INTERVALS = Demand(1e-2, least_nodes=2**11, most_work=2**24)
 _FAR_BELOW = 25.0
 # What stands for all time, where the mean time sets no bound; and the most that is tried.
 _EVER, _LONGEST = 1e12, 1e100
-_LARGEST_VIABLE = 1e12
-# The law of the start is taken at this many evenly spread quantiles.
-_STARTS = 128
+# The viable size is looked for up to this, in steps of a factor of 32.
+_LARGEST_VIABLE, _STRIDE = 1e12, np.log(32)
+# Past this size, starts that have next to no chance cost more than they add to the mean time.
+_DEAR_START, _NEGLIGIBLE = 2**12, 1e-12
 
 
 def _bisect(
@@ -73,8 +90,10 @@ class Outlook(NamedTuple):
     risk: float
 
     @staticmethod
-    def from_size(n0: float, horizons: Column, target: float, risk: float) -> "Outlook":
-        return Outlook(concrete(Counts(0, np.array([n0]))), True, horizons, target, risk)
+    def from_size(
+        n0: float, horizons: Column, target: float, risk: float, time: float = 0.0
+    ) -> "Outlook":
+        return Outlook(concrete(Counts(time, np.array([n0]))), True, horizons, target, risk)
 
     def _as_counted(self, model: Model) -> Model:
         return unobserved(model) if self.is_exact else model
@@ -101,19 +120,69 @@ class Outlook(NamedTuple):
             size_quantiles(self._as_counted(model), self.counts, now, levels, _TOLERANCE)
         )
 
+    def _last_distribution(
+        self, model: Model
+    ) -> tuple[Column, Float[np.ndarray, "rows environments"]]:
+        """Whole sizes, and their chances in each environment at the last count."""
+        model, [last], each = (
+            self._as_counted(model),
+            Series.of(self.counts).last,
+            environment_count(model),
+        )
+        if observer(model) is None and each == 1:
+            return np.ravel(self.counts.count)[last, None], np.ones((1, 1), float_type())
+        [piece] = abundance(model, self.counts, tolerance=_TOLERANCE)._pieces
+        row = np.argmax(np.asarray(piece.track.row) == last)
+        sizes, chances = np.broadcast_arrays(piece.laws.sizes[0], piece.laws.chances[0])
+        sizes, chances = np.round(sizes[row, ::each]), np.maximum(chances[row], 0).reshape(-1, each)
+        chances = chances / chances.sum()
+        is_kept = chances.sum(axis=1) > _NEGLIGIBLE * (sizes > _DEAR_START)
+        return sizes[is_kept], chances[is_kept]
+
+    def _future(self, model: Model) -> Model:
+        """On a clock that begins at the last count."""
+        return since(unobserved(model), self._now)
+
+    def _log_mean(self, sizes: Column, chances: np.ndarray, future: Model) -> Array:
+        """It is NaN where it is out of reach."""
+        future, arguments = without_past_stages(future), numbers(target=self.target)
+        if not is_changing(future):
+            length = power_of_two_above(len(sizes))  # so that few compile
+            sizes, chances = widened(sizes, length), widened(chances[:, 0], length)
+            return mean_from_sizes(future, sizes, chances, arguments).log
+        if sizes.max() > MOST_HELD:
+            return jnp.asarray(np.nan)
+        by_size = np.zeros((int(sizes.max()) + 1, chances.shape[1]), chances.dtype)
+        np.add.at(by_size, sizes.astype(int), chances)
+        future, highest = started(future, jnp.asarray(by_size))
+        return solve_mte(future, arguments | {"n0": highest}).log
+
     def viable_sizes(self, model: Model, horizons: Column) -> Column:
+        """In the environments that the counts point to."""
+        future = without_past_stages(self._future(model))
+        if not (is_changing(future) or is_fluctuating(future)):
+            with ignoring(".* points give NaN"):  # the statement says that it is beyond the limit
+                sizes = minimum_viable_population(future, horizons, self.risk, target=self.target)
+            return np.asarray(sizes)
+        if environment_count(future) > 1:
+            chances = self._last_distribution(model)[1].sum(axis=0)
+            future = Started(future, 0, chances[None, None], has_sizes=False)  # type: ignore[arg-type]
+
         def whole(logs: Column) -> Column:
             return self.target + np.floor(np.exp(logs))
 
         def is_safe(logs: Column) -> np.ndarray:
-            each = self._replace(
-                counts=concrete(Counts(self._now, whole(logs)[:, None])), is_exact=True
-            )
+            each = self._replace(counts=concrete(Counts(0, whole(logs)[:, None])), is_exact=True)
             limit = np.log(max(self.risk, 1e-200))
-            return np.asarray(each.log_risk(model, horizons, least=limit - 2)) <= limit
+            return np.asarray(each.log_risk(future, horizons, least=limit - 2)) <= limit
 
-        ends = np.log([0.5, _LARGEST_VIABLE])[:, None] + np.zeros(len(horizons))
-        return whole(_bisect(is_safe, *ends))
+        # A large size may be out of reach, so it is tried only once the smaller ones have failed.
+        low = np.full(len(horizons), np.log(0.5))
+        with contextlib.suppress(ValueError):
+            while (is_short := ~is_safe(low + _STRIDE) & (low < np.log(_LARGEST_VIABLE))).any():
+                low = np.where(is_short, low + _STRIDE, low)
+            return whole(_bisect(is_safe, low, low + _STRIDE))
+        return low * np.nan
 
     def _log_times(self, model: Model, log_mean: float) -> Column:
         levels = np.log([*QUANTILES.values()])
@@ -121,11 +190,19 @@ class Outlook(NamedTuple):
         def is_late(logs: Column) -> np.ndarray:
             return np.asarray(self.log_risk(model, np.exp(logs), least=levels.min() - 2)) >= levels
 
+        if log_mean == -np.inf:
+            return levels - np.inf
         # By Markov's inequality, the last quantile is under twenty means.
         high = log_mean + np.log(25) if np.isfinite(log_mean) else np.log(_EVER)
-        if log_mean == -np.inf or high > np.log(_LONGEST):
-            return log_mean + np.log(-np.log1p(-np.exp(levels)))  # the law is then exponential
-        return _bisect(is_late, 0 * levels + min(high, 0) - 12, 0 * levels + high)
+        found = _bisect(
+            is_late, 0 * levels + min(high, 0) - 12, 0 * levels + min(high, np.log(_LONGEST))
+        )
+        if high <= np.log(_LONGEST):
+            return found
+        # Some die early. The share S that has not lasts for an exponential time of the mean τ/S.
+        log_left = log_complement(np, np.asarray(self.log_risk(model, np.array([_LONGEST]))))
+        late = log_mean - log_left + np.log(log_left - np.log1p(-np.exp(levels)))
+        return np.where(found == np.inf, late, found)
 
     def _risk_elasticities(self, model: Model) -> dict[str, Column]:
         """Only the future changes, and it has the fields of the last count."""
@@ -145,23 +222,17 @@ class Outlook(NamedTuple):
     def statement(self, model: Model) -> dict[str, np.ndarray]:
         """As `statement` gives it for one size."""
         log_cdf = np.asarray(self.log_risk(model, self.horizons))
-        starts = self.starts(model, (np.arange(_STARTS) + 0.5) / _STARTS)
-        mean = functools.partial(log_mte, n0=starts, target=self.target)
-        future = since(unobserved(model), self._now)
-        log_means = np.asarray(mean(future))
-        log_mean = np.logaddexp.reduce(log_means) - np.log(_STARTS)
+        future = self._future(model)
+        mean = functools.partial(self._log_mean, *self._last_distribution(model))
+        log_mean = np.asarray(mean(future))
         found = {"log_cdf": log_cdf, "log_survival": log_complement(np, log_cdf)}
-        shares = np.exp(log_means - log_mean) / _STARTS
         found["log_mte"] = log_mean[None]
-        found |= dict(zip(QUANTILES, self._log_times(model, log_mean)[:, None], strict=True))
+        found |= dict(zip(QUANTILES, self._log_times(model, float(log_mean))[:, None], strict=True))
         found[VIABLE] = self.viable_sizes(model, self.horizons)
-        slopes = dict.fromkeys(parameters(unobserved(model)), shares * np.nan)
+        slopes = dict.fromkeys(parameters(future), np.nan)
         if np.isfinite(log_mean):
             slopes = parameters(elasticity(future, mean))
-        found |= {
-            f"elasticity_{k}": np.nansum(shares * x, keepdims=True) + 0 * log_mean
-            for k, x in slopes.items()
-        }
+        found |= {f"elasticity_{name}": np.reshape(x, 1) for name, x in slopes.items()}
         return found | {
             f"risk_elasticity_{k}": x for k, x in self._risk_elasticities(model).items()
         }

@@ -11,6 +11,7 @@ from ..exact._viability import minimum_viable_population
 from ..exact.tables._window import Kind
 from ..models._base import Model, parameters
 from ..models._grid import numbers
+from ..models._regimes import without_past_stages
 from ..models._status import report
 
 QUANTILES = {"log_time_5": 0.05, "log_median": 0.5, "log_time_95": 0.95}
@@ -42,7 +43,9 @@ def statement(
     """The risk by each horizon, times, the least `viable` size unless known, and elasticities."""
     found = measures(model, n0, horizon, target)
     if viable is None:
-        viable = np.asarray(minimum_viable_population(model, horizon, risk, target=target))
+        viable = np.asarray(
+            minimum_viable_population(without_past_stages(model), horizon, risk, target=target)
+        )
     found[VIABLE] = viable
     start, values = numbers(n0=n0, target=target), parameters(model)
     with_slopes = {

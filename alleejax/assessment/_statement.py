@@ -11,15 +11,24 @@ from .._output.numbers import short, time_text
 from .._output.text import table
 from ..data._observations import Counts
 from ..exact._mean import solve_mean
-from ..exact._mte import checked_start
+from ..exact._mte import Beginning, checked_start
+from ..exact._viability import minimum_viable_population
 from ..exact.filtering._census import as_census
 from ..exact.filtering._future import Series
 from ..inference._fit import Fit
 from ..models._base import Model, parameters, require_model, with_parameters
+from ..models._distribution import (
+    InitialDistribution,
+    checked_chances,
+    in_environments_of,
+    started,
+)
 from ..models._environments import is_changing
 from ..models._grid import numbers
 from ..models._observed import observer, unobserved
 from ..models._regimes import since
+from ..models._start import survey
+from ..models._status import check, report_first
 from ..models._wrappers import Wrapper, is_fluctuating, title
 from ._from_counts import Outlook
 from ._risk import VIABLE, statement
@@ -33,6 +42,7 @@ _TIMES = {
 }
 # The delta method is not trusted where it leaves the mean time open by more than this factor.
 _WIDEST_DELTA = 100
+_START_LEVELS = 0.025, 0.5, 0.975
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -117,14 +127,20 @@ def only_series(data: Sequence[object]) -> Counts | None:
     return counts if len(Series.of(concrete(counts)).last) == 1 else None
 
 
-def _start_from(model: Model, counts: Counts) -> tuple[float, float] | None:
-    """The last count and its time; or None, if the population has surely died out."""
+def _last_time(counts: Counts) -> float:
+    """Of any count. The future begins there, on the clock of `Stages`."""
+    times = counts.time[~np.isnan(counts.count)]
+    return float(times.max()) if times.size else 0.0
+
+
+def _start_from(model: Model, counts: Counts) -> float | None:
+    """The last count; or None, if the population has surely died out."""
     if only_series([counts]) is None:
         raise ValueError("counts must be one series. For several, use `forecast` or a loop.")
     [last], seen = Series.of(counts).last, observer(model)
-    count, time = (x.ravel()[last].item() for x in (counts.count, counts.time))
+    count = counts.count.ravel()[last].item()
     may_miss_all = seen is not None and seen._law in ("detection", "effort", None)
-    return (count, time) if count > 0 or may_miss_all else None
+    return count if count > 0 or may_miss_all else None
 
 
 def _why_no_intervals(fit: Fit) -> str:
@@ -165,11 +181,33 @@ def _delta_intervals(
     return ends, [note] * bool(np.any(high > low + np.log(_WIDEST_DELTA)))
 
 
+def _with_horizons(model: Model) -> Model:
+    return with_parameters(model, {k: _before_horizons(x) for k, x in parameters(model).items()})
+
+
+def _from_distribution(
+    model: Model, n0: InitialDistribution, horizons: np.ndarray, target: ArrayLike, risk: float
+) -> RiskStatement:
+    report_first(model)
+    chances = checked_chances(model, n0)[..., None, :, :]
+    floor = np.asarray(_before_horizons(numbers(target=target)["target"]))
+    future, highest = started(_with_horizons(since(model, n0.time)), chances)
+    viable = minimum_viable_population(in_environments_of(future), horizons, risk, target=floor)
+    found = statement(future, highest, horizons, floor, risk, np.asarray(viable))
+    # The start is held fixed, and is no parameter.
+    values = {name: x for name, x in found.items() if not name.endswith("__point")}
+    passed = np.cumsum(np.asarray(chances).sum(axis=-1), axis=-1)
+    low, median, high = (np.sum(passed < q, axis=-1, dtype=float) for q in _START_LEVELS)
+    spread = (low.item(), high.item()) if low.size == 1 and low < high else None
+    status = np.asarray(check(future, numbers(n0=highest, target=floor)))
+    return RiskStatement(model, median, horizons, floor, risk, values, {}, spread, status, [], None)
+
+
 def risk_statement(
     model: Model | Fit,
     horizon: ArrayLike,
     *,
-    n0: ArrayLike | None = None,
+    n0: Beginning = None,
     counts: Counts | None = None,
     target: ArrayLike = 0,
     risk: float = 0.05,
@@ -181,7 +219,8 @@ def risk_statement(
     Args:
         model: a model or a grid of them; or the result of `fit`, which adds profile intervals.
         horizon: one time, or a list of them. They go on a last axis, after those of a grid.
-        n0: the start. By default it comes from `counts`, or else is the capacity.
+        n0: the start: a size, or an `InitialDistribution`. By default it comes from `counts`,
+            or else is the capacity.
         counts: one series, to start from the true size at its last count. A fit to one series
             gives its own. The clock of `Stages` is then that of the counts.
         target: the quasi-extinction threshold.
@@ -200,41 +239,53 @@ def risk_statement(
     horizons = np.atleast_1d(numbers(horizon=horizon)["horizon"])
     if horizons.ndim > 1 or not horizons.size or not np.all(horizons >= 0):
         raise ValueError("A horizon must be at least 0; give one, or a list of them.")
+    if isinstance(n0, InitialDistribution):
+        notes = ["There are no intervals, because the start is given."] * (fit is not None)
+        return dataclasses.replace(
+            _from_distribution(given, n0, horizons, target, risk), notes=notes
+        )
     arguments = {k: _before_horizons(x) for k, x in numbers(n0=n0, target=target).items()}
-    grid = with_parameters(given, {k: _before_horizons(x) for k, x in parameters(given).items()})
+    grid = _with_horizons(given)
     is_grid = any(map(np.ndim, [*parameters(grid).values(), *arguments.values()]))
 
     counts = only_series(fit.data) if counts is None and fit is not None else counts
     series = None if counts is None or n0 is not None else as_census(given, counts)[0]
+    now = 0.0 if counts is None else _last_time(concrete(counts))
     if series is not None and (last := _start_from(given, series)) is None:
         series, notes = None, ["The series ended at 0, so the start is not its last count."]
     elif series is not None and last is not None:
         if is_grid and observer(grid) is not None:
             raise ValueError("The true size is uncertain. To vary a value, also give n0.")
-        arguments["n0"] = 0 if observer(grid) is not None else last[0]
-        grid = since(grid, last[1]) if is_grid else grid
-    start, status = checked_start(grid, arguments, solve_mean(grid, numbers(**arguments)).status)
+        arguments["n0"] = 0 if observer(grid) is not None else last
+    future = since(grid, now)
+    # Such a statement comes from forecasts, and gets its mean time later.
+    is_forecast = (
+        isinstance(grid, Wrapper) and not is_grid and (series is not None or fit is not None)
+    )
+    asked_of = future, numbers(**arguments)
+    status = np.asarray(survey(*asked_of)[1] if is_forecast else solve_mean(*asked_of).status)
+    start, status = checked_start(future, arguments, status)
     start = np.atleast_1d(start)  # so that what is out of reach is NaN, and no error
     floor = np.asarray(arguments["target"])
 
     if fit is not None and (doubt := "values vary" if is_grid else _why_no_intervals(fit)):
         fit, notes = None, [*notes, f"There are no intervals, because {doubt}."]
     outlook, n0_range, ends = None, None, {}
-    if isinstance(grid, Wrapper) and not is_grid and (series is not None or fit is not None):
-        outlook = Outlook.from_size(start.item(), horizons, float(floor), risk)
+    if is_forecast and (series is not None or fit is not None):
+        outlook = Outlook.from_size(start.item(), horizons, float(floor), risk, now)
         outlook = outlook if series is None else outlook._replace(counts=series, is_exact=False)
-        low, median, high = outlook.starts(grid, np.array([0.025, 0.5, 0.975])).tolist()
+        low, median, high = outlook.starts(grid, np.array(_START_LEVELS)).tolist()
         start, n0_range = np.array([median]), (low, high) if low < high else None
         found = outlook.statement(grid)
         ends = {} if fit is None else outlook.intervals(fit, found["log_cdf"])
     else:
-        found, more = _exactly(grid, start, horizons, floor, risk)
+        found, more = _exactly(future, start, horizons, floor, risk)
         notes += more
         asked = None if is_grid else Question(start.item(), horizons, float(floor), risk)
         if asked is not None and fit is not None:
             ends = by_profile(fit, asked)
         elif asked is not None and covariance is not None:
-            ends, more = _delta_intervals(grid, free, covariance, asked)
+            ends, more = _delta_intervals(future, free, covariance, asked)
             notes += more
     return RiskStatement(
         given, start, horizons, floor, risk, found, ends, n0_range, status, notes, outlook

@@ -16,15 +16,17 @@ from .._numerics.arrays import float_type, frozen, has_tracers, on_device, place
 from .._numerics.threefry import as_keys, words_of
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._chain import is_single_step
+from ..models._distribution import InitialDistribution, checked_chances, lost_already, started
 from ..models._environments import is_changing
 from ..models._grid import Method, evaluate, numbers
+from ..models._regimes import since
 from ..models._start import survey
 from ..models._status import Status, report, static_count
 from ._interpolation import solve_on_grid
 from ._law import Law, Request
 from ._mean import solve_mean
 from ._moments import log_std
-from ._mte import exp_of, log_mte
+from ._mte import Beginning, exp_of, log_mte
 from ._quantile import Bracket, by_inversion, solve, tied
 from ._sampling import MOST_LEVELS, log_sample
 from .solvers._problem import Codes, Mask, Rows
@@ -40,7 +42,8 @@ class ExtinctionTime(eqx.Module):
 
     Args:
         model: a model, or a grid of them.
-        n0: the starting size. The default is the capacity, rounded down.
+        n0: the starting size, or an `InitialDistribution`. The default is the capacity,
+            rounded down.
         target: the quasi-extinction threshold: this size, or a smaller one, counts as extinct.
         n_max: a bound on the states to look at. It is needed under `jit` and `vmap`.
 
@@ -50,31 +53,39 @@ class ExtinctionTime(eqx.Module):
     """
 
     model: Model
-    n0: jax.Array | None
+    n0: jax.Array | InitialDistribution | None
     target: jax.Array
     n_max: int | None = eqx.field(static=True)
 
     def __init__(
         self,
         model: Model,
-        n0: ArrayLike | None = None,
+        n0: Beginning = None,
         *,
         target: ArrayLike = 0,
         n_max: int | None = None,
     ):
-        given = {name: placed(x) for name, x in numbers(n0=n0, target=target).items()}
-        broadcast_shape({**parameters(model), **given})
-        self.model, self.n0, self.target = model, given.get("n0"), given["target"]
+        is_size = not isinstance(n0, InitialDistribution)
+        given = numbers(n0=n0 if is_size else None, target=target)
+        given = {name: placed(x) for name, x in given.items()}
+        self.model, self.target = model, given["target"]
+        self.n0 = n0 if isinstance(n0, InitialDistribution) else given.get("n0")
+        model, arguments = self._problem()
+        broadcast_shape({**parameters(model), **arguments})
         self.n_max = None if n_max is None else static_count("n_max", n_max)
 
-    def _arguments(self, **more: ArrayLike) -> dict[str, jax.Array]:
-        return numbers(n0=self.n0, target=self.target, **more)
+    def _problem(self, **more: ArrayLike) -> tuple[Model, dict[str, jax.Array]]:
+        """The model and the arguments, as the solvers take them."""
+        model, n0 = self.model, self.n0
+        if isinstance(n0, InitialDistribution):
+            model, n0 = started(since(model, n0.time), checked_chances(model, n0))
+        return model, numbers(n0=n0, target=self.target, **more)
 
     @entry_point
     def _at(self, t: ArrayLike, kind: Kind | jax.Array) -> jax.Array:
         """An array of kinds asks for the density at some times, and the survival at the others."""
-        arguments = self._arguments(t=t)
-        found = solve_on_grid(self.model, arguments, kind, Request(self.n_max))
+        model, arguments = self._problem(t=t)
+        found = solve_on_grid(model, arguments, kind, Request(self.n_max))
         report(found.status, self.model, arguments, MOST_HELD)
         return placed(found.log)
 
@@ -97,7 +108,7 @@ class ExtinctionTime(eqx.Module):
     @entry_point
     def log_std(self) -> jax.Array:
         """The logarithm of the standard deviation. It is `inf` where the mean is."""
-        return log_std(self.model, self._arguments(), self.n_max)
+        return log_std(*self._problem(), self.n_max)
 
     @entry_point
     def quantile(self, q: ArrayLike) -> jax.Array:
@@ -107,30 +118,33 @@ class ExtinctionTime(eqx.Module):
     @entry_point
     def log_quantile(self, q: ArrayLike) -> jax.Array:
         """The logarithm of `quantile`, which stays finite where that overflows."""
-        arguments = self._arguments(q=q)
+        _, arguments = self._problem(q=q)
         log_time, status = self._log_quantile(arguments["q"])
         report(status, self.model, arguments, MOST_HELD)
         return log_time
 
     def _log_cdf_at(self, u: Rows, wanted: Mask) -> Law:
-        arguments: dict[str, Rows] = {**self._arguments(), "t": np.ones((), float_type())}
-        return solve_on_grid(self.model, arguments, Kind.CDF, Request(self.n_max), u, wanted)
+        model, timeless = self._problem()
+        arguments: dict[str, Rows] = {**timeless, "t": np.ones((), float_type())}
+        return solve_on_grid(model, arguments, Kind.CDF, Request(self.n_max), u, wanted)
 
     @np.errstate(all="ignore")
     def _log_quantile(self, q: Rows, start: Bracket | None = None) -> tuple[jax.Array, Codes]:
         fixed = frozen(self)
-        log_mean, *_, status = solve_mean(fixed.model, fixed._arguments(), is_rough=True)
+        model, arguments = fixed._problem()
+        log_mean, *_, status = solve_mean(model, arguments, is_rough=True)
         if fixed.n0 is None:
-            n0 = survey(fixed.model, fixed._arguments())[0].n0
+            n0 = survey(model, arguments)[0].n0
             fixed = eqx.tree_at(lambda law: law.n0, fixed, n0, is_leaf=lambda x: x is None)
         log_mean, status, share = on_host((log_mean, status, frozen(q)))
         xp, level = array_module(log_mean, share), _level(q)
         status = xp.where((share >= 0) & (share <= 1), status, Status.BAD_ARGUMENT.value)
-        inside = (status == 0) & (share > 0) & (share < 1) & (log_mean > -np.inf)
+        is_at_once = (share <= on_host(lost_already(model, fixed.target))) | (log_mean == -np.inf)
+        inside = (status == 0) & ~is_at_once & (share < 1)
         # The guess is right for an exponential law. An infinite one asks whether T is ever finite.
         start = start or Bracket(log_mean + frozen(level), np.array(-np.inf), np.array(np.inf))
         u, found = solve(ExtinctionTime._log_cdf_at, fixed, frozen(level), inside, on_host(start))
-        edge = xp.where((share == 0) | (log_mean == -np.inf), -np.inf, np.inf).astype(u.dtype)
+        edge = xp.where(is_at_once, -np.inf, np.inf).astype(u.dtype)
         status = xp.where(status == 0, found, status).astype(np.int32)
         u = on_device(choose(status == 0, choose(inside, u, edge), u * np.nan))
         if has_tracers(self, q):
@@ -149,22 +163,22 @@ class ExtinctionTime(eqx.Module):
         self, key = without_derivatives("sample", self), as_keys(key)
         if key.shape:
             raise ValueError(f"sample takes one key, not an array of shape {key.shape}.")
-        arguments = self._arguments()
-        grid = broadcast_shape({**parameters(self.model), **arguments})
+        model, arguments = self._problem()
+        grid = broadcast_shape({**parameters(model), **arguments})
         full = (*(static_count("shape", size) for size in sizes), *grid)
         static_count("the number of draws", float(math.prod(full)), most=2**32)
-        single_step = is_single_step(self.model) and not is_changing(self.model)
-        status: Codes
-        if single_step:
-            draws, status = self._by_levels(key, full)
-        else:
-            draws, status = by_inversion(self._log_quantile, key, full, len(grid))
+        single_step = is_single_step(model) and not is_changing(model)
+        draws, status = (
+            self._by_levels(key, full)
+            if single_step
+            else by_inversion(self._log_quantile, key, full, len(grid))
+        )
         status = status.reshape(math.prod(full[: len(sizes)]), *grid).max(axis=0, initial=0)
         report(status, self.model, arguments, MOST_LEVELS if single_step else MOST_HELD)
-        return draws
+        return placed(draws)
 
-    def _by_levels(self, key: jax.Array, shape: tuple[int, ...]) -> tuple[jax.Array, Codes]:
-        start, status = survey(self.model, self._arguments())
+    def _by_levels(self, key: jax.Array, shape: tuple[int, ...]) -> tuple[Rows, Codes]:
+        start, status = survey(*self._problem())
         known = dict(zip(["key0", "key1"], words_of(key), strict=True))
         known |= {"n0": start.n0, "horizon": start.horizon, "far_drift": start.far_drift}
         known["index"] = jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)

@@ -9,17 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
 from .._batching.placement import entry_point
 from .._batching.schedule import on_accelerator
 from .._batching.stages import array_module, choose, on_host
-from .._numerics.arrays import float_type, frozen, is_plain, may_hold
+from .._numerics.arrays import Either, float_type, frozen, has_tracers, is_plain, may_hold
 from ..models._adjoint import evaluate_with_adjoint, has_many_weights
-from ..models._base import Model, broadcast_shape, parameters
+from ..models._base import Model, broadcast_shape, parameters, with_parameters
 from ..models._chain import is_single_step
+from ..models._distribution import InitialDistribution, checked_chances, started
 from ..models._environments import is_changing
 from ..models._grid import Method, evaluate, numbers
 from ..models._probing import is_probed
+from ..models._regimes import since
 from ..models._start import Start, survey
 from ..models._status import Status, report
 from ..models._wrappers import is_fluctuating
@@ -33,6 +36,7 @@ from .tables._tail import with_closed_tail
 
 # Up to this many states, sorting points by their cost would take longer than it saves.
 _SHORT = 400
+Beginning = ArrayLike | InitialDistribution | None
 
 
 class MeanTime(NamedTuple):
@@ -114,10 +118,57 @@ def solve_mte(model: Model, arguments: dict[str, jax.Array]) -> MeanTime:
     return problem.finished(found, left, is_thorough=True) if may_hold(left) else found
 
 
+def mean_from_sizes(
+    model: Model,
+    sizes: Float[ArrayLike, " starts"],
+    chances: Float[Either, "*#grid starts"],
+    arguments: dict[str, jax.Array],
+) -> MeanTime:
+    """log Σ chance · τ(size), in a world that does not change. `arguments` have no n0."""
+    values, arguments = jax.tree.map(lambda x: x[..., None], (parameters(model), arguments))
+    # A start that cannot happen takes no work, and no part in the status.
+    is_possible = np.ones((), bool) if has_tracers(chances) else np.asarray(chances) != 0
+    starts = numbers(n0=np.where(is_possible, sizes, 0) + np.zeros(chances.shape))
+    return MeanTime(
+        *_mixed(*solve_mte(with_parameters(model, values), arguments | starts), chances)
+    )
+
+
+@jax.jit
+def _mixed(logs: Array, status: Array, chances: Array) -> tuple[Array, Array]:
+    chances = jnp.broadcast_to(chances, logs.shape)
+    status = jnp.where(jnp.isnan(chances), Status.BAD_ARGUMENT.value, status)
+    # A bad parameter is so at every start, and some start has a chance.
+    status = jnp.max(status, axis=-1, where=chances != 0, initial=0)
+    peak = frozen(jnp.max(logs, axis=-1, where=chances > 0, initial=-np.inf))
+    is_usual = jnp.isfinite(logs) & jnp.isfinite(peak)[..., None]
+    # A start without a chance may have a far longer time, which only its derivative shows.
+    most = math.log(np.finfo(logs.dtype).max) - 1
+    ratios = jnp.exp(jnp.minimum(jnp.where(is_usual, logs - peak[..., None], 0), most))
+    total = jnp.sum(jnp.where(is_usual, chances, 0) * ratios, axis=-1)
+    log = peak + jnp.log(jnp.where(jnp.isfinite(peak), total, 1))
+    return jnp.where(status == 0, log, np.nan), status
+
+
+def mean_from(
+    model: Model, n0: Beginning, target: ArrayLike, n_max: ArrayLike | None
+) -> tuple[MeanTime, dict[str, jax.Array]]:
+    """With the arguments that were checked."""
+    if not isinstance(n0, InitialDistribution):
+        arguments = numbers(n0=n0, target=target, n_max=n_max)
+        return solve_mte(model, arguments), arguments
+    arguments, chances = numbers(target=target, n_max=n_max), checked_chances(model, n0)
+    if not is_changing(model):
+        sizes = np.arange(chances.shape[-2])
+        return mean_from_sizes(model, sizes, chances[..., 0], arguments), arguments
+    future, highest = started(since(model, n0.time), chances)
+    return solve_mte(future, arguments | {"n0": highest}), arguments
+
+
 @entry_point
 def log_mte(
     model: Model,
-    n0: ArrayLike | None = None,
+    n0: Beginning = None,
     *,
     target: ArrayLike = 0,
     n_max: ArrayLike | None = None,
@@ -130,7 +181,8 @@ def log_mte(
 
     Args:
         model: a model, or a grid of them.
-        n0: the starting size. The default is the capacity, rounded down.
+        n0: the starting size, or an `InitialDistribution`. The default is the capacity,
+            rounded down.
         target: the quasi-extinction threshold: this size, or a smaller one, counts as extinct.
         n_max: a bound on the states to look at. The result is NaN where higher ones matter.
 
@@ -141,8 +193,7 @@ def log_mte(
     >>> round(float(aj.log_mte(aj.Cooperative(mu=50, lam=2, gamma=25, beta=0.06))), 3)
     59.67
     """
-    arguments = numbers(n0=n0, target=target, n_max=n_max)
-    value, status = solve_mte(model, arguments)
+    (value, status), arguments = mean_from(model, n0, target, n_max)
     report(status, model, arguments)
     return value
 
@@ -150,7 +201,7 @@ def log_mte(
 @entry_point
 def mte(
     model: Model,
-    n0: ArrayLike | None = None,
+    n0: Beginning = None,
     *,
     target: ArrayLike = 0,
     n_max: ArrayLike | None = None,
@@ -173,7 +224,7 @@ def exp_of(log_time: jax.Array) -> jax.Array:
 @entry_point
 def diagnose(
     model: Model,
-    n0: ArrayLike | None = None,
+    n0: Beginning = None,
     *,
     target: ArrayLike = 0,
     n_max: ArrayLike | None = None,
@@ -184,7 +235,7 @@ def diagnose(
     >>> [aj.Status(code).name for code in codes.tolist()]
     ['OK', 'BAD_PARAMETER', 'TOO_MANY_STATES']
     """
-    return solve_mte(frozen(model), numbers(n0=n0, target=target, n_max=n_max)).status
+    return mean_from(frozen(model), frozen(n0), target, n_max)[0].status
 
 
 def checked_start(

@@ -16,6 +16,7 @@ from ..models._environments import Switching, is_changing, layers_of
 from ..models._grid import Method, evaluate, numbers
 from ..models._regimes import in_each_regime, since
 from ..models._status import Status, report, static_count
+from ..models._wrappers import Started
 from ._law import Request, solve_law
 from .solvers._problem import Codes, Mask, Rows
 from .tables._reach import MOST_HELD
@@ -37,7 +38,7 @@ def _delay(model: Model, ok: Mask, start: Rows, stop: Rows, **_: Rows) -> tuple[
     """The longest in any environment. It is `inf` where the environment's law changes with time."""
     if not is_changing(model):
         return _time_to_fall(model, start, stop), None
-    if any(x.start is not None for x in layers_of(model, Switching)):
+    if layers_of(model, Started) or any(x.start is not None for x in layers_of(model, Switching)):
         return jnp.full_like(start, jnp.inf), None
     return in_each_regime(lambda x: _time_to_fall(x, start, stop), model).max(), None
 

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..data._observations import Counts
-from ..exact.filtering._costs import MOST_WORK, Demand, table_size
-from ..exact.filtering._plans import Solution, filter_track
 from ..exact.filtering._scores import gradient, scores, shared_out
+from ..exact.planning._costs import MOST_WORK, Demand, table_size
+from ..exact.planning._refinement import Solution, filter_track
 from ..exact.tables._scales import find_scales
 from ..models._base import Model, parameters
 from ..models._count_laws import are_whole
@@ -50,7 +50,7 @@ def frugal_demand(model: Model, terms: Sequence[Term], tolerance: float | None) 
     if not (tracks := [x for term in terms for x in term.tracks]):
         return demand
     is_coarse = tolerance is not None
-    scales = (find_scales(_as_scored(model, x), y, is_coarse)[0] for x in terms for y in x.tracks)
+    scales = (find_scales(_as_scored(model, x), y, is_coarse) for x in terms for y in x.tracks)
     top = max(float(x.top) for x in scales)
     nodes = table_size(min(2 * top, _NODES))
     work = _NODES * _STEPS * max(len(x.row) for x in tracks)

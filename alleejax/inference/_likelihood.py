@@ -17,9 +17,9 @@ from ..exact._establishment import solve_establishment
 from ..exact._interpolation import Questions, solve_at_many_times
 from ..exact._law import Law, Request, solve_law
 from ..exact.filtering._census import past_missed_censuses
-from ..exact.filtering._costs import Demand
 from ..exact.filtering._failures import require_results
 from ..exact.filtering._scores import score_track, shared_out
+from ..exact.planning._costs import Demand
 from ..exact.solvers._problem import Mask
 from ..exact.tables._reach import MOST_HELD
 from ..exact.tables._window import Kind
@@ -28,6 +28,7 @@ from ..models._environments import Factored
 from ..models._observed import observer
 from ..models._status import Status, allowed_error, check, explain, report, static_count
 from ..models._wrappers import layer_of
+from ._plan import Plan
 from ._terms import Column, Outcomes, Term, data_sets, prepare
 
 
@@ -133,7 +134,12 @@ def _of_term(model: Model, term: Term, demand: Demand) -> Array:
 @gathering
 @entry_point
 def log_likelihood(
-    model: Model, data: Any, *, n_max: int | None = None, tolerance: float | None = None
+    model: Model,
+    data: Any,
+    *,
+    n_max: int | None = None,
+    tolerance: float | None = None,
+    plan: Plan | None = None,
 ) -> jax.Array:
     """The exact log-likelihood of the data, a scalar. It is `-inf` where they are impossible.
 
@@ -150,6 +156,7 @@ def log_likelihood(
             need it.
         tolerance: the absolute error that is allowed. Under `Fluctuating` or `Observed`, large
             sizes of `Counts` are then coarsened, and `n_max` is not needed.
+        plan: from `plan`, in place of both. It is the fast way under `jit`, as in a sampler.
 
     >>> data = aj.Extinctions(n0=1, time=[1, 3], extinct=[True, False])
     >>> round(float(aj.log_likelihood(aj.Linear(b=0, d=1), data)), 6)
@@ -159,6 +166,10 @@ def log_likelihood(
     n_max = None if n_max is None else static_count("n_max", n_max)
     tolerance, sets = allowed_error(tolerance), data_sets(data)
     model = past_missed_censuses(model, sets)
+    if plan is not None:
+        if not isinstance(plan, Plan) or n_max is not None or tolerance is not None:
+            raise TypeError("plan must be the result of `plan`, without n_max or a tolerance.")
+        return plan._log_likelihood(model, sets)
     terms = filter(None, [prepare(model, x, tolerance=tolerance) for x in sets])
     demand = Demand(tolerance and tolerance / len(sets), n_max)
     totals = [_of_term(model, x, demand) for x in terms]

@@ -16,8 +16,8 @@ from .._numerics.arrays import in_float64
 from .._numerics.search import Evaluation
 from ..data._observations import Counts
 from ..exact._law import Request
-from ..exact.filtering._costs import MOST_WORK, Demand
-from ..exact.filtering._plans import Solution
+from ..exact.planning._costs import MOST_WORK, Demand
+from ..exact.planning._refinement import Solution
 from ..exact.solvers._shapes import TABLES
 from ..models._base import parameters, with_parameters
 from ._coordinates import Coordinates

@@ -20,7 +20,7 @@ from .._output.text import unknown
 from ._base import Model, Rule, field, parameter_fields, parameters, require_model, with_parameters
 from ._observed import observer
 from ._status import parameter_rules, static_count
-from ._wrappers import Multiplied, Wrapper, layers, with_innermost
+from ._wrappers import Multiplied, Started, Wrapper, layers, with_innermost
 
 # The factors that act on all of the innermost model's upward rates, and on all its downward ones.
 FLOWS = ("births", "deaths")
@@ -268,7 +268,7 @@ def environment_count(model: Model) -> int:
 
 def is_changing(model: Model) -> bool:
     """Whether the model's `rates` alone are not the whole of it."""
-    return any(isinstance(x, Factored | Catastrophes) for x in layers(model))
+    return any(isinstance(x, Factored | Catastrophes | Started) for x in layers(model))
 
 
 def is_dense(model: Model) -> bool:

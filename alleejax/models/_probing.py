@@ -11,7 +11,7 @@ from .._numerics.roots import Function, bisect, implicit, slope
 from ._base import Model, require_model
 from ._chain import flows, net_flow
 from ._landscape import Landscape, net
-from ._wrappers import innermost
+from ._wrappers import without_noise
 
 # 0, then one probe an octave from 2⁻²⁰ to 2⁶⁰, and eight an octave from 2⁻⁴ to 2³².
 _PROBES = np.append(0, 2 ** np.unique(np.r_[np.arange(-20, 61), np.arange(-32, 257) / 8]))
@@ -20,7 +20,7 @@ _REFINED_EXTREMA = 3
 
 def landscape(model: Model, method: str = "leading_rates") -> Landscape:
     """The landscape of one point, from the closed form if there is one."""
-    model = innermost(model)
+    model = without_noise(model)
     closed_form = model._landscape()
     return _probe(model, method) if closed_form is None else closed_form
 
@@ -28,7 +28,7 @@ def landscape(model: Model, method: str = "leading_rates") -> Landscape:
 def is_probed(model: Model) -> bool:
     """Whether the landscape has no closed form."""
     require_model(model)
-    return type(innermost(model))._landscape is Model._landscape
+    return type(without_noise(model))._landscape is Model._landscape
 
 
 def survey_tiles(model: Model) -> tuple[int, int]:

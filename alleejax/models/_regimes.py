@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._numerics.arrays import Either, float_type, frozen
+from .._numerics.arrays import Either, concrete, float_type, frozen
 from ._base import Model, parameters, with_parameters
 from ._chain import flows, net_flow
 from ._environments import Catastrophes, Factored, Stages, Switching, environment_count, layers_of
@@ -20,8 +20,10 @@ from ._probing import landscape
 from ._wrappers import (
     VAST,
     Multiplied,
+    Started,
     Wrapper,
     environmental_variance,
+    innermost,
     layer_of,
     with_inner,
     without_noise,
@@ -89,6 +91,8 @@ class Environments(NamedTuple):
             same, kept = (np.eye(size, dtype=float_type()) for size in (layer._count, len(rates)))
             rates = jnp.kron(rates, same) + jnp.kron(kept, layer._matrix())
             first, last = map(jnp.kron, (first, last), layer._laws())
+        if (start := layer_of(model, Started)) is not None:
+            first = start.own.sum(axis=0)
         return Environments(rates, first, last)
 
 
@@ -103,6 +107,22 @@ def since(model: Model, time: Float[Either, "*#grid"] | float) -> Model:
     values = parameters(model)
     is_time = [name for name in values if name.rpartition(".")[2].startswith("at[")]
     return with_parameters(model, {name: values[name] - time for name in is_time})
+
+
+def without_past_stages(model: Model) -> Model:
+    """`Stages` that have all begun by the time 0 become their last, which is far quicker to solve.
+
+    It is for a plain call, on a model that has been checked.
+    """
+    if not isinstance(model, Wrapper):
+        return model
+    if (
+        isinstance(model, Stages)
+        and np.all(concrete(model.at) <= 0)
+        and model.at.size == model._count
+    ):
+        return without_past_stages(model.final)
+    return with_inner(model, without_past_stages(model.model))
 
 
 def _per_head(model: Model, n: Number) -> Number:
@@ -128,7 +148,7 @@ def far_field(model: Model) -> tuple[Number, Number]:
     """A size above which no regime's drift changes sign; and how log n drifts in the end."""
 
     def of_regime(regime: Model) -> tuple[Number, Number]:
-        own = landscape(regime, "rates")
+        own = landscape(innermost(regime), "rates")
         horizon = jnp.maximum(own.horizon, own.growth_peak)
         if layer_of(regime, Multiplied) is not None:
             horizon = jnp.fmax(horizon, _last_root(regime))

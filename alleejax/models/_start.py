@@ -11,7 +11,7 @@ from ._base import Model
 from ._grid import Method, evaluate
 from ._probing import landscape, survey_tiles
 from ._status import Status, flag
-from ._wrappers import innermost, with_noise
+from ._wrappers import with_noise, without_noise
 
 
 class Start(NamedTuple):
@@ -31,7 +31,7 @@ class Start(NamedTuple):
 def start_of(model: Model, ok: jax.Array, n0: Any = None, **_: Any) -> tuple[Start, Any]:
     found, status = with_noise(landscape(model, "rates"), model), None
     if n0 is None:
-        split = type(innermost(model)).leading_rates is not Model.leading_rates
+        split = type(without_noise(model)).leading_rates is not Model.leading_rates
         capacity = (landscape(model) if split else found).capacity
         # A capacity of 100 that rounding made 99.999… is 100.
         n0 = jnp.floor(capacity * (1 + epsilon() ** 0.75))

@@ -73,6 +73,8 @@ _RULES: dict[str, tuple[Callable[[jax.Array], jax.Array], str]] = {
     **dict.fromkeys(["n", "ts", "mean-field n0"], _SIZE),
     **dict.fromkeys(["dt", "horizon", "t_max"], _DURATION),
     **dict.fromkeys(["q", "risk"], _PROBABILITY),
+    "duration": _SIZE,
+    "time": (jnp.isfinite, "be finite"),
     "t": (lambda x: ~jnp.isnan(x), "be a number"),
 }
 
@@ -184,11 +186,16 @@ def explain(status: Status, limit: int | None = None) -> str:
 
 
 def report(
-    status: Either, model: Model, arguments: Mapping[str, Any], limit: int | None = None
+    status: Either,
+    model: Model,
+    arguments: Mapping[str, Any],
+    limit: int | None = None,
+    reasons: Mapping[Status, str] | None = None,
 ) -> None:
     """Raise for a single bad point, warn once for a grid, and stay silent under a trace.
 
     A single point that the caller's own `n_max` cuts short is no mistake, and is plainly NaN.
+    `reasons` take the place of the usual words for a status.
     """
     if is_traced((status, model, arguments)):
         return
@@ -201,7 +208,7 @@ def report(
     if codes.ndim == 0 and codes == Status.TRUNCATED:
         return
     index = tuple(int(i) for i in np.argwhere(codes)[0])
-    reason = explain(Status(codes[index]), limit)
+    reason = (reasons or {}).get(Status(codes[index]), explain(Status(codes[index]), limit))
     if codes[index] == Status.TOO_MANY_STATES:
         reason = next(filter(None, (x._too_large for x in layers(model))), reason)
     for kept, _, name, value, text in _conditions(model, arguments):

@@ -5,10 +5,14 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import ClassVar, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
 
-from ._base import Limit, Model, Rates, each_rate, inner_names
+from .._numerics.arrays import frozen
+from ._base import Limit, Model, Rates, each_rate, field, inner_names
 from ._chain import net_flow
 from ._landscape import Landscape, net
 
@@ -91,13 +95,36 @@ class Multiplied(Wrapper):
     _deaths: jax.Array
 
     _rates_are_safe = Wrapper._rates_are_safe  # type: ignore[assignment]
-    leading_rates = Wrapper.leading_rates
-    subleading_rates = Wrapper.subleading_rates
     _limits = Wrapper._limits
 
-    def rates(self, n: jax.Array) -> Rates:
-        pairs = zip(self.jumps, each_rate(self.model, n), strict=True)
+    def _multiplied(self, n: jax.Array, method: str) -> Rates:
+        pairs = zip(self.jumps, each_rate(self.model, n, method), strict=True)
         return [w * (self._births if jump > 0 else self._deaths) for jump, w in pairs]
+
+    def rates(self, n: jax.Array) -> Rates:
+        return self._multiplied(n, "rates")
+
+    def leading_rates(self, n: jax.Array) -> Rates:
+        return self._multiplied(n, "leading_rates")
+
+    def subleading_rates(self, n: jax.Array) -> Rates:
+        return self._multiplied(n, "subleading_rates")
+
+
+class Started(Wrapper):
+    """A model that starts from a distribution, which is the entry `_point` of the `chances`.
+
+    Unless it `has_sizes`, they are only of the environment, and the size is `n0` as usual.
+    """
+
+    _point: jax.Array
+    chances: Float[Array, "points sizes environments"] = field(shared=True)
+    has_sizes: bool = eqx.field(static=True, default=True)
+
+    @property
+    def own(self) -> Float[Array, "sizes environments"]:
+        """Of one point."""
+        return self.chances[jnp.nan_to_num(frozen(self._point)).astype(np.int32)]
 
 
 def with_inner(wrapper: Kind, inner: Model) -> Kind:
@@ -153,7 +180,7 @@ def with_noise(found: Landscape, model: Model) -> Landscape:
         return found
     vast, pull = jnp.full_like(found.horizon, VAST), environmental_variance(model) / 2
     # Where the two balance, the population comes back, but after an infinite mean time.
-    returns = (net(net_flow(innermost(model), vast, "rates") / vast, pull) < 0) | (
+    returns = (net(net_flow(without_noise(model), vast, "rates") / vast, pull) < 0) | (
         found.far_drift < 0
     )
     far_drift = jnp.where(pull > 0, jnp.where(returns, -1, 1), found.far_drift)

@@ -9,6 +9,7 @@ for name in (
     "simulation",
     "law",
     "gradients",
+    "inside_jit",
     "fits",
     "noise",
     "assessments",

@@ -20,6 +20,7 @@ from ..._numerics.arrays import (
 )
 from ..._numerics.binomial import binomial
 from ...models._base import Model, broadcast_shape, parameters
+from ...models._distribution import start_sizes
 from ...models._grid import Codes, Rows
 from ...models._regimes import Number, durations
 from ...models._status import Status, first_failure, flag
@@ -73,7 +74,7 @@ def _read(
 
 
 def _at_time_zero(world: World, model: Model, n0: Number, end: Number, kind: Array) -> Number:
-    """A density is then the rate of falling to the target at once."""
+    """The chance from one size. A density is then the rate of falling to the target at once."""
     from_start = jnp.nan_to_num(n0).astype(np.int32)
     stage = jnp.argmax(frozen(durations(model, 0.0, jnp.asarray(np.inf, n0.dtype))) > 0)
     down, (frequency, survival) = (
@@ -86,8 +87,7 @@ def _at_time_zero(world: World, model: Model, n0: Number, end: Number, kind: Arr
         rows = jax.vmap(binomial, (None, 0, None))(from_start, sizes, survival)
         falls += jnp.sum(frequency * jnp.sum(rows, 0, where=(sizes <= end)[:, None, None]), axis=1)
     chances = 1.0 * (n0 == end), jnp.sum(world.first * falls), 1.0, 0.0
-    chance = jnp.stack(chances).astype(n0.dtype)[kind]
-    return jnp.where(chance > 0, jnp.log(jnp.where(chance > 0, chance, 1)), -np.inf)
+    return jnp.stack(chances).astype(n0.dtype)[kind]
 
 
 def _kernel(
@@ -110,8 +110,11 @@ def _kernel(
     longest, negligible = _range()
     log_time = jnp.log(jnp.maximum(frozen(given), 0)) + frozen(log_scale)
     is_late, is_instant = log_time > longest, ~(log_time > -longest)
-    is_usual = ~is_late & ~is_instant
+    is_usual, chances = ~is_late & ~is_instant, start_sizes(model)
     t = jnp.where(is_usual, given, 1) * jnp.exp(jnp.where(is_usual, log_scale, longest))
+    if chances is not None:  # its density at 0 is that at a time too short to matter
+        is_early = is_instant & (kind == Kind.DENSITY.value)
+        t, is_instant = jnp.where(is_early, math.exp(-longest / 4), t), is_instant & ~is_early
     since = jnp.where(width > 0, t - width, 0)
     is_over = (n0 <= end) & (not is_transition)
 
@@ -129,8 +132,13 @@ def _kernel(
         model, problem, active, size, jnp.asarray(bound, t.dtype), first_margin(known)
     )
 
-    at_once = _at_time_zero(world_up_to(model, jnp.full_like(t, size - 1)), model, n0, end, kind)
     is_risk, is_survival = kind == Kind.CDF.value, kind == Kind.SURVIVAL.value
+    if chances is None:
+        chance = _at_time_zero(world_up_to(model, jnp.full_like(t, size - 1)), model, n0, end, kind)
+    else:
+        is_counted = (np.arange(len(chances)) <= end) == is_risk
+        chance = jnp.sum(chances.sum(axis=1), where=is_counted)
+    at_once = jnp.where(chance > 0, jnp.log(jnp.where(chance > 0, chance, 1)), -np.inf)
     log = jnp.where(is_instant, at_once, found.log)
     log = jnp.where(is_over, jnp.where(is_risk, 0, -np.inf), log)
     log = jnp.where(given < 0, jnp.where(is_survival, 0, -np.inf), log)

@@ -26,6 +26,7 @@ from ...models._environments import environment_count
 from ...models._grid import Codes, Mask, Method, Rows, Tile, evaluate
 from ...models._regimes import Number, durations, stage_count, stage_starts
 from ...models._status import Status, first_failure, flag
+from ...models._wrappers import Started, layer_of
 from ..solvers._levels import earnings
 from ..solvers._stages import Reward, World, in_all
 from ..tables._worlds import Stream, make_world
@@ -123,7 +124,7 @@ def _in_table(
 
     def read(found: Array) -> Reading:
         kinds = Reward.ALIVE, Reward.BEYOND, Reward.UNSOUND, Reward.FALLEN, Reward.STUCK
-        totals = log_add(*found[:, np.array(kinds)])
+        totals = found[np.array(kinds)]
         if has_goal:
             return _read_establishment(totals, named["wins"])
         is_time = "wins" not in named
@@ -216,7 +217,8 @@ def solve_lifetime(
     points = math.prod(broadcast_shape({**parameters(model), **arguments}))
     is_plain_call = has_values(model, arguments)
     is_few = wanted is not None or (is_plain_call and points <= _FEW_POINTS)
-    if not (is_dense(model) or stage_count(model) > 1 or is_few):
+    needs_tables = is_dense(model) or stage_count(model) > 1 or layer_of(model, Started) is not None
+    if not (needs_tables or is_few):
         entries = environment_count(model) ** 2 * math.prod(x + 1 for x in longest_jumps(model))
         width = TILE_WIDTH if suits(model) else max(2**14 // entries, 8)
         method = Method(_streamed, width, 32 * entries, on_tiles=True)

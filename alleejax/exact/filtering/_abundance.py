@@ -18,12 +18,12 @@ from ...data._observations import Counts
 from ...data._tracks import Track
 from ...models._base import Model
 from ...models._status import allowed_error, static_count
-from ..solvers._forward import Filtered, Inputs, backward
+from ..planning._costs import Demand
+from ..planning._refinement import Solution, Values, filter_track, log_totals, table_of
 from ..tables._hidden import Table
+from ..time._timeline import Filtered, Inputs, backward
 from ._census import as_census, past_missed_censuses, tracks_of
-from ._costs import Demand
 from ._failures import require_possible
-from ._plans import Solution, Values, filter_track, log_totals, solved
 from ._sizes import SizeLaws, at_levels, on_nodes, smoothed, whole_sizes
 
 
@@ -107,10 +107,10 @@ def _first_variants(table: Table, slopes: Inputs, count: int) -> SizeLaws:
 def _piece(model: Model, track: Track, solution: Solution, variants: int) -> Piece:
     def laws_of(given: PyTree) -> SizeLaws:
         model, track, trial = given
-        table, found = solved(model, track, solution._replace(trial=trial))
+        table = table_of(model, track, solution._replace(trial=trial))
         xp = array_module(trial, track)
         scored = xp.where(track.rescales[None], xp.ones_like(trial.shares)[:, None], 0)
-        return _first_variants(table, backward(trial.active, table.chains, found, scored), variants)
+        return _first_variants(table, backward(trial.active, table.chains, scored), variants)
 
     laws = by_forward_mode(laws_of, (model, track, solution.trial.without_checks()))
     xp = array_module(solution.values, track)

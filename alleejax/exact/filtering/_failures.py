@@ -14,8 +14,8 @@ from ...models._base import Model
 from ...models._environments import environment_count, is_changing, is_dense
 from ...models._status import Status, check, explain, report
 from ...models._wrappers import is_fluctuating, title
+from ..planning._refinement import Solution
 from ..solvers._thinning import MOST_STATES
-from ._plans import Solution
 
 _OUT_OF_REACH = (Status.TOO_MANY_STATES, Status.UNRESOLVED)
 
@@ -57,7 +57,7 @@ def impossible_row(model: Model, track: Track, solution: Solution) -> tuple[int,
     first = environment_count(model)
     if not np.any(np.asarray(solution.found.laws)[0, i, first:states]):
         return row, f"the population had died out, and {title(model)} has no immigration"
-    down, into = (np.asarray(x)[0, :, 2:states, 0] for x in inputs.rates)
+    down, into = (np.asarray(x)[0, :, :, 2:states, 0] for x in inputs.generators.rates)
     if not is_changing(model) and np.all(down > 0) and np.all(into > 0):
         return row, None
     return row, f"the jumps of {title(model)} lead to no size that gives {count}"

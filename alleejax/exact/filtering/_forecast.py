@@ -15,8 +15,8 @@ from ...models._base import Model, at_rows
 from ...models._grid import numbers
 from ...models._status import allowed_error, check, report, static_count
 from .._extinction_time import ExtinctionTime
+from ..planning._costs import Demand
 from ._census import as_census, is_filtered, past_missed_censuses
-from ._costs import Demand
 from ._future import Durations, Series, log_risks, size_quantiles
 from ._sizes import at_levels
 

@@ -16,10 +16,10 @@ from ..._batching.stages import array_module, on_host, stage
 from ..._numerics.arrays import Either, frozen, has_tracers
 from ...data._tracks import Flags, Track
 from ...models._base import Model
-from ..solvers._forward import Filtered, Inputs, backward
+from ..planning._costs import Demand
+from ..planning._refinement import Solution, Trial, Values, filter_track, log_totals, table_of
 from ..tables._hidden import Table, Variants, make_table
-from ._costs import Demand
-from ._plans import Solution, Trial, Values, filter_track, log_totals, solved
+from ..time._timeline import Filtered, Inputs, backward
 
 # Of a track's rows, and the gaps before them.
 Times = tuple[Float[Either, " rows"], Float[Either, " rows"]]
@@ -67,9 +67,9 @@ def _pulled_back(
 def gradient(model: Model, track: Track, solution: Solution, scored: Flags) -> tuple[Model, Times]:
     """Of the sum of some rows' logarithms under a plan, in the model's floats and in the times."""
     trial = solution.trial.without_checks()
-    table, found = solved(model, track, solution._replace(trial=trial))
+    table = table_of(model, track, solution._replace(trial=trial))
     shares = array_module(trial, scored).where(scored[None], trial.shares[:, None], 0)
-    slopes = backward(trial.active, table.chains, found, shares)
+    slopes = backward(trial.active, table.chains, shares)
     return _pulled_back(model, track, trial.variants, solution.size, slopes)
 
 

@@ -15,9 +15,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._batching.rows import each_row, with_batches_as_rows
-from ..._numerics.arrays import epsilon, in_float64, quotient
+from ..._batching.rows import as_a_row
+from ..._numerics.arrays import epsilon, in_float64, quotient, widened
 from ..._numerics.reversible import Index, row_of, upward
+from ..._numerics.scaled import float_layout
 from ..._numerics.wide import Wide
 from ._levels import Level
 from ._occupancy import Removed, occupancy, removed
@@ -45,7 +46,7 @@ class World(NamedTuple):
     Attributes:
         down, into, switching, exits, rewards: as in `Level`.
         catastrophes: the frequency and the survival of each kind.
-        first: the law of the environment at the start.
+        first: the chances at the start: of each state, or of each environment at one size.
         durations: in each stage before rewards count, and then in each while they do.
     """
 
@@ -55,7 +56,7 @@ class World(NamedTuple):
     exits: Float[Array, "stages sizes environments"]
     rewards: Float[Array, "stages sizes environments rewards"]
     catastrophes: Float[Array, "stages environments kinds 2"]
-    first: Float[Array, " environments"]
+    first: Float[Array, "*sizes environments"]
     durations: Float[Array, "2 stages"]
 
 
@@ -92,7 +93,31 @@ def _removed(world: World, extent: Extent, stage: Index, killing: Array, count: 
     return removed(functools.partial(_level, world, extent, stage, killing), count, size, thinning)
 
 
+def _scalable(x: Float[Array, "rows columns"]) -> Wide:
+    """With an exponent for each row, and with the derivatives of its zeros."""
+    return Wide(x, jnp.zeros((len(x), 1), float_layout()[0])).normalised()
+
+
+def _lost_already(world: World, extent: Extent) -> Wide:
+    """The rewards before any time has passed: what starts under the floor has fallen."""
+    rewards = jnp.zeros((len(Reward), 1), world.first.dtype)
+    if world.first.ndim == 1:
+        return Wide.of(rewards, (0,))
+
+    def add(n: Index, total: Array) -> Array:
+        return total + row_of(world.first, n).sum()
+
+    lost = upward(extent.lowest, add, rewards[0, 0])
+    is_fallen = (np.arange(len(Reward)) == Reward.FALLEN)[:, None]
+    return Wide.of(jnp.where(is_fallen, lost, rewards), (0,))
+
+
 def _first_law(world: World, extent: Extent) -> Wide:
+    if world.first.ndim == 2:
+        size = len(world.first)
+        return _scalable(
+            lax.dynamic_slice_in_dim(widened(world.first, 2 * size), extent.lowest, size)
+        )
     is_start = np.arange(world.down.shape[1], dtype=np.int32) == extent.start - extent.lowest
     law = Wide.of(world.first[None])
     least = Wide.of(0 * world.first[None])
@@ -128,7 +153,9 @@ def _carried(world: World, extent: Extent) -> _Carried:
 
     nothing = Wide.of(jnp.zeros((len(Reward), 1), world.first.dtype), (0,))
     return upward(
-        jnp.asarray(2 * stages, np.int32), through, (_first_law(world, extent), nothing, nothing)
+        jnp.asarray(2 * stages, np.int32),
+        through,
+        (_first_law(world, extent), nothing, _lost_already(world, extent)),
     )
 
 
@@ -137,15 +164,15 @@ def at_the_time(world: World, extent: Extent) -> Float[Array, "2 rewards"]:
     return jnp.stack([x.log()[:, 0] for x in _carried(world, extent)[1:]])
 
 
-def in_all(world: World, extent: Extent) -> Float[Array, "2 rewards"]:
+def in_all(world: World, extent: Extent) -> Float[Array, " rewards"]:
     """The logarithm of each reward's integral over the durations, and then over the last stage."""
     last, kind = np.int32(len(world.down) - 1), world.first.dtype
-    law, before = _first_law(world, extent), jnp.full(len(Reward), -np.inf, kind)
+    law, before = _first_law(world, extent), _lost_already(world, extent)
     if last:
-        law, _, piled = _carried(world, extent)
-        before = piled.log()[:, 0]
+        law, _, before = _carried(world, extent)
     levels = _removed(world, extent, jnp.asarray(last), jnp.zeros(1, kind), _count(extent))
-    return jnp.stack([before, occupancy(levels, law, lambda x: x[:, 0])[1].log()[:, 0]])
+    # They are added before the logarithm, so that a part of 0 keeps its derivative.
+    return before.plus(occupancy(levels, law, lambda x: x[:, 0])[1]).log()[:, 0]
 
 
 def long_run(world: World, extent: Extent) -> Float[Array, " sizes+2"]:
@@ -199,19 +226,7 @@ def _natively(
     step_size = (
         4 * environments**2 * max(falls * worlds[0].into.shape[2], environments, len(Reward))
     )
-
-    @with_batches_as_rows
-    def rows(active: Array, extents: Extent, *worlds: World) -> Array:
-        return each_row(
-            lambda _, *row: function(*row),
-            active,
-            extents.top,
-            extents,
-            *worlds,
-            step_size=step_size,
-        )
-
-    return rows(*jax.tree.map(lambda x: x[None], (active, extent, *worlds)))[0]
+    return as_a_row(function, active, extent, *worlds, step_size=step_size)
 
 
 def solve(solver: Solver, active: Bool[Array, ""], world: World, extent: Extent) -> Array:

@@ -84,11 +84,20 @@ def step_back(system: System, kept: Lanes, slot: Index, later: Adjoint) -> Adjoi
         rates = with_row(rates, n, Band(old.down + down, old.into + into))
         return pushed(z, z_below), pushed(x, x_below), with_row(law, n, combined(z)), rates
 
+    def with_losses(end: Rising) -> tuple[Law, Band]:
+        """A jump from n past the top leads to z = 0, and so has the slope −x(n)z(n)."""
+        z_below, x_below, law, rates = end
+        of_source, into = -combined(x_below * z_below[:rises]), rates.into
+        for k in range(rises):  # into[count + k, a] is from count − 1 − (a − k)
+            more = jnp.pad(of_source[: rises - k], (k, 0))
+            into = with_row(into, count + k, row_of(into, count + k) + more)
+        return law, rates._replace(into=into)
+
     everywhere = 0 * count, count
     earned = _earned(factors, lambda n: row_of(later.law, n), everywhere, later.spare, adds=False)
     if thinning is None:
         start = lanes(max(rises, reach)), lanes(rises), later.law, later.rates
-        law, rates = upward(count, functools.partial(rise, earned), start)[2:]
+        law, rates = with_losses(upward(count, functools.partial(rise, earned), start))
         return Adjoint(law, rates, later.catastrophes, earned)
 
     length, each, times = thinning.length, thinning.environments, row_of(kept, slot)
@@ -110,4 +119,4 @@ def step_back(system: System, kept: Lanes, slot: Index, later: Adjoint) -> Adjoi
     rising, earned, slopes = upward(
         thinning.blocks(), rise_through, (start, earned, later.catastrophes)
     )
-    return Adjoint(*rising[2:], slopes, earned)
+    return Adjoint(*with_losses(rising), slopes, earned)

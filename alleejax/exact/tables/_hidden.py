@@ -17,13 +17,17 @@ from ..._numerics.arrays import Either, frozen
 from ...data._tracks import Track
 from ...models._base import Model, at_rows, parameters, with_parameters
 from ...models._chain import longest_jumps
-from ...models._environments import environment_count, is_changing, is_dense
+from ...models._environments import environment_count
 from ...models._observed import Hint, Number, log_poisson, observer, unobserved
-from ...models._regimes import Environments, catastrophes_of, durations, in_each_regime, stage_count
-from ..solvers._forward import Hidden, Inputs
-from ..solvers._steps import Band
-from ._interleaved import changing_rates
-from ._nodes import Grid, Spacing, lagrange, rates_on
+from ...models._regimes import (
+    Environments,
+    durations,
+    stage_count,
+    stage_starts,
+)
+from ..chain._generator import Generator, generators
+from ..chain._nodes import Grid, Spacing, lagrange
+from ..time._timeline import Hidden, Inputs
 
 # A sharp count acts on this many nodes, through the sizes at these half standard deviations.
 BLOCK, _POINTS = 24, np.arange(-16, 17)
@@ -56,13 +60,14 @@ class Sharp(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Of each variant. Each row's weights are over e^`log_scales`."""
+    """Of each variant. A row's weights are over e^`log_scales`, and its gap ends in `stages`."""
 
     chains: Hidden
     log_scales: Float[Array, "variants rows"]
     grids: Grid
     sharp: Sharp | None
     meets_bad_rate: Bool[Array, " variants"]
+    stages: Int[Either, " rows"]
 
 
 def by_row(
@@ -135,7 +140,7 @@ def _sharp(
 def _weights(
     grid: Grid,
     spacing: Spacing,
-    is_coarse: bool,
+    may_be_sharp: bool,
     model: Model,
     count: Number,
     is_alone: Array,
@@ -148,7 +153,7 @@ def _weights(
     if seen is not None and seen.initial is not None:
         logs += jnp.where(begins, log_poisson(grid.sizes, seen.initial), 0)
         is_alone &= ~begins
-    found = _sharp(model, grid, spacing, count, is_alone & is_counted) if is_coarse else None
+    found = _sharp(model, grid, spacing, count, is_alone & is_counted) if may_be_sharp else None
     sharp, of_points = found or (None, jnp.full(1, -jnp.inf, logs.dtype))
     logs = logs if sharp is None else jnp.where(sharp.is_sharp, -jnp.inf, logs)
     scale = frozen(jnp.maximum(logs.max(), of_points.max()))
@@ -185,51 +190,57 @@ def _in_environments(table: Table, model: Model, track: Track) -> Table:
     )
 
 
-def make_table(model: Model, track: Track, variants: Variants, size: int) -> Table:
-    levels = len(variants.spacings.alpha)
+def make_table(
+    model: Model,
+    track: Track,
+    variants: Variants,
+    size: int,
+    reflects: bool = False,
+    has_sharp_counts: bool = True,
+) -> Table:
+    """A top that `reflects` holds the population back. Otherwise what passes it is lost."""
+    levels, each = len(variants.spacings.alpha), environment_count(model)
     sources = track.source if dynamics_vary(model) else track.source[:1]
 
     def of_level(spacing: Spacing, count: Either) -> tuple[PyTree, ...]:
         # The states that jumps past the last one lead to have rates into them.
         grid = Grid.of(spacing, count + longest_jumps(model)[0], track.target, size)
-        of_model = changing_rates if is_changing(model) else rates_on
-        on_grid = functools.partial(of_model, grid=grid, is_coarse=levels > 1)
-        rates = by_row(lambda model, _: on_grid(model), model, track, sources, sources)
-        weigh = functools.partial(_weights, grid, spacing, levels > 1)
+        rates = by_row(lambda x, _: generators(x, grid, levels > 1), model, track, sources, sources)
+        weigh = functools.partial(_weights, grid, spacing, levels > 1 and has_sharp_counts)
         columns = track.count, track.is_alone, track.begins
         return grid, rates, by_row(weigh, model, track, track.row, *columns)
 
     found = jax.vmap(of_level)(variants.spacings, variants.count[:levels])
     found = jax.tree.map(lambda x: x[variants.level], found)
-    grids, (rates, faults), (weights, blocks, log_scales, sharp) = found
-    first_bad, is_entered = faults[..., 0].min(axis=1), faults[..., 1].any(axis=1)
+    grids, (by_stage, faults), (weights, blocks, log_scales, sharp) = found
+    first_bad, is_entered = faults.first.min(axis=1), faults.is_entered.any(axis=1)
+    count = jnp.minimum(variants.count, first_bad)
+    if reflects:
+        by_stage = jax.vmap(Generator.reflecting)(by_stage, each * count)
 
-    def each(x: Either) -> Array:
+    def for_all(x: Either) -> Array:
         return jnp.broadcast_to(x, (len(variants.level), *x.shape))
 
-    def in_stages(model: Model, time: Number, gap: Number) -> Number:
-        return durations(model, time - gap, time)
+    def in_stages(model: Model, time: Number, gap: Number) -> tuple[Number, Array]:
+        starts = stage_starts(model)[1:]
+        last = jnp.sum(jnp.where(gap > 0, starts < time, starts <= time), dtype=np.int32)
+        return durations(model, time - gap, time), last
 
-    gaps = track.gap
+    gaps, stages = track.gap[:, None], 0 * track.row
     if stage_count(model) > 1:
-        gaps = by_row(in_stages, model, track, track.source, jnp.nan_to_num(track.time), track.gap)
-    rates = Band(*(x.reshape(len(x), -1, *x.shape[-2:]) for x in rates))
-    catastrophes = jnp.zeros((rates.down.shape[1], environment_count(model), 0, 2), gaps.dtype)
-    if is_dense(model):
-        kinds = by_row(
-            lambda x, _: in_each_regime(catastrophes_of, x), model, track, sources, sources
-        )
-        catastrophes = kinds.reshape(-1, *kinds.shape[2:])
+        times = jnp.nan_to_num(track.time)
+        gaps, stages = by_row(in_stages, model, track, track.source, times, track.gap)
     chains = Hidden(
-        inputs=Inputs(rates, each(catastrophes), weights, blocks, each(gaps.ravel())),
+        inputs=Inputs(by_stage, weights, blocks, for_all(gaps)),
         widths=grids.widths,
-        offsets=each(0 * track.row) if sharp is None else sharp.offset,
+        offsets=for_all(0 * track.row) if sharp is None else sharp.offset,
         floors=jnp.where(track.absorbs[None], grids.target[:, None], -1),
-        begins=each(track.begins),
-        rescales=each(track.rescales),
-        count=jnp.minimum(variants.count, first_bad),
+        begins=for_all(track.begins),
+        rescales=for_all(track.rescales),
+        count=count,
         steps=jnp.asarray(variants.steps),
-        rows=each(track.length),
+        rows=for_all(track.length),
     )
-    table = Table(chains, log_scales, grids, sharp, is_entered & (first_bad < variants.count))
-    return _in_environments(table, model, track) if environment_count(model) > 1 else table
+    meets_bad_rate = is_entered & (first_bad < variants.count)
+    table = Table(chains, log_scales, grids, sharp, meets_bad_rate, stages)
+    return _in_environments(table, model, track) if each > 1 else table

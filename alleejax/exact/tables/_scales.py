@@ -14,9 +14,9 @@ from ...models._base import Model
 from ...models._chain import longest_jumps, net_flow, total_rate
 from ...models._observed import Number, observer
 from ...models._status import check
-from ...models._wrappers import environmental_variance, innermost
+from ...models._wrappers import environmental_variance, without_noise
+from ..chain._nodes import Spacing
 from ._hidden import by_row, hint_of, log_chance
-from ._nodes import Spacing
 
 # Where the chance of a count is probed: four sizes an octave.
 _PROBES = np.unique(np.round(2 ** np.arange(0, 40, 0.25)))
@@ -68,7 +68,7 @@ def _seen(model: Model, count: Number, is_alone: Array, begins: Array) -> tuple[
 
 def _noise(model: Model, n: Number) -> tuple[Number, ...]:
     """In a unit of time: the environmental variance, the demographic one a head, and the drift."""
-    inner, variance = innermost(model), environmental_variance(model) + 0 * n
+    inner, variance = without_noise(model), environmental_variance(model) + 0 * n
     return variance, total_rate(inner, n, power=2) / n, net_flow(inner, n, "rates")
 
 
@@ -119,6 +119,5 @@ def _scales(model: Model, track: Track, is_coarse: bool) -> Scales:
     return Scales(spacing, widest.min(), least, sizes.max(), jnp.ceil(top), growth, status)
 
 
-def find_scales(model: Model, track: Track, is_coarse: bool) -> tuple[Scales, bool]:
-    """Also whether the law is smooth after a count, which then needs fewer steps."""
-    return on_host(_scales(model, track, is_coarse)), observer(model) is not None
+def find_scales(model: Model, track: Track, is_coarse: bool) -> Scales:
+    return on_host(_scales(model, track, is_coarse))

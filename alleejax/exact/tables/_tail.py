@@ -21,7 +21,7 @@ from ...models._base import Model, Rates, each_rate
 from ...models._chain import is_single_step, net_flow, total_rate
 from ...models._grid import Mask, Method, Rows, Tile, evaluate
 from ...models._start import Start
-from ...models._wrappers import Wrapper, environmental_variance, innermost
+from ...models._wrappers import Wrapper, environmental_variance, without_noise
 from ._reach import tail_end
 
 Sizes = Float[Array, "*nodes"]
@@ -61,7 +61,7 @@ def _rule() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _mean_descent(model: Model, top: Rows) -> Rows:
-    inner, variance = innermost(model), environmental_variance(model)
+    inner, variance = without_noise(model), environmental_variance(model)
 
     def own_rates(n: Sizes) -> tuple[Sizes, Sizes]:
         spread, drift = total_rate(inner, n, power=2), net_flow(inner, n, "rates")

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._numerics.arrays import float_type, frozen
+from ..._numerics.arrays import float_type, frozen, widened
 from ...models._base import Model, parameters, with_parameters
+from ...models._distribution import start_sizes
 from ...models._environments import environment_count
 from ...models._grid import Tile
 from ...models._regimes import Environments, Number, catastrophes_of, in_each_regime, in_regime
@@ -41,6 +42,16 @@ def regime_tables(model: Model, size: int, top: Number) -> tuple[Moves, Array]:
     return Moves(down, up, beyond, sound), catastrophes
 
 
+def _held_under(
+    chances: Float[Array, "sizes environments"], top: Number, size: int
+) -> Float[Array, "size environments"]:
+    """What starts above the top starts on it."""
+    is_above = (np.arange(len(chances)) > top)[:, None]
+    above = jnp.sum(jnp.where(is_above, chances, 0), axis=0, keepdims=True)
+    inside = widened(jnp.where(is_above, 0, chances)[:size], size)
+    return inside + jnp.where((np.arange(size) == top)[:, None], above, 0)
+
+
 def make_world(
     model: Model,
     size: int,
@@ -56,6 +67,8 @@ def make_world(
     is_marked = (np.arange(size) == marked)[None, :, None]
     kinds = jnp.broadcast_arrays(1, is_marked, beyond, ~moves.sound)
     rates, first, _ = Environments.of(model)
+    if (chances := start_sizes(model)) is not None:
+        first = _held_under(chances, top, size)
     rewards = jnp.stack(kinds, axis=-1).astype(exits.dtype)
     return World(
         moves.down,

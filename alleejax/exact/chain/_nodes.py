@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..._batching.stages import array_module
-from ..._numerics.arrays import Either
+from ..._numerics.arrays import Either, float_type
 from ...models._base import Model
 from ...models._chain import longest_jumps, net_flow, rates_by_jump, total_rate
 from ...models._wrappers import without_noise
@@ -79,6 +79,12 @@ class Grid(NamedTuple):
             jnp.where(i + k == moved, target, spacing.size(i + k)) for k in (-1, 0, 1)
         )
         return Grid(sizes, above - sizes, sizes - below, spacing.junction, moved.astype(np.int32))
+
+    @staticmethod
+    def of_every_size(count: int) -> "Grid":
+        sizes = jnp.arange(count, dtype=float_type())
+        gaps = jnp.ones_like(sizes)
+        return Grid(sizes, gaps, gaps, sizes[-1], jnp.zeros((), np.int32))
 
     @property
     def widths(self) -> Nodes:

@@ -35,6 +35,7 @@ class Demand(NamedTuple):
     most_nodes: the largest.
     rows: the length that tracks are padded to, if they fit into it.
     may_coarsen: whether a tolerance allows coarse nodes.
+    is_for_a_plan: whether other parameters will use the result, so that its top must reflect.
     """
 
     tolerance: float | None
@@ -46,6 +47,7 @@ class Demand(NamedTuple):
     most_nodes: int = MOST_ENTRIES
     rows: int = SHORTEST
     may_coarsen: bool = True
+    is_for_a_plan: bool = False
 
     @property
     def is_coarse(self) -> bool:

@@ -1,6 +1,6 @@
 """The law of the true size along a series of counts, to an error that is checked.
 
-A plan has a top size, a number of steps to a gap, and a spacing of nodes. Each is checked by
+A resolution has a top size, a number of steps to a gap, and a spacing of nodes. Each is checked by
 solving again with less of it, and is raised until that no longer matters. The error of coarse
 nodes falls as the square of their gaps, so results are extrapolated from two spacings (Richardson),
 and checked against the same from two coarser ones.
@@ -18,12 +18,13 @@ from ..._numerics.arrays import Either, float_type, frozen, has_tracers, in_floa
 from ...data._tracks import Track
 from ...models._base import Model
 from ...models._chain import longest_jumps
+from ...models._observed import observer
 from ...models._status import Status
-from ..solvers._forward import Filtered, forward
+from ..chain._nodes import Spacing
 from ..tables._hidden import BLOCK, Table, Variants, make_table
-from ..tables._nodes import Spacing
 from ..tables._reach import require_bound
 from ..tables._scales import Scales, find_scales, highest_top
+from ..time._timeline import Filtered, forward
 from ._costs import Demand, Layout, most_countable, table_size
 
 Number = Float[Either, ""]
@@ -37,7 +38,7 @@ _TRACED_NODES = 2**13
 _COARSEST = 0.15
 
 
-class Plan(NamedTuple):
+class Resolution(NamedTuple):
     """`fineness` is the gap between nodes, in standard deviations."""
 
     fineness: Number
@@ -46,7 +47,7 @@ class Plan(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A plan as the solver takes it.
+    """A resolution as the solver takes it.
 
     Attributes:
         active: the variants that are solved.
@@ -71,27 +72,29 @@ class Solution(NamedTuple):
     size: int
     table: Table | None
     found: Filtered | None
+    scales: Scales
+    resolution: Resolution
 
 
-def _trial(plan: Plan, scales: Scales, demand: Demand, rises: int) -> Trial:
+def _trial(resolution: Resolution, scales: Scales, demand: Demand, rises: int) -> Trial:
     """The variants are the levels, and then the coarsest with half the steps, and a lower top."""
-    xp, levels = array_module(plan, scales), 3 if demand.is_coarse else 1
+    xp, levels = array_module(resolution, scales), 3 if demand.is_coarse else 1
     coarse, every_size = (
-        scales.spacing.times(plan.fineness),
+        scales.spacing.times(resolution.fineness),
         Spacing(*np.full(2, 1e-15, float_type())),
     )
     # Three levels cost about twice the finest.
-    is_coarse = (2 * coarse.place(plan.top) < plan.top) & (levels > 1)
+    is_coarse = (2 * coarse.place(resolution.top) < resolution.top) & (levels > 1)
     spacing = choose(is_coarse, coarse, every_size)
     spacings = spacing.times(2 ** np.arange(levels, dtype=float_type()))
-    is_bounded = plan.top >= (math.inf if demand.n_max is None else demand.n_max)
-    lower = xp.floor(plan.top / xp.where(is_bounded, 1.1, scales.growth))
+    is_bounded = resolution.top >= (math.inf if demand.n_max is None else demand.n_max)
+    lower = xp.floor(resolution.top / xp.where(is_bounded, 1.1, scales.growth))
 
     level = xp.concatenate([np.arange(levels), xp.full(2, xp.where(is_coarse, levels - 1, 0))])
-    tops = xp.stack([plan.top] * (levels + 1) + [lower])
+    tops = xp.stack([resolution.top] * (levels + 1) + [lower])
     places = Spacing(*(x[level] for x in spacings)).place(tops)
     count = xp.minimum(xp.ceil(places) + xp.where(is_coarse, BLOCK // 2, 1), 2**30 - rises)
-    steps = xp.stack([plan.steps] * levels + [plan.steps // 2, plan.steps])
+    steps = xp.stack([resolution.steps] * levels + [resolution.steps // 2, resolution.steps])
     variants = Variants(spacings, *(x.astype(np.int32) for x in (level, count, steps)))
     i = np.arange(levels + 2)
     shares = xp.where(is_coarse, (4 * (i == 0) - (i == 1)) / 3, i == 0).astype(float_type())
@@ -101,8 +104,10 @@ def _trial(plan: Plan, scales: Scales, demand: Demand, rises: int) -> Trial:
 _tabulate = stage(make_table)
 
 
-def solve(model: Model, track: Track, trial: Trial, size: int) -> tuple[Table, Filtered]:
-    table = _tabulate(model, track, trial.variants, size)
+def solve(
+    model: Model, track: Track, trial: Trial, size: int, reflects: bool = False
+) -> tuple[Table, Filtered]:
+    table = _tabulate(model, track, trial.variants, size, reflects)
     return table, forward(trial.active, table.chains)
 
 
@@ -115,7 +120,7 @@ def combined(trial: Trial, values: Values) -> Values:
     return xp.where(xp.isfinite(values[0]), total, values[0])
 
 
-def _errors(values: Values, trial: Trial, scales: Scales, jump: int) -> tuple[Values, ...]:
+def errors_of(values: Values, trial: Trial, scales: Scales, jump: int) -> tuple[Values, ...]:
     """At each row: of the steps, of the top, and of the spacing."""
     xp, level = array_module(values, trial, scales), trial.variants.level[-1]
 
@@ -137,7 +142,7 @@ def _errors(values: Values, trial: Trial, scales: Scales, jump: int) -> tuple[Va
     return of_steps, of_top, xp.where(level > 0, remainder + overshoot, 0)
 
 
-def _first_plan(scales: Scales, track: Track, demand: Demand, is_smooth: bool) -> Plan:
+def _first_resolution(scales: Scales, track: Track, demand: Demand, is_smooth: bool) -> Resolution:
     xp, fineness = array_module(scales, track), scales.most_fineness
     if demand.tolerance is not None:
         # Without extrapolation, a row errs by about a tenth of the fineness squared.
@@ -152,12 +157,14 @@ def _first_plan(scales: Scales, track: Track, demand: Demand, is_smooth: bool) -
     fineness = _COARSEST * 2 ** xp.minimum(xp.floor(xp.log2(fineness / _COARSEST)), 0)
     top = xp.minimum(scales.top, math.inf if demand.n_max is None else demand.n_max)
     steps = np.asarray(4 if is_smooth else 8, np.int32)
-    return Plan(xp.asarray(fineness, float_type()), xp.asarray(top, float_type()), steps)
+    if demand.is_for_a_plan:  # it is made once and used often, so its search begins from less
+        fineness, steps = 2 * xp.minimum(scales.most_fineness, _COARSEST), steps // 2
+    return Resolution(xp.asarray(fineness, float_type()), xp.asarray(top, float_type()), steps)
 
 
 class _Search(NamedTuple):
     going: Bool[Either, ""]
-    plan: Plan
+    resolution: Resolution
     trial: Trial
     values: Values
     errors: Values
@@ -177,19 +184,32 @@ def _allowed(values: Values, track: Track, demand: Demand) -> Values:
     )
 
 
+def with_layout(demand: Demand, model: Model, track: Track) -> Demand:
+    """Under `Switching` and `Catastrophes`, every size is kept."""
+    layout = Layout.of(model, track)
+    return demand._replace(may_coarsen=not layout.is_dense and layout.environments == 1)
+
+
 @np.errstate(all="ignore")
 def filter_track(
-    model: Model, track: Track, demand: Demand, readout: Readout, extra: PyTree = None
+    model: Model,
+    track: Track,
+    demand: Demand,
+    readout: Readout,
+    extra: PyTree = None,
+    scales: Scales | None = None,
+    first: Resolution | None = None,
 ) -> Solution:
-    """The readout under the first plan that is good enough. It has no derivatives.
+    """The readout under the first resolution that is good enough. It has no derivatives.
 
-    A row's value is NaN where no plan was, and the status then says why.
+    A row's value is NaN where no resolution was, and the status then says why. The search begins
+    from the model's own `scales`, and at the `first` resolution that they suggest, unless given.
     """
     model, track, extra = frozen((model, track, extra))
     rises, jump = longest_jumps(model)[0], max(longest_jumps(model))
     layout = Layout.of(model, track)
-    demand = demand._replace(may_coarsen=not layout.is_dense and layout.environments == 1)
-    scales, is_smooth = find_scales(model, track, demand.is_coarse)
+    demand = with_layout(demand, model, track)
+    scales = scales or find_scales(model, track, demand.is_coarse)
     xp, fixed_size = array_module(scales, track, extra), None
     kept: list[PyTree] = []
     if not is_plain((scales, track, extra)):
@@ -205,14 +225,14 @@ def filter_track(
         return (count + rises <= most_nodes) & (work <= demand.most_work) & (steps <= _MOST_STEPS)
 
     def attempt(search: _Search) -> _Search:
-        plan, trial = search.plan, _trial(search.plan, scales, demand, rises)
+        resolution, trial = search.resolution, _trial(search.resolution, scales, demand, rises)
         # Under `vmap`, a search that has ended goes along with the others, and must cost nothing.
         trial = trial._replace(active=trial.active & search.going)
         size = fixed_size or table_size(int(trial.variants.count[0]) + rises, demand.least_nodes)
-        table, found = solve(model, track, trial, size)
+        table, found = solve(model, track, trial, size, demand.is_for_a_plan)
         kept[:] = size, *((None, None) if fixed_size else (table, found))
         each, is_bad = on_host((readout(table, found, track, extra), table.meets_bad_rate))
-        values, errors = combined(trial, each), xp.stack(_errors(each, trial, scales, jump))
+        values, errors = combined(trial, each), xp.stack(errors_of(each, trial, scales, jump))
         judged = errors.sum(axis=1, keepdims=True) if demand.is_summed else errors
         excess = judged / _allowed(values, track, demand)[None]
         is_wrong = excess.sum(axis=0) > 1
@@ -221,13 +241,13 @@ def filter_track(
         # Until the steps are nearly enough, the other checks show only that.
         trusts = (xp.max(errors[0], where=is_wrong, initial=0) < 0.1) | (of_steps <= 1 / 3)
         raises_top = trusts & (of_top > 1 / 3)
-        top = xp.minimum(xp.ceil(plan.top * scales.growth**2), demand.n_max or highest_top())
+        top = xp.minimum(xp.ceil(resolution.top * scales.growth**2), demand.n_max or highest_top())
         finer = xp.where(trusts & (of_spacing > 1 / 3), xp.where(of_spacing > 16, 4, 2), 1)
-        steps = plan.steps * xp.where(of_steps > 1 / 3, 2, 1).astype(np.int32)
-        fineness = (plan.fineness / finer).astype(float_type())
-        better = Plan(fineness, xp.where(raises_top, top, plan.top), steps)
+        steps = resolution.steps * xp.where(of_steps > 1 / 3, 2, 1).astype(np.int32)
+        fineness = (resolution.fineness / finer).astype(float_type())
+        better = Resolution(fineness, xp.where(raises_top, top, resolution.top), steps)
 
-        is_cut = raises_top & (top == plan.top)
+        is_cut = raises_top & (top == resolution.top)
         status = xp.where(of_steps > 1 / 3, Status.UNRESOLVED.value, Status.TOO_MANY_STATES.value)
         is_bounded = is_cut & (demand.n_max is not None)
         status = xp.where(is_wrong.any(), xp.where(is_bounded, Status.TRUNCATED.value, status), 0)
@@ -237,9 +257,11 @@ def filter_track(
         values = xp.where(is_wrong | is_bad[0], np.nan, values)
         return _Search(going, better, trial, values, errors.sum(axis=0), status)
 
-    plan = _first_plan(scales, track, demand, is_smooth and demand.tolerance is not None)
+    # After a count with errors the distribution is smooth, and needs fewer steps.
+    is_smooth = observer(model) is not None and demand.tolerance is not None
+    resolution = first or _first_resolution(scales, track, demand, is_smooth)
     trial, nothing = (
-        _trial(plan, scales, demand, rises),
+        _trial(resolution, scales, demand, rises),
         np.full(len(track.row), np.nan, float_type()),
     )
     is_beyond = scales.largest > (math.inf if demand.n_max is None else demand.n_max)
@@ -247,19 +269,28 @@ def filter_track(
     status = xp.where(scales.status == 0, status, scales.status).astype(np.int32)
     going = (scales.status == 0) & ~is_beyond & is_affordable(trial)
     going &= scales.largest < most_countable(model)
-    start = _Search(going, plan, trial, nothing, nothing, status)
+    start = _Search(going, resolution, trial, nothing, nothing, status)
     end = repeat(lambda search: search.going, attempt, start)
     size, table, found = kept or (0, None, None)
-    # Under a trace a plan that failed is still run again for its derivatives, and must be quick.
+    # Under a trace, one that failed is still run again for its derivatives, and must be quick.
     trial = end.trial._replace(active=end.trial.active & ~xp.isnan(end.values).all())
-    return Solution(end.values, end.errors, end.status, trial, size, table, found)
+    return Solution(
+        end.values, end.errors, end.status, trial, size, table, found, scales, end.resolution
+    )
 
 
 def solved(model: Model, track: Track, solution: Solution) -> tuple[Table, Filtered]:
-    """Under the solution's plan, with derivatives where the model or the track has any."""
+    """Under the solution's resolution, with derivatives where the model or the track has any."""
     if solution.table is None or solution.found is None or has_tracers(model, track):
         return solve(model, track, solution.trial, solution.size)
     return solution.table, solution.found
+
+
+def table_of(model: Model, track: Track, solution: Solution) -> Table:
+    """The table of `solved`, without the filter's run."""
+    if solution.table is None or has_tracers(model, track):
+        return _tabulate(model, track, solution.trial.variants, solution.size, False)
+    return solution.table
 
 
 def log_totals(table: Table, found: Filtered) -> Values:

@@ -1,0 +1,1 @@
+"""From a model to the generator of its Markov chain, on given states."""

@@ -1,0 +1,1 @@
+"""Which states, and how many steps in time."""

@@ -1,0 +1,1 @@
+"""Carrying a distribution through time: over one gap, and along a timeline of gaps."""

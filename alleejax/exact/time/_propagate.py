@@ -1,0 +1,175 @@
+"""A distribution of sizes, carried through time by the master equation dp/dt = pQ."""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._batching.placement import entry_point, gathering
+from ..._numerics.arrays import as_floats, frozen, in_float64, in_working_precision
+from ...models._base import Model, broadcast_shape, parameters, with_parameters
+from ...models._chain import longest_jumps
+from ...models._distribution import by_environment, is_distribution, require_distribution
+from ...models._environments import environment_count, is_dense
+from ...models._grid import numbers
+from ...models._regimes import Number, durations, since, stage_starts
+from ...models._status import Status, check, first_failure, flag, report, static_count
+from ..chain._generator import Generator, generators
+from ..chain._nodes import Grid
+from ..solvers._thinning import MOST_STATES
+from ._gap import Distribution, Extent, over_gap
+
+Code = Int[Array, ""]
+# The first result that may be accepted has twice as many. A distribution that hardly moves would
+# pass with fewer, and its derivatives would not.
+_FEWEST_STEPS = 4
+_OUT_OF_STEPS = "the duration needs over max_steps = {:,} steps, so raise that, or split the time"
+
+
+class _Doubling(NamedTuple):
+    steps: Int[Array, ""]
+    end: Distribution
+    is_accurate: Bool[Array, ""]
+
+
+def _with_enough_steps(
+    generator: Generator, start: Distribution, duration: Number, extent: Extent, most_steps: int
+) -> _Doubling:
+    """The steps double until the result stops changing. If `extent` has none, nothing is done."""
+    # The order is 15 in float64, so twice the steps divide so small a change by over a thousand.
+    allowed = (1e-8 if in_float64() else 1e-4) * start.sum()
+    # A pivot's square must be a float.
+    is_in_range = duration * jnp.max(generator.rates.down + generator.rates.into.max()) < (
+        1e150 if in_float64() else 1e17
+    )
+
+    def going(state: _Doubling) -> Bool[Array, ""]:
+        return ~state.is_accurate & (2 * state.steps <= most_steps) & is_in_range
+
+    def double(state: _Doubling) -> _Doubling:
+        # Under `vmap`, a search that has ended goes along with the others, and must cost nothing.
+        steps = jnp.where(going(state), 2 * state.steps, 0)
+        end = over_gap(generator, start, duration, extent._replace(steps=steps))
+        return _Doubling(steps, end, jnp.abs(end - state.end).sum() <= allowed)
+
+    is_idle = extent.steps == 0
+    first = jnp.where(is_idle, 0, _FEWEST_STEPS // 2).astype(np.int32)
+    return lax.while_loop(going, double, _Doubling(first, start * np.nan, is_idle))
+
+
+def _of_point(
+    model: Model,
+    start: Float[Array, "sizes environments"],
+    named: dict[str, Number],
+    most_steps: int,
+) -> tuple[Float[Array, "sizes environments"], Code]:
+    (sizes, each), rises = start.shape, longest_jumps(model)[0]
+    status = first_failure(check(model, named), flag(~is_distribution(start), Status.BAD_ARGUMENT))
+    # A bad point gets harmless values, or its NaN would spread to the gradients of the others.
+    is_valid = status == Status.OK.value
+    model = with_parameters(model, jax.tree.map(_unless(~is_valid), parameters(model)))
+    start, named = jax.tree.map(_unless(~is_valid), (start, named))
+
+    in_stages, faults = generators(model, Grid.of_every_size(sizes + rises), is_coarse=False)
+    is_past_a_fault = (np.arange(sizes) >= faults.first)[:, None] & (start > 0)
+    meets_a_fault = (faults.is_entered & (faults.first < sizes)) | is_past_a_fault.any()
+    status = first_failure(status, flag(meets_a_fault, Status.BAD_RATE))
+    count = each * jnp.minimum(sizes, faults.first).astype(np.int32)
+    floor = each * (jnp.minimum(named.get("target", -1), sizes - 1) + 1).astype(np.int32) - 1
+    time, duration = named["time"], named["duration"]
+    legs = durations(since(model, time), 0.0, duration)
+    # The stage at the start takes steps even for no time, which gives the derivative in that.
+    is_first = np.arange(len(legs)) == jnp.sum(stage_starts(model) <= time) - 1
+
+    def over_stage(
+        state: tuple[Distribution, Code], leg: tuple[Generator, Number, Array]
+    ) -> tuple[tuple[Distribution, Code], None]:
+        (distribution, status), (generator, length, is_needed) = state, leg
+        extent = Extent(count, floor, (is_needed & (status == Status.OK.value)).astype(np.int32))
+        given = generator, distribution, length
+        found = _with_enough_steps(*frozen((*given, extent, most_steps)))
+        extent = extent._replace(steps=jnp.where(found.is_accurate, found.steps, 0))
+        end = over_gap(*given, extent, known=found.end)
+        return (end, first_failure(status, flag(~found.is_accurate, Status.TRUNCATED))), None
+
+    padded = jnp.pad(start, [(0, rises), (0, 0)]).ravel()
+    (end, status), _ = lax.scan(
+        over_stage, (padded, status), (in_stages, legs, is_first | (legs > 0))
+    )
+    end = end[: sizes * each].reshape(sizes, each)
+    end -= frozen(jnp.minimum(end, 0))  # rounding
+    return jnp.where(status == Status.OK.value, end, np.nan), status
+
+
+def _unless(is_bad: Bool[Array, ""]) -> functools.partial[Array]:
+    return functools.partial(jnp.where, is_bad, 1.0)
+
+
+@eqx.filter_jit
+def _on_grid(
+    model: Model,
+    start: Float[Array, "*#grid sizes environments"],
+    named: dict[str, Array],
+    shape: tuple[int, ...],
+    most_steps: int,
+) -> tuple[Float[Array, "*grid sizes environments"], Int[Array, "*grid"]]:
+    def of_point(
+        values: dict[str, Array], start: Array, named: dict[str, Array]
+    ) -> tuple[Array, Code]:
+        return _of_point(with_parameters(model, values), start, named, most_steps)
+
+    values, named = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), (parameters(model), named))
+    function = functools.reduce(lambda inner, _: jax.vmap(inner), shape, of_point)
+    return function(values, jnp.broadcast_to(start, shape + start.shape[-2:]), named)
+
+
+@gathering
+@entry_point
+def propagate(
+    model: Model,
+    distribution: ArrayLike,
+    duration: ArrayLike,
+    *,
+    time: ArrayLike = 0,
+    target: ArrayLike | None = None,
+    max_steps: int = 2048,
+) -> jax.Array:
+    """The distribution of the size after a duration, p exp(Q · duration).
+
+    What jumps past the last size is lost, so the missing total bounds the error of that cut. Beside
+    it, the absolute error is at most 1e-10 in float64. It needs no `n_max` under `jit`, and a
+    gradient costs a few values, however many parameters there are.
+
+    Args:
+        model: a model, or a grid of them.
+        distribution: the chances of the sizes 0, 1, 2, … on its last axis. `Switching` adds a
+            further one, for the environment. Its other axes broadcast with the grid.
+        duration: how long.
+        time: when it begins, on the clock of `Stages`.
+        target: sizes at or under this one keep what reaches them.
+        max_steps: the most steps in time to a stage. Where more are needed, the result is NaN.
+
+    >>> aj.propagate(aj.Linear(b=0, d=1), [0, 0, 1], jnp.log(2)).round(6).tolist()
+    [0.25, 0.5, 0.25]
+    """
+    most_steps = static_count("max_steps", max_steps, least=1, most=2**24)
+    given = as_floats("distribution", distribution)
+    start = by_environment(model := in_working_precision(model), given)
+    if is_dense(model) and start.shape[-2] * environment_count(model) > MOST_STATES:
+        raise ValueError(f"Under Catastrophes, a distribution has at most {MOST_STATES:,} states.")
+    named = numbers(duration=duration, time=time) | (
+        {} if target is None else numbers(target=target)
+    )
+    grid = {"distribution": np.empty(start.shape[:-2], "V0")}
+    shape = broadcast_shape(parameters(model) | named | grid)
+    if not shape:
+        require_distribution(start)
+    end, status = _on_grid(model, start, named, shape, most_steps)
+    report(status, model, named, reasons={Status.TRUNCATED: _OUT_OF_STEPS.format(most_steps)})
+    return end if start.ndim == given.ndim else end[..., 0]

@@ -1,0 +1,140 @@
+"""A distribution of the size, as users give one."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+
+from .._numerics.arrays import (
+    as_floats,
+    concrete,
+    epsilon,
+    frozen,
+    has_tracers,
+    power_of_two_above,
+    widened,
+)
+from ._base import Model, require_model
+from ._environments import Switching, environment_count, layers_of
+from ._wrappers import Started, layer_of
+
+Chances = Float[Array, "*grid sizes environments"]
+
+
+class InitialDistribution(eqx.Module):
+    """An uncertain start, as the `n0` of `log_mte`, `ExtinctionTime` and `risk_statement`.
+
+    Attributes:
+        distribution: as for `propagate`, with a total of 1. What lies at or under the target is
+            lost already.
+        time: of the clock of `Stages`. Times to extinction are counted from it.
+
+    >>> start = aj.InitialDistribution([0, 0.5, 0.5])
+    >>> round(float(aj.mte(aj.Linear(b=0, d=1), start)), 6)
+    1.25
+    """
+
+    distribution: jax.Array
+    time: jax.Array
+
+    def __init__(self, distribution: ArrayLike, time: ArrayLike = 0):
+        self.distribution = as_floats("distribution", distribution)
+        self.time = as_floats("time", time)
+        if not (self.distribution.ndim and self.distribution.size):
+            raise ValueError("distribution must list the chances of the sizes 0, 1, 2, ….")
+
+
+def by_environment(model: Model, distribution: Array) -> Chances:
+    """With a last axis of environments, which has length 1 without `Switching`."""
+    require_model(model)
+    count, has_axis = environment_count(model), bool(layers_of(model, Switching))
+    found = distribution if has_axis else distribution[..., None]
+    if found.ndim < 2 or found.shape[-1] != count or not found.shape[-2]:
+        last = f", and then one of length {count} for the environment" * has_axis
+        raise ValueError(
+            f"distribution has the shape {distribution.shape}. It must end in an axis for the "
+            f"sizes 0, 1, 2, …{last}."
+        )
+    return found
+
+
+def is_distribution(chances: Chances, has_total_of_1: bool = False) -> Bool[Array, "*grid"]:
+    """Whether none is negative or infinite. A total may be off by the rounding of many steps."""
+    are_valid = jnp.all((chances >= 0) & (chances < np.inf), axis=(-2, -1))
+    is_whole = abs(chances.sum(axis=(-2, -1)) - 1) <= epsilon() ** 0.4
+    return are_valid & (is_whole | (not has_total_of_1))
+
+
+def require_distribution(chances: Chances, has_total_of_1: bool = False) -> None:
+    """Of a single point, unless it is traced."""
+    if (known := concrete(chances)) is None:
+        return
+    if np.any(wrong := ~((known >= 0) & (known < np.inf))):
+        raise ValueError(f"distribution has the entry {known[wrong][0]:g}, which is no chance.")
+    if has_total_of_1 and abs(known.sum() - 1) > epsilon() ** 0.4:
+        raise ValueError(
+            f"distribution has the total {known.sum():.9g}, and must have 1. Divide it by its "
+            "total; or, if `propagate` lost the rest, give that more sizes."
+        )
+
+
+def start_sizes(model: Model) -> Float[Array, "sizes environments"] | None:
+    """Of one point of a model that starts from a distribution of sizes."""
+    return x.own if (x := layer_of(model, Started)) is not None and x.has_sizes else None
+
+
+def checked_chances(model: Model, start: InitialDistribution) -> Chances:
+    """Scaled to a total of exactly 1. They are NaN at a bad point of a grid."""
+    chances = by_environment(model, as_floats("distribution", start.distribution))
+    if chances.ndim == 2:
+        require_distribution(chances, has_total_of_1=True)
+    if not start.time.ndim and (time := concrete(start.time)) is not None and not np.isfinite(time):
+        raise ValueError(f"time = {time} must be finite.")
+    return _normalised(chances, start.time)
+
+
+@jax.jit
+def _normalised(chances: Chances, time: Float[Array, "*#grid"]) -> Chances:
+    shape = jnp.broadcast_shapes(chances.shape[:-2], time.shape)
+    chances = jnp.broadcast_to(chances, shape + chances.shape[-2:])
+    is_valid = is_distribution(chances, True) & jnp.isfinite(jnp.broadcast_to(time, shape))
+    total = frozen(chances.sum(axis=(-2, -1), keepdims=True))
+    return jnp.where(is_valid[..., None, None], chances / jnp.where(total > 0, total, 1), np.nan)
+
+
+@jax.jit
+def _highest_size(chances: Chances) -> Float[Array, "*grid"]:
+    """Above it, all chances together are lost in the rounding of 1."""
+    from_here_up = jnp.cumsum(frozen(chances).sum(axis=-1)[..., ::-1], axis=-1)
+    return jnp.sum(from_here_up > epsilon(), axis=-1) - 1 + 0 * from_here_up[..., -1]
+
+
+def started(model: Model, chances: Chances) -> tuple[Started, Float[Array, "*grid"]]:
+    """The model with this start; and as its `n0`, the size that a table must hold."""
+    shape, flat = chances.shape[:-2], chances.reshape(-1, *chances.shape[-2:])
+    if not has_tracers(flat):  # so that few lengths compile
+        flat = widened(flat, power_of_two_above(max(flat.shape[1], 64)), axis=1)
+    points = np.arange(len(flat)).reshape(shape)
+    return Started(model, points, jnp.nan_to_num(flat)), _highest_size(chances)  # type: ignore[arg-type]
+
+
+def lost_already(model: Model, target: Float[Array, "*#grid"]) -> Float[Array, "*grid"] | float:
+    """The chance that a `started` model begins at or under the target."""
+    if (start := layer_of(model, Started)) is None or not start.has_sizes:
+        return 0.0
+    return _chance_up_to(start.chances, start._point, target)
+
+
+@jax.jit
+def _chance_up_to(chances: Chances, points: Array, size: Array) -> Float[Array, "*grid"]:
+    passed = jnp.cumsum(chances.sum(axis=-1), axis=-1)
+    return passed[points.astype(np.int32), jnp.minimum(size, passed.shape[1] - 1).astype(np.int32)]
+
+
+def in_environments_of(start: Started) -> Model:
+    """The same model from any size, in the environments that its start points to."""
+    if start.chances.shape[-1] == 1:
+        return start.model
+    return Started(start.model, start._point, start.chances.sum(1, keepdims=True), has_sizes=False)
