@@ -10,7 +10,7 @@ import hypothesis
 import jax
 import pytest
 
-from alleejax._batching.executables import _CPU_OPTIONS
+from alleejax._batching.executables import _CPU_OPTIONS, ask_for_native_loops
 from alleejax.cli import main
 
 jax.config.update("jax_enable_x64", True)
@@ -19,6 +19,7 @@ os.environ["MPLBACKEND"] = "agg"
 _QUICKLY = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 _QUICKLY += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
 os.environ.setdefault("XLA_FLAGS", _QUICKLY)
+ask_for_native_loops()
 # Tracing makes many objects that stay, which the collector would look through again and again.
 gc.set_threshold(50_000, 20, 100)
 

@@ -1,5 +1,9 @@
 """Plain calls follow JAX's own settings, and a derivative that is not there is not silent."""
 
+import signal
+import subprocess
+import sys
+import textwrap
 from concurrent.futures import ThreadPoolExecutor
 from typing import ClassVar
 
@@ -80,3 +84,18 @@ def test_ignored_warnings_are_those_of_one_thread():
             pool.submit(warn, "a kind of warning").result()
         with pytest.raises(RuntimeWarning):
             warn("another kind")
+
+
+def test_ctrl_c_is_heard_inside_a_compiled_call():
+    """A loop of months is begun. The process must end by the signal, and not by the timeout."""
+    script = """
+        import os, signal, threading, jax, numpy as np
+        from alleejax._batching.stages import stage
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        spin = stage(lambda x, n: jax.lax.fori_loop(0, n, lambda _, y: jax.numpy.sin(y), x))
+        spin(np.ones(10**6), np.int32(1))
+        threading.Timer(1, os.kill, [os.getpid(), signal.SIGINT]).start()
+        spin(np.ones(10**6), np.int32(2**31 - 1))
+    """
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    assert subprocess.run(command, capture_output=True, timeout=120).returncode == -signal.SIGINT

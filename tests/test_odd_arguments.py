@@ -178,6 +178,8 @@ def test_functions_of_other_things(bad):
         lambda: aj.field(lower=bad, upper=-1),
         lambda: aj.abundance(model(), bad),
         lambda: aj.assess(bad, 20),
+        lambda: aj.plan(model(), bad),
+        lambda: aj.propagate(bad, [0, 1], 1),
         lambda: aj.risk_statement(bad, 20),
         lambda: aj.forecast(model(), bad, 1),
         lambda: aj.plot.trajectory(model(), bad),

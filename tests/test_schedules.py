@@ -10,7 +10,7 @@ import pytest
 
 import alleejax as aj
 from alleejax._batching import schedule
-from alleejax.exact import _by_segments
+from alleejax.exact.fast import _by_segments
 from alleejax.simulation import _lanes
 from tests.support import Signed, assert_close
 

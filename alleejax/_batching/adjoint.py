@@ -9,7 +9,7 @@ roles: the value; its derivative, whose transpose is the adjoint; and the adjoin
 import enum
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,94 +17,130 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from .._numerics.arrays import is_float
+
 Arrays = Sequence[Array]
+Item = TypeVar("Item")
 _call = Primitive("with_adjoint")
 _call.multiple_results = True
 
 
 class _Role(enum.Enum):
-    """With what follows the function's own arguments among the operands."""
+    """With the operands that follow the function's arguments and its results."""
 
-    VALUE = "nothing, or the value if it is known"
-    DERIVATIVE = "the tangents of the moving arguments"
-    ADJOINT = "the cotangent of the value"
+    VALUE = "none, and the results serve only for their types"
+    KNOWN_VALUE = "none"
+    DERIVATIVE = "the tangents of the moving floats"
+    ADJOINT = "the cotangents of the results' floats"
 
 
 class _Pair(NamedTuple):
-    """Both take the flat arguments, of which the first are `moving`."""
+    """Both work on flat lists.
 
-    function: Callable[[Arrays], Array]
-    adjoint: Callable[[Arrays, Array], list[Array]]
-    moving: int
+    Attributes:
+        moving, results: the places among the operands of the floats that have derivatives.
+        arguments, ends: where the arguments end, and where the results do.
+    """
+
+    function: Callable[[Arrays], list[Array]]
+    adjoint: Callable[[Arrays, Arrays], list[Array]]
+    moving: tuple[int, ...]
+    results: tuple[int, ...]
     arguments: int
+    ends: int
+
+
+def _at(items: Sequence[Item], places: Sequence[int]) -> list[Item]:
+    return [items[i] for i in places]
+
+
+def _replaced(items: Sequence[Item], places: Sequence[int], new: Sequence[Item]) -> list[Item]:
+    by_place = dict(zip(places, new, strict=True))
+    return [by_place.get(*x) for x in enumerate(items)]
 
 
 def with_adjoint(
-    function: Callable[[PyTree, PyTree], Array],
-    adjoint: Callable[[PyTree, PyTree, Array], PyTree],
+    function: Callable[[PyTree, PyTree], PyTree],
+    adjoint: Callable[[PyTree, PyTree, PyTree], PyTree],
     moving: PyTree,
     fixed: PyTree,
-    known: Array | None = None,
-) -> Array:
-    """`function(moving, fixed)`, which has the shape and the type of the last array in `moving`.
+    result: PyTree,
+    is_known: bool = False,
+) -> PyTree:
+    """`function(moving, fixed)`, which has the types of `result`; or is that, if it `is_known`.
 
-    `adjoint(moving, fixed, cotangent)` gives the cotangent of `moving`. Derivatives of higher order
-    are in forward mode. A caller that has the value as `known` gets its derivatives.
+    `adjoint(moving, fixed, cotangent)` gives the cotangent of `moving`. The `cotangent` is the
+    result with other floats. Derivatives of higher order are in forward mode.
     """
-    arrays, structure = jax.tree.flatten((moving, fixed))
+    operands, structure = jax.tree.flatten((moving, fixed, result))
+    first_fixed, arguments = (len(jax.tree.leaves(x)) for x in (moving, (moving, fixed)))
+    floats = [i for i, x in enumerate(operands) if is_float(x)]
+    of_moving = tuple(i for i in floats if i < first_fixed)
+    of_results = tuple(i for i in floats if i >= arguments)
 
-    def flat_function(arrays: Arrays) -> Array:
-        return function(*jax.tree.unflatten(structure, arrays))
+    def flat_function(operands: Arrays) -> list[Array]:
+        return jax.tree.leaves(function(*jax.tree.unflatten(structure, operands)[:2]))
 
-    def flat_adjoint(arrays: Arrays, cotangent: Array) -> list[Array]:
-        moving, fixed = jax.tree.unflatten(structure, arrays)
-        return jax.tree.leaves(adjoint(moving, fixed, cotangent))
+    def flat_adjoint(operands: Arrays, cotangents: Arrays) -> list[Array]:
+        given = jax.tree.unflatten(structure, _replaced(operands, of_results, cotangents))
+        return _at(jax.tree.leaves(adjoint(*given)), of_moving)
 
-    pair = _Pair(flat_function, flat_adjoint, len(jax.tree.leaves(moving)), len(arrays))
-    return _call.bind(*arrays, *jax.tree.leaves(known), pair=pair, role=_Role.VALUE)[0]
+    pair = _Pair(flat_function, flat_adjoint, of_moving, of_results, arguments, len(operands))
+    role = _Role.KNOWN_VALUE if is_known else _Role.VALUE
+    return jax.tree.structure(result).unflatten(_call.bind(*operands, pair=pair, role=role))
 
 
 def _evaluate(*operands: Array, pair: _Pair, role: _Role) -> list[Array]:
-    arguments, more = operands[: pair.arguments], operands[pair.arguments :]
+    given, more = operands[: pair.ends], list(operands[pair.ends :])
     if role is _Role.VALUE:
-        return list(more) or [pair.function(arguments)]
+        return pair.function(given)
+    if role is _Role.KNOWN_VALUE:
+        return list(given[pair.arguments :])
     if role is _Role.ADJOINT:
-        return pair.adjoint(arguments, *more)
-    moving, fixed = arguments[: pair.moving], arguments[pair.moving :]
-    return [jax.jvp(lambda *x: pair.function([*x, *fixed]), moving, more)[1]]
+        return pair.adjoint(given, more)
+
+    def of_moving(values: Arrays) -> list[Array]:
+        results = pair.function(_replaced(given, pair.moving, values))
+        return _at([*given[: pair.arguments], *results], pair.results)
+
+    return jax.jvp(of_moving, (_at(given, pair.moving),), (more,))[1]
 
 
 def _types(*operands: jax.core.ShapedArray, pair: _Pair, role: _Role) -> list[jax.core.ShapedArray]:
-    moving = [x.update(weak_type=False) for x in operands[: pair.moving]]
-    return moving if role is _Role.ADJOINT else moving[-1:]
+    places = {_Role.DERIVATIVE: pair.results, _Role.ADJOINT: pair.moving}
+    like = _at(operands, places.get(role, range(pair.arguments, pair.ends)))
+    return [x.update(weak_type=False) for x in like]
 
 
 def _differentiate(
     operands: Arrays, tangents: Arrays, *, pair: _Pair, role: _Role
 ) -> tuple[list[Array], list[Array]]:
-    if role is _Role.VALUE:
-        changes = map(ad.instantiate_zeros, tangents[: pair.moving])
-        change = _call.bind(*operands[: pair.arguments], *changes, pair=pair, role=_Role.DERIVATIVE)
-        return _call.bind(*operands, pair=pair, role=role), change
-    moved = {i: x for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)}
+    if role in (_Role.VALUE, _Role.KNOWN_VALUE):
+        results = _call.bind(*operands, pair=pair, role=role)
+        given = [*operands[: pair.arguments], *results]
+        changes = map(ad.instantiate_zeros, _at(tangents, pair.moving))
+        of_floats = _call.bind(*given, *changes, pair=pair, role=_Role.DERIVATIVE)
+        zeros = [ad.Zero(jax.typeof(x).to_tangent_aval()) for x in given]
+        return results, _replaced(zeros, pair.results, of_floats)[pair.arguments :]
+    moved = [i for i, x in enumerate(tangents) if not isinstance(x, ad.Zero)]
 
-    def of_moved(values: dict[int, Array]) -> list[Array]:
-        return _evaluate(*(values.get(*x) for x in enumerate(operands)), pair=pair, role=role)
+    def of_moved(values: Arrays) -> list[Array]:
+        return _evaluate(*_replaced(operands, moved, values), pair=pair, role=role)
 
-    return jax.jvp(of_moved, ({i: operands[i] for i in moved},), (moved,))
+    return jax.jvp(of_moved, (_at(operands, moved),), (_at(tangents, moved),))
 
 
 def _transpose(
     cotangents: Arrays, *operands: Array, pair: _Pair, role: _Role
 ) -> list[Array | None]:
     assert role is _Role.DERIVATIVE
-    arguments, tangents = operands[: pair.arguments], operands[pair.arguments :]
-    cotangent = ad.instantiate_zeros(cotangents[0])
-    found = _call.bind(*arguments, cotangent, pair=pair, role=_Role.ADJOINT)
+    given, tangents = operands[: pair.ends], operands[pair.ends :]
+    cotangents = [ad.instantiate_zeros(x) for x in cotangents]
+    found = _call.bind(*given, *cotangents, pair=pair, role=_Role.ADJOINT)
     wanted = (
         y if ad.is_undefined_primal(x) else None for x, y in zip(tangents, found, strict=True)
     )
-    return [*[None] * pair.arguments, *wanted]
+    return [*[None] * pair.ends, *wanted]
 
 
 def _batch(

@@ -14,7 +14,9 @@ import jax
 from jaxtyping import PyTree
 
 from .._numerics.arrays import Either
+from .._numerics.debugging import user_is_debugging
 from .schedule import current_schedule, default_device, following
+from .workers import interruptibly
 
 
 class Tuning(enum.Enum):
@@ -36,13 +38,28 @@ _LEVEL = "xla_backend_optimization_level"
 _QUICKLY = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {_LEVEL: 2}
 _OPTIONS = {Tuning.LEAST: _QUICKLY | {_LEVEL: 0}, Tuning.USUAL: _QUICKLY, Tuning.MOST: {}}
 
+# XLA's runtime spends far longer on a step of a loop than a step on a few numbers takes. From JAX
+# 0.12 on, it compiles such a loop as one function. Before, that takes this flag of the process.
+_NATIVE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=65536"
+
+
+def ask_for_native_loops() -> None:
+    """For a program that owns its process, before JAX's first computation."""
+    flags = os.environ.get("XLA_FLAGS", "")
+    if jax.__version_info__ < (0, 12) and "xla_backend_extra_options" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {_NATIVE_LOOPS}".strip()
+
+
+def _nothing() -> None:
+    return None
+
 
 @functools.cache
 def _is_known(option: str, value: Any) -> bool:
     """XLA's options come and go, and none of them changes a result."""
     try:
         with jax.core.eval_context():
-            jax.jit(lambda: ()).lower().compile({option: value})
+            jax.jit(_nothing).lower().compile({option: value})
     except (jax.errors.JaxRuntimeError, ValueError, TypeError):
         return False
     return True
@@ -72,8 +89,18 @@ def run_compiled(
     static: tuple[Hashable, ...],
     arrays: Sequence[Either],
     tuning: Tuning,
+    is_brief: bool = False,
 ) -> PyTree:
-    """`function(static, arrays)`, at once, also where the caller is being traced."""
+    """`function(static, arrays)`, at once, also where the caller is being traced.
+
+    Unless it `is_brief`, or is not tuned at all, Ctrl-C is heard while it runs.
+    """
     jitted = _jitted(function, static, tuning, default_device().platform)
-    with jax.core.eval_context(), following(current_schedule()):
-        return jitted(arrays)
+    schedule = current_schedule()
+
+    def run() -> PyTree:
+        with jax.core.eval_context(), following(schedule):
+            return jitted(arrays)
+
+    is_direct = is_brief or tuning is Tuning.LEAST or user_is_debugging()
+    return run() if is_direct else interruptibly(run)

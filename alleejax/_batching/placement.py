@@ -1,6 +1,5 @@
 """Where a plain call runs, and where its result lives: on the devices that hold its inputs."""
 
-import contextvars
 import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
@@ -16,8 +15,6 @@ from .sharding import spans_devices
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
-_has_sharded_inputs = contextvars.ContextVar("sharded inputs", default=False)
-
 
 def _committed(tree: PyTree) -> list[Array]:
     """The arrays that were placed on purpose. Those of a plain `grad` count too."""
@@ -32,11 +29,6 @@ def is_sharded(tree: PyTree) -> bool:
     return in_mesh or any(x.sharding.num_devices > 1 for x in _committed(tree))
 
 
-def has_sharded_inputs() -> bool:
-    """Whether the public call that is running was given sharded arrays."""
-    return _has_sharded_inputs.get()
-
-
 def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """A public function of arrays. It runs on the devices that its inputs are committed to."""
 
@@ -44,11 +36,7 @@ def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments,
     def run(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
         committed = _committed((arguments, options))
         if is_sharded(committed):
-            token = _has_sharded_inputs.set(True)
-            try:
-                return jax.tree.map(_off_the_host, function(*arguments, **options))
-            finally:
-                _has_sharded_inputs.reset(token)
+            return jax.tree.map(_off_the_host, function(*arguments, **options))
         devices = {device for x in committed for device in x.devices()}
         if len(devices) > 1:
             listed = " and ".join(sorted(map(str, devices)))

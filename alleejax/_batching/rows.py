@@ -13,16 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .._numerics.arrays import Either, align
 from .schedule import affordable_width, on_accelerator
 
-# XLA hands sums of 4,096 numbers or more to a library.
-_LONGEST_NATIVE_STEP = 2048
-# From this version on, XLA emits such loops natively by itself, and they need no mark.
-_JAX_WITHOUT_MARK = (0, 12)
 # What a group of rows may take of the budget, since the tile's own tables are held meanwhile.
 _SHARE_OF_MEMORY = 1 / 8
 
@@ -34,7 +29,6 @@ def each_row(
     active: Bool[Either, " rows"],
     lengths: Int[Either, " rows"],
     *rows: PyTree,
-    step_size: int | None = None,
     footprint: int | None = None,
 ) -> _Result:
     """`function(length, *row)` of each `active` row, and zeros for the others.
@@ -42,14 +36,18 @@ def each_row(
     Args:
         function: gives the same result for any length that is at least the row's own.
         active, lengths, rows: each array has the rows on its first axis.
-        step_size: the numbers that a step of the function's loops works on, for `natively`.
         footprint: the floats that a row holds, for a function that is too large to run on
             all rows at once, or that inactive rows must not run.
     """
     function, active = jax.jit(function, inline=True), jnp.asarray(active)
     blank = eqx.filter_eval_shape(lambda: function(*jax.tree.map(lambda x: x[0], (lengths, *rows))))
     if not on_accelerator():
-        return _in_turn(function, blank, step_size, active, (lengths, *rows))
+        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
+
+        def of_row(row: PyTree) -> _Result:
+            return lax.cond(row[0], lambda: function(*row[1:]), lambda: zeros)
+
+        return lax.map(of_row, (active, lengths, *rows))
     longest = jnp.max(jnp.where(active, lengths, 1))
     side_by_side = jax.vmap(lambda row: function(longest, *row))
     if footprint is None:
@@ -79,16 +77,14 @@ def with_batches_as_rows(function: Callable[..., _Result]) -> Callable[..., _Res
 
 
 def as_a_row(
-    function: Callable[..., _Result], active: Bool[Array, ""], *arrays: PyTree, step_size: int
+    function: Callable[..., _Result],
+    active: Bool[Array, ""],
+    length: Int[Array, ""],
+    *arrays: PyTree,
 ) -> _Result:
-    """`function(*arrays)` if it is `active`, and else zeros. A batch of these becomes rows."""
-
-    @with_batches_as_rows
-    def of_rows(active: Bool[Array, " rows"], *rows: PyTree) -> _Result:
-        lengths = jnp.ones(len(active), np.int32)
-        return each_row(lambda _, *x: function(*x), active, lengths, *rows, step_size=step_size)
-
-    found = of_rows(*jax.tree.map(lambda x: x[None], (active, *arrays)))
+    """`function(length, *arrays)` if it is `active`, and else zeros. A batch becomes rows."""
+    of_rows = with_batches_as_rows(lambda *rows: each_row(function, *rows))
+    found = of_rows(*jax.tree.map(lambda x: x[None], (active, length, *arrays)))
     return jax.tree.map(lambda x: x[0], found)
 
 
@@ -110,46 +106,3 @@ def _in_groups(
 
     zeros = jax.tree.map(lambda x: jnp.zeros((len(active), *x.shape), x.dtype), blank)
     return lax.fori_loop(np.int32(0), -(-count // width), add_group, zeros)
-
-
-def natively(
-    function: Callable[[Array, PyTree], _Result], step_size: int, active: Array, arrays: PyTree
-) -> _Result:
-    """`function(active, arrays)` on a CPU, as one native function if its steps are small.
-
-    XLA's runtime spends microseconds on each step of a loop, which is far more than a step on a few
-    numbers takes. It emits tiny loops natively by itself, and marks them as here. It then cannot
-    call a library, so `function` must hold no user's code, no scatter, and no longer sum.
-    """
-
-    def using_all(active: Array, arrays: PyTree) -> _Result:
-        """JAX 0.10 aborts on an unused argument. This test reads them all, and always passes."""
-        leaves = (x for x in jax.tree.leaves(arrays) if x.size)
-        nonzero = [(x[(0,) * x.ndim] != 0).astype(np.int32) for x in leaves]
-        return function(active & (sum(nonzero) != len(nonzero) + 1), arrays)
-
-    @jax.custom_jvp
-    def marked(*given: PyTree) -> _Result:
-        found = jax.jit(using_all)(*given)
-        return set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
-
-    # Batches of tangents need operations that cannot be emitted so.
-    marked.defjvp(lambda primals, tangents: jax.jvp(function, primals, tangents))
-    is_native = step_size <= _LONGEST_NATIVE_STEP and jax.__version_info__ < _JAX_WITHOUT_MARK
-    return (marked if is_native else function)(active, arrays)
-
-
-def _in_turn(
-    function: Callable[..., _Result],
-    blank: PyTree,
-    step_size: int | None,
-    active: Array,
-    rows: PyTree,
-) -> _Result:
-    def one(row: tuple[Array, PyTree]) -> _Result:
-        zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), blank)
-        return lax.cond(row[0], lambda: function(*row[1]), lambda: zeros)
-
-    if step_size is None:
-        return lax.map(one, (active, rows))
-    return natively(lambda *rows: lax.map(one, rows), step_size, active, rows)

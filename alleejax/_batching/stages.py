@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._numerics.arrays import Either, concrete, has_tracers
 from .executables import Tuning, run_compiled
-from .placement import has_sharded_inputs
+from .placement import is_sharded
 
 # The counter of a `repeat`.
 Turn = Int[Array | np.int32, ""]
@@ -29,7 +29,8 @@ _Result = TypeVar("_Result")
 
 def array_module(*trees: PyTree) -> ModuleType:
     """NumPy where that will do, since each small operation of JAX's would compile."""
-    return jnp if has_sharded_inputs() or has_tracers(*trees) else np
+    arrays = [x for x in jax.tree.leaves(trees) if type(x) is not np.ndarray]
+    return jnp if has_tracers(arrays) or is_sharded(arrays) else np
 
 
 def _run_stage(static: tuple[Any, ...], arrays: list[Array]) -> Any:
@@ -112,7 +113,7 @@ def lightly(function: Callable[..., _Result]) -> Callable[..., _Result]:
 def on_host(tree: PyTree) -> PyTree:
     """A stage's small results in NumPy, unless they are traced, or belong to a sharded grid."""
     leaves, structure = jax.tree.flatten(tree)
-    if has_sharded_inputs() or all(type(x) is np.ndarray for x in leaves):
+    if all(type(x) is np.ndarray for x in leaves) or is_sharded(leaves):
         return tree
     known = (x if isinstance(x, jax.core.Tracer) else np.asarray(x) for x in leaves)
     return jax.tree.unflatten(structure, known)

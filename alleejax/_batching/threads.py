@@ -1,11 +1,6 @@
 """Running a plain call's tiles on all of the CPU's cores."""
 
-import contextlib
 import math
-import os
-import threading
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -14,63 +9,15 @@ import numpy as np
 from .._numerics.arrays import Either, aligned, is_float, placed, power_of_two_above
 from .executables import Tuning, run_compiled
 from .program import Arrays, Program
-from .schedule import on_accelerator
 from .tiles import LONE_STEP, Tiling, filler, rank, run_tiles
+from .workers import cores, in_parallel
 
 # Steps that take about as long as compiling a kernel.
 _COMPILATION = 1e9
+# Steps that are over too soon to be worth a thread of their own.
+_BRIEF = 1e4
 # Tiles up to this width serve calls so small that compiling is all their cost.
 _NARROW = 16
-# JAX's settings that have a context, as `default_matmul_precision` has. Each thread has its own.
-_SETTINGS = [x for x in vars(jax).values() if isinstance(x, type(jax.debug_nans))]
-
-
-def cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _callers_settings() -> Callable[[], contextlib.ExitStack]:
-    """Gives another thread JAX's settings as they are in this one, such as `enable_x64`."""
-    wanted = [(setting, setting.value) for setting in _SETTINGS]
-
-    def applied() -> contextlib.ExitStack:
-        stack = contextlib.ExitStack()
-        for setting, value in wanted:
-            if setting.value != value:
-                stack.enter_context(setting(value))
-        return stack
-
-    return applied
-
-
-def in_parallel(
-    work: Callable[[Any], Any],
-    jobs: Sequence[Any],
-    keep: Callable[[Any, Any], Any] = lambda _, result: result,
-) -> list[Any]:
-    """`keep(job, work(job))` of each job, on all cores. Compiled code runs outside Python's lock.
-
-    An accelerator does one job's `work` at a time, since each may take half of its memory. A second
-    thread meanwhile keeps the result before.
-    """
-    threads = min(cores(), 2) if on_accelerator() else cores()
-    if len(jobs) < 2 or threads == 1:
-        return [keep(job, work(job)) for job in jobs]
-    settings = _callers_settings()
-    device = threading.Lock() if on_accelerator() else contextlib.nullcontext()
-
-    def run(job: Any) -> Any:
-        with settings():
-            with device:
-                result = jax.block_until_ready(work(job))
-            return keep(job, result)
-
-    pool = ThreadPoolExecutor(threads)
-    try:
-        return list(pool.map(run, jobs))
-    finally:
-        pool.shutdown(cancel_futures=True)  # so that Ctrl-C does not wait for the jobs to come
 
 
 def _chunk(x: np.ndarray, rows: slice | np.ndarray, size: int) -> np.ndarray:
@@ -110,6 +57,7 @@ def run_on_threads(
         width = min(tiling.width, next((x for x in (16, 128) if x >= width), width))
     flat = [tiling.flatten(np, np.asarray(x)) for x in points]
     order, alone = None, 0
+    is_brief = cost is not None and bool(np.max(cost, initial=0) * width < _BRIEF)
     if np.size(cost) > 1:
         cost = tiling.flatten(np, np.asarray(cost))
         order = np.argsort(rank(np, cost), kind="stable")
@@ -127,7 +75,9 @@ def run_on_threads(
     def work(job: tuple[int, int, int]) -> Any:
         chunks = [_chunk(x, rows_of(job), job[1]) for x in flat]
         tuning = Tuning.MOST if job[2] > _NARROW else Tuning.USUAL
-        found = run_compiled(_tiles, (program, job[2], len(shared)), [*shared, *chunks], tuning)
+        found = run_compiled(
+            _tiles, (program, job[2], len(shared)), [*shared, *chunks], tuning, is_brief
+        )
         return jax.tree.map(lambda x: np.asarray(x)[: size - job[0]], found)
 
     # The first job to end shows the results' types.

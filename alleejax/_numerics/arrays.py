@@ -118,20 +118,8 @@ def unmasked(value: Any) -> Any:
     return value
 
 
-@jax.jit
-def _placed_number(x: np.ndarray) -> jax.Array:
-    return jnp.asarray(x)
-
-
 def placed(x: Either) -> jax.Array:
-    """As `device_put`. One number goes through a compiled function, which is five times sooner.
-
-    Not so where `jax_debug_nans` or a transfer guard would object, or a mesh would claim it.
-    """
-    is_number = isinstance(x, np.ndarray | np.generic) and not x.ndim and is_float(x)
-    guard = jax.config.jax_transfer_guard_host_to_device  # type: ignore[attr-defined]
-    if is_number and np.isfinite(x) and guard is None and jax.sharding.get_abstract_mesh().empty:
-        return _placed_number(x)
+    """As `device_put`, and without a copy where that can be."""
     return x if isinstance(x, jax.Array) else jax.device_put(x, may_alias=True)
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .reversible import row_of
+from .loops import row_of
 
 Whole = Int[Array, ""]
 Chance = Float[Array, "*shape"]

@@ -1,25 +1,23 @@
-"""Non-negative numbers of any size, as a float times a power of two.
+"""Numbers of any size, as a float times a power of two, for code that is differentiated.
 
 They have the range of logarithms at the price of a few integer operations. Unlike logarithms
 they can be exactly zero and still carry a derivative.
 """
 
+import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float, Inexact, Int
 
 from .arrays import float_type
+from .extended import Extended, float_layout, least_exponent, product, unit_reciprocal
 
-
-def float_layout() -> tuple[np.dtype, int, int]:
-    """The integer type as wide as the floats, their mantissa's bits and their exponent's bias."""
-    info = np.finfo(float_type())
-    return np.dtype(f"int{info.bits}"), info.nmant, info.maxexp - 1
+Exponents = Int[Array, "*#shape"]
 
 
 def exponent_of(x: jax.Array) -> jax.Array:
@@ -35,14 +33,9 @@ def power_of_two(exponent: jax.Array) -> jax.Array:
     return lax.bitcast_convert_type((jnp.clip(exponent, -bias, bias) + bias) << bits, float_type())
 
 
-def least_exponent() -> int:
-    """The exponent of an untouched zero. A few of them can be added without overflow."""
-    return -(2 ** (np.finfo(float_type()).bits - 4))
-
-
-def most_gain() -> int:
-    """The most that a sum scales a zero's derivative up by, which leaves room to multiply it."""
-    return np.finfo(float_type()).maxexp // 2
+def highest_plain_exponent() -> int:
+    """What is converted to a float is held at 2 to this power, which leaves room for sums."""
+    return int(0.85 * np.finfo(float_type()).maxexp)
 
 
 def least_plain() -> float:
@@ -51,61 +44,88 @@ def least_plain() -> float:
     return float(info.tiny / info.eps)
 
 
-class Scaled(NamedTuple):
-    """mantissa · 2^exponent."""
+def _magnitude(x: Inexact[Array, "*shape"]) -> Float[Array, "*#shape"]:
+    x = lax.stop_gradient(x)
+    return (
+        (abs(x.real) + abs(x.imag)).max(axis=-1, keepdims=True) if jnp.iscomplexobj(x) else abs(x)
+    )
 
-    mantissa: jax.Array
-    exponent: jax.Array
+
+def _unmarked(exponent: Exponents) -> Exponents:
+    return jnp.where(exponent < least_exponent() // 2, exponent - least_exponent(), exponent)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Scaled(Extended):
+    """A product is brought back near 1, and a sum takes the larger exponent.
+
+    A zero must not set the exponent of a sum, but its derivatives need their scale. So its exponent
+    is *marked*, by adding the vast negative `least_exponent()`.
+    """
 
     @staticmethod
-    def of(x: jax.Array, exponent: Any = 0) -> "Scaled":
-        """x · 2^exponent, with the mantissa brought into [1, 2)."""
-        shift = exponent_of(x)
-        return Scaled(x * power_of_two(-shift), exponent + shift)
+    def exponent_of_zero() -> int:
+        return least_exponent() + least_exponent() // 4
 
     @staticmethod
-    def exp(log: jax.Array) -> "Scaled":
-        """e^log, held within the exponents' range."""
-        bound = -least_exponent() / 16
-        log = jnp.clip(log, -bound, bound)
-        exponent = lax.stop_gradient(jnp.floor(log / math.log(2)))
-        rest = jnp.clip(log - exponent * math.log(2), -8, 8)
-        return Scaled(jnp.exp(rest), exponent.astype(float_layout()[0]))
+    def of(x: Inexact[Array, "*shape"], exponent: Exponents | int = 0) -> "Scaled":
+        """x · 2^exponent."""
+        magnitude = _magnitude(x)
+        shift = exponent_of(magnitude)
+        marked = jnp.maximum(exponent + shift + least_exponent(), Scaled.exponent_of_zero())
+        return Scaled(
+            product(x, power_of_two(-shift)), jnp.where(magnitude > 0, exponent + shift, marked)
+        )
 
-    def times(self, factor: "jax.Array | Scaled") -> "Scaled":
-        if isinstance(factor, Scaled):
-            return Scaled.of(self.mantissa * factor.mantissa, self.exponent + factor.exponent)
-        return Scaled.of(self.mantissa * factor, self.exponent)
+    @property
+    def scale(self) -> Exponents:
+        """The exponent of a number, or of the derivatives of a zero."""
+        return _unmarked(self.exponent)
+
+    def over(self, scale: Exponents | int) -> Inexact[Array, "*shape"]:
+        """The plain float self / 2^scale."""
+        gain = jnp.minimum(self.scale - scale, highest_plain_exponent())
+        return product(self.mantissa, power_of_two(gain))
+
+    def plain(self) -> Inexact[Array, "*shape"]:
+        return self.over(0)
+
+    def __mul__(self, other: "Scaled | Array") -> "Scaled":
+        if isinstance(other, Scaled):
+            return Scaled.of(product(self.mantissa, other.mantissa), self.scale + other.scale)
+        return Scaled.of(product(self.mantissa, other), self.scale)
+
+    def __add__(self, other: "Scaled | Array") -> "Scaled":
+        other = other if isinstance(other, Scaled) else Scaled.of(other)
+        exponent = jnp.maximum(self.exponent, other.exponent)
+        scale = _unmarked(exponent)
+        return Scaled(self.over(scale) + other.over(scale), exponent)
+
+    def sum(self, axis: int) -> "Scaled":
+        if self.shape[axis] == 1:
+            return self.map(lambda x: x.squeeze(axis))
+        exponent = self.exponent.max(axis, keepdims=True)
+        return Scaled(self.over(_unmarked(exponent)).sum(axis), exponent.squeeze(axis))
 
     def inverse(self) -> "Scaled":
-        """1/self, and 1 in place of 1/0."""
-        positive = self.mantissa > 0
-        return Scaled(
-            1 / jnp.where(positive, self.mantissa, 1), jnp.where(positive, -self.exponent, 0)
-        )
+        return Scaled(unit_reciprocal(self.mantissa), -self.scale)
 
-    def map(self, function: Callable[[jax.Array], jax.Array]) -> "Scaled":
-        """Index or reshape."""
-        return Scaled(function(self.mantissa), function(self.exponent))
+    def where(self, is_kept: Any) -> "Scaled":
+        """With zeros in place of the others."""
+        exponent = jnp.where(is_kept, self.exponent, self.exponent_of_zero())
+        return Scaled(jnp.where(is_kept, self.mantissa, 0), exponent)
 
-    def plus(self, other: "Scaled") -> "Scaled":
-        """The sum. It takes the larger exponent, and a zero has no say in that."""
-        larger = jnp.maximum(self.exponent, other.exponent)
-        exponent = jnp.where(self.mantissa == 0, other.exponent, larger)
-        exponent = jnp.where(other.mantissa == 0, self.exponent, exponent)
-        a, b = (
-            x.mantissa * power_of_two(jnp.minimum(x.exponent - exponent, most_gain()))
-            for x in (self, other)
-        )
-        return Scaled(a + b, exponent)
+    def total(self, where: Any) -> "Scaled":
+        """Of the entries `where` something holds."""
+        return self.where(where).map(jnp.ravel).sum(0)
 
-    def over(self, exponent: Any) -> jax.Array:
-        """The plain float self / 2^exponent."""
-        return self.mantissa * power_of_two(self.exponent - exponent)
-
-    def log(self) -> jax.Array:
-        mantissa, exponent = Scaled.of(self.mantissa, self.exponent)
-        return jnp.log(mantissa) + exponent.astype(mantissa.dtype) * math.log(2)
+    def log(self) -> Float[Array, "*shape"]:
+        """Of the absolute value of real numbers. At 0 its derivative is 0."""
+        unit = Scaled.of(self.mantissa, self.scale)
+        is_zero = unit.mantissa == 0
+        log = jnp.log(abs(jnp.where(is_zero, 1, unit.mantissa)))
+        return jnp.where(is_zero, -jnp.inf, log + unit.exponent.astype(log.dtype) * math.log(2))
 
 
 @jax.custom_jvp

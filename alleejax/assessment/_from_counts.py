@@ -25,14 +25,14 @@ from .._numerics.arrays import (
 from .._output.progress import tell
 from .._output.warning import ignoring
 from ..data._observations import Counts
-from ..exact._elasticity import elasticity
-from ..exact._mte import mean_from_sizes, solve_mte
-from ..exact._quantile import log_cumulative_hazard
-from ..exact._viability import minimum_viable_population
 from ..exact.filtering._abundance import abundance
+from ..exact.filtering._costs import Demand
 from ..exact.filtering._future import Series, least_log_risk, log_risks, size_quantiles
-from ..exact.planning._costs import Demand
-from ..exact.tables._reach import MOST_HELD
+from ..exact.planning._reach import MOST_HELD
+from ..exact.quantities._elasticity import elasticity
+from ..exact.quantities._mte import mean_from_sizes, solve_mte
+from ..exact.quantities._quantile import log_cumulative_hazard
+from ..exact.quantities._viability import minimum_viable_population
 from ..inference._fit import Fit
 from ..inference._profiles import depth_of, ends_of, walk_function
 from ..models._base import Model, parameters, with_parameters

@@ -3,12 +3,12 @@
 import numpy as np
 from jax.typing import ArrayLike
 
-from ..exact._extinction_time import ExtinctionTime
-from ..exact._interpolation import solve_on_grid
-from ..exact._law import Request
-from ..exact._mean import solve_mean
-from ..exact._viability import minimum_viable_population
-from ..exact.tables._window import Kind
+from ..exact.quantities._extinction_time import ExtinctionTime
+from ..exact.quantities._interpolation import solve_on_grid
+from ..exact.quantities._law import Request
+from ..exact.quantities._mean import solve_mean
+from ..exact.quantities._viability import minimum_viable_population
+from ..exact.time.contour._window import Kind
 from ..models._base import Model, parameters
 from ..models._grid import numbers
 from ..models._regimes import without_past_stages

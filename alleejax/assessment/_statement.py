@@ -10,11 +10,11 @@ from .._numerics.arrays import concrete, in_working_precision, is_traced
 from .._output.numbers import short, time_text
 from .._output.text import table
 from ..data._observations import Counts
-from ..exact._mean import solve_mean
-from ..exact._mte import Beginning, checked_start
-from ..exact._viability import minimum_viable_population
 from ..exact.filtering._census import as_census
 from ..exact.filtering._future import Series
+from ..exact.quantities._mean import solve_mean
+from ..exact.quantities._mte import Beginning, checked_start
+from ..exact.quantities._viability import minimum_viable_population
 from ..inference._fit import Fit
 from ..models._base import Model, parameters, require_model, with_parameters
 from ..models._distribution import (

@@ -12,10 +12,10 @@ from .._numerics.constrained import Value, Vector
 from ..data._observations import Counts
 from ..data._tracks import Track
 from ..exact.filtering._census import tracks_of
+from ..exact.filtering._costs import Demand
 from ..exact.filtering._future import risk_tracks, size_quantiles, solve_risks
+from ..exact.filtering._resolution import Solution, filter_track
 from ..exact.filtering._scores import gradient, scores
-from ..exact.planning._costs import Demand
-from ..exact.planning._refinement import Solution, filter_track
 from ..inference._residuals import residuals
 from ..models._base import Model, parameters
 from ._candidates import ERROR, VARIABLES, Guide, model_at

@@ -12,12 +12,12 @@ from jaxtyping import Float
 
 from .._output.progress import tell
 from .._output.warning import ignoring
-from ..exact._extinction_time import ExtinctionTime
-from ..exact._law import Request, solve_law
-from ..exact._mean import solve_mean
-from ..exact._quantile import log_cumulative_hazard
-from ..exact._viability import minimum_viable_population
-from ..exact.tables._window import Kind
+from ..exact.quantities._extinction_time import ExtinctionTime
+from ..exact.quantities._law import Request, solve_law
+from ..exact.quantities._mean import solve_mean
+from ..exact.quantities._quantile import log_cumulative_hazard
+from ..exact.quantities._viability import minimum_viable_population
+from ..exact.time.contour._window import Kind
 from ..inference._fit import Fit
 from ..inference._intervals import Profile
 from ..inference._newton import Ends, Points, newton_ends

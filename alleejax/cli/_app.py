@@ -3,7 +3,9 @@
 import atexit
 import gc
 import importlib
+import os
 import shlex
+import signal
 import sys
 import warnings
 from pathlib import Path
@@ -96,6 +98,7 @@ def _run(command: str, options: dict[str, Any]) -> None:
     atexit.register(gc.freeze)
     import jax
 
+    from .._batching.executables import ask_for_native_loops
     from ._cache import caching, repair
 
     def show(message: Warning | str, *_: object, **__: object) -> None:
@@ -104,12 +107,16 @@ def _run(command: str, options: dict[str, Any]) -> None:
         else:
             print(printable(message), file=sys.stderr)
 
+    ask_for_native_loops()
     jax.config.update("jax_enable_x64", True)
     precision = jax.enable_x64(not options.pop("float32", False))
     usual_way, warnings.showwarning = warnings.showwarning, show
     try:
         with precision, caching(), ignoring(".* points give NaN"):  # the commands report them
             importlib.import_module(f"._{command}", __package__).run(**options)
+    except KeyboardInterrupt:  # a usual exit would wait for the computations that have begun
+        sys.stdout.flush()
+        os._exit(128 + signal.SIGINT)
     finally:
         warnings.showwarning = usual_way
 

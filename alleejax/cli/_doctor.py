@@ -16,12 +16,12 @@ from .._batching.schedule import current_schedule, default_device
 from .._output.numbers import short
 from .._output.progress import progress
 from .._output.text import printable, table
-from ..exact._elasticity import elasticity
-from ..exact._establishment import log_establishment
-from ..exact._extinction_time import ExtinctionTime
-from ..exact._mte import log_mte
-from ..exact._stationary import quasi_stationary
-from ..exact._transition import log_transition
+from ..exact.quantities._elasticity import elasticity
+from ..exact.quantities._establishment import log_establishment
+from ..exact.quantities._extinction_time import ExtinctionTime
+from ..exact.quantities._mte import log_mte
+from ..exact.quantities._stationary import quasi_stationary
+from ..exact.quantities._transition import log_transition
 from ..models._classic import SIS, Linear
 from ..models._mean_field import mean_field
 from ..models._paper import Cooperative

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import wkb
 from .._output.numbers import from_log, time_text
-from ..exact._mte import start_and_mean_time
+from ..exact.quantities._mte import start_and_mean_time
 from ..models._environments import is_changing
 from ..models._mean_field import Regime, fixed_points, regime
 from ..models._status import Status

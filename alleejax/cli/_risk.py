@@ -9,7 +9,7 @@ from .._output.numbers import from_log, time_text
 from .._output.progress import tell, waiting
 from ..assessment._risk import VIABLE
 from ..assessment._statement import RiskStatement, only_series, risk_statement
-from ..exact.tables._reach import MOST_HELD
+from ..exact.planning._reach import MOST_HELD
 from ..inference._fit import fit as fit_again
 from ..models._base import Model
 from ..models._by_name import WRAPPERS

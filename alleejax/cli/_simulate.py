@@ -14,7 +14,7 @@ from .._output.files import replacing, require_writable
 from .._output.numbers import from_log, short, time_text
 from .._output.progress import progress
 from .._output.warning import ignoring
-from ..exact._mte import start_and_mean_time
+from ..exact.quantities._mte import start_and_mean_time
 from ..models._wrappers import is_fluctuating
 from ..simulation._cost import EVENTS_A_SECOND, NOISE_IS_DEAR, log_expected_events
 from ..simulation._simulate import MAX_EVENTS, Paths, simulate, simulate_extinction

@@ -11,13 +11,13 @@ import numpy as np
 
 from .. import wkb
 from .._output.text import unknown
-from ..exact._elasticity import elasticity
-from ..exact._establishment import solve_establishment
-from ..exact._law import Request as LawRequest
-from ..exact._law import solve_law
-from ..exact._mte import log_mte, solve_mte
-from ..exact.tables._reach import MOST_HELD
-from ..exact.tables._window import Kind
+from ..exact.planning._reach import MOST_HELD
+from ..exact.quantities._elasticity import elasticity
+from ..exact.quantities._establishment import solve_establishment
+from ..exact.quantities._law import Request as LawRequest
+from ..exact.quantities._law import solve_law
+from ..exact.quantities._mte import log_mte, solve_mte
+from ..exact.time.contour._window import Kind
 from ..grids._sweep import sweep
 from ..models._base import parameters
 from ..models._grid import numbers

@@ -14,7 +14,7 @@ import xarray
 
 from .. import __version__
 from .._batching.schedule import WIDEST, on_accelerator
-from .._batching.threads import in_parallel
+from .._batching.workers import in_parallel
 from .._numerics.arrays import float_type
 from .._numerics.debugging import shielded
 from .._numerics.threefry import as_keys

@@ -2,14 +2,13 @@
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._numerics.debugging import shielded
-from .._numerics.search import minimise
 from .._numerics.threefry import as_keys
 from .._output.progress import tell
 from .._output.text import printable, table
@@ -127,11 +126,12 @@ def _refitted(fit: Fit, samples: list[tuple[Observations, ...]]) -> np.ndarray:
     # From an estimate on a bound, no search would leave the bound.
     inside = np.where(fit._errors.reasons != "", 0, optimum.x)
     starts = np.repeat(np.unique([inside, optimum.x], axis=0), count, axis=0)
-    found = minimise(objective.at_each, starts, 200, root_of(optimum.hessian, 1), 1e-5, tell=tell)
+    options: dict[str, Any] = {"root": root_of(optimum.hessian, 1), "tolerance": 1e-5, "tell": tell}
+    found = objective.minimise(starts, 200, **options)
     # A sample may need more room than the data did, even at the start.
     if not np.isfinite(found.value).all() and (roomier := objective.roomier()) is not None:
         again = np.where(np.isfinite(found.value)[:, None], np.inf, starts)
-        more = minimise(roomier.at_each, again, 200, root_of(optimum.hessian, 1), tolerance=1e-5)
+        more = roomier.minimise(again, 200, **options)
         found = found._replace(value=np.minimum(found.value, more.value))
     best = found.value.reshape(-1, count).min(axis=0)
     return np.where(np.isfinite(best), -best, np.nan)

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ..data._observations import Counts
-from ..exact.filtering._scores import gradient, scores, shared_out
-from ..exact.planning._costs import MOST_WORK, Demand, table_size
-from ..exact.planning._refinement import Solution, filter_track
-from ..exact.tables._scales import find_scales
+from ..exact.filtering._costs import MOST_WORK, Demand, table_size
+from ..exact.filtering._resolution import Solution, filter_track
+from ..exact.filtering._scales import find_scales
+from ..exact.filtering._scores import gradient, rescored, scores, shared_out
 from ..models._base import Model, parameters
 from ..models._count_laws import are_whole
 from ..models._environments import environment_count
@@ -26,9 +26,17 @@ def _as_scored(model: Model, term: Term) -> Model:
     return rounded(model) if is_whole else model
 
 
-def solutions(model: Model, term: Term, demand: Demand) -> list[Solution]:
-    model = _as_scored(model, term)
-    return [filter_track(model, x, shared_out(demand, term.tracks), scores) for x in term.tracks]
+def solutions(
+    model: Model, term: Term, demand: Demand, plans: Sequence[Solution] | None = None
+) -> list[Solution]:
+    """Of each track: under its plan if it has one, and else at a resolution that is checked."""
+    model, demand = (
+        _as_scored(model, term),
+        shared_out(demand, term.tracks) if term.tracks else demand,
+    )
+    if plans is None:
+        return [filter_track(model, x, demand, scores) for x in term.tracks]
+    return [rescored(model, *pair) for pair in zip(term.tracks, plans, strict=True)]
 
 
 def slopes_of(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.search import REACH, Evaluation, minimise
+from .._numerics.search import REACH, Evaluation
 from .._output.warning import warn
 from ._newton import newton_ends
 from ._optimum import FLAT, MOST_WIDENINGS, Optimum, root_of
@@ -80,16 +80,13 @@ class Profile:
                 miss = (g - aim) / give
                 return Evaluation(value + miss**2 / 2, gradient + miss * slope / give, curvature)
 
-        def evaluate(xs: np.ndarray, _: np.ndarray) -> list[Evaluation]:
-            return list(map(penalised, xs, objective.at_each(xs)))
-
         pull = np.outer(near.slope / give, near.slope / give)
         root = root_of(np.linalg.inv(self.root @ self.root.T) + pull)
         # A search cannot leave a bound that it starts on, so it is also started further in.
         inward = np.clip(near.x, self.top.x - _FAR, self.top.x + _FAR)
         freed = np.where(self.is_on_bound, np.clip(near.x, -1, 1), inward)
         starts = np.unique([near.x, inward, freed], axis=0)
-        found = minimise(evaluate, starts, 150, root, tolerance=1e-5)
+        found = objective.minimise(starts, 150, penalised=penalised, root=root, tolerance=1e-5)
         x, value = found.x[np.argmin(found.value)], found.value.min()
         g, slope = self.quantity(x)
         fall = np.nan_to_num(value, posinf=1e9) - ((g - aim) / give) ** 2 / 2 - self.optimum.value

@@ -13,16 +13,16 @@ from .._batching.stages import array_module, choose, lightly, on_host
 from .._numerics.arrays import concrete, frozen, in_float64, in_working_precision, is_traced
 from ..data._checks import place
 from ..data._observations import Counts, Establishments, Observations
-from ..exact._establishment import solve_establishment
-from ..exact._interpolation import Questions, solve_at_many_times
-from ..exact._law import Law, Request, solve_law
 from ..exact.filtering._census import past_missed_censuses
+from ..exact.filtering._costs import Demand
 from ..exact.filtering._failures import require_results
 from ..exact.filtering._scores import score_track, shared_out
-from ..exact.planning._costs import Demand
-from ..exact.solvers._problem import Mask
-from ..exact.tables._reach import MOST_HELD
-from ..exact.tables._window import Kind
+from ..exact.planning._reach import MOST_HELD
+from ..exact.quantities._establishment import solve_establishment
+from ..exact.quantities._interpolation import Questions, solve_at_many_times
+from ..exact.quantities._law import Law, Request, solve_law
+from ..exact.time.contour._problem import Mask
+from ..exact.time.contour._window import Kind
 from ..models._base import Model, at_rows, require_model
 from ..models._environments import Factored
 from ..models._observed import observer

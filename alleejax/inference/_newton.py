@@ -38,11 +38,11 @@ def newton_ends(
     going = ~np.isnan(starts).any(axis=2).ravel()
     x = good = np.where(going[:, None], starts.reshape(-1, size), optimum.x)
     good_slope, step, stride = np.zeros_like(x), np.zeros_like(x), np.ones(2 * count)
-    ends = np.full(2 * count, np.nan)
+    ends, planned = np.full(2 * count, np.nan), optimum.objective.planned_at(optimum.x[None])
     for turn in range(_MOST_STEPS):
         fall, slope = np.zeros(2 * count), np.zeros_like(x)
         moved = np.flatnonzero(going & (x != optimum.x).any(axis=1))
-        for i, found in zip(moved, optimum.objective.at_each(x[moved]), strict=True):
+        for i, found in zip(moved, planned.at_each(x[moved]), strict=True):
             fall[i], slope[i] = found.value - optimum.value, found.gradient
         wanted = going & np.isfinite(fall)
         g, pull = quantities(x.reshape(count, 2, size), wanted.reshape(count, 2))
@@ -76,4 +76,10 @@ def newton_ends(
         is_good = (going & is_usable)[:, None]
         good, good_slope = np.where(is_good, x, good), np.where(is_good, slope, good_slope)
         x = np.where(going[:, None], np.where(is_usable[:, None], x + step, (x + good) / 2), x)
+    if planned.is_filtered:  # an end stands only if the optimum's plan still holds there
+        on_edge = np.flatnonzero(np.isfinite(ends))
+        checked = optimum.objective._replace(has_slopes=False).at_each(x[on_edge])
+        falls = np.array([y.value for y in checked]) - optimum.value
+        allowed = 2 * depth * _PRECISION + 2 * (planned.demand.tolerance or 0)
+        ends[on_edge[~(abs(falls - limit) < allowed)]] = np.nan
     return ends.reshape(count, 2), x.reshape(count, 2, size)

@@ -4,21 +4,22 @@ The solvers give each outcome's slopes in its own parameters. Their sum is the g
 scatter estimates the Hessian (Berndt, Hall, Hall and Hausman, 1974), which starts a search well.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._batching.threads import in_parallel
+from .._batching.stages import choose
+from .._batching.workers import in_parallel
 from .._numerics.arrays import in_float64
-from .._numerics.search import Evaluation
+from .._numerics.search import Evaluation, Minima, minimise
 from ..data._observations import Counts
-from ..exact._law import Request
-from ..exact.planning._costs import MOST_WORK, Demand
-from ..exact.planning._refinement import Solution
-from ..exact.solvers._shapes import TABLES
+from ..exact.filtering._costs import MOST_WORK, Demand
+from ..exact.filtering._resolution import Solution
+from ..exact.quantities._law import Request
+from ..exact.time.contour._shapes import TABLES
 from ..models._base import parameters, with_parameters
 from ._coordinates import Coordinates
 from ._curvature import Curvature
@@ -29,6 +30,9 @@ from ._terms import Term, joined
 Points = Float[np.ndarray, "points coordinates"]
 # Of some outcomes: their weights, their logarithms, and the slopes of those in the free values.
 Scores = tuple[np.ndarray, ...]
+Plans = Sequence[Sequence[Solution]]
+# Times that a search is planned. If its plan still fails where it ends, each step is checked.
+_PLANNINGS = 3
 # Outcomes to a call, which bounds the memory of its slopes.
 _BATCH = 2**15
 # About what one count tells of the logarithm of a variance that shares the noise with another.
@@ -41,7 +45,8 @@ class Objective(NamedTuple):
     request: what an outcome may cost. Where one would cost more, the value is NaN, promptly.
     demand: the same for counts that are filtered, whose outcomes are whole tracks.
     has_slopes: whether those are to have slopes.
-    plans: for each of their terms, the filter's plans, if these are held fixed.
+    plans: for each search, counted round, and each of its terms: the filter's states and steps, if
+    these are held fixed.
     """
 
     coordinates: Coordinates
@@ -49,7 +54,7 @@ class Objective(NamedTuple):
     request: Request
     demand: Demand
     has_slopes: bool = True
-    plans: Sequence[Sequence[Solution]] | None = None
+    plans: Sequence[Plans | None] = (None,)
 
     @staticmethod
     def frugal(
@@ -95,30 +100,88 @@ class Objective(NamedTuple):
         terms = [thin(x) if len(x.outcomes.row) > most else x for x in self.samples[0]]
         return self._replace(samples=[terms], demand=rough(self.demand))
 
-    def solutions(self, x: np.ndarray) -> list[list[Solution]]:
+    def solutions(self, x: np.ndarray, sample: int = 0) -> list[list[Solution]]:
         """Of each term's tracks."""
-        model = self.coordinates.model(x)
-        return [solutions(model, term, self.demand) for term in self.samples[0]]
+        model, terms = self.coordinates.model(x), self.samples[sample % len(self.samples)]
+        return [solutions(model, term, self.demand) for term in terms]
 
-    def _of_tracks(self, values: Points, terms: Sequence[Term], place: int) -> list[Scores]:
+    @property
+    def is_filtered(self) -> bool:
+        return any(term.tracks for term in self.samples[0])
+
+    def planned_at(self, xs: Points) -> "Objective":
+        """With a plan for each search that starts at one of these points, if it has a value."""
+
+        def plan(i: int) -> Plans | None:
+            solved = self.solutions(xs[i], i) if np.isfinite(xs[i]).all() else None
+            if solved is None or not all(np.isfinite(x.values).all() for y in solved for x in y):
+                return None
+            return [[x._replace(table=None, found=None) for x in each] for each in solved]
+
+        if not self.is_filtered:
+            return self
+        with jax.core.eval_context():
+            return self._replace(plans=in_parallel(plan, range(len(xs))))
+
+    def minimise(
+        self,
+        starts: Points,
+        most_steps: int,
+        penalised: Callable[[np.ndarray, Evaluation], Evaluation] = lambda _, plain: plain,
+        **options: Any,
+    ) -> Minima:
+        """As `minimise`. Each search keeps the plan of its start, which is checked where it ends.
+
+        One whose plan fails there goes on under a new plan, from the better of those two points.
+        """
+
+        def search(objective: Objective, starts: Points, most_steps: int) -> Minima:
+            def evaluate(xs: Points, which: np.ndarray) -> list[Evaluation]:
+                return list(map(penalised, xs, objective.at_each(xs, which)))
+
+            return minimise(evaluate, starts, most_steps, **options)
+
+        if not self.is_filtered:
+            return search(self, starts, most_steps)
+        best, going = search(self, starts, 0), np.ones(len(starts), bool)
+        for planning in range(_PLANNINGS + 1):
+            starts = np.where(going[:, None], best.x, np.inf)
+            objective = self.planned_at(starts) if planning < _PLANNINGS else self
+            ends = search(objective, starts, most_steps)
+            checked = search(self, ends.x, 0)
+            with np.errstate(invalid="ignore"):
+                holds = abs(checked.value - ends.value) <= max(
+                    self.demand.tolerance or 0, self.slack
+                )
+            best = choose(going & (holds | (checked.value < best.value)), checked, best)
+            if not (going := going & ~holds & np.isfinite(ends.value)).any():
+                break
+        return best
+
+    def _of_tracks(
+        self, values: Points, which: np.ndarray, place: int, terms: Sequence[Term]
+    ) -> list[Scores]:
         start, free = self.coordinates.start, self.coordinates.free
 
         def at(i: int) -> Scores:
             model = with_parameters(start, self.coordinates.split(values[i]))
-            plans = self.plans[place] if self.plans else solutions(model, terms[i], self.demand)
-            logs = np.array([x.values.sum() for x in plans], float)
+            plans = self.plans[which[i] % len(self.plans)]
+            solved = solutions(model, terms[i], self.demand, plans and plans[place])  # type: ignore[arg-type]
+            logs = np.array([x.values.sum() for x in solved], float)
             slopes = np.zeros((len(logs), values.shape[1]))
             if self.has_slopes:
-                slopes = slopes_of(model, terms[i], plans, free)
+                slopes = slopes_of(model, terms[i], solved, free)
             return np.ones(len(logs)), logs, slopes
 
         with jax.core.eval_context():
             return in_parallel(at, range(len(terms)))
 
-    def _scores(self, values: Points, place: int, terms: Sequence[Term]) -> list[Scores]:
+    def _scores(
+        self, values: Points, which: np.ndarray, place: int, terms: Sequence[Term]
+    ) -> list[Scores]:
         """For each point and its term, which has this `place` among the data sets."""
         if terms[0].tracks:
-            return self._of_tracks(values, terms, place)
+            return self._of_tracks(values, which, place, terms)
         outcomes, shape = joined([x.outcomes for x in terms]), terms[0].data.shape
         lengths = [len(x.outcomes.row) for x in terms]
         point = np.repeat(np.arange(len(terms)), lengths)
@@ -151,7 +214,7 @@ class Objective(NamedTuple):
             return [y for batch in batches for y in self.at_each(xs[batch], which[batch])]
         values, jacobians = self.coordinates.at_each(xs)
         by_set = zip(*(self.samples[i % len(self.samples)] for i in which), strict=True)
-        by_point = zip(*(self._scores(values, *x) for x in enumerate(by_set)), strict=True)
+        by_point = zip(*(self._scores(values, which, *x) for x in enumerate(by_set)), strict=True)
         rows = sum(int(track.length) for term in self.samples[0] for track in term.tracks)
 
         def summed(parts: Sequence[Scores], jacobian: np.ndarray) -> Evaluation:
@@ -177,7 +240,10 @@ class Objective(NamedTuple):
             return weight[~known].sum(), -weight[known] @ logs[known]
 
         values, _ = self.coordinates.at_each(xs)
-        by_set = (self._scores(values, i, [x] * len(xs)) for i, x in enumerate(self.samples[0]))
+        which = np.zeros(len(xs), int)
+        by_set = (
+            self._scores(values, which, i, [x] * len(xs)) for i, x in enumerate(self.samples[0])
+        )
         lacks = [*map(lack, zip(*by_set, strict=True))]
         return xs[lacks.index(min(lacks))]
 
@@ -191,7 +257,6 @@ class Objective(NamedTuple):
         sharpness = np.sqrt(1 + np.nan_to_num(np.diag(scatter)) / 100)
         steps = (3e-4 if in_float64() else 3e-2) / sharpness
         # A change of plan between two points would be a jump in the gradient.
-        plans = [[y._replace(table=None, found=None) for y in each] for each in self.solutions(x)]
         around = x + np.vstack([np.zeros(len(x)), np.diag(steps), -np.diag(steps)])
-        gradients = np.array([y.gradient for y in self._replace(plans=plans).at_each(around)])
+        gradients = np.array([y.gradient for y in self.planned_at(x[None]).at_each(around)])
         return Curvature.of(gradients, steps, least_jump=10 * np.sqrt(self.slack))

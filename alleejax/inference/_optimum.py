@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .._numerics.arrays import float_type
-from .._numerics.search import Minima, minimise
+from .._numerics.search import Minima
 from .._output.progress import tell
 from ..data._observations import Counts
 from ..exact.filtering._failures import refuse_impossible
@@ -157,7 +157,7 @@ def _at_other_times(objective: Objective, best: Minima, most_steps: int) -> Mini
 
 def _searched(objective: Objective, points: np.ndarray, most_steps: int) -> Minima:
     tolerance = objective.slack / 100
-    return minimise(objective.at_each, points, most_steps, None, tolerance, True, tell)
+    return objective.minimise(points, most_steps, tolerance=tolerance, may_meet=True, tell=tell)
 
 
 def _polished(
@@ -178,7 +178,7 @@ def _polished(
         if points is None:  # from a saddle, go down both sides
             points = best.x + np.outer([0.01, -0.01] if saddle else [0], root[:, 0])
         metric = hessian + _ALONG_A_KINK * curvature.jumps.T @ curvature.jumps
-        found = _best(minimise(objective.at_each, points, most_steps, root_of(metric, 10)))
+        found = _best(objective.minimise(points, most_steps, root=root_of(metric, 10)))
         if not found.value < best.value - objective.slack / 1000:
             break
         best = found

@@ -15,13 +15,13 @@ from .._batching.placement import entry_point, gathering
 from .._numerics.arrays import concrete, float_type, frozen, in_working_precision, is_traced
 from ..data._observations import Counts, Establishments, Extinctions, Observations
 from ..data._tracks import Census, Track, track_of
-from ..exact._establishment import solve_establishment
 from ..exact.filtering._census import has_prior, past_missed_censuses
 from ..exact.filtering._deaths import log_chances_of_deaths, track_of_deaths
 from ..exact.filtering._failures import refuse_impossible, require_results
+from ..exact.filtering._fixed import Fixed, fixed, solved_at_each
+from ..exact.filtering._resolution import Readout
 from ..exact.filtering._scores import scores
-from ..exact.planning._fixed import Fixed, fixed, refine
-from ..exact.planning._refinement import Readout
+from ..exact.quantities._establishment import solve_establishment
 from ..models._base import Model, at_rows, parameters, require_model
 from ..models._observed import unobserved
 from ..models._status import allowed_error, check, report, report_first
@@ -161,7 +161,7 @@ def _planned(models: Sequence[Model], term: Term, tolerance: float) -> Fixed:
     if len({x.track.shape for x in timelines}) > 1:
         raise ValueError("The models of a plan must have fields of the same shapes.")
     _, track, readout, extra = timelines[0]
-    solutions = refine([x.model for x in timelines], track, tolerance, readout, extra)
+    solutions = solved_at_each([x.model for x in timelines], track, tolerance, readout, extra)
     for timeline, solution in zip(timelines, solutions, strict=True):
         require_results(timeline.model, term.data, [track], [solution])
         if isinstance(term.data, Counts):

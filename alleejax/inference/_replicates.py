@@ -10,12 +10,12 @@ from .._numerics.arrays import concrete, float_type
 from ..data._checks import real_gaps
 from ..data._observations import Counts, Establishments, Extinctions, Observations
 from ..data._tracks import Census, Track, track_of
-from ..exact._establishment import log_establishment
-from ..exact._extinction_time import ExtinctionTime
 from ..exact.filtering._abundance import abundance
 from ..exact.filtering._census import has_prior
 from ..exact.filtering._future import size_quantiles
-from ..exact.tables._hidden import by_row
+from ..exact.filtering._hidden import by_row
+from ..exact.quantities._establishment import log_establishment
+from ..exact.quantities._extinction_time import ExtinctionTime
 from ..models._base import Model, at_rows
 from ..models._count_laws import CountTable, are_whole, draw_count
 from ..models._environments import environment_count

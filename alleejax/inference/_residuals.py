@@ -15,10 +15,10 @@ from .._numerics.arrays import concrete, epsilon
 from ..data._observations import Counts
 from ..data._tracks import Track
 from ..exact.filtering._census import tracks_of
+from ..exact.filtering._costs import Demand
 from ..exact.filtering._failures import require_results
-from ..exact.planning._costs import Demand
-from ..exact.planning._refinement import Values, filter_track, log_totals, solved
-from ..exact.tables._hidden import Table, by_row, hint_of
+from ..exact.filtering._hidden import Table, by_row, hint_of
+from ..exact.filtering._resolution import Values, filter_track, log_totals, solved
 from ..exact.time._timeline import Filtered
 from ..models._base import Model
 from ..models._count_laws import CountTable, shares_beside, tails

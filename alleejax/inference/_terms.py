@@ -14,7 +14,7 @@ from ..data._checks import gaps
 from ..data._observations import Counts, Establishments, Observations
 from ..data._tracks import Track
 from ..exact.filtering._census import checked, is_filtered, tracks_of
-from ..exact.tables._window import Kind
+from ..exact.time.contour._window import Kind
 from ..models._base import Model, parameters
 
 Column = Float[Either, " outcomes"]

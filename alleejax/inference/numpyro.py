@@ -13,9 +13,9 @@ from jaxtyping import Array, Float
 from numpyro.distributions import Distribution, constraints
 
 from .._numerics.arrays import as_counts, as_floats, concrete, is_traced
-from ..exact._extinction_time import ExtinctionTime
-from ..exact._restricted import restricted_moments
-from ..exact.tables._window import Kind
+from ..exact.quantities._extinction_time import ExtinctionTime
+from ..exact.quantities._restricted import restricted_moments
+from ..exact.time.contour._window import Kind
 from ..models._base import Model, broadcast_shape, parameters, with_parameters
 from ..models._status import report_first, static_count
 

@@ -101,22 +101,12 @@ def with_slopes_in(
 
 
 def has_many_weights(model: Model) -> bool:
-    """Up to 16, a forward pass for each weight is quicker, as it serves a whole tile at once."""
-    if len(jax.tree.leaves(model)) == len(parameters(model)):
-        return False
-    return sum(x.size for x in jax.tree.leaves(_template(model)) if eqx.is_inexact_array(x)) > 16
-
-
-def with_slopes(
-    function: Callable[[Callable[[Slopes], Model], Slopes], tuple[Array, Array]],
-    model: Model,
-    moved: Moved,
-) -> tuple[tuple[Array, None, Slopes], Array]:
-    """A method's result for a point, from the value and status of `function(build, numbers)`."""
-    here, build = moved.split(model)
-    with_gradient = jax.value_and_grad(functools.partial(function, build), has_aux=True)
-    (value, status), slopes = with_gradient(here)
-    return (value, None, slopes), status
+    """Counting its parameters. Up to 16, a forward pass for each is quicker than reverse mode, as
+    it serves a whole tile at once."""
+    count = len(parameters(model))
+    if len(jax.tree.leaves(model)) > count:
+        count += sum(x.size for x in jax.tree.leaves(_template(model)) if eqx.is_inexact_array(x))
+    return count > 16
 
 
 @functools.partial(jax.jit, static_argnums=3)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._numerics.arrays import Either, concrete, float_type, frozen
 from ._base import Model, parameters, with_parameters
@@ -65,6 +65,12 @@ def durations(model: Model, start: Number | float, end: Number) -> Float[Array, 
     starts = stage_starts(model)[1:]
     inner = jnp.where(starts <= start, start, jnp.where(starts < end, starts, end))
     return jnp.diff(jnp.concatenate([jnp.full(1, start, inner.dtype), inner, end[None]]))
+
+
+def stage_at(model: Model, time: Number, just_after: Bool[Array, ""] | bool) -> Int[Array, ""]:
+    """The number of the stage that is in force just before a time, or just after it."""
+    starts = stage_starts(model)[1:]
+    return jnp.sum(jnp.where(just_after, starts <= time, starts < time), dtype=np.int32)
 
 
 def in_each_regime(function: Callable[[Model], PyTree], model: Model) -> PyTree:

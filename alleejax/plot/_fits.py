@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from .._numerics.arrays import Either, concrete
 from ..data._checks import real_gaps
 from ..data._observations import Counts, Establishments
-from ..exact._establishment import log_establishment
-from ..exact._extinction_time import ExtinctionTime
 from ..exact.filtering._future import size_quantiles
+from ..exact.quantities._establishment import log_establishment
+from ..exact.quantities._extinction_time import ExtinctionTime
 from ..models._base import at_rows, broadcast_shape, parameters
 from ..models._environments import is_changing
 from ..models._observed import observer

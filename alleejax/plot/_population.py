@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from ..exact._extinction_time import ExtinctionTime
+from ..exact.quantities._extinction_time import ExtinctionTime
 from ..models._base import Model
 from ..models._mean_field import drift, fixed_points
 from ..models._status import static_count

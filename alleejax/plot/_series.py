@@ -11,9 +11,9 @@ from .._numerics.arrays import concrete
 from ..data._checks import series_numbers
 from ..data._observations import Counts
 from ..exact.filtering._abundance import abundance
-from ..exact.filtering._forecast import Forecast
-from ..exact.filtering._forecast import forecast as make_forecast
 from ..exact.filtering._future import Series
+from ..exact.quantities._forecast import Forecast
+from ..exact.quantities._forecast import forecast as make_forecast
 from ..models._base import Model
 from ..models._status import confidence
 from ._style import (

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from .._batching.derivatives import without_derivatives
 from .._batching.placement import entry_point
-from .._batching.threads import cores
+from .._batching.workers import cores
 from .._numerics.arrays import align, as_floats, frozen
 from .._numerics.threefry import as_keys, words_of
 from ..data._observations import Extinctions

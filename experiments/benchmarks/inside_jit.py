@@ -94,6 +94,25 @@ def log_risk(over_year: Callable) -> Callable:
     return lambda x: jnp.log(lax.scan(lambda p, h: (over_year(p, h), None), first, x)[0][0])
 
 
+def by_stages(harvests: jax.Array) -> jax.Array:
+    model = aj.Stages(Harvested(1), np.arange(len(harvests)), {"harvest": harvests})
+    return aj.ExtinctionTime(model, 30, n_max=128).log_cdf(len(harvests))
+
+
+def at_a_hopeless_point() -> None:
+    """Seventy counts that rise from 18 to 260, as the whooping crane's do."""
+    counts = np.round(np.geomspace(18, 260, 70) * np.exp(0.06 * np.sin(2 * np.arange(70))))
+    data, near, far = aj.Counts(np.arange(70), counts), (0.2, 0.15, 1e-4), (307.0, 6.5e-32, 0.0)
+    ways = {"planned": {"plan": aj.plan(aj.Ricker(*near), data)}, "searched": {"n_max": 400}}
+    for name, way in ways.items():
+        score = jax.jit(
+            jax.value_and_grad(lambda x, way=way: aj.log_likelihood(aj.Ricker(*x), data, **way))
+        )
+        usual, wild = (timed(lambda x=x, score=score: score(x), repeats=1) for x in (near, far))
+        measured = f"{wild.cpu:.3f} s, or {wild.cpu / usual.cpu:.1f} usual calls"
+        row(f"70 counts at `Ricker(307, 6.5e-32, 0)`, {name}", f"{measured}: {wild.result[0]:.3g}")
+
+
 def compare(what: str, ours: Callable, theirs: Callable, x: object, allowed: float) -> Callable:
     seconds, calls = [], []
     for function in (theirs, ours):
@@ -136,7 +155,10 @@ def main() -> None:
     of_surveys(20, 15)
     ours = log_risk(lambda sizes, harvest: aj.propagate(Harvested(harvest), sizes, 1))
     harvests = jnp.full(50, 0.08)
-    compare("a risk under 50 harvests", ours, log_risk(by_uniformisation), harvests, allowed=1e-4)
+    theirs = log_risk(by_uniformisation)
+    compare("a risk under 50 harvests, by `propagate`", ours, theirs, harvests, allowed=1e-4)
+    compare("the same under `Stages`", by_stages, theirs, harvests, allowed=1e-4)
+    at_a_hopeless_point()
 
 
 if __name__ == "__main__":

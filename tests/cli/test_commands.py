@@ -189,7 +189,9 @@ def test_a_first_command_compiles_few_programs(line, most, tmp_path):
     subprocess.run(
         command, cwd=tmp_path, env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, check=True
     )
-    assert len(list((tmp_path / "alleejax").iterdir())) <= most
+    # The empty program that asks XLA which options it knows takes no time.
+    programs = [x for x in (tmp_path / "alleejax").iterdir() if "_nothing-" not in x.name]
+    assert len(programs) <= most
 
 
 def test_intervals_from_a_loose_fit_are_called_unreliable(command):

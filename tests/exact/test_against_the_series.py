@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.special import logsumexp
 
 import alleejax as aj
-from alleejax.exact.solvers._pade import APPROXIMANTS
+from alleejax.exact.time._pade import APPROXIMANTS
 from tests import oracle
 from tests.support import assert_close
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import alleejax as aj
-from alleejax.exact._mean import solve_mean
+from alleejax.exact.quantities._mean import solve_mean
 from alleejax.models._grid import numbers
 from tests import oracle
 from tests.support import Signed, assert_close, column, families

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..._batching.stages import array_module
 from ..._numerics.arrays import Either, float_type
 from ...models._base import Model
 from ...models._chain import longest_jumps, net_flow, rates_by_jump, total_rate
 from ...models._wrappers import without_noise
-from ..solvers._steps import Band
+from ._generator import Band
 
 Numbers = Float[Either, "*#shape"]
 Nodes = Float[Array, " states"]
@@ -81,8 +81,11 @@ class Grid(NamedTuple):
         return Grid(sizes, above - sizes, sizes - below, spacing.junction, moved.astype(np.int32))
 
     @staticmethod
-    def of_every_size(count: int) -> "Grid":
-        sizes = jnp.arange(count, dtype=float_type())
+    def of_every_size(
+        count: int, lowest: Numbers | int = 0, top: Numbers | float = np.inf
+    ) -> "Grid":
+        """No rates are taken outside `lowest` and `top`, where they may have no derivative."""
+        sizes = jnp.maximum(jnp.minimum(jnp.arange(count, dtype=float_type()), top), lowest)
         gaps = jnp.ones_like(sizes)
         return Grid(sizes, gaps, gaps, sizes[-1], jnp.zeros((), np.int32))
 
@@ -113,8 +116,8 @@ def _matched(model: Model, n: Nodes, above: Nodes, below: Nodes) -> tuple[Nodes,
     return up / (above + below), down / (above + below)
 
 
-def rates_on(model: Model, grid: Grid, is_coarse: bool) -> tuple[Band, Int[Array, " 2"]]:
-    """With the first state whose rates are bad, and whether any jump leads there."""
+def rates_on(model: Model, grid: Grid, is_coarse: bool) -> tuple[Band, Bool[Array, " states"]]:
+    """With whether each node's rates are sound. No jump leaves one where they are not."""
     (rises, falls), sizes, i = longest_jumps(model), grid.sizes, np.arange(len(grid.sizes))
     sound = jnp.ones(len(i), bool)
     if not model._rates_are_safe:
@@ -135,7 +138,4 @@ def rates_on(model: Model, grid: Grid, is_coarse: bool) -> tuple[Band, Int[Array
             for x, y in zip((up, down), matched, strict=True)
         )
     into = [jnp.pad(jnp.where(sound, up[:, a], 0), (a + 1, 0))[: len(i)] for a in range(rises)]
-    band = Band(jnp.where(sound[:, None], down, 0), jnp.stack(into, axis=1))
-    first_bad = jnp.min(jnp.where(sound, len(i), jnp.arange(len(i))))
-    is_entered = jnp.any(~sound & ((band.into > 0).any(axis=1) | (i == 0)))
-    return band, jnp.stack([first_bad, is_entered]).astype(np.int32)
+    return Band(jnp.where(sound[:, None], down, 0), jnp.stack(into, axis=1)), sound

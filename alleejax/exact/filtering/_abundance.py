@@ -18,12 +18,12 @@ from ...data._observations import Counts
 from ...data._tracks import Track
 from ...models._base import Model
 from ...models._status import allowed_error, static_count
-from ..planning._costs import Demand
-from ..planning._refinement import Solution, Values, filter_track, log_totals, table_of
-from ..tables._hidden import Table
 from ..time._timeline import Filtered, Inputs, backward
 from ._census import as_census, past_missed_censuses, tracks_of
+from ._costs import Demand
 from ._failures import require_possible
+from ._hidden import Table
+from ._resolution import Solution, Values, filter_track, log_totals, table_of
 from ._sizes import SizeLaws, at_levels, on_nodes, smoothed, whole_sizes
 
 

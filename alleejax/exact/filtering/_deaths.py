@@ -16,10 +16,10 @@ from ..._batching.stages import array_module, on_host, stage
 from ..._numerics.arrays import Either
 from ...data._tracks import Census, Track, track_of
 from ..chain._generator import Generator
-from ..planning._refinement import Values
-from ..tables._hidden import Table
-from ..tables._window import Kind
 from ..time._timeline import Filtered
+from ..time.contour._window import Kind
+from ._hidden import Table
+from ._resolution import Values
 
 Column = Float[Either, " outcomes"]
 Indices = Int[Either, " outcomes"]
@@ -73,7 +73,7 @@ def _log_chances(table: Table, found: Filtered, deaths: Deaths) -> Values:
     generators = table.chains.inputs.generators
     rows = np.arange(len(deaths.kind)) % generators.catastrophes.shape[1]
     in_force = jax.tree.map(lambda x: x[:, rows, table.stages], generators)
-    dying = jax.vmap(jax.vmap(Generator.extinction_rates))(in_force)
+    dying = jax.vmap(jax.vmap(Generator.falling_rates))(in_force)
     each = generators.environments
     dead, alive = found.laws[..., :each].sum(axis=-1), found.laws[..., each:].sum(axis=-1)
     is_start = table.chains.begins[:, deaths.earlier]

@@ -14,8 +14,8 @@ from ...models._base import Model
 from ...models._environments import environment_count, is_changing, is_dense
 from ...models._status import Status, check, explain, report
 from ...models._wrappers import is_fluctuating, title
-from ..planning._refinement import Solution
-from ..solvers._thinning import MOST_STATES
+from ..linear._thinning import MOST_STATES
+from ._resolution import Solution
 
 _OUT_OF_REACH = (Status.TOO_MANY_STATES, Status.UNRESOLVED)
 

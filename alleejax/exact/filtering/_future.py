@@ -15,12 +15,12 @@ from ...data._tracks import Census, Track, track_of
 from ...models._base import Model
 from ...models._environments import environment_count
 from ...models._observed import observer
-from ..planning._costs import Demand
-from ..planning._refinement import Solution, Values, combined, filter_track, log_totals, solved
-from ..tables._hidden import Table
 from ..time._timeline import Filtered
 from ._census import has_prior, pieces_of
+from ._costs import Demand
 from ._failures import require_possible
+from ._hidden import Table
+from ._resolution import Solution, Values, combined, filter_track, log_totals, solved
 from ._scores import with_derivatives
 from ._sizes import predicted_quantiles, whole_sizes
 

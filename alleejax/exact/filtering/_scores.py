@@ -16,10 +16,19 @@ from ..._batching.stages import array_module, on_host, stage
 from ..._numerics.arrays import Either, frozen, has_tracers
 from ...data._tracks import Flags, Track
 from ...models._base import Model
-from ..planning._costs import Demand
-from ..planning._refinement import Solution, Trial, Values, filter_track, log_totals, table_of
-from ..tables._hidden import Table, Variants, make_table
 from ..time._timeline import Filtered, Inputs, backward
+from ._costs import Demand
+from ._hidden import Table, Variants, make_table
+from ._resolution import (
+    Solution,
+    Trial,
+    Values,
+    combined,
+    filter_track,
+    log_totals,
+    solve,
+    table_of,
+)
 
 # Of a track's rows, and the gaps before them.
 Times = tuple[Float[Either, " rows"], Float[Either, " rows"]]
@@ -71,6 +80,15 @@ def gradient(model: Model, track: Track, solution: Solution, scored: Flags) -> t
     shares = array_module(trial, scored).where(scored[None], trial.shares[:, None], 0)
     slopes = backward(trial.active, table.chains, shares)
     return _pulled_back(model, track, trial.variants, solution.size, slopes)
+
+
+def rescored(model: Model, track: Track, plan: Solution) -> Solution:
+    """On the states and steps of another model's solution, without a check."""
+    trial = plan.trial.without_checks()
+    table, filtered = solve(model, track, trial, plan.size)
+    values = combined(trial, scores(table, filtered, track, None))
+    is_bad = on_host(table.meets_bad_rate)[0]
+    return plan._replace(values=np.where(is_bad, np.nan, values), table=table, found=filtered)
 
 
 def with_derivatives(

@@ -14,8 +14,8 @@ from ..._batching.stages import array_module, on_host, stage
 from ..._numerics.arrays import Either, as_floats, frozen, is_traced
 from ..._output.warning import warn
 from ...models._base import broadcast_shape
-from ..tables._hidden import BLOCK, Table
 from ..time._timeline import Filtered, Inputs
+from ._hidden import BLOCK, Table
 
 Cells = Float[Array, "variants #rows cells"]
 # Less of a law than this may be missing without having passed the top.

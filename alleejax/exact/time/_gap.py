@@ -1,7 +1,10 @@
 """Over one gap in time: p ↦ p exp(QΔ), by a given number of Padé steps, with its derivatives.
 
-With R the approximant and h = Δ/steps, that is p R(hQ)^steps. Forward mode differentiates the steps
+With R the approximant and h = Δ/steps, that is p R(hQ)^steps. Each step solves x(pole − hQ) = p at
+a few complex poles, from factors that all steps share. Forward mode differentiates the steps
 themselves. Reverse mode takes their adjoint, so it costs a few values however many rates move.
+
+A distribution may be of plain floats, or `Scaled`.
 """
 
 import functools
@@ -10,98 +13,204 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PyTree
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._batching.adjoint import with_adjoint
 from ..._batching.rows import as_a_row
-from ..._numerics.reversible import Index, row_of, upward
+from ..._numerics.arrays import select
+from ..._numerics.checkpoints import Storage, there_and_back
+from ..._numerics.extended import pushed, zeros_like
+from ..._numerics.loops import Index, row_of, upward, with_row
+from ..._numerics.scaled import Scaled
 from ..chain._generator import Generator
-from ..solvers._steps import KEPT_STEPS, Factors, Lanes, System, Walk, factorise, lanes, step
-from ..solvers._steps_back import Adjoint, step_back
-from ..solvers._thinning import Thinning, block_length
+from ..linear._adjoint import Sensitivity, factorise_back, solve_back
+from ..linear._elimination import Numbers, rise
+from ..linear._system import System, factorise, fall_through
+from ._pade import Rational, exponential, integral
 
 Distribution = Float[Array, " states"]
+# The way back keeps the solutions of this many steps, and this many distributions to redo the rest.
+KEPT_STEPS, _CHECKPOINTS = 8, 8
 
 
 class Extent(NamedTuple):
     """Attributes:
-    count: of the states. What jumps past them is lost.
-    floor: the states up to this one keep what reaches them.
+    floor, ceiling: the states up to the first, and from the second up, keep what reaches them.
     steps: in time. With none, nothing changes.
     """
 
-    count: Int[Array, ""]  # type: ignore[assignment]
     floor: Int[Array, ""]
+    ceiling: Int[Array, ""]
     steps: Int[Array, ""]
 
 
-def _longest_fall(generator: Generator) -> int:
-    """In states, of those that elimination keeps a record of."""
-    (size, falls), each = generator.rates.down.shape, generator.environments
-    if not generator.catastrophes.size:
-        return falls
-    return max(falls, each * block_length(each, size // each))
+class Carried(NamedTuple):
+    """Attributes:
+    end: the distribution after the steps.
+    total: the sum of its mean over each step, if the rational function has weights for that.
+    is_closed: as in a `Factor`, where the poles are real.
+    """
+
+    end: Numbers
+    total: Numbers | None = None
+    is_closed: Bool[Array, " states"] | None = None
 
 
-def _factorised(hq: Generator, extent: Extent) -> System:
-    """pole − hQ, at each of the approximant's poles."""
-    (size, rises), each = hq.rates.into.shape, hq.environments
-    spared, levels = (extent.floor + 1) // each, extent.count // each
-    thinning = Thinning.of(hq.catastrophes, size // each, 0 * levels, spared, levels)
-    past_the_top = jnp.stack([row_of(hq.rates.into, extent.count + k) for k in range(rises)])
-    blank = Factors(lanes(size), lanes(size, _longest_fall(hq)), lanes(size, rises))
-    rates_at = functools.partial(row_of, hq.rates)
-    return factorise(rates_at, past_the_top, System(blank, extent.count, thinning))
+_Moving = tuple[Generator, Numbers]
+_Fixed = tuple[Extent, Rational]
 
 
-def _stepped(hq: Generator, start: Distribution, extent: Extent) -> Distribution:
-    system, size = _factorised(hq, extent), len(start)
-    walk = Walk(start, lanes(1, size), lanes(size))
-    return upward(extent.steps, lambda k, walk: step(system, walk, 0 * k), walk).law
+def _real_part(x: Numbers) -> Numbers:
+    """Of the sum over the lanes."""
+    if isinstance(x, Scaled):
+        return Scaled.of(x.mantissa.real.sum(), x.scale[0])
+    return x.real.sum()
 
 
-def _stepped_back(
-    hq: Generator, start: Distribution, extent: Extent, cotangent: Distribution
-) -> tuple[Generator, Distribution]:
-    """The last few steps' solutions are kept. Each earlier stretch is reached from the start."""
-    system, size = _factorised(hq, extent), len(start)
-    stretches = -(-extent.steps // KEPT_STEPS)
-
-    def back_over_stretch(done: Index, state: tuple[Lanes, Adjoint]) -> tuple[Lanes, Adjoint]:
-        kept, later = state
-        first = (stretches - 1 - done) * KEPT_STEPS
-        length = jnp.minimum(extent.steps - first, KEPT_STEPS)
-        walk = Walk(start, kept, later.spare)
-        _, kept, spare = upward(first + length, lambda k, x: step(system, x, k % KEPT_STEPS), walk)
-        later = later._replace(spare=spare)
-        return kept, upward(length, lambda k, x: step_back(system, kept, length - 1 - k, x), later)
-
-    zeros = jax.tree.map(jnp.zeros_like, hq)
-    last = Adjoint(cotangent, zeros.rates, zeros.catastrophes, lanes(size))
-    _, first = upward(stretches, back_over_stretch, (lanes(KEPT_STEPS, size), last))
-    return Generator(first.rates, first.catastrophes), first.law
+def _factorised(count: Index, moving: _Moving, fixed: _Fixed) -> System:
+    (hq, start), (extent, rational) = moving, fixed
+    zeros = Scaled.zeros if isinstance(start, Scaled) else jnp.zeros
+    zero = zeros(rational.poles.shape, rational.poles.dtype)
+    return factorise(hq, rational.poles, (extent.floor + 1, extent.ceiling), count, zero)
 
 
-def _run(
-    solver: Callable[..., PyTree],
-    moving: tuple[Generator, Distribution],
-    extent: Extent,
-    *more: Array,
+def _step(
+    system: System, rational: Rational, start: Numbers, records: Numbers, slot: Index
+) -> tuple[Carried, Numbers]:
+    """What passes through each state is kept in a slot of the records."""
+    offset = slot * system.size
+    records = fall_through(system, lambda n: row_of(start, n)[None], records, offset)
+
+    def add(n: Index, state: tuple[Numbers, Carried]) -> tuple[Numbers, Carried]:
+        x = rise(state[0], row_of(system.factors, n), row_of(records, offset + n))
+        mean = None if rational.mean_weights is None else _real_part(x * rational.mean_weights)
+        own = Carried(_real_part(x * rational.weights), mean)
+        return pushed(x, state[0]), with_row(state[1], n, own)
+
+    blank = Carried(start, None if rational.mean_weights is None else zeros_like(start))
+    return upward(system.count, add, (system.zeros(system.rises), blank))[1], records
+
+
+def _forward(count: Index, moving: _Moving, fixed: _Fixed) -> Carried:
+    (_, start), (extent, rational), system = moving, fixed, _factorised(count, moving, fixed)
+
+    def step(turn: Index, state: tuple[Carried, Numbers]) -> tuple[Carried, Numbers]:
+        before, records = state
+        after, records = _step(system, rational, before.end, records, 0 * turn)
+        total = None if before.total is None else before.total + after.total
+        return Carried(after.end, total), records
+
+    first = Carried(start, None if rational.mean_weights is None else zeros_like(start))
+    last, _ = upward(extent.steps, step, (first, system.zeros(system.size)))
+    is_closed = system.factors.is_closed
+    return last._replace(is_closed=None if is_closed is None else is_closed[:, 0])
+
+
+def _backward(count: Index, moving: _Moving, fixed: _Fixed, cotangent: Carried) -> _Moving:
+    (hq, start), (extent, rational), system = moving, fixed, _factorised(count, moving, fixed)
+    in_end, in_total = cotangent.end, cotangent.total
+    if isinstance(start, Scaled):  # the cotangent is of the mantissas
+        in_end, in_total = (
+            None if x is None else Scaled.of(x.mantissa, -x.scale) for x in (in_end, in_total)
+        )
+
+    def advance(_: Index, before: Numbers, records: Numbers, slot: Index) -> PyTree:
+        after, records = _step(system, rational._replace(mean_weights=None), before, records, slot)
+        return after.end, records
+
+    def retreat(_: Index, __: Numbers, records: Numbers, slot: Index, later: PyTree) -> PyTree:
+        def reward(n: Index) -> Numbers:
+            own = row_of(later[0], n)[None] * rational.weights
+            if in_total is None:
+                return own
+            return own + row_of(in_total, n)[None] * rational.mean_weights
+
+        def put(n: Index, z: Numbers, earlier: Numbers) -> Numbers:
+            return with_row(earlier, n, _real_part(z))
+
+        def through(n: Index) -> Numbers:
+            return row_of(records, slot * system.size + n)
+
+        return solve_back(system, through, reward, put, later)
+
+    slots, checkpoints = (KEPT_STEPS, _CHECKPOINTS) if len(rational.poles) > 1 else (1, 1)
+    storage = Storage.of(start, checkpoints, system.zeros(slots * system.size))
+    last = in_end, Sensitivity.zeros(system), system.zeros(system.size)
+    _, (in_start, sums, _), _ = there_and_back(advance, retreat, extent.steps, storage, slots, last)
+    if isinstance(start, Scaled):
+        in_start = Scaled(in_start.over(-start.scale), start.exponent)
+    return factorise_back(system, hq, sums), in_start
+
+
+def _if_any_steps(
+    solver: Callable[..., PyTree], moving: _Moving, fixed: _Fixed, *more: PyTree
 ) -> PyTree:
     """It gives zeros where there are no steps."""
-    step_size = 4 * _longest_fall(moving[0]) * moving[0].rates.into.shape[-1]
-    return as_a_row(solver, extent.steps > 0, *moving, extent, *more, step_size=step_size)
+    (size, rises), extent = moving[0].rates.into.shape, fixed[0]
+    count = jnp.minimum(extent.ceiling + rises, size)
+    return as_a_row(solver, extent.steps > 0, count, moving, fixed, *more)
+
+
+def carried(
+    hq: Generator, start: Numbers, extent: Extent, rational: Rational, known: Numbers | None = None
+) -> Carried:
+    """start · R(hQ)^steps. A caller that has that as `known` gets its derivatives."""
+    moving, nothing = (hq.absorbing(extent.floor, extent.ceiling), start), zeros_like(start)
+    idle = Carried(
+        start,
+        None if rational.mean_weights is None else nothing,
+        None if np.dtype(rational.poles.dtype).kind == "c" else jnp.zeros(len(start), bool),
+    )
+    forward, backward = (functools.partial(_if_any_steps, x) for x in (_forward, _backward))
+    fixed = extent, jax.tree.map(jnp.asarray, rational)
+    result = idle if known is None else idle._replace(end=known)
+    result = with_adjoint(forward, backward, moving, fixed, result, is_known=known is not None)
+    return select(extent.steps > 0, result, idle)
 
 
 def over_gap(
     generator: Generator,
-    start: Distribution,
+    start: Numbers,
     duration: Float[Array, ""],
     extent: Extent,
-    known: Distribution | None = None,
-) -> Distribution:
-    """The distribution after the duration. A caller that has it as `known` gets its derivatives."""
-    hq = generator.absorbing(extent.floor).times(duration / jnp.maximum(extent.steps, 1))
-    forward, backward = (functools.partial(_run, solver) for solver in (_stepped, _stepped_back))
-    end = with_adjoint(forward, backward, (hq, start), extent, known)
-    return jnp.where(extent.steps > 0, end, start)
+    known: Numbers | None = None,
+) -> Numbers:
+    """The distribution after the duration."""
+    hq = generator.times(duration / jnp.maximum(extent.steps, 1))
+    return carried(hq, start, extent, exponential(), known).end
+
+
+def over_stages(
+    generators: Generator,
+    start: Numbers,
+    durations: Float[Array, " stages"],
+    extent: Extent,
+    with_occupancy: bool = False,
+) -> Carried:
+    """With a first axis of stages: the distribution at the end of each, and if that is wanted, the
+    mean time that is spent in each state during it."""
+
+    def over_stage(start: Numbers, stage: tuple[Generator, Array]) -> tuple[Numbers, Carried]:
+        generator, duration = stage
+        steps = jnp.where(duration > 0, extent.steps, 0)
+        h, rational = duration / jnp.maximum(steps, 1), exponential(with_occupancy)
+        end, total, _ = carried(generator.times(h), start, extent._replace(steps=steps), rational)
+        return end, Carried(end, None if total is None else total * h)
+
+    if len(durations) > 1:
+        return jax.lax.scan(over_stage, start, (generators, durations))[1]
+    # A loop of one turn only lengthens the compilation.
+    only = jax.tree.map(lambda x: x[0], (generators, durations))
+    return jax.tree.map(lambda x: x[None], over_stage(start, only)[1])
+
+
+def for_ever(generator: Generator, start: Scaled, extent: Extent) -> tuple[Scaled, Array]:
+    """The mean time that is ever spent in each state, and which of the states are closed.
+
+    At a closed state, such as one that absorbs, it is the chance of ending there.
+    """
+    extent = extent._replace(steps=jnp.minimum(extent.steps, 1))
+    end, _, is_closed = carried(generator, start, extent, integral())
+    assert is_closed is not None
+    return end, is_closed

@@ -1,7 +1,6 @@
 """A distribution of sizes, carried through time by the master equation dp/dt = pQ."""
 
 import functools
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,11 +17,13 @@ from ...models._chain import longest_jumps
 from ...models._distribution import by_environment, is_distribution, require_distribution
 from ...models._environments import environment_count, is_dense
 from ...models._grid import numbers
-from ...models._regimes import Number, durations, since, stage_starts
+from ...models._regimes import Number, durations, since, stage_at
 from ...models._status import Status, check, first_failure, flag, report, static_count
-from ..chain._generator import Generator, generators
+from ..chain._generator import Generator
 from ..chain._nodes import Grid
-from ..solvers._thinning import MOST_STATES
+from ..chain._tables import generators
+from ..linear._thinning import MOST_STATES
+from ..planning._refinement import Limits, Refined, Resolution, Verdict, refine
 from ._gap import Distribution, Extent, over_gap
 
 Code = Int[Array, ""]
@@ -32,15 +33,9 @@ _FEWEST_STEPS = 4
 _OUT_OF_STEPS = "the duration needs over max_steps = {:,} steps, so raise that, or split the time"
 
 
-class _Doubling(NamedTuple):
-    steps: Int[Array, ""]
-    end: Distribution
-    is_accurate: Bool[Array, ""]
-
-
 def _with_enough_steps(
     generator: Generator, start: Distribution, duration: Number, extent: Extent, most_steps: int
-) -> _Doubling:
+) -> Refined:
     """The steps double until the result stops changing. If `extent` has none, nothing is done."""
     # The order is 15 in float64, so twice the steps divide so small a change by over a thousand.
     allowed = (1e-8 if in_float64() else 1e-4) * start.sum()
@@ -49,18 +44,16 @@ def _with_enough_steps(
         1e150 if in_float64() else 1e17
     )
 
-    def going(state: _Doubling) -> Bool[Array, ""]:
-        return ~state.is_accurate & (2 * state.steps <= most_steps) & is_in_range
-
-    def double(state: _Doubling) -> _Doubling:
-        # Under `vmap`, a search that has ended goes along with the others, and must cost nothing.
-        steps = jnp.where(going(state), 2 * state.steps, 0)
+    def attempt(state: Refined) -> Verdict:
+        steps = jnp.where(state.going, state.resolution.steps, 0)
         end = over_gap(generator, start, duration, extent._replace(steps=steps))
-        return _Doubling(steps, end, jnp.abs(end - state.end).sum() <= allowed)
+        is_accurate = jnp.abs(end - state.result).sum() <= allowed
+        return Verdict(end, Resolution(steps=jnp.where(is_accurate, steps, 2 * steps)))
 
-    is_idle = extent.steps == 0
-    first = jnp.where(is_idle, 0, _FEWEST_STEPS // 2).astype(np.int32)
-    return lax.while_loop(going, double, _Doubling(first, start * np.nan, is_idle))
+    is_needed, first = extent.steps > 0, Resolution(steps=jnp.int32(_FEWEST_STEPS))
+    status = flag(is_needed & ~is_in_range, Status.UNRESOLVED)
+    state = Refined(is_needed & is_in_range, first, start * np.nan, status)
+    return refine(attempt, state, Limits(is_affordable=lambda x: x.steps <= most_steps))
 
 
 def _of_point(
@@ -85,18 +78,18 @@ def _of_point(
     time, duration = named["time"], named["duration"]
     legs = durations(since(model, time), 0.0, duration)
     # The stage at the start takes steps even for no time, which gives the derivative in that.
-    is_first = np.arange(len(legs)) == jnp.sum(stage_starts(model) <= time) - 1
+    is_first = np.arange(len(legs)) == stage_at(model, time, just_after=True)
 
     def over_stage(
         state: tuple[Distribution, Code], leg: tuple[Generator, Number, Array]
     ) -> tuple[tuple[Distribution, Code], None]:
         (distribution, status), (generator, length, is_needed) = state, leg
-        extent = Extent(count, floor, (is_needed & (status == Status.OK.value)).astype(np.int32))
+        extent = Extent(floor, count, (is_needed & (status == Status.OK.value)).astype(np.int32))
         given = generator, distribution, length
         found = _with_enough_steps(*frozen((*given, extent, most_steps)))
-        extent = extent._replace(steps=jnp.where(found.is_accurate, found.steps, 0))
-        end = over_gap(*given, extent, known=found.end)
-        return (end, first_failure(status, flag(~found.is_accurate, Status.TRUNCATED))), None
+        steps = extent.steps * jnp.where(found.status == 0, found.resolution.steps, 0)
+        end = over_gap(*given, extent._replace(steps=steps), known=found.result)
+        return (end, first_failure(status, flag(found.status != 0, Status.TRUNCATED))), None
 
     padded = jnp.pad(start, [(0, rises), (0, 0)]).ravel()
     (end, status), _ = lax.scan(

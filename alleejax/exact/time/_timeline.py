@@ -18,7 +18,7 @@ from ..._batching.rows import each_row, with_batches_as_rows
 from ..._batching.stages import stage
 from ..._numerics.arrays import Either
 from ..chain._generator import Generator
-from ._gap import Distribution, Extent, over_gap
+from ._gap import Distribution, Extent, over_stages
 
 
 class Inputs(NamedTuple):
@@ -82,16 +82,10 @@ class _Row(NamedTuple):
 
 
 def _predict(chain: Hidden, row: _Row, distribution: Distribution) -> Distribution:
-    def over_stage(start: Distribution, leg: tuple[Generator, Array]) -> tuple[Distribution, None]:
-        generator, gap = leg
-        steps = jnp.where(row.is_real & (gap > 0), chain.steps, 0)
-        return over_gap(generator, start, gap, Extent(chain.count, row.floor, steps)), None
-
-    shared = jax.tree.map(lambda x: x[0], chain.inputs.generators)
-    legs = row.inputs.generators or shared, row.inputs.gaps
-    if len(row.inputs.gaps) == 1:  # a loop of one turn only lengthens the compilation
-        return over_stage(distribution, jax.tree.map(lambda x: x[0], legs))[0]
-    return lax.scan(over_stage, distribution, legs)[0]
+    generators = row.inputs.generators or jax.tree.map(lambda x: x[0], chain.inputs.generators)
+    extent = Extent(row.floor, chain.count, jnp.where(row.is_real, chain.steps, 0))
+    end = over_stages(generators, distribution, row.inputs.gaps, extent).end[-1]
+    return jnp.where(np.arange(len(end), dtype=np.int32) < chain.count, end, 0)
 
 
 def _weigh(row: _Row, distribution: Distribution) -> Distribution:

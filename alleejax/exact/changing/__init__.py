@@ -1,1 +1,0 @@
-"""The exact methods under `Catastrophes`, `Switching` and `Stages`."""

@@ -1,0 +1,1 @@
+"""Kernels for grids of mean times, which serve ordinary points and leave the rest to the core."""

@@ -1,0 +1,245 @@
+"""A model and its counts as the arrays of a hidden Markov chain.
+
+A count may be sharper than the gaps between nodes, as an exact one is. Its chance is then summed
+over whole sizes around it, with the law interpolated to those sizes and spread back to the nodes.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..._numerics.arrays import Either, frozen
+from ...data._tracks import Track
+from ...models._base import Model, at_rows, parameters, with_parameters
+from ...models._chain import longest_jumps
+from ...models._environments import environment_count
+from ...models._observed import Hint, Number, log_poisson, observer, unobserved
+from ...models._regimes import (
+    Environments,
+    durations,
+    stage_at,
+    stage_count,
+)
+from ..chain._generator import Generator
+from ..chain._nodes import Grid, Spacing, lagrange
+from ..chain._tables import generators
+from ..time._timeline import Hidden, Inputs
+
+# A sharp count acts on this many nodes, through the sizes at these half standard deviations.
+BLOCK, _POINTS = 24, np.arange(-16, 17)
+
+
+class Variants(NamedTuple):
+    """Ways to solve one track.
+
+    Attributes:
+        spacings: of each level of coarseness.
+        level: that each variant is on.
+        count: of its nodes.
+        steps: that it takes to a gap.
+    """
+
+    spacings: Spacing
+    level: Int[Either, " variants"]
+    count: Int[Either, " variants"]  # type: ignore[assignment]
+    steps: Int[Either, " variants"]
+
+
+class Sharp(NamedTuple):
+    """The sizes of a sharp count's sum, their chances, and their weights on the block's nodes."""
+
+    is_sharp: Bool[Array, "*rows"]
+    offset: Int[Array, "*rows"]
+    sizes: Float[Array, "*rows points"]
+    chances: Float[Array, "*rows points"]
+    shares: Float[Array, "*rows points block"]
+
+
+class Table(NamedTuple):
+    """Of each variant. A row's weights are over e^`log_scales`, and its gap ends in `stages`."""
+
+    chains: Hidden
+    log_scales: Float[Array, "variants rows"]
+    grids: Grid
+    sharp: Sharp | None
+    meets_bad_rate: Bool[Array, " variants"]
+    stages: Int[Either, " rows"]
+
+
+def by_row(
+    function: Callable[..., PyTree],
+    model: Model,
+    track: Track,
+    rows: Int[Either, " rows"],
+    *columns: PyTree,
+    in_turn: bool = False,
+) -> PyTree:
+    """`function(model, *entries)` for each row of a track, with the fields at the data's `rows`."""
+    values = parameters(at_rows(model, track.shape, rows))
+    varying = {name: x for name, x in values.items() if x.ndim}
+
+    def of_row(own: dict[str, Array], *entries: Array) -> PyTree:
+        return function(with_parameters(model, values | own), *entries)
+
+    if in_turn:
+        return jax.lax.map(lambda row: of_row(*row), (varying, *columns))
+    return jax.vmap(of_row)(varying, *columns)
+
+
+def hint_of(model: Model, count: Number) -> Hint | None:
+    seen = observer(model)
+    return Hint(count, 0 * count) if seen is None else seen._hint(count)
+
+
+def log_chance(model: Model, count: Number, n: Number) -> Number:
+    if (seen := observer(model)) is None:
+        return jnp.where(count == n, 0, -jnp.inf).astype(n.dtype)
+    try:
+        return jnp.asarray(seen.log_chance(count, n), n.dtype).reshape(())
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            f"JAX cannot trace {type(seen).__name__}.log_chance. Use jax.numpy, and jnp.where."
+        ) from error
+
+
+def _log_chances(model: Model, count: Number, sizes: Number) -> Number:
+    """A user's own law may have no derivative where it is impossible, or at the size 0."""
+    at = jax.vmap(functools.partial(log_chance, model, count))
+    if (seen := observer(model)) is None or seen._law is not None:
+        return at(sizes)
+    values = frozen(at(sizes))
+    values = jnp.where(jnp.isnan(values) & (sizes == 0), jnp.where(count == 0, 0, -jnp.inf), values)
+    harmless = jnp.where(jnp.isfinite(values), sizes, sizes[jnp.argmax(values)])
+    moving = at(jnp.maximum(harmless, 1e-12))
+    return values + jnp.where(jnp.isfinite(values + moving), moving - frozen(moving), 0)
+
+
+def _sharp(
+    model: Model, grid: Grid, spacing: Spacing, count: Number, is_alone: Array
+) -> tuple[Sharp, Number] | None:
+    """With the logarithms of the chances in a place of their own."""
+    if (hint := frozen(hint_of(model, count))) is None:
+        return None
+    centre = jnp.round(jnp.nan_to_num(hint.size, posinf=0))
+    is_sharp = is_alone & (centre > grid.junction) & (hint.spread < spacing.gap(centre))
+    stride = jnp.where(is_sharp, jnp.maximum(jnp.floor(hint.spread / 2), 1), 1)
+    sizes = centre + stride * _POINTS.astype(centre.dtype)
+    offset = jnp.round(spacing.place(centre)).astype(np.int32) - BLOCK // 2
+    offset = jnp.clip(offset, 0, len(grid.sizes) - BLOCK)
+    nodes = jax.lax.dynamic_slice_in_dim(grid.sizes, offset, BLOCK)
+    is_inside = is_sharp & (sizes >= nodes[0]) & (sizes <= nodes[-1])
+    shares = jnp.where(is_inside[:, None], jax.vmap(lagrange, (None, 0))(nodes, sizes), 0)
+    logs = _log_chances(model, count, jnp.maximum(sizes, 0)) + jnp.log(stride)
+    return Sharp(is_sharp, offset, sizes, logs, shares), jnp.where(is_inside, logs, -jnp.inf)
+
+
+def _weights(
+    grid: Grid,
+    spacing: Spacing,
+    may_be_sharp: bool,
+    model: Model,
+    count: Number,
+    is_alone: Array,
+    begins: Array,
+) -> tuple[Array, Array, Array, Sharp | None]:
+    """Of one row: its weights, its block, their scale, and how the block was made."""
+    is_counted, seen = ~jnp.isnan(count), observer(model)
+    count = jnp.where(is_counted, count, 1)
+    logs = jnp.where(is_counted, _log_chances(model, count, grid.sizes), 0)
+    if seen is not None and seen.initial is not None:
+        logs += jnp.where(begins, log_poisson(grid.sizes, seen.initial), 0)
+        is_alone &= ~begins
+    found = _sharp(model, grid, spacing, count, is_alone & is_counted) if may_be_sharp else None
+    sharp, of_points = found or (None, jnp.full(1, -jnp.inf, logs.dtype))
+    logs = logs if sharp is None else jnp.where(sharp.is_sharp, -jnp.inf, logs)
+    scale = frozen(jnp.maximum(logs.max(), of_points.max()))
+    scale = jnp.where(scale == -jnp.inf, 0, scale)
+    if sharp is None:
+        return jnp.exp(logs - scale), jnp.zeros((1, 1), logs.dtype), scale, None
+    sharp = sharp._replace(chances=jnp.exp(of_points - scale))
+    widths = jax.lax.dynamic_slice_in_dim(grid.widths, sharp.offset, BLOCK)
+    weighed = sharp.shares * sharp.chances[:, None]
+    block = jnp.matmul(weighed.T, sharp.shares / widths[None], precision="highest")
+    return jnp.exp(logs - scale), block, scale, sharp
+
+
+def dynamics_vary(model: Model) -> bool:
+    """Whether the rates differ between rows."""
+    return any(np.size(x) > 1 for x in parameters(unobserved(model)).values())
+
+
+def _in_environments(table: Table, model: Model, track: Track) -> Table:
+    """Each size becomes a state for each environment, which a series draws anew at its start."""
+    count, chains = environment_count(model), table.chains
+    first = by_row(lambda x, _: Environments.of(x).first, model, track, track.row, track.row)
+    shares = jnp.where(track.begins[:, None], first, 1)
+    weights = chains.inputs.weights[..., None] * shares[None, :, None]
+    sizes, above, below = (jnp.repeat(x, count, axis=1) for x in table.grids[:3])
+    chains = chains._replace(
+        inputs=chains.inputs._replace(weights=weights.reshape(*weights.shape[:2], -1)),
+        widths=jnp.repeat(chains.widths, count, axis=1),
+        floors=(chains.floors + 1) * count - 1,
+        count=chains.count * count,
+    )
+    return table._replace(
+        chains=chains, grids=table.grids._replace(sizes=sizes, above=above, below=below)
+    )
+
+
+def make_table(
+    model: Model,
+    track: Track,
+    variants: Variants,
+    size: int,
+    reflects: bool = False,
+    has_sharp_counts: bool = True,
+) -> Table:
+    """A top that `reflects` holds the population back. Otherwise what passes it is lost."""
+    levels, each = len(variants.spacings.alpha), environment_count(model)
+    sources = track.source if dynamics_vary(model) else track.source[:1]
+
+    def of_level(spacing: Spacing, count: Either) -> tuple[PyTree, ...]:
+        # The states that jumps past the last one lead to have rates into them.
+        grid = Grid.of(spacing, count + longest_jumps(model)[0], track.target, size)
+        rates = by_row(lambda x, _: generators(x, grid, levels > 1), model, track, sources, sources)
+        weigh = functools.partial(_weights, grid, spacing, levels > 1 and has_sharp_counts)
+        columns = track.count, track.is_alone, track.begins
+        return grid, rates, by_row(weigh, model, track, track.row, *columns)
+
+    found = jax.vmap(of_level)(variants.spacings, variants.count[:levels])
+    found = jax.tree.map(lambda x: x[variants.level], found)
+    grids, (by_stage, faults), (weights, blocks, log_scales, sharp) = found
+    first_bad, is_entered = faults.first.min(axis=1), faults.is_entered.any(axis=1)
+    count = jnp.minimum(variants.count, first_bad)
+    if reflects:
+        by_stage = jax.vmap(Generator.reflecting)(by_stage, each * count)
+
+    def for_all(x: Either) -> Array:
+        return jnp.broadcast_to(x, (len(variants.level), *x.shape))
+
+    def in_stages(model: Model, time: Number, gap: Number) -> tuple[Number, Array]:
+        return durations(model, time - gap, time), stage_at(model, time, just_after=~(gap > 0))
+
+    gaps, stages = track.gap[:, None], 0 * track.row
+    if stage_count(model) > 1:
+        times = jnp.nan_to_num(track.time)
+        gaps, stages = by_row(in_stages, model, track, track.source, times, track.gap)
+    chains = Hidden(
+        inputs=Inputs(by_stage, weights, blocks, for_all(gaps)),
+        widths=grids.widths,
+        offsets=for_all(0 * track.row) if sharp is None else sharp.offset,
+        floors=jnp.where(track.absorbs[None], grids.target[:, None], -1),
+        begins=for_all(track.begins),
+        rescales=for_all(track.rescales),
+        count=count,
+        steps=jnp.asarray(variants.steps),
+        rows=for_all(track.length),
+    )
+    meets_bad_rate = is_entered & (first_bad < variants.count)
+    table = Table(chains, log_scales, grids, sharp, meets_bad_rate, stages)
+    return _in_environments(table, model, track) if each > 1 else table

@@ -1,0 +1,173 @@
+"""The distribution of the extinction time, and of the size, by steps in time."""
+
+import math
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ..._batching.stages import choose
+from ..._numerics.arrays import Either, concrete, frozen, in_float64, log_complement
+from ..._numerics.scaled import Scaled
+from ...models._adjoint import Moved, Slopes
+from ...models._base import Model, broadcast_shape, parameters
+from ...models._grid import Codes, Rows
+from ...models._regimes import Number, durations, stage_at
+from ...models._status import Status, first_failure, flag
+from ..chain._tables import Truncation
+from ..planning._refinement import Resolution
+from ..planning._search import (
+    Problem,
+    Reading,
+    first_margin,
+    has_values,
+    in_tables,
+    needed_top,
+    outline,
+    solve_in_table,
+)
+from ..time._gap import Extent, over_stages
+from ..time.contour._window import Kind
+from ._lifetimes import solve_lifetime
+from ._totals import with_slopes_if_certain
+
+_LOG_HALF = math.log(0.5)
+
+
+def _range() -> tuple[float, float]:
+    """The logarithms of the longest time that is stepped through, and of a negligible chance."""
+    return (460.0, -40.0) if in_float64() else (55.0, -18.0)
+
+
+def _distribution_at(
+    model: Model, chain: Truncation, t: Number, width: Number, steps: Int[Array, ""]
+) -> tuple[Scaled, Bool[Array, ""]]:
+    """With whether a bad rate is met. With a `width`, the floor holds only what falls in it."""
+    since, extent = jnp.where(width > 0, t - width, 0), Extent(chain.floor, chain.ceiling, steps)
+
+    def over_period(start: Scaled, lengths: Float[Array, " stages"]) -> tuple[Scaled, Array]:
+        start = start.where(~chain.is_fallen | ~(width > 0))
+        ends = over_stages(chain.generators, start, lengths, extent).end
+        return ends[-1], jnp.any(chain.is_unsound & (lengths > 0)[:, None] & (ends.mantissa != 0))
+
+    periods = jnp.stack([durations(model, 0.0, since), durations(model, since, t)])
+    end, is_unsound = jax.lax.scan(over_period, chain.start, periods)
+    return end, is_unsound.any()
+
+
+def _cumulative(risk: Number, survival: Number, is_risk: Bool[Array, ""]) -> tuple[Number, Number]:
+    """The one that is asked for, and the one to check. Only the smaller has relative accuracy."""
+    is_likely = risk > _LOG_HALF
+    smaller = jnp.minimum(jnp.where(is_likely, survival, risk), _LOG_HALF / 2)
+    is_smaller = is_likely != is_risk
+    log = jnp.where(is_smaller, smaller, log_complement(jnp, jnp.maximum(smaller, -1e4)))
+    log = with_slopes_if_certain(log, jnp.where(is_risk, 0, survival), risk)
+    return log, jnp.where(is_smaller, log, jnp.maximum(smaller, _range()[1]))
+
+
+def _kernel(
+    model: Model,
+    ok: Bool[Array, ""],
+    *,
+    n0: Number,
+    known: Number,
+    escapes: Bool[Array, ""],
+    kind: Int[Array, ""],
+    wanted: Bool[Array, ""],
+    size: int,
+    bound: float,
+    moved: Moved | None,
+    **named: Number,
+) -> tuple[tuple[Number, Number, Slopes | None], Codes]:
+    is_transition = "n1" in named
+    end, time = (named["n1"], "dt") if is_transition else (named["target"], "t")
+    lowest, (longest, negligible) = 0 * end if is_transition else end + 1, _range()
+    log_time = frozen(jnp.log(jnp.maximum(named[time], 0)) + named["log_scale"])
+    is_late, is_instant = log_time > longest, ~(log_time > -longest)
+    is_risk, is_density = kind == Kind.CDF.value, kind == Kind.DENSITY.value
+
+    def solve(model: Model, inputs: dict[str, Number], resolution: Resolution) -> Reading:
+        is_usual, width = ~is_late & ~is_instant, inputs["width"]
+        log_scale = jnp.where(is_usual, inputs["log_scale"], longest)
+        t = jnp.where(is_usual, inputs[time], is_late.astype(n0.dtype)) * jnp.exp(log_scale)
+        chain = Truncation.of(model, n0, lowest, resolution.top, size, loses=escapes)
+        p, is_unsound = _distribution_at(model, chain, t, width, resolution.steps)
+
+        risk = p.total(chain.is_fallen).log()
+        # Past the longest time, only what has escaped counts as alive.
+        survival = p.total(chain.is_beyond | (chain.is_alive & ~is_late)).log()
+        log, checked = _cumulative(risk, survival, is_risk)
+        if is_transition:
+            log = checked = p.total(chain.is_alive & (chain.sizes == end)).log()
+            density = np.nan
+        else:
+            generator = chain.in_stage(stage_at(model, t, just_after=is_instant))
+            dying = generator.falling_rates(chain.floor // generator.environments)
+            density = (p * dying).total(chain.is_alive).log()
+            log = jnp.where(is_density, jnp.where(width > 0, risk, density), log)
+            checked = jnp.where(is_density, log, checked)
+        slope = jnp.where(is_risk, 1, -1) * jnp.exp(jnp.log(t) + density - log)
+        slope = frozen(jnp.where(is_density, np.nan, slope))
+        return Reading(log, jnp.where(is_instant, 0, checked), None, is_unsound, slope)
+
+    inputs = {name: named[name] for name in (time, "log_scale", "width")}
+    # No size above the start matters at once.
+    known = jnp.where(is_instant, jnp.minimum(n0, bound - 1), known)
+    problem = Problem(solve, inputs, jnp.maximum(n0, lowest), known, first_margin(known), True)
+    is_over, is_early = (n0 <= end) & (not is_transition), named[time] < 0
+    active = ok & wanted & ~is_over & ~is_early
+    reading, slopes, status = solve_in_table(model, problem, active, size, bound, moved)
+
+    log, slope = jnp.where(is_over, jnp.where(is_risk, 0, -np.inf), reading.log), reading.slope
+    log = jnp.where(is_early, jnp.where(kind == Kind.SURVIVAL.value, 0, -np.inf), log)
+    log = jnp.where(is_late & is_density, -np.inf, log)
+    # Past the longest time, only what has settled by then is known.
+    assert slope is not None
+    is_moving = is_risk & (slope > math.exp(negligible / 2))
+    is_unknown = is_late & (is_moving | ((log_time < np.inf) & (log == -np.inf)))
+    status = first_failure(status, flag(active & is_unknown, Status.UNRESOLVED))
+    return (jnp.where(wanted, log, 0), slope, slopes), status
+
+
+def _is_ever(
+    model: Model, arguments: Mapping[str, Either], known: Mapping[str, Either]
+) -> np.ndarray:
+    """Where a plain call asks for the risk or the survival at an infinite time."""
+    if "t" not in arguments or not has_values(model, arguments, known):
+        return np.zeros((), bool)
+    t, seen = concrete((arguments["t"], dict(known)))
+    is_ever = ((t == np.inf) | (seen["log_scale"] == np.inf)) & (
+        seen["kind"] >= Kind.SURVIVAL.value
+    )
+    shape = broadcast_shape({**parameters(model), **arguments, **known})
+    return np.broadcast_to(is_ever & seen["wanted"], shape)
+
+
+def solve_changing_law(
+    model: Model,
+    arguments: Mapping[str, Either],
+    known: Mapping[str, Either],
+    n_max: int | None,
+    most: int,
+) -> tuple[tuple[Rows, Rows], Codes]:
+    """The logarithm and its slope in log t, as `solve_law` asks for them; and the status."""
+    timeless = {name: x for name, x in arguments.items() if name not in ("t", "dt")}
+    is_ever = _is_ever(model, arguments, known)
+    if is_ever.any():  # one solve without steps does for these
+        lives = np.asarray(known["kind"]) == Kind.SURVIVAL.value
+        log, codes = solve_lifetime(model, timeless, wins=lives, n_max=n_max, wanted=is_ever)
+        ever: PyTree = (log, np.zeros(log.shape, log.dtype)), codes
+        if not np.any(others := np.asarray(known["wanted"]) & ~is_ever):
+            return ever
+        return choose(
+            is_ever,
+            ever,
+            solve_changing_law(model, arguments, {**known, "wanted": others}, n_max, most),
+        )
+    sizes, status = outline(model, timeless)
+    rest = {name: x for name, x in arguments.items() if name != "n0"}
+    return in_tables(
+        _kernel, model, rest, {**known, **sizes._asdict()}, status, needed_top(sizes), n_max, most
+    )

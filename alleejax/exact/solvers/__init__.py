@@ -1,1 +1,0 @@
-"""Solvers for a chain that is given as arrays. They know no model."""
