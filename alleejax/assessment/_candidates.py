@@ -12,8 +12,8 @@ import numpy as np
 from .._numerics.constrained import Box, Matrix, Vector
 from ..data._trend import Steps
 from ..models._base import Model, Rates
+from ..models._fluctuating import Fluctuating
 from ..models._observed import Rounded
-from ..models._wrappers import Fluctuating
 
 # The variables of a search. The last is the square of `error`, in which the likelihood is smoother.
 VARIABLES = ("b", "variance", "crowding", "theta", "error")

@@ -36,12 +36,11 @@ from ..exact.quantities._viability import minimum_viable_population
 from ..inference._fit import Fit
 from ..inference._profiles import depth_of, ends_of, walk_function
 from ..models._base import Model, parameters, with_parameters
-from ..models._distribution import started
-from ..models._environments import environment_count, is_changing
+from ..models._distribution import Started, started
 from ..models._grid import numbers
 from ..models._observed import observer, unobserved
 from ..models._regimes import since, without_past_stages
-from ..models._wrappers import Started, is_fluctuating
+from ..models._wrappers import structure
 from ._risk import QUANTILES, VIABLE
 from ._uncertainty import Intervals, from_log_hazard
 
@@ -127,7 +126,7 @@ class Outlook(NamedTuple):
         model, [last], each = (
             self._as_counted(model),
             Series.of(self.counts).last,
-            environment_count(model),
+            structure(model).environments,
         )
         if observer(model) is None and each == 1:
             return np.ravel(self.counts.count)[last, None], np.ones((1, 1), float_type())
@@ -146,7 +145,7 @@ class Outlook(NamedTuple):
     def _log_mean(self, sizes: Column, chances: np.ndarray, future: Model) -> Array:
         """It is NaN where it is out of reach."""
         future, arguments = without_past_stages(future), numbers(target=self.target)
-        if not is_changing(future):
+        if structure(future).is_plain:
             length = power_of_two_above(len(sizes))  # so that few compile
             sizes, chances = widened(sizes, length), widened(chances[:, 0], length)
             return mean_from_sizes(future, sizes, chances, arguments).log
@@ -160,11 +159,11 @@ class Outlook(NamedTuple):
     def viable_sizes(self, model: Model, horizons: Column) -> Column:
         """In the environments that the counts point to."""
         future = without_past_stages(self._future(model))
-        if not (is_changing(future) or is_fluctuating(future)):
+        if structure(future).is_demographic:
             with ignoring(".* points give NaN"):  # the statement says that it is beyond the limit
                 sizes = minimum_viable_population(future, horizons, self.risk, target=self.target)
             return np.asarray(sizes)
-        if environment_count(future) > 1:
+        if structure(future).environments > 1:
             chances = self._last_distribution(model)[1].sum(axis=0)
             future = Started(future, 0, chances[None, None], has_sizes=False)  # type: ignore[arg-type]
 

@@ -23,13 +23,13 @@ from ..models._distribution import (
     in_environments_of,
     started,
 )
-from ..models._environments import is_changing
 from ..models._grid import numbers
 from ..models._observed import observer, unobserved
 from ..models._regimes import since
 from ..models._start import survey
 from ..models._status import check, report_first
-from ..models._wrappers import Wrapper, is_fluctuating, title
+from ..models._structure import Structure
+from ..models._wrappers import Wrapper, structure, title
 from ._from_counts import Outlook
 from ._risk import VIABLE, statement
 from ._uncertainty import Intervals, Question, by_delta_method, by_profile
@@ -157,7 +157,7 @@ def _exactly(
     model: Model, start: np.ndarray, horizons: np.ndarray, target: np.ndarray, risk: float
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """Environmental noise gives the size a long tail, which the exact methods may not reach."""
-    if start.ndim > 1 or is_changing(model) or not is_fluctuating(model):
+    if start.ndim > 1 or structure(model) != Structure(has_noise=True):
         return statement(model, start, horizons, target, risk), []
     outlook = Outlook.from_size(start.item(), horizons, float(target), risk)
     found = statement(model, start, horizons, target, risk, outlook.viable_sizes(model, horizons))

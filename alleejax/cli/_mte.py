@@ -8,10 +8,9 @@ import numpy as np
 from .. import wkb
 from .._output.numbers import from_log, time_text
 from ..exact.quantities._mte import start_and_mean_time
-from ..models._environments import is_changing
 from ..models._mean_field import Regime, fixed_points, regime
 from ..models._status import Status
-from ..models._wrappers import is_fluctuating
+from ..models._wrappers import structure
 from ..wkb._approximation import LEAST_ACTION, LEAST_VALIDITY, WORST_FACTOR, is_trusted
 from ._figures import check_plot, panels
 from ._printing import Shown, names, note, note_failures, print_columns
@@ -54,7 +53,7 @@ def run(
     mesh = request.mesh()
     grid = request.model(mesh)
     start, log_mte, status = start_and_mean_time(grid, mesh)
-    points, is_noisy = fixed_points(grid), is_fluctuating(grid) or is_changing(grid)
+    points, is_noisy = fixed_points(grid), not structure(grid).is_demographic
     approximate, action, validity = (
         np.full(log_mte.shape, np.nan) if is_noisy else np.asarray(f(grid))
         for f in (wkb.log_mte, wkb.action, wkb.validity)

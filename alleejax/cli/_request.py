@@ -16,9 +16,9 @@ from .._output.text import unknown
 from ..models._base import Model
 from ..models._by_name import own_fields, required_names, wrapped, wrapping_names
 from ..models._classic import SIS, Hassell, Linear, Logistic, Ricker
-from ..models._environments import Stages
 from ..models._paper import Cooperative, MateLimited
 from ..models._reactions import Reactions
+from ..models._stages import Stages
 from ..models._wrappers import layer_of
 
 MODELS: dict[str, type[Model]] = {

@@ -15,7 +15,7 @@ from .._output.numbers import from_log, short, time_text
 from .._output.progress import progress
 from .._output.warning import ignoring
 from ..exact.quantities._mte import start_and_mean_time
-from ..models._wrappers import is_fluctuating
+from ..models._wrappers import structure
 from ..simulation._cost import EVENTS_A_SECOND, NOISE_IS_DEAR, log_expected_events
 from ..simulation._simulate import MAX_EVENTS, Paths, simulate, simulate_extinction
 from ..simulation._summary import summarise
@@ -129,7 +129,7 @@ def run(
     grid = request.model(mesh)
     start, log_mte, status = start_and_mean_time(grid, mesh, needs_time=False)
     end = np.broadcast_to(mesh.get("t_max", math.inf if ts is None else ts.max()), request.shape)
-    cause = f" {NOISE_IS_DEAR}." * is_fluctuating(grid)
+    cause = f" {NOISE_IS_DEAR}." * structure(grid).has_noise
     log_events = log_expected_events(grid, start, log_mte, end, ts)
     events = _afford(log_events, runs, max_events, force, cause)
     if cause and events > 10 * EVENTS_A_SECOND:

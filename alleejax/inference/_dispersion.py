@@ -16,9 +16,8 @@ from ..data._checks import real_gaps
 from ..data._observations import Counts
 from ..models._base import Model, at_rows, parameters, with_parameters
 from ..models._chain import flows, net_flow, total_rate
-from ..models._environments import is_changing
 from ..models._observed import observer
-from ..models._wrappers import is_fluctuating
+from ..models._wrappers import structure
 from ._residuals import residuals
 from ._terms import Term
 
@@ -122,6 +121,6 @@ def _of_counts(model: Model, data: Counts, free: int) -> str:
 
 def misfit(model: Model, terms: Sequence[Term], free: int) -> str:
     """A warning, or nothing. `free` is how many parameters were estimated."""
-    has_noise = is_fluctuating(model) or is_changing(model)
+    has_noise = not structure(model).is_demographic
     counts = [x.data for x in terms if isinstance(x.data, Counts) and not has_noise]
     return next(filter(None, (_of_counts(model, concrete(x), free) for x in counts)), "")

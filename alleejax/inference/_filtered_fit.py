@@ -12,8 +12,8 @@ from ..exact.filtering._scales import find_scales
 from ..exact.filtering._scores import gradient, rescored, scores, shared_out
 from ..models._base import Model, parameters
 from ..models._count_laws import are_whole
-from ..models._environments import environment_count
 from ..models._observed import rounded
+from ..models._wrappers import structure
 from ._terms import Term
 
 # A search first gets room for this many nodes, and this many steps to a gap.
@@ -62,7 +62,7 @@ def frugal_demand(model: Model, terms: Sequence[Term], tolerance: float | None) 
     top = max(float(x.top) for x in scales)
     nodes = table_size(min(2 * top, _NODES))
     work = _NODES * _STEPS * max(len(x.row) for x in tracks)
-    work *= environment_count(model) ** 3
+    work *= structure(model).environments ** 3
     return demand._replace(least_nodes=nodes, most_work=min(work, MOST_WORK))
 
 

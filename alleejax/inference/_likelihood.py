@@ -24,10 +24,9 @@ from ..exact.quantities._law import Law, Request, solve_law
 from ..exact.time.contour._problem import Mask
 from ..exact.time.contour._window import Kind
 from ..models._base import Model, at_rows, require_model
-from ..models._environments import Factored
 from ..models._observed import observer
 from ..models._status import Status, allowed_error, check, explain, report, static_count
-from ..models._wrappers import layer_of
+from ..models._wrappers import structure
 from ._plan import Plan
 from ._terms import Column, Outcomes, Term, data_sets, prepare
 
@@ -121,7 +120,7 @@ def _of_term(model: Model, term: Term, demand: Demand) -> Array:
         solved = [score_track(model, x, shared_out(demand, term.tracks)) for x in term.tracks]
         has_values = not is_traced((model, term.data))
         # Exact counts that coarse nodes cannot serve may still be within the exact method's reach.
-        has_exact_method = observer(model) is None and layer_of(model, Factored) is None
+        has_exact_method = observer(model) is None and structure(model).regimes == 1
         if not (has_values and has_exact_method and any(x.status for x, _ in solved)):
             if has_values:
                 require_results(model, term.data, term.tracks, [x for _, x in solved])

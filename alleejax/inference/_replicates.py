@@ -18,9 +18,8 @@ from ..exact.quantities._establishment import log_establishment
 from ..exact.quantities._extinction_time import ExtinctionTime
 from ..models._base import Model, at_rows
 from ..models._count_laws import CountTable, are_whole, draw_count
-from ..models._environments import environment_count
 from ..models._observed import observer, unobserved
-from ..models._wrappers import Wrapper
+from ..models._wrappers import Wrapper, structure
 from ..simulation._simulate import MAX_EVENTS, advance
 
 Sizes = Float[np.ndarray, "samples rows"]
@@ -103,7 +102,7 @@ def _first_sizes(key: jax.Array, model: Model, data: Counts, track: Track, count
 
 def _wrapped_counts(key: jax.Array, model: Model, data: Counts, count: int) -> list[Counts]:
     """Each size is a random quantile of its law given the one before, so no event is simulated."""
-    if environment_count(model) > 1:
+    if structure(model).environments > 1:
         raise ValueError(
             "The bootstrap cannot draw counts under Switching. Compare the fits by AIC."
         )

@@ -23,7 +23,7 @@ from ..exact.time._timeline import Filtered
 from ..models._base import Model
 from ..models._count_laws import CountTable, shares_beside, tails
 from ..models._observed import Number, log_poisson, observer
-from ..models._regimes import Environments
+from ..models._regimes import environments_of
 
 # A hundredth is finer than any drawing of residuals shows.
 _DEMAND = Demand(tolerance=1e-2)
@@ -65,7 +65,7 @@ def _tails(
 
 
 def _first_law(model: Model, sizes: Number) -> Number:
-    shares = jnp.resize(Environments.of(model).first, sizes.shape)
+    shares = jnp.resize(environments_of(model).first, sizes.shape)
     return shares * jnp.exp(log_poisson(sizes, observer(model).initial))  # type: ignore[union-attr, arg-type]
 
 

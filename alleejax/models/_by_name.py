@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from jax.typing import ArrayLike
 
 from ._base import Model
-from ._environments import Catastrophes
+from ._catastrophes import Catastrophes
+from ._fluctuating import Fluctuating
 from ._observed import LAWS, Observed
-from ._wrappers import Fluctuating
 
 # The values that add each wrapper, from the inside out.
 WRAPPERS: dict[type[Model], tuple[str, ...]] = {

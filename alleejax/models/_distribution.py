@@ -16,9 +16,9 @@ from .._numerics.arrays import (
     power_of_two_above,
     widened,
 )
-from ._base import Model, require_model
-from ._environments import Switching, environment_count, layers_of
-from ._wrappers import Started, layer_of
+from ._base import Model, field, require_model
+from ._structure import Environments, Structure
+from ._wrappers import Wrapper, layer_of, structure
 
 Chances = Float[Array, "*grid sizes environments"]
 
@@ -46,10 +46,33 @@ class InitialDistribution(eqx.Module):
             raise ValueError("distribution must list the chances of the sizes 0, 1, 2, ….")
 
 
+class Started(Wrapper):
+    """A model that starts from a distribution, which is the entry `_point` of the `chances`.
+
+    Unless it `has_sizes`, they are only of the environment, and the size is `n0` as usual.
+    """
+
+    _point: jax.Array
+    chances: Float[Array, "points sizes environments"] = field(shared=True)
+    has_sizes: bool = eqx.field(static=True, default=True)
+
+    @property
+    def own(self) -> Float[Array, "sizes environments"]:
+        """Of one point."""
+        return self.chances[jnp.nan_to_num(frozen(self._point)).astype(np.int32)]
+
+    @property
+    def _structure(self) -> Structure:
+        return Structure(has_given_environment=True, has_given_sizes=self.has_sizes)
+
+    def _environments(self, inner: Environments) -> Environments:
+        return inner._replace(first=self.own.sum(axis=0))
+
+
 def by_environment(model: Model, distribution: Array) -> Chances:
     """With a last axis of environments, which has length 1 without `Switching`."""
     require_model(model)
-    count, has_axis = environment_count(model), bool(layers_of(model, Switching))
+    count, has_axis = structure(model).environments, structure(model).switches
     found = distribution if has_axis else distribution[..., None]
     if found.ndim < 2 or found.shape[-1] != count or not found.shape[-2]:
         last = f", and then one of length {count} for the environment" * has_axis

@@ -10,7 +10,7 @@ from jax.scipy.special import erfc, gammaln
 from jaxtyping import Array, Float
 
 from ._base import Model, field, positive
-from ._wrappers import Wrapper, layer_of, with_inner
+from ._wrappers import Wrapper, layer_of, with_each_layer
 
 Number = Float[Array, "*#shape"]
 LAWS = ("detection", "effort", "error")
@@ -169,12 +169,12 @@ def rounded(model: Model) -> Model:
     a small `error`. So the two can be ranked by their likelihoods. A density could not: at a whole
     count it has a spike on the equal true size, which grows without limit as `error` falls.
     """
-    if not isinstance(model, Wrapper):
-        return model
-    found = with_inner(model, rounded(model.model))
-    if isinstance(found, Observed) and found._law == "error":
-        object.__setattr__(found, "_is_rounded", True)
-    return found
+
+    def of_layer(layer: Wrapper) -> Model:
+        is_lognormal = isinstance(layer, Observed) and layer._law == "error"
+        return layer._with(_is_rounded=True) if is_lognormal else layer
+
+    return with_each_layer(model, of_layer)
 
 
 def observer(model: Model) -> Observed | None:
@@ -184,8 +184,4 @@ def observer(model: Model) -> Observed | None:
 
 def unobserved(model: Model) -> Model:
     """The same population, counted exactly."""
-    if not isinstance(model, Wrapper):
-        return model
-    if isinstance(model, Observed):
-        return model.model
-    return with_inner(model, unobserved(model.model))
+    return with_each_layer(model, lambda x: x.model if isinstance(x, Observed) else x)

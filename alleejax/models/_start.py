@@ -8,10 +8,15 @@ import jax.numpy as jnp
 
 from .._numerics.arrays import Either, epsilon, frozen
 from ._base import Model
+from ._chain import net_flow
 from ._grid import Method, evaluate
+from ._landscape import Landscape, net
 from ._probing import landscape, survey_tiles
 from ._status import Status, flag
-from ._wrappers import with_noise, without_noise
+from ._wrappers import environmental_variance, structure, without_noise
+
+# A size at which the growth rate per head has reached its limit, and a cubic fits in a float32.
+VAST = 2.0**40
 
 
 class Start(NamedTuple):
@@ -26,6 +31,19 @@ class Start(NamedTuple):
     far_drift: jax.Array
     growth_peak: jax.Array
     span: jax.Array
+
+
+def with_noise(found: Landscape, model: Model) -> Landscape:
+    """The innermost model's landscape, with the far drift of log n, which the noise pulls down."""
+    if not structure(model).has_noise:
+        return found
+    vast, pull = jnp.full_like(found.horizon, VAST), environmental_variance(model) / 2
+    # Where the two balance, the population comes back, but after an infinite mean time.
+    returns = (net(net_flow(without_noise(model), vast, "rates") / vast, pull) < 0) | (
+        found.far_drift < 0
+    )
+    far_drift = jnp.where(pull > 0, jnp.where(returns, -1, 1), found.far_drift)
+    return found._replace(far_drift=far_drift.astype(found.far_drift.dtype))
 
 
 def start_of(model: Model, ok: jax.Array, n0: Any = None, **_: Any) -> tuple[Start, Any]:

@@ -1,30 +1,68 @@
-"""Models that wrap a model, and environmental noise."""
+"""What a wrapper of a model is, and the ways through its layers."""
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
-from typing import ClassVar, TypeVar
+from typing import ClassVar, Self, TypeVar
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import frozen
-from ._base import Limit, Model, Rates, each_rate, field, inner_names
-from ._chain import net_flow
-from ._landscape import Landscape, net
+from ._base import Limit, Model, Rates, each_rate, inner_names
+from ._structure import Environments, Instants, Moment, Structure
 
 Kind = TypeVar("Kind", bound=Model)
-# A size at which the growth rate per head has reached its limit, and a cubic fits in a float32.
-VAST = 2.0**40
 
 
 class Wrapper(Model):
-    """Its mean field is that of the `model` inside, whose parameters keep their names."""
+    """It adds to the `model` inside, whose parameters keep their names.
+
+    A subclass rewrites `rates`; or it says in `_structure` what else it adds to the chain, and
+    gives the numbers of that in the methods that follow. They are of one point of a grid.
+    """
 
     model: Model = dataclasses.field(metadata={"inner": True})
+    # Whether `rates`, if it is rewritten, leaves the drift as it is.
+    _keeps_the_drift: ClassVar[bool] = False
+
+    @property
+    def _structure(self) -> Structure:
+        return Structure()
+
+    def _during(self, moment: Moment) -> Model:
+        """What takes this layer's place at a moment, in one of the layer's own environments."""
+        return self
+
+    def _change_times(self) -> Float[Array, " changes"] | None:
+        """When its stages begin, in order."""
+        return None
+
+    def _environments(self, inner: Environments) -> Environments:
+        return inner
+
+    def _catastrophes(self) -> list[tuple[Array, Array]]:
+        """The frequency and the survival of each kind."""
+        return []
+
+    def _variance(self) -> Array | float:
+        """Of the environmental noise that its rates hold."""
+        return 0.0
+
+    def _since(self, time: Instants) -> Model:
+        """On a clock that begins at this time. It takes a grid."""
+        return self
+
+    def _without_the_past(self) -> Model:
+        """Something simpler that does the same from the time 0 on. It takes a concrete grid."""
+        return self
+
+    def _with(self, **fields: object) -> Self:
+        """A copy with other fields, unchecked."""
+        changed = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(changed, name, value)
+        return changed
 
     @property
     def jumps(self) -> tuple[int, ...]:  # type: ignore[override]
@@ -55,94 +93,27 @@ class Wrapper(Model):
         return tuple(x._replace(name=names[x.name]) for x in self.model._limits())
 
 
-class Fluctuating(Wrapper):
-    """Good and bad years, without memory.
-
-    +1 and −1, each at variance·n(n−1)/2, beside the model's own jumps
-
-    The drift is unchanged. `variance` is the environmental variance σ²ₑ of viability analysis, per
-    unit of time. In a large population, log n then drifts at the growth rate less variance/2.
-
-    >>> model = aj.Fluctuating(aj.Linear(b=0, d=1), variance=2)
-    >>> round(float(aj.mte(model, n0=1)), 6)
-    1.0
-    """
-
-    variance: jax.Array
-
-    _too_large: ClassVar[str] = (
-        "more states matter than this method's limit, as environmental noise gives the size a long "
-        "tail; add crowding to the model, or use `forecast` with a tolerance"
-    )
-    _rates_are_safe = Wrapper._rates_are_safe  # type: ignore[assignment]
-    leading_rates = Wrapper.leading_rates
-    subleading_rates = Wrapper.subleading_rates
-    _limits = Wrapper._limits
-
-    @property
-    def jumps(self) -> tuple[int, ...]:  # type: ignore[override]
-        return (*self.model.jumps, 1, -1)
-
-    def rates(self, n: jax.Array) -> Rates:
-        noise = self.variance * (n * (n - 1) / 2)
-        return [*each_rate(self.model, n), noise, noise]
-
-
-class Multiplied(Wrapper):
-    """A model whose upward rates are all multiplied by one factor, and its downward by another."""
-
-    _births: jax.Array
-    _deaths: jax.Array
-
-    _rates_are_safe = Wrapper._rates_are_safe  # type: ignore[assignment]
-    _limits = Wrapper._limits
-
-    def _multiplied(self, n: jax.Array, method: str) -> Rates:
-        pairs = zip(self.jumps, each_rate(self.model, n, method), strict=True)
-        return [w * (self._births if jump > 0 else self._deaths) for jump, w in pairs]
-
-    def rates(self, n: jax.Array) -> Rates:
-        return self._multiplied(n, "rates")
-
-    def leading_rates(self, n: jax.Array) -> Rates:
-        return self._multiplied(n, "leading_rates")
-
-    def subleading_rates(self, n: jax.Array) -> Rates:
-        return self._multiplied(n, "subleading_rates")
-
-
-class Started(Wrapper):
-    """A model that starts from a distribution, which is the entry `_point` of the `chances`.
-
-    Unless it `has_sizes`, they are only of the environment, and the size is `n0` as usual.
-    """
-
-    _point: jax.Array
-    chances: Float[Array, "points sizes environments"] = field(shared=True)
-    has_sizes: bool = eqx.field(static=True, default=True)
-
-    @property
-    def own(self) -> Float[Array, "sizes environments"]:
-        """Of one point."""
-        return self.chances[jnp.nan_to_num(frozen(self._point)).astype(np.int32)]
-
-
-def with_inner(wrapper: Kind, inner: Model) -> Kind:
-    """A copy that wraps another model, unchecked."""
-    found = copy.copy(wrapper)
-    object.__setattr__(found, "model", inner)
-    return found
+def with_each_layer(model: Model, change: Callable[[Wrapper], Model]) -> Model:
+    """With `change(layer)` in the place of each wrapper, from the inside out."""
+    if not isinstance(model, Wrapper):
+        return model
+    return change(model._with(model=with_each_layer(model.model, change)))
 
 
 def with_innermost(model: Model, change: Callable[[Model], Model]) -> Model:
     if not isinstance(model, Wrapper):
         return change(model)
-    return with_inner(model, with_innermost(model.model, change))
+    return model._with(model=with_innermost(model.model, change))
 
 
 def without_noise(model: Model) -> Model:
     """The part that has the drift. Noise would cancel in it, but only to rounding."""
-    return layer_of(model, Multiplied) or innermost(model)
+
+    def part(layer: Wrapper) -> Model:
+        has_own_rates = type(layer).rates is not Wrapper.rates
+        return layer if has_own_rates and not layer._keeps_the_drift else layer.model
+
+    return with_each_layer(model, part)
 
 
 def layers(model: Model) -> Iterator[Model]:
@@ -160,28 +131,22 @@ def innermost(model: Model) -> Model:
     return [*layers(model)][-1]
 
 
-def is_fluctuating(model: Model) -> bool:
-    return layer_of(model, Fluctuating) is not None
+def wrappers(model: Model) -> list[Wrapper]:
+    """From the inside out."""
+    return [x for x in layers(model) if isinstance(x, Wrapper)][::-1]
+
+
+def structure(model: Model) -> Structure:
+    return functools.reduce(
+        lambda inner, x: x._structure.around(inner), wrappers(model), Structure()
+    )
 
 
 def environmental_variance(model: Model) -> jax.Array | float:
-    return sum((x.variance for x in layers(model) if isinstance(x, Fluctuating)), 0.0)
+    return sum((x._variance() for x in wrappers(model)), 0.0)
 
 
 def title(model: Model) -> str:
     """As in 'Observed(Fluctuating(Linear))'."""
     names = [type(x).__name__ for x in layers(model)]
     return "(".join(names) + ")" * (len(names) - 1)
-
-
-def with_noise(found: Landscape, model: Model) -> Landscape:
-    """The innermost model's landscape, with the far drift of log n, which the noise pulls down."""
-    if not is_fluctuating(model):
-        return found
-    vast, pull = jnp.full_like(found.horizon, VAST), environmental_variance(model) / 2
-    # Where the two balance, the population comes back, but after an infinite mean time.
-    returns = (net(net_flow(without_noise(model), vast, "rates") / vast, pull) < 0) | (
-        found.far_drift < 0
-    )
-    far_drift = jnp.where(pull > 0, jnp.where(returns, -1, 1), found.far_drift)
-    return found._replace(far_drift=far_drift.astype(found.far_drift.dtype))

@@ -14,10 +14,9 @@ from ..exact.filtering._future import size_quantiles
 from ..exact.quantities._establishment import log_establishment
 from ..exact.quantities._extinction_time import ExtinctionTime
 from ..models._base import at_rows, broadcast_shape, parameters
-from ..models._environments import is_changing
 from ..models._observed import observer
 from ..models._status import confidence, static_count
-from ..models._wrappers import is_fluctuating
+from ..models._wrappers import structure
 from ..simulation._simulate import advance
 from ._series import TOLERANCE, count_axes, trajectory
 from ._style import COLOURS, GREY, axes, legend, literal, require_fit, rescale, series
@@ -26,7 +25,7 @@ from ._style import COLOURS, GREY, axes, legend, literal, require_fit, rescale, 
 def _forecasts(model: Any, data: Any, first: np.ndarray, second: np.ndarray) -> Either:
     """The 90 % range of each count, given the one before: from its law, or from quick runs."""
     time, before = data.time.ravel(), data.count.ravel()[first]
-    if is_fluctuating(model):
+    if structure(model).has_noise:
         each, gaps = (
             at_rows(model, data.shape, first[:, None]),
             (time[second] - time[first])[:, None],
@@ -40,7 +39,7 @@ def _forecasts(model: Any, data: Any, first: np.ndarray, second: np.ndarray) -> 
 
 
 def _counts(model: Any, data: Any, ax: Axes | None) -> Axes:
-    if observer(model) is not None or is_changing(model):
+    if observer(model) is not None or not structure(model).is_plain:
         return trajectory(model, data, ax=ax)
     ax = count_axes(data, ax)
     time, count = data.time.ravel(), data.count.ravel()

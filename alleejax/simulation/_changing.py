@@ -17,9 +17,10 @@ from .._numerics.arrays import float_type
 from .._numerics.threefry import Words, threefry
 from ..models._base import Model
 from ..models._chain import rates_by_jump
-from ..models._environments import environment_count, is_dense
 from ..models._grid import Tile
-from ..models._regimes import Environments, catastrophes_of, in_regime, stage_count, stage_starts
+from ..models._regimes import catastrophes_of, environments_of, in_regime, stage_starts
+from ..models._structure import Moment
+from ..models._wrappers import structure
 from ._events import (
     BLOCK,
     Block,
@@ -35,24 +36,20 @@ State = Shaped[Array, "*lanes"]
 _FIRST, _SURVIVORS = np.uint32(2**32 - 1), np.uint32(2**31)
 
 
-def regime_count(model: Model) -> int:
-    return stage_count(model) * environment_count(model)
-
-
 def size_of(model: Model, state: State) -> State:
-    return state // regime_count(model)
+    return state // structure(model).regimes
 
 
 def environment_of(model: Model, state: State) -> State:
-    return state % environment_count(model)
+    return state % structure(model).environments
 
 
 def first_states(tile: Tile, key: Words, n0: Float[Array, " runs"]) -> State:
     def of_run(model: Model, word: Array, n0: Array) -> State:
-        first = Environments.of(model).first
+        first = environments_of(model).first
         environment = picked(dict(enumerate(first)), first.sum(), word)
         stage = jnp.sum(stage_starts(model)[1:] <= 0).astype(size_type())
-        return (n0.astype(size_type()) * stage_count(model) + stage) * len(first) + environment
+        return (n0.astype(size_type()) * structure(model).stages + stage) * len(first) + environment
 
     return tile.map(of_run, threefry(key, (0 * key[0], 0 * key[0] + _FIRST))[0], n0)
 
@@ -64,16 +61,16 @@ def _event(
 
     `left` is the time until each stage ends.
     """
-    count, regimes = environment_count(model), regime_count(model)
+    count, regimes = structure(model).environments, structure(model).regimes
     n, (stage, environment) = (
         size_of(model, state),
         divmod((state % regimes).astype(np.int32), count),
     )
-    regime = in_regime(model, stage_starts(model)[stage], environment)
+    regime = in_regime(model, Moment(stage_starts(model)[stage], environment))
     jumps, sound = rates_by_jump(regime, n.astype(float_type()))
     frequencies, survivals = catastrophes_of(regime).T
     rates = [jnp.where((n > 0) | (r > 0), w, 0) for r, w in jumps.items()]
-    rates += [*Environments.of(model).rates[environment], *jnp.where(n > 0, frequencies, 0)]
+    rates += [*environments_of(model).rates[environment], *jnp.where(n > 0, frequencies, 0)]
     is_over = (n == 0) & absorbing
     total = jnp.where(is_over, 0, sum(rates[1:], rates[0]))
     which = picked(dict(enumerate(rates)), total, word_of(draws, 1)).astype(np.int32)
@@ -98,7 +95,7 @@ def _thinned(model: Model, state: State, survival: Array, words: Words) -> State
     n = size_of(model, state).astype(float_type())
     key = jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
     dead = n - jax.random.binomial(key, jnp.where(survival < 1, n, 0), survival, dtype=n.dtype)
-    return state - regime_count(model) * jnp.where(survival < 1, dead, 0).astype(state.dtype)
+    return state - structure(model).regimes * jnp.where(survival < 1, dead, 0).astype(state.dtype)
 
 
 def run_changing_block(
@@ -117,7 +114,7 @@ def run_changing_block(
         state, wait, survival = lanes.map(
             functools.partial(_event, absorbing=absorbing), state, ends - elapsed[:, None], draws
         )
-        if is_dense(lanes.template):
+        if structure(lanes.template).has_catastrophes:
             index = events + i
             high = (index >> 16 >> 16).astype(np.uint32) | _SURVIVORS
             words = threefry(key, (index.astype(np.uint32), high))

@@ -12,7 +12,7 @@ from .._output.warning import warn
 from ..models._base import Model
 from ..models._chain import net_flow, total_rate
 from ..models._grid import Method, evaluate, numbers
-from ..models._wrappers import environmental_variance, is_fluctuating
+from ..models._wrappers import environmental_variance, structure
 
 # A cautious speed for a CPU.
 EVENTS_A_SECOND = 4e7
@@ -52,7 +52,7 @@ def log_expected_events(model: Model, n0: Any, log_mte: Any, t_max: Any, ts: Any
 @np.errstate(all="ignore")
 def warn_of_noise(model: Model, given: dict[str, Any], runs: int, ts: Any = None) -> None:
     """Before a plain call whose runs are dear because of `Fluctuating`."""
-    if not is_fluctuating(model) or is_traced((model, given, ts)):
+    if not structure(model).has_noise or is_traced((model, given, ts)):
         return
     model, given, ts = jax.tree.map(
         lambda x: fetched(x) if spans_hosts(x) else x, (model, given, ts)

@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float, Int
 from .._batching.schedule import WIDEST, on_accelerator
 from .._numerics.arrays import power_of_two_above, select
 from .._numerics.threefry import Words, threefry
-from ..models._environments import is_changing
 from ..models._grid import Tile
 from ..models._status import Status, flag
+from ..models._wrappers import structure
 from ._changing import environment_of, first_states, run_changing_block, size_of
 from ._events import BLOCK, Block, run_block, size_type
 
@@ -156,7 +156,7 @@ def run_all(
     budget = jnp.minimum(max_events, np.iinfo(integer).max // 4 * 3).astype(integer)
     queue = jnp.append(jnp.nonzero(ok, size=count, fill_value=count)[0], count).astype(np.int32)
 
-    changes = is_changing(tile.template)
+    changes = not structure(tile.template).is_plain
     first = first_states(tile, keys, n0) if changes else n0.astype(size_type())
 
     def fresh(run: jax.Array) -> _Lanes:

@@ -14,10 +14,9 @@ from .._numerics.arrays import epsilon
 from .._numerics.quadrature import integrate
 from ..models._base import Model, each_rate
 from ..models._chain import flows
-from ..models._environments import is_changing
 from ..models._grid import Method, compute
 from ..models._probing import flows_near_zero, landscape
-from ..models._wrappers import is_fluctuating
+from ..models._wrappers import structure
 from ._path import path
 
 # A point holds some numbers at each node of the quadrature, or at each probe of its landscape.
@@ -38,12 +37,12 @@ class _Escape(NamedTuple):
 
 
 def _compute(function: Callable[..., Any], model: Model, **arguments: ArrayLike) -> jax.Array:
-    if is_fluctuating(model):
+    if structure(model).has_noise:
         raise ValueError(
             "WKB does not apply under Fluctuating: it needs noise that fades as the population "
             "grows, and environmental noise does not. Use log_mte, which is exact."
         )
-    if is_changing(model):
+    if not structure(model).is_plain:
         raise ValueError(
             "WKB does not apply under Catastrophes, Switching or Stages: it needs short jumps at "
             "rates that do not change. Use log_mte, which is exact."

@@ -11,10 +11,10 @@ from jaxtyping import Array, Bool, PyTree
 
 from ...models._base import Model
 from ...models._chain import longest_jumps, rates_by_jump
-from ...models._environments import environment_count, is_dense
 from ...models._grid import Tile
-from ...models._regimes import Environments, in_regime, stage_count
-from ...models._wrappers import Started, layer_of
+from ...models._regimes import environments_of, in_regime
+from ...models._structure import Environments, Moment
+from ...models._wrappers import structure
 from ._generator import interleaved
 from ._level import Level, Sizes
 
@@ -48,17 +48,19 @@ class Stream(NamedTuple):
 
     def rates(self, n: Sizes) -> tuple[dict[int, Array], Array]:
         """`rates_by_jump`, with a first axis of environments."""
-        environments = np.arange(environment_count(self.model), dtype=np.int32)
+        environments = np.arange(structure(self.model).environments, dtype=np.int32)
 
         def of_point(model: Model, n: Sizes) -> PyTree:
             if len(environments) == 1:
-                return jax.tree.map(lambda x: x[None], rates_by_jump(in_regime(model, 0.0, 0), n))
-            return jax.vmap(lambda e: rates_by_jump(in_regime(model, 0.0, e), n))(environments)
+                return jax.tree.map(lambda x: x[None], rates_by_jump(in_regime(model, Moment()), n))
+            return jax.vmap(lambda e: rates_by_jump(in_regime(model, Moment(environment=e)), n))(
+                environments
+            )
 
         return self._map(of_point, jnp.maximum(jnp.minimum(n, self.top), self.lowest))
 
     def environments(self) -> Environments:
-        return self._map(lambda model, _: Environments.of(model), self.top)
+        return self._map(lambda model, _: environments_of(model), self.top)
 
     def levels(self) -> Callable[[Sizes], Level]:
         (rises, falls), (switching, first, _) = longest_jumps(self.model), self.environments()
@@ -91,11 +93,11 @@ class Stream(NamedTuple):
 
 def front_footprint(model: Model) -> int:
     """The floats that a point holds while its states are removed: a few copies of the front."""
-    entries = math.prod(x + 2 for x in longest_jumps(model)) * environment_count(model) ** 2
+    entries = math.prod(x + 2 for x in longest_jumps(model)) * structure(model).environments ** 2
     return 128 + 8 * entries
 
 
 def can_stream(model: Model) -> bool:
     """Whether each level can be made by itself, and holds at all times."""
-    starts_at_one_size = (start := layer_of(model, Started)) is None or not start.has_sizes
-    return not is_dense(model) and stage_count(model) == 1 and starts_at_one_size
+    own = structure(model)
+    return own.stages == 1 and not (own.has_catastrophes or own.has_given_sizes)

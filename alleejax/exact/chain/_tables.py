@@ -12,8 +12,8 @@ from ..._numerics.scaled import Scaled
 from ...models._base import Model
 from ...models._chain import longest_jumps
 from ...models._distribution import start_sizes
-from ...models._environments import environment_count
-from ...models._regimes import Environments, Number, catastrophes_of, in_each_regime
+from ...models._regimes import Number, catastrophes_of, environments_of, in_each_regime
+from ...models._wrappers import structure
 from ._generator import Band, Generator, State, interleaved
 from ._nodes import Grid, rates_on
 
@@ -42,7 +42,7 @@ def generators(model: Model, grid: Grid, is_coarse: bool) -> tuple[Generator, Fa
         return rates.transpose(2, 0, 1).reshape(-1, rates.shape[1])
 
     ((down, into), is_sound), catastrophes = in_each_regime(of_regime, model)
-    switching, in_stages = Environments.of(model).rates, jax.vmap(by_state, (0, None))
+    switching, in_stages = environments_of(model).rates, jax.vmap(by_state, (0, None))
     rates = Band(in_stages(down, switching), in_stages(into, switching.T))
     nodes = np.arange(len(grid.sizes), dtype=np.int32)[None, None]
     faults = Faults(
@@ -55,7 +55,7 @@ def generators(model: Model, grid: Grid, is_coarse: bool) -> tuple[Generator, Fa
 
 def _first_distribution(model: Model, n0: Number, top: Number, sizes: int) -> Scaled:
     """At the size `n0`, unless the model has a start of its own. None of that is above the top."""
-    n, first = np.arange(sizes)[:, None], Environments.of(model).first[None]
+    n, first = np.arange(sizes)[:, None], environments_of(model).first[None]
     if (chances := start_sizes(model)) is None:
         return Scaled.of(first).where(n == n0).map(jnp.ravel)
     is_above = (np.arange(len(chances)) > top)[:, None]
@@ -91,7 +91,7 @@ class Truncation(NamedTuple):
         loses: Bool[Array, ""] | bool = False,
     ) -> "Truncation":
         """In a table for tops under `size`. Unless the top `loses` what passes it, it reflects."""
-        sizes, each = size + longest_jumps(model)[0], environment_count(model)
+        sizes, each = size + longest_jumps(model)[0], structure(model).environments
         by_stage, faults = generators(model, Grid.of_every_size(sizes, lowest, top), False)
         first, end = (each * jnp.nan_to_num(x).astype(np.int32) for x in (lowest, top + 1))
         states = np.arange(sizes * each, dtype=np.int32)

@@ -25,9 +25,10 @@ from ..._numerics.loops import Index, row_of
 from ..._numerics.scaled import exponent_of, power_of_two
 from ...models._base import Model
 from ...models._chain import is_single_step
-from ...models._environments import environment_count
 from ...models._grid import Mask, Rows, Tile
 from ...models._regimes import in_regime
+from ...models._structure import Moment
+from ...models._wrappers import structure
 from ..chain._stream import Stream
 from ..linear._streamed import STATES_A_TRIP
 from ..planning._reach import tail_end
@@ -58,7 +59,7 @@ _Scaled = tuple[Int[Array, ""], _Pass, Int[Array, " points"]]
 
 
 def suits(model: Model) -> bool:
-    return is_single_step(model) and environment_count(model) == 2
+    return is_single_step(model) and structure(model).environments == 2
 
 
 def _across(
@@ -95,7 +96,7 @@ def log_time_in_two(
     """It is NaN unless each environment alone has a negligible tail under `highest`, and deaths."""
 
     def tail_in(environment: int, model: Model, *sizes: Rows) -> tuple[Rows, Mask]:
-        return tail_end(in_regime(model, 0.0, environment), *sizes)
+        return tail_end(in_regime(model, Moment(environment=environment)), *sizes)
 
     sizes = jnp.where(ok, known, highest), highest
     tails = [frozen(tile).map(functools.partial(tail_in, e), *sizes) for e in (0, 1)]

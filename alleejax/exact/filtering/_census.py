@@ -15,9 +15,8 @@ from ...data._checks import Leniency, check_rows
 from ...data._observations import Counts, Observations
 from ...data._tracks import SHORTEST, Census, Track, track_of
 from ...models._base import Model, parameters, require_model, with_parameters
-from ...models._environments import is_changing
 from ...models._observed import observer, unobserved
-from ...models._wrappers import is_fluctuating
+from ...models._wrappers import structure
 
 Data = TypeVar("Data", bound=Observations)
 
@@ -83,9 +82,9 @@ def is_filtered(model: Model, data: Observations, tolerance: float | None) -> bo
     """Exact counts need the filter in a changing world, and gain from it where it may coarsen."""
     if not isinstance(data, Counts):
         return False
-    if observer(model) is not None or is_changing(model):
+    if observer(model) is not None or not structure(model).is_plain:
         return True
-    return tolerance is not None and is_fluctuating(model)
+    return tolerance is not None and structure(model).has_noise
 
 
 def has_prior(model: Model) -> bool:

@@ -10,9 +10,8 @@ from ..._numerics.arrays import Either, float_type, power_of_two_above
 from ...data._tracks import SHORTEST, Track
 from ...models._base import Model
 from ...models._chain import longest_jumps
-from ...models._environments import environment_count, is_dense
 from ...models._observed import observer
-from ...models._regimes import stage_count
+from ...models._wrappers import structure
 from ..linear._thinning import MOST_STATES
 from ._hidden import dynamics_vary
 
@@ -70,9 +69,14 @@ class Layout(NamedTuple):
 
     @staticmethod
     def of(model: Model, track: Track) -> "Layout":
-        copies = stage_count(model) * (len(track.row) if dynamics_vary(model) else 1)
-        count = environment_count(model)
-        return Layout(is_dense(model), count, copies, math.prod(longest_jumps(model)) * count**2)
+        copies = structure(model).stages * (len(track.row) if dynamics_vary(model) else 1)
+        count = structure(model).environments
+        return Layout(
+            structure(model).has_catastrophes,
+            count,
+            copies,
+            math.prod(longest_jumps(model)) * count**2,
+        )
 
     def most_nodes(self, rows: int) -> int:
         states = MOST_ENTRIES // max(rows, self.copies * self.environments)

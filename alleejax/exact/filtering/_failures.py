@@ -11,9 +11,8 @@ from ...data._checks import place
 from ...data._observations import Observations
 from ...data._tracks import Track
 from ...models._base import Model
-from ...models._environments import environment_count, is_changing, is_dense
 from ...models._status import Status, check, explain, report
-from ...models._wrappers import is_fluctuating, title
+from ...models._wrappers import structure, title
 from ..linear._thinning import MOST_STATES
 from ._resolution import Solution
 
@@ -23,12 +22,12 @@ _OUT_OF_REACH = (Status.TOO_MANY_STATES, Status.UNRESOLVED)
 def _remedy(model: Model, solution: Solution) -> str:
     if not in_float64():
         return 'Float32 counts only to eight million; run jax.config.update("jax_enable_x64", True)'
-    if is_dense(model) or environment_count(model) > 1:
-        most = MOST_STATES // environment_count(model)
+    if structure(model).has_catastrophes or structure(model).environments > 1:
+        most = MOST_STATES // structure(model).environments
         return (
             f"Under Switching and Catastrophes every size is kept, and the latter allows {most:,}"
         )
-    if not is_fluctuating(model):
+    if not structure(model).has_noise:
         return "Wrap the model in Fluctuating and give a tolerance: the cost then grows as log n"
     if len(solution.trial.variants.spacings.alpha) == 1:
         return "Give a tolerance: the cost then grows as log n"
@@ -54,11 +53,11 @@ def impossible_row(model: Model, track: Track, solution: Solution) -> tuple[int,
     if track.gap[i] == 0 and not track.begins[i]:
         return row, f"no one size gives both {count} and the other counts of that time"
     states = int(np.asarray(solution.table.chains.count)[0])
-    first = environment_count(model)
+    first = structure(model).environments
     if not np.any(np.asarray(solution.found.laws)[0, i, first:states]):
         return row, f"the population had died out, and {title(model)} has no immigration"
     down, into = (np.asarray(x)[0, :, :, 2:states, 0] for x in inputs.generators.rates)
-    if not is_changing(model) and np.all(down > 0) and np.all(into > 0):
+    if structure(model).is_plain and np.all(down > 0) and np.all(into > 0):
         return row, None
     return row, f"the jumps of {title(model)} lead to no size that gives {count}"
 

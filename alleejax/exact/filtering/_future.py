@@ -13,8 +13,8 @@ from ..._numerics.arrays import Either, concrete, float_type, frozen, has_tracer
 from ...data._observations import Counts
 from ...data._tracks import Census, Track, track_of
 from ...models._base import Model
-from ...models._environments import environment_count
 from ...models._observed import observer
+from ...models._wrappers import structure
 from ..time._timeline import Filtered
 from ._census import has_prior, pieces_of
 from ._costs import Demand
@@ -63,7 +63,7 @@ def _tracks(
     census, xp = Census.of(counts), array_module(counts, durations)
     is_needed = ~xp.isnan(census.count)
     # An exact count makes those before it irrelevant, unless they tell of the environment.
-    if observer(model) is None and environment_count(model) == 1:
+    if observer(model) is None and structure(model).environments == 1:
         is_needed &= xp.isin(np.arange(len(is_needed)), series.last)
     ends = xp.where(series.is_counted, xp.asarray(census.time)[series.last], np.nan)
     if has_prior(model):

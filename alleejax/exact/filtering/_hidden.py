@@ -17,14 +17,9 @@ from ..._numerics.arrays import Either, frozen
 from ...data._tracks import Track
 from ...models._base import Model, at_rows, parameters, with_parameters
 from ...models._chain import longest_jumps
-from ...models._environments import environment_count
 from ...models._observed import Hint, Number, log_poisson, observer, unobserved
-from ...models._regimes import (
-    Environments,
-    durations,
-    stage_at,
-    stage_count,
-)
+from ...models._regimes import durations, environments_of, stage_at
+from ...models._wrappers import structure
 from ..chain._generator import Generator
 from ..chain._nodes import Grid, Spacing, lagrange
 from ..chain._tables import generators
@@ -175,8 +170,8 @@ def dynamics_vary(model: Model) -> bool:
 
 def _in_environments(table: Table, model: Model, track: Track) -> Table:
     """Each size becomes a state for each environment, which a series draws anew at its start."""
-    count, chains = environment_count(model), table.chains
-    first = by_row(lambda x, _: Environments.of(x).first, model, track, track.row, track.row)
+    count, chains = structure(model).environments, table.chains
+    first = by_row(lambda x, _: environments_of(x).first, model, track, track.row, track.row)
     shares = jnp.where(track.begins[:, None], first, 1)
     weights = chains.inputs.weights[..., None] * shares[None, :, None]
     sizes, above, below = (jnp.repeat(x, count, axis=1) for x in table.grids[:3])
@@ -200,7 +195,7 @@ def make_table(
     has_sharp_counts: bool = True,
 ) -> Table:
     """A top that `reflects` holds the population back. Otherwise what passes it is lost."""
-    levels, each = len(variants.spacings.alpha), environment_count(model)
+    levels, each = len(variants.spacings.alpha), structure(model).environments
     sources = track.source if dynamics_vary(model) else track.source[:1]
 
     def of_level(spacing: Spacing, count: Either) -> tuple[PyTree, ...]:
@@ -226,7 +221,7 @@ def make_table(
         return durations(model, time - gap, time), stage_at(model, time, just_after=~(gap > 0))
 
     gaps, stages = track.gap[:, None], 0 * track.row
-    if stage_count(model) > 1:
+    if structure(model).stages > 1:
         times = jnp.nan_to_num(track.time)
         gaps, stages = by_row(in_stages, model, track, track.source, times, track.gap)
     chains = Hidden(

@@ -16,12 +16,13 @@ from ..._numerics.arrays import Either, concrete, frozen, in_float64, is_plain
 from ...models._adjoint import Moved, Slopes, evaluate_with_adjoint
 from ...models._base import Model
 from ...models._chain import longest_jumps
-from ...models._environments import environment_count, is_dense
+from ...models._far_field import far_field
 from ...models._grid import Codes, Mask, Method, Rows, evaluate
 from ...models._probing import survey_tiles
-from ...models._regimes import Number, far_field, stage_count
+from ...models._regimes import Number
 from ...models._start import start_of
 from ...models._status import Status, bound_of, first_failure, flag
+from ...models._wrappers import structure
 from ..linear._thinning import MOST_STATES, block_length
 from ._reach import require_bound
 from ._refinement import Limits, Refined, Resolution, Verdict, refine, refusal, tolerance
@@ -38,28 +39,34 @@ _BEYOND_TABLES = np.int32(-1)
 
 def table_sizes(model: Model) -> list[int]:
     """Each compiles once."""
-    environments = environment_count(model)
-    if is_dense(model):
+    environments = structure(model).environments
+    if structure(model).has_catastrophes:
         most = MOST_STATES // environments
         return [*(2**k for k in (8, 11, 13, 15) if 2**k < most), most]
-    entries = environments * max(stage_count(model), environments * max(longest_jumps(model)))
+    entries = environments * max(structure(model).stages, environments * max(longest_jumps(model)))
     most = 2 ** int(math.log2(2**23 / max(entries, 2)))
     return [*(2**k for k in range(8, 22, 3) if 2**k < most), most]
 
 
 def footprint(model: Model, size: int) -> int:
     """The floats that a point holds. Under catastrophes, each state keeps a block at each pole."""
-    environments = environment_count(model)
-    falls = block_length(environments, size) if is_dense(model) else longest_jumps(model)[1]
-    return size * environments**2 * (64 * stage_count(model) + 8 * falls)
+    environments = structure(model).environments
+    falls = (
+        block_length(environments, size)
+        if structure(model).has_catastrophes
+        else longest_jumps(model)[1]
+    )
+    return size * environments**2 * (64 * structure(model).stages + 8 * falls)
 
 
 def _work(model: Model, top: Number) -> Number:
     """Of a step through each stage."""
-    (rises, falls), environments = longest_jumps(model), environment_count(model)
+    (rises, falls), environments = longest_jumps(model), structure(model).environments
     level = 8 * environments**3 * rises * falls
-    thinning = environments * (128 * environments + top / 16) if is_dense(model) else 0
-    return top * (level + thinning) * stage_count(model)
+    thinning = (
+        environments * (128 * environments + top / 16) if structure(model).has_catastrophes else 0
+    )
+    return top * (level + thinning) * structure(model).stages
 
 
 def first_margin(known: Rows) -> Rows:
@@ -92,7 +99,7 @@ def _outline(
 
 def outline(model: Model, arguments: Mapping[str, Either]) -> tuple[Outline, Codes]:
     """Of each point, with its status."""
-    (width, footprint), regimes = survey_tiles(model), environment_count(model) * stage_count(model)
+    (width, footprint), regimes = survey_tiles(model), structure(model).regimes
     method = Method(_outline, max(min(width, 4096) // regimes, 16), (footprint + 256) * regimes)
     return evaluate(method, frozen(model), frozen(dict(arguments)))
 

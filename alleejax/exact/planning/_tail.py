@@ -39,6 +39,7 @@ class Closed(Wrapper):
     _descent: jax.Array
 
     _rates_are_safe = Wrapper._rates_are_safe  # type: ignore[assignment]
+    _keeps_the_drift = True
     leading_rates = Wrapper.leading_rates
     subleading_rates = Wrapper.subleading_rates
 

@@ -23,9 +23,9 @@ from ...models._adjoint import (
 )
 from ...models._base import Model, broadcast_shape, parameters
 from ...models._chain import is_single_step, rates_by_jump
-from ...models._environments import is_changing
 from ...models._grid import Codes, Mask, Method, Rows, Tile, evaluate, numbers
 from ...models._status import Status, first_failure, flag, most_states, report
+from ...models._wrappers import structure
 from ..chain._stream import Stream, can_stream, front_footprint
 from ._law import Law
 from ._lifetimes import solve_lifetime
@@ -94,7 +94,7 @@ def _settled(ok: Mask, n0: Rows, goal: Rows, wins: Mask) -> tuple[Rows, Rows, Co
 
 def _on_tile(tile: Tile, ok: Mask, n0: Rows, goal: Rows, wins: Mask) -> tuple[Rows, Codes]:
     top, log, status = _settled(ok, n0, goal, wins)
-    has_formula = is_single_step(tile.template) and not is_changing(tile.template)
+    has_formula = is_single_step(tile.template) and structure(tile.template).is_plain
     log_odds = _log_odds(tile, n0, top) if has_formula else n0 * jnp.nan
     quick = -jax.nn.softplus(jnp.where(wins, -log_odds, log_odds))
     left = (top > 0) & jnp.isnan(log_odds)

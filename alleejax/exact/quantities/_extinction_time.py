@@ -17,11 +17,11 @@ from ..._numerics.threefry import as_keys, words_of
 from ...models._base import Model, broadcast_shape, parameters
 from ...models._chain import is_single_step
 from ...models._distribution import InitialDistribution, checked_chances, lost_already, started
-from ...models._environments import is_changing
 from ...models._grid import Method, evaluate, numbers
 from ...models._regimes import since
 from ...models._start import survey
 from ...models._status import Status, report, static_count
+from ...models._wrappers import structure
 from ..planning._reach import MOST_HELD
 from ..time.contour._problem import Codes, Mask, Rows
 from ..time.contour._window import Kind
@@ -167,7 +167,7 @@ class ExtinctionTime(eqx.Module):
         grid = broadcast_shape({**parameters(model), **arguments})
         full = (*(static_count("shape", size) for size in sizes), *grid)
         static_count("the number of draws", float(math.prod(full)), most=2**32)
-        single_step = is_single_step(model) and not is_changing(model)
+        single_step = is_single_step(model) and structure(model).is_plain
         draws, status = (
             self._by_levels(key, full)
             if single_step

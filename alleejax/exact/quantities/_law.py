@@ -32,10 +32,10 @@ from ..._numerics.arrays import (
 from ...models._adjoint import Moved, Slopes, evaluate_with_adjoint, with_slopes_in
 from ...models._base import Model, broadcast_shape, parameters
 from ...models._chain import longest_jumps
-from ...models._environments import is_changing
 from ...models._grid import Method, Tile
 from ...models._start import survey
 from ...models._status import Status, bound_of
+from ...models._wrappers import structure
 from ..planning._reach import require_bound
 from ..time.contour._attempt import Outcome, Settings, attempt
 from ..time.contour._problem import Answer, Codes, Mask, Rows, Time
@@ -262,7 +262,7 @@ def solve_law(
     types = {"wanted": np.dtype(bool), "kind": np.dtype(np.int32)}
     known = {k: array_module(x).asarray(x, types.get(k, float_type())) for k, x in known.items()}
     shape = broadcast_shape({**parameters(model), **arguments, **known})
-    if is_changing(model):
+    if not structure(model).is_plain:
 
         def of_model(model: Model) -> tuple[Grid, tuple[Grid, Codes]]:
             found, codes = solve_changing_law(model, arguments, known, n_max, request.most_states)

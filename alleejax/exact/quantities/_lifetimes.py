@@ -14,10 +14,10 @@ from ..._numerics.arrays import Either, concrete, float_type, frozen
 from ...models._adjoint import Moved, Slopes, evaluate_with_adjoint, has_many_weights
 from ...models._base import Model, broadcast_shape, parameters
 from ...models._chain import longest_jumps
-from ...models._environments import environment_count
 from ...models._grid import Codes, Mask, Method, Rows, Tile, evaluate
-from ...models._regimes import Number, stage_count
+from ...models._regimes import Number
 from ...models._status import Status, first_failure, flag
+from ...models._wrappers import structure
 from ..chain._stream import Stream, can_stream, front_footprint
 from ..chain._tables import Truncation
 from ..fast._two_environments import TILE_WIDTH, log_time_in_two, suits
@@ -78,14 +78,14 @@ def _in_table(
         loses = escapes | (goal is not None)
         chain = Truncation.of(model, n0, lowest, resolution.top, size, loses)
         if discount is not None:
-            killing = jnp.full(stage_count(model), discount)
+            killing = jnp.full(structure(model).stages, discount)
             chain = chain._replace(generators=chain.generators._replace(killing=killing))
         totals = totals_in_table(model, chain, resolution)
         if wins is None:
             return mean_time(totals, escapes)
         return endless_life(totals, wins, escapes) if goal is None else establishment(totals, wins)
 
-    problem = Problem(solve, {}, start, known, margin, has_steps=stage_count(model) > 1)
+    problem = Problem(solve, {}, start, known, margin, has_steps=structure(model).stages > 1)
     active = ok & wanted & ~is_over
     reading, slopes, status = solve_in_table(model, problem, active, size, bound, moved)
     return (jnp.where(is_over, answer, reading.log), None, slopes), status
@@ -162,7 +162,9 @@ def solve_lifetime(
     points = math.prod(broadcast_shape({**parameters(model), **arguments}))
     is_plain_call = has_values(model, arguments)
     if can_stream(model) and wins is None and not (is_plain_call and points <= _FEW_POINTS):
-        entries = environment_count(model) ** 2 * math.prod(x + 1 for x in longest_jumps(model))
+        entries = structure(model).environments ** 2 * math.prod(
+            x + 1 for x in longest_jumps(model)
+        )
         width = TILE_WIDTH if suits(model) else max(2**14 // entries, 8)
         method = Method(_streamed_time, width, front_footprint(model), on_tiles=True)
         given: dict[str, Any] = {"known": known, "status": status, "cost": sizes.known}

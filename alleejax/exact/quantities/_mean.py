@@ -17,9 +17,9 @@ from ..._numerics.arrays import is_traced
 from ...models._adjoint import Moved, with_slopes_in
 from ...models._base import Model, broadcast_shape, parameters
 from ...models._chain import longest_jumps
-from ...models._environments import is_changing
 from ...models._grid import Method, Tile, evaluate, numbers
 from ...models._start import survey
+from ...models._wrappers import structure
 from ..time.contour._attempt import table_by_table
 from ..time.contour._complex_plane import log_total_reward
 from ..time.contour._inversion import LONGEST_CYCLE
@@ -84,7 +84,7 @@ def solve_mean(
         log, slopes, status = on_host(with_slopes_in(solve, model, slopes_in, shape))
         return Law.of(log, np.zeros(shape, log.dtype), slopes, status)
 
-    has_tables = not is_changing(model) and sum(longest_jumps(model)) <= LONGEST_CYCLE
+    has_tables = structure(model).is_plain and sum(longest_jumps(model)) <= LONGEST_CYCLE
     given = model, arguments
     is_on_host = not (is_traced(given) or is_sharded(given))
     if not (has_tables and is_on_host and math.prod(shape) <= MOST_ROWS):

@@ -7,10 +7,10 @@ import numpy as np
 from ..._numerics.arrays import epsilon, frozen
 from ..._numerics.scaled import Scaled
 from ...models._base import Model
-from ...models._environments import is_changing
 from ...models._grid import Codes, Mask, Method, Rows, evaluate, numbers
 from ...models._start import survey
 from ...models._status import Status, flag, report
+from ...models._wrappers import structure
 from ..chain._tables import Truncation
 from ..planning._reach import MOST_HELD, reach, states_to_hold
 from ..planning._search import footprint
@@ -48,7 +48,7 @@ def _log_std(
 
 
 def log_std(model: Model, arguments: dict[str, jax.Array], n_max: int | None) -> jax.Array:
-    if is_changing(model):
+    if not structure(model).is_plain:
         value, status = log_spread(model, arguments | numbers(n_max=n_max))
         report(status, model, arguments)
         return value

@@ -19,13 +19,12 @@ from ...models._adjoint import evaluate_with_adjoint, has_many_weights
 from ...models._base import Model, broadcast_shape, parameters, with_parameters
 from ...models._chain import is_single_step
 from ...models._distribution import InitialDistribution, checked_chances, started
-from ...models._environments import is_changing
 from ...models._grid import Method, evaluate, numbers
 from ...models._probing import is_probed
 from ...models._regimes import since
 from ...models._start import Start, survey
 from ...models._status import Status, report
-from ...models._wrappers import is_fluctuating
+from ...models._wrappers import structure
 from ..chain._stream import front_footprint
 from ..fast._by_segments import FEW_STATES
 from ..fast._downward import suits
@@ -94,9 +93,9 @@ def _unsolved(found: MeanTime) -> Mask:
 
 def solve_mte(model: Model, arguments: dict[str, jax.Array]) -> MeanTime:
     """Where the values are known, a method is compiled and run only if a point needs it."""
-    if is_changing(model):
+    if not structure(model).is_plain:
         return MeanTime(*solve_lifetime(model, arguments))
-    if is_fluctuating(model):
+    if structure(model).has_noise:
         model = with_closed_tail(model, survey(model, arguments)[0])
     problem = _Problem(model, arguments)
     if has_many_weights(model):
@@ -159,7 +158,7 @@ def mean_from(
         arguments = numbers(n0=n0, target=target, n_max=n_max)
         return solve_mte(model, arguments), arguments
     arguments, chances = numbers(target=target, n_max=n_max), checked_chances(model, n0)
-    if not is_changing(model):
+    if structure(model).is_plain:
         sizes = np.arange(chances.shape[-2])
         return mean_from_sizes(model, sizes, chances[..., 0], arguments), arguments
     future, highest = started(since(model, n0.time), chances)

@@ -11,11 +11,10 @@ from ..._batching.placement import entry_point
 from ..._numerics.banded import log_substitute
 from ...models._base import Model, parameters, with_parameters
 from ...models._chain import longest_jumps
-from ...models._environments import is_changing
 from ...models._grid import Codes, Mask, Method, Rows, Tile, evaluate, numbers
 from ...models._start import survey
 from ...models._status import most_states, report, static_count
-from ...models._wrappers import is_fluctuating
+from ...models._wrappers import structure
 from ..chain._stream import Stream, front_footprint
 from ..fast._by_segments import FEW_STATES, log_profile_by_segments, stretch_for
 from ..linear._streamed import Descent, Totals, descend
@@ -75,14 +74,14 @@ def log_mte_profile(model: Model, up_to: int, *, n_max: int | None = None) -> ja
     [0.0, 1.0, 1.5, 1.833]
     """
     up_to = static_count("up_to", up_to, most=most_states())
-    if is_changing(model):
+    if not structure(model).is_plain:
         widened = with_parameters(model, {k: x[..., None] for k, x in parameters(model).items()})
         return log_mte(widened, np.arange(up_to + 1), n_max=n_max)
     start, status = survey(model, numbers(n0=up_to))
     footprint = front_footprint(model) + up_to * (16 + 4 * longest_jumps(model)[1])
     value, status = evaluate(
         Method(_profiles, max(min(256, 2**18 // (up_to + 1)), 1), footprint, on_tiles=True),
-        with_closed_tail(model, start) if is_fluctuating(model) else model,
+        with_closed_tail(model, start) if structure(model).has_noise else model,
         {},
         known={"horizon": start.horizon, "far_drift": start.far_drift},
         options={"up_to": up_to},

@@ -14,11 +14,11 @@ from ..._numerics.arrays import concrete, epsilon, frozen, in_float64, is_plain
 from ..._numerics.scaled import Scaled
 from ...models._base import Model
 from ...models._chain import longest_jumps
-from ...models._environments import is_changing
 from ...models._grid import Codes, Mask, Method, Rows, evaluate, numbers
-from ...models._regimes import Environments, stage_count
+from ...models._regimes import environments_of
 from ...models._start import survey
 from ...models._status import Status, first_failure, flag, report, static_count
+from ...models._wrappers import structure
 from ..chain._generator import Band, Generator
 from ..chain._tables import Truncation
 from ..planning._reach import MOST_HELD, require_bound, states_to_hold, tail_end
@@ -66,7 +66,7 @@ class _States(NamedTuple):
         size = _with_margin(model, n_max)
         top = matter = jnp.full_like(usual, size - 1)
         is_complete = ~escapes
-        if not is_changing(model):
+        if structure(model).is_plain:
             known = jnp.where(escapes, top, jnp.ceil(jnp.maximum(usual, 2)))
             matter, is_complete = tail_end(model, known, top)
         # Rates may overflow above the states that matter.
@@ -113,7 +113,7 @@ def _stationary(
     source = states.spread_over(chain.sizes == jnp.tile(highest, len(chain.sizes) // each))
     times = states.by_size(for_ever(chain.in_stage(0), source, states.extent)[0])
     # Each environment gets its share of the long run, which weighs their own closed classes.
-    totals, shares = times.sum(0), Environments.of(model).last
+    totals, shares = times.sum(0), environments_of(model).last
     weights = (totals + (totals.mantissa == 0).astype(shares.dtype)).inverse() * shares
     log_pmf, status = states.cut((times * weights[None]).map(jnp.ravel), escapes, n_max)
     is_bad = jnp.any((totals.mantissa == 0) & (shares > 0))  # only a bad rate at 0 leaves none
@@ -144,7 +144,7 @@ def _quasi_stationary(
     states = _States.of(model, ok, usual, escapes, 1, n_max)
     chain, each = states.chain, states.chain.generators.environments
     is_usual = chain.is_alive & (chain.sizes <= jnp.maximum(usual, 1 + longest_jumps(model)[1]))
-    is_first = jnp.tile(Environments.of(model).first > 0, len(chain.sizes) // each)
+    is_first = jnp.tile(environments_of(model).first > 0, len(chain.sizes) // each)
     starts = is_usual & is_first & ~_may_get_stuck(states)
 
     def iterate(state: _Iteration) -> _Iteration:
@@ -182,18 +182,18 @@ def _solve(
     kernel: Callable[..., tuple[_Result, Codes]], model: Model, n_max: int | None
 ) -> _Result:
     """Where the tail of the sizes is not known in advance, they double until it is negligible."""
-    if stage_count(model) > 1:
+    if structure(model).stages > 1:
         raise ValueError(
             "Under Stages the rates change with time, so there is no stationary or "
             "quasi-stationary law before the last stage. For that stage, use the `.final` model."
         )
     sizes, status = outline(model, numbers(n0=0))
     known = {"usual": sizes.known, "escapes": sizes.escapes}
-    most = table_sizes(model)[-1] if is_changing(model) else MOST_HELD
+    most = MOST_HELD if structure(model).is_plain else table_sizes(model)[-1]
     if n_max is not None or not is_plain(sizes):
         require_bound(n_max)
         bounds = [static_count("n_max", n_max, least=1, most=most)]
-    elif is_changing(model):
+    elif not structure(model).is_plain:
         least = min(np.nanmax(concrete(needed_top(sizes)), initial=64), most)
         bounds = [2**k * 3 // 4 for k in range(7, 23) if least <= 2**k <= most]
     else:

@@ -12,7 +12,8 @@ from ..._numerics.extended import joined
 from ...models._adjoint import Moved, Slopes
 from ...models._base import Model
 from ...models._grid import Mask, Rows
-from ...models._regimes import durations, stage_count, stage_starts
+from ...models._regimes import durations, stage_starts
+from ...models._wrappers import structure
 from ..chain._stream import Stream, front_footprint
 from ..chain._tables import Truncation
 from ..linear._streamed import CHECKPOINTS, Totals, descend, descend_with_gradient
@@ -24,7 +25,7 @@ from ..time._gap import Extent, for_ever, over_stages
 def totals_in_table(model: Model, chain: Truncation, resolution: Resolution) -> Totals:
     """By steps up to the last stage, and then by one elimination."""
     extent, start, earlier = Extent(chain.floor, chain.ceiling, resolution.steps), chain.start, []
-    if stage_count(model) > 1:
+    if structure(model).stages > 1:
         lengths = durations(model, 0.0, jnp.maximum(stage_starts(model)[-1], 0))[:-1]
         generators = jax.tree.map(lambda x: x[:-1], chain.generators)
         ends, times, _ = over_stages(generators, start, lengths, extent, with_occupancy=True)

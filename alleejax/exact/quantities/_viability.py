@@ -12,11 +12,10 @@ from ..._batching.stages import array_module, choose, on_host, repeat
 from ..._numerics.arrays import float_type, frozen, placed
 from ...models._base import Model
 from ...models._chain import flows, is_single_step, longest_jumps
-from ...models._environments import Switching, is_changing, layers_of
 from ...models._grid import Method, evaluate, numbers
 from ...models._regimes import in_each_regime, since
 from ...models._status import Status, report, static_count
-from ...models._wrappers import Started
+from ...models._wrappers import structure
 from ..planning._reach import MOST_HELD
 from ..time.contour._problem import Codes, Mask, Rows
 from ..time.contour._window import Kind
@@ -36,9 +35,7 @@ _MOST_IF_CHANGING = 2**17
 
 def _delay(model: Model, ok: Mask, start: Rows, stop: Rows, **_: Rows) -> tuple[Rows, None]:
     """The longest in any environment. It is `inf` where the environment's law changes with time."""
-    if not is_changing(model):
-        return _time_to_fall(model, start, stop), None
-    if layers_of(model, Started) or any(x.start is not None for x in layers_of(model, Switching)):
+    if structure(model).has_given_environment:
         return jnp.full_like(start, jnp.inf), None
     return in_each_regime(lambda x: _time_to_fall(x, start, stop), model).max(), None
 
@@ -82,7 +79,9 @@ def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> 
     horizon, risk, target = (on_host(arguments[k]) for k in ("horizon", "risk", "target"))
 
     request = (
-        Request(n_max, most_states=_MOST_IF_CHANGING) if is_changing(model) else Request(n_max)
+        Request(n_max, most_states=_MOST_IF_CHANGING)
+        if not structure(model).is_plain
+        else Request(n_max)
     )
 
     def delays(start: Rows, stop: np.ndarray) -> tuple[Rows, Codes]:

@@ -15,10 +15,10 @@ from ..._numerics.arrays import as_floats, frozen, in_float64, in_working_precis
 from ...models._base import Model, broadcast_shape, parameters, with_parameters
 from ...models._chain import longest_jumps
 from ...models._distribution import by_environment, is_distribution, require_distribution
-from ...models._environments import environment_count, is_dense
 from ...models._grid import numbers
 from ...models._regimes import Number, durations, since, stage_at
 from ...models._status import Status, check, first_failure, flag, report, static_count
+from ...models._wrappers import structure
 from ..chain._generator import Generator
 from ..chain._nodes import Grid
 from ..chain._tables import generators
@@ -154,7 +154,10 @@ def propagate(
     most_steps = static_count("max_steps", max_steps, least=1, most=2**24)
     given = as_floats("distribution", distribution)
     start = by_environment(model := in_working_precision(model), given)
-    if is_dense(model) and start.shape[-2] * environment_count(model) > MOST_STATES:
+    if (
+        structure(model).has_catastrophes
+        and start.shape[-2] * structure(model).environments > MOST_STATES
+    ):
         raise ValueError(f"Under Catastrophes, a distribution has at most {MOST_STATES:,} states.")
     named = numbers(duration=duration, time=time) | (
         {} if target is None else numbers(target=target)

@@ -17,7 +17,7 @@ from ....models._base import Model
 from ....models._chain import flows, longest_jumps
 from ....models._grid import Tile, tile_stage
 from ....models._probing import landscape
-from ....models._wrappers import with_noise
+from ....models._start import with_noise
 from ...planning._reach import depths, jump_scale
 from ._problem import Codes, Mask, Rows
 
