@@ -9,6 +9,7 @@ nav:
   - wild-populations.md
   - noise.md
   - environments.md
+  - management.md
   - drawings.md
   - files.md
   - case-studies.md

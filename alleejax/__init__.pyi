@@ -18,6 +18,8 @@ from .exact.quantities._forecast import forecast as forecast
 from .exact.quantities._mte import diagnose as diagnose
 from .exact.quantities._mte import log_mte as log_mte
 from .exact.quantities._mte import mte as mte
+from .exact.quantities._policy import Policy as Policy
+from .exact.quantities._policy import optimal_policy as optimal_policy
 from .exact.quantities._profile import log_mte_profile as log_mte_profile
 from .exact.quantities._stationary import QuasiStationary as QuasiStationary
 from .exact.quantities._stationary import Stationary as Stationary
@@ -44,6 +46,7 @@ from .models._classic import Hassell as Hassell
 from .models._classic import Linear as Linear
 from .models._classic import Logistic as Logistic
 from .models._classic import Ricker as Ricker
+from .models._covariates import Covariates as Covariates
 from .models._distribution import InitialDistribution as InitialDistribution
 from .models._fluctuating import Fluctuating as Fluctuating
 from .models._mean_field import FixedPoints as FixedPoints
@@ -55,6 +58,7 @@ from .models._mean_field import regime as regime
 from .models._observed import Observed as Observed
 from .models._paper import Cooperative as Cooperative
 from .models._paper import MateLimited as MateLimited
+from .models._pulses import Pulses as Pulses
 from .models._reactions import Reactions as Reactions
 from .models._stages import Stages as Stages
 from .models._status import Status as Status

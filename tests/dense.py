@@ -84,3 +84,21 @@ def switching(generators, transitions):
     same, rates = np.eye(len(generators)), np.array(transitions, float)
     within = np.kron(np.eye(len(generators[0])), rates - np.diag(rates.sum(axis=1)))
     return within + sum(np.kron(q, np.diag(e)) for q, e in zip(generators, same, strict=True))
+
+
+def pulse(top, add=0, survival=1.0, spared=-1):
+    """The sizes up to `spared` stay as they are. What would pass the top stops there."""
+    n = np.arange(top + 1)
+    thinned = stats.binom(n[:, None], survival).pmf(n[None])
+    moved = thinned @ np.eye(top + 1)[np.clip(n + add, 0, top)]
+    return np.where(n[:, None] > spared, moved, np.eye(top + 1))
+
+
+def over(q, time, target=-1):
+    """The transition matrix, with the sizes up to the target absorbing."""
+    return linalg.expm(np.where(np.arange(len(q))[:, None] > target, q, 0) * time)
+
+
+def mean_times(q, target=0):
+    lost = target + 1
+    return np.r_[np.zeros(lost), linalg.solve(-q[lost:, lost:], np.ones(len(q) - lost))]

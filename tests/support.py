@@ -15,6 +15,7 @@ import alleejax as aj
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = json.loads((ROOT / "tests" / "reference.json").read_text())
+REFERENCE |= json.loads((ROOT / "tests" / "timeline.json").read_text())
 STATIC = ("a", "b", "c", "acts_on")
 
 

@@ -87,7 +87,9 @@ def with_adjoint(
 
     pair = _Pair(flat_function, flat_adjoint, of_moving, of_results, arguments, len(operands))
     role = _Role.KNOWN_VALUE if is_known else _Role.VALUE
-    return jax.tree.structure(result).unflatten(_call.bind(*operands, pair=pair, role=role))
+    return jax.tree.unflatten(
+        jax.tree.structure(result), _call.bind(*operands, pair=pair, role=role)
+    )
 
 
 def _evaluate(*operands: Array, pair: _Pair, role: _Role) -> list[Array]:
@@ -114,7 +116,7 @@ def _types(*operands: jax.core.ShapedArray, pair: _Pair, role: _Role) -> list[ja
 
 def _differentiate(
     operands: Arrays, tangents: Arrays, *, pair: _Pair, role: _Role
-) -> tuple[list[Array], list[Array]]:
+) -> tuple[list[Array], Sequence[Array | ad.Zero]]:
     if role in (_Role.VALUE, _Role.KNOWN_VALUE):
         results = _call.bind(*operands, pair=pair, role=role)
         given = [*operands[: pair.arguments], *results]

@@ -172,7 +172,7 @@ def nearest_whole(xp: ModuleType, x: Any, precision: DTypeLike) -> Any:
     with 15 digits. The cap keeps a large float32 from being moved by a visible fraction.
     """
     whole = xp.round(x)
-    allowed = xp.minimum(float(jnp.finfo(precision).eps) ** 0.75 * xp.maximum(whole, 1), 0.01)
+    allowed = xp.minimum(float(jnp.finfo(precision).eps) ** 0.75 * xp.maximum(abs(whole), 1), 0.01)
     with np.errstate(invalid="ignore"):
         return xp.where(abs(x - whole) <= allowed, whole + 0.0, x)
 

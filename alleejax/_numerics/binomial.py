@@ -5,6 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, Int
 
 from .loops import row_of
@@ -56,3 +57,26 @@ def _(primals: tuple[Whole, Whole, Chance], tangents: tuple[Array, ...]) -> tupl
     n, m, p = primals
     slope = n.astype(p.dtype) * (binomial(n - 1, m - 1, p) - binomial(n - 1, m, p))
     return binomial(n, m, p), slope * tangents[2]
+
+
+def log_poisson(k: Chance, mean: Chance) -> Chance:
+    """In the form of Loader (2000), whose terms do not cancel at large counts."""
+    some, positive = jnp.where(k > 0, k, 1), jnp.where(mean > 0, mean, 1)
+    excess = (positive - some) / some
+    is_near = abs(excess) < 0.5
+    log_ratio = jnp.where(
+        is_near, jnp.log1p(jnp.where(is_near, excess, 0)), jnp.log(positive / some)
+    )
+    # From 16 on, four terms of Stirling's series reach the precision of a float64.
+    few, square = jnp.minimum(some, 16), 1 / some**2
+    series = (1 / 12 - (1 / 360 - (1 / 1260 - square / 1680) * square) * square) / some
+    direct = gammaln(few + 1) - few * jnp.log(few) + few
+    peak = jnp.where(some < 16, direct, jnp.log(2 * math.pi * some) / 2 + series)
+    log = jnp.where(mean > 0, some * (log_ratio - excess) - peak, -jnp.inf)
+    return jnp.where(k > 0, log, -mean)
+
+
+def log_binomial(k: Chance, n: Chance, p: Chance) -> Chance:
+    """The log chance of k successes in n trials, where n need not be whole."""
+    log = log_poisson(k, p * n) + log_poisson(jnp.maximum(n - k, 0), (1 - p) * n)
+    return jnp.where((k >= 0) & (k <= n), log - log_poisson(n, n), -jnp.inf)

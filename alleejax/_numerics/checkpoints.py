@@ -88,11 +88,9 @@ def gradient_of_loop(
     start: State,
     turns: Index,
     slots: int,
-) -> tuple[State, PyTree]:
-    """The last state of `state = step(constants, turn, state)`, and the gradient of `read` of it.
-
-    That is in the constants, on which the start must not depend.
-    """
+) -> tuple[State, PyTree, PyTree]:
+    """The last state of `state = step(constants, turn, state)`; and the gradient of `read` of it,
+    in the constants and in the start's floats, after at least one turn."""
 
     def floats(tree: PyTree) -> PyTree:
         return eqx.filter(tree, eqx.is_inexact_array)
@@ -113,5 +111,7 @@ def gradient_of_loop(
     step = jax.jit(step, inline=True)  # one trace then serves both ways
     zeros = jax.tree.map(jnp.zeros_like, (constants, floats(start)))
     storage = Storage.of(start, slots, rows_like(start, slots))
-    last, (gradient, _), _ = there_and_back(advance, retreat, turns, storage, slots, zeros)
-    return last, gradient
+    last, (in_constants, in_start), _ = there_and_back(
+        advance, retreat, turns, storage, slots, zeros
+    )
+    return last, in_constants, in_start

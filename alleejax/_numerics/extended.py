@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Bool, Inexact, Int
 
 from .arrays import float_type
 
@@ -151,3 +151,9 @@ def unit_reciprocal(x: Inexact[Array, "*shape"]) -> Inexact[Array, "*shape"]:
 
 def plain(x: Number) -> Array:
     return x.plain() if isinstance(x, Extended) else x
+
+
+def masked(x: Kind, is_kept: Bool[Array | np.ndarray, "*#shape"]) -> Kind:
+    """With zeros in place of the others."""
+    zero: Any = type(x)(0, x.exponent_of_zero()) if isinstance(x, Extended) else 0  # type: ignore[arg-type]
+    return jax.tree.map(lambda y, filler: jnp.where(is_kept, y, filler), x, zero)

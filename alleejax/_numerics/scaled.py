@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from .arrays import float_type
-from .extended import Extended, float_layout, least_exponent, product, unit_reciprocal
+from .extended import Extended, float_layout, least_exponent, masked, product, unit_reciprocal
 
 Exponents = Int[Array, "*#shape"]
 
@@ -113,8 +113,7 @@ class Scaled(Extended):
 
     def where(self, is_kept: Any) -> "Scaled":
         """With zeros in place of the others."""
-        exponent = jnp.where(is_kept, self.exponent, self.exponent_of_zero())
-        return Scaled(jnp.where(is_kept, self.mantissa, 0), exponent)
+        return masked(self, is_kept)
 
     def total(self, where: Any) -> "Scaled":
         """Of the entries `where` something holds."""

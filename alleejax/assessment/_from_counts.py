@@ -27,19 +27,20 @@ from .._output.warning import ignoring
 from ..data._observations import Counts
 from ..exact.filtering._abundance import abundance
 from ..exact.filtering._costs import Demand
-from ..exact.filtering._future import Series, least_log_risk, log_risks, size_quantiles
+from ..exact.filtering._future import Grace, Series, least_log_risk, log_risks, size_quantiles
 from ..exact.planning._reach import MOST_HELD
 from ..exact.quantities._elasticity import elasticity
+from ..exact.quantities._forecast import future_of
 from ..exact.quantities._mte import mean_from_sizes, solve_mte
 from ..exact.quantities._quantile import log_cumulative_hazard
 from ..exact.quantities._viability import minimum_viable_population
 from ..inference._fit import Fit
 from ..inference._profiles import depth_of, ends_of, walk_function
-from ..models._base import Model, parameters, with_parameters
+from ..models._base import Model, adjustable, with_parameters
 from ..models._distribution import Started, started
 from ..models._grid import numbers
 from ..models._observed import observer, unobserved
-from ..models._regimes import since, without_past_stages
+from ..models._regimes import awaits_release, until, without_past_stages
 from ..models._wrappers import structure
 from ._risk import QUANTILES, VIABLE
 from ._uncertainty import Intervals, from_log_hazard
@@ -97,19 +98,19 @@ class Outlook(NamedTuple):
     def _as_counted(self, model: Model) -> Model:
         return unobserved(model) if self.is_exact else model
 
-    @property
-    def _now(self) -> float:
-        """The time of the last count."""
-        return self.counts.time.ravel()[Series.of(self.counts).last[0]].item()
-
     def log_risk(
-        self, model: Model, ts: Column, demand: Demand = _FOR_VALUES, least: float | None = None
+        self,
+        model: Model,
+        ts: Column,
+        demand: Demand = _FOR_VALUES,
+        least: float | None = None,
+        grace: Grace = Grace.BY_HORIZON,
     ) -> Float[Either, " rows"]:
         durations = np.where(ts == np.inf, _EVER, ts).astype(float_type())
         durations = durations.reshape(len(Series.of(self.counts).last), -1)
         target = np.asarray(self.target, float_type())
         return log_risks(
-            self._as_counted(model), self.counts, durations, target, demand, least
+            self._as_counted(model), self.counts, durations, target, demand, least, grace
         ).ravel()
 
     def starts(self, model: Model, q: Column) -> Column:
@@ -139,8 +140,7 @@ class Outlook(NamedTuple):
         return sizes[is_kept], chances[is_kept]
 
     def _future(self, model: Model) -> Model:
-        """On a clock that begins at the last count."""
-        return since(unobserved(model), self._now)
+        return future_of(model, self.counts)
 
     def _log_mean(self, sizes: Column, chances: np.ndarray, future: Model) -> Array:
         """It is NaN where it is out of reach."""
@@ -167,8 +167,12 @@ class Outlook(NamedTuple):
             chances = self._last_distribution(model)[1].sum(axis=0)
             future = Started(future, 0, chances[None, None], has_sizes=False)  # type: ignore[arg-type]
 
+        least = np.full(len(horizons), self.target, float)
+        if structure(future).has_pulses:  # with a release ahead, even 0 may be enough
+            least[[bool(awaits_release(until(future, t))) for t in horizons]] = -1
+
         def whole(logs: Column) -> Column:
-            return self.target + np.floor(np.exp(logs))
+            return np.maximum(least + np.floor(np.exp(logs)), 0)
 
         def is_safe(logs: Column) -> np.ndarray:
             each = self._replace(counts=concrete(Counts(0, whole(logs)[:, None])), is_exact=True)
@@ -185,9 +189,10 @@ class Outlook(NamedTuple):
 
     def _log_times(self, model: Model, log_mean: float) -> Column:
         levels = np.log([*QUANTILES.values()])
+        log_cdf = functools.partial(self.log_risk, model, grace=Grace.ALL)
 
         def is_late(logs: Column) -> np.ndarray:
-            return np.asarray(self.log_risk(model, np.exp(logs), least=levels.min() - 2)) >= levels
+            return np.asarray(log_cdf(np.exp(logs), least=levels.min() - 2)) >= levels
 
         if log_mean == -np.inf:
             return levels - np.inf
@@ -199,13 +204,13 @@ class Outlook(NamedTuple):
         if high <= np.log(_LONGEST):
             return found
         # Some die early. The share S that has not lasts for an exponential time of the mean τ/S.
-        log_left = log_complement(np, np.asarray(self.log_risk(model, np.array([_LONGEST]))))
+        log_left = log_complement(np, np.asarray(log_cdf(np.array([_LONGEST]))))
         late = log_mean - log_left + np.log(log_left - np.log1p(-np.exp(levels)))
         return np.where(found == np.inf, late, found)
 
     def _risk_elasticities(self, model: Model) -> dict[str, Column]:
         """Only the future changes, and it has the fields of the last count."""
-        values = {name: jnp.asarray(x) for name, x in parameters(unobserved(model)).items()}
+        values = {name: jnp.asarray(x) for name, x in adjustable(unobserved(model)).items()}
         is_last = np.arange(self.counts.count.size) == Series.of(self.counts).last
         is_last = is_last.reshape(self.counts.shape)
 
@@ -228,9 +233,9 @@ class Outlook(NamedTuple):
         found["log_mte"] = log_mean[None]
         found |= dict(zip(QUANTILES, self._log_times(model, float(log_mean))[:, None], strict=True))
         found[VIABLE] = self.viable_sizes(model, self.horizons)
-        slopes = dict.fromkeys(parameters(future), np.nan)
+        slopes = dict.fromkeys(adjustable(unobserved(model)), np.nan)
         if np.isfinite(log_mean):
-            slopes = parameters(elasticity(future, mean))
+            slopes = adjustable(elasticity(unobserved(model), lambda x: mean(self._future(x))))
         found |= {f"elasticity_{name}": np.reshape(x, 1) for name, x in slopes.items()}
         return found | {
             f"risk_elasticity_{k}": x for k, x in self._risk_elasticities(model).items()

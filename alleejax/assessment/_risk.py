@@ -9,9 +9,9 @@ from ..exact.quantities._law import Request
 from ..exact.quantities._mean import solve_mean
 from ..exact.quantities._viability import minimum_viable_population
 from ..exact.time.contour._window import Kind
-from ..models._base import Model, parameters
+from ..models._base import Model, adjustable
 from ..models._grid import numbers
-from ..models._regimes import without_past_stages
+from ..models._regimes import until, without_past_stages
 from ..models._status import report
 
 QUANTILES = {"log_time_5": 0.05, "log_median": 0.5, "log_time_95": 0.95}
@@ -22,8 +22,11 @@ def measures(
     model: Model, n0: ArrayLike, horizon: np.ndarray, target: ArrayLike
 ) -> dict[str, np.ndarray]:
     """The model's last axis has length 1, and the results have the horizons on it."""
-    law = ExtinctionTime(model, n0, target=target)
-    found = {"log_cdf": law.log_cdf(horizon), "log_survival": law.log_survival(horizon)}
+    law, by_horizon = (ExtinctionTime(x, n0, target=target) for x in (model, until(model, horizon)))
+    found = {
+        "log_cdf": by_horizon.log_cdf(horizon),
+        "log_survival": by_horizon.log_survival(horizon),
+    }
     mean = solve_mean(model, start := numbers(n0=n0, target=target))
     report(mean.status, model, start)
     levels = np.reshape(list(QUANTILES.values()), (1,) * (mean.log.ndim - 1) + (-1,))
@@ -47,11 +50,14 @@ def statement(
             minimum_viable_population(without_past_stages(model), horizon, risk, target=target)
         )
     found[VIABLE] = viable
-    start, values = numbers(n0=n0, target=target), parameters(model)
+    start, values = numbers(n0=n0, target=target), adjustable(model)
     with_slopes = {
         "elasticity": solve_mean(model, start, tuple(values)),
         "risk_elasticity": solve_on_grid(
-            model, start | numbers(t=horizon), Kind.CDF, Request(None, tuple(values))
+            until(model, horizon),
+            start | numbers(t=horizon),
+            Kind.CDF,
+            Request(None, tuple(values)),
         ),
     }
     for prefix, law in with_slopes.items():

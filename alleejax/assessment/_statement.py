@@ -12,11 +12,12 @@ from .._output.text import table
 from ..data._observations import Counts
 from ..exact.filtering._census import as_census
 from ..exact.filtering._future import Series
+from ..exact.quantities._forecast import future_of
 from ..exact.quantities._mean import solve_mean
 from ..exact.quantities._mte import Beginning, checked_start
 from ..exact.quantities._viability import minimum_viable_population
 from ..inference._fit import Fit
-from ..models._base import Model, parameters, require_model, with_parameters
+from ..models._base import Model, adjustable, parameters, require_model, with_parameters
 from ..models._distribution import (
     InitialDistribution,
     checked_chances,
@@ -25,7 +26,7 @@ from ..models._distribution import (
 )
 from ..models._grid import numbers
 from ..models._observed import observer, unobserved
-from ..models._regimes import since
+from ..models._regimes import caveats, since
 from ..models._start import survey
 from ..models._status import check, report_first
 from ..models._structure import Structure
@@ -97,7 +98,7 @@ class RiskStatement:
         return table([["horizon", *titles.values()], *rows], names=0)
 
     def _elasticities(self) -> list[str]:
-        kinds, names = ("risk_elasticity", "elasticity"), parameters(unobserved(self.model))
+        kinds, names = ("risk_elasticity", "elasticity"), adjustable(unobserved(self.model))
         slopes = {k: [np.ravel(self.values[f"{kind}_{k}"])[-1] for kind in kinds] for k in names}
         order = sorted(slopes, key=lambda name: -abs(np.nan_to_num(slopes[name][0])))
         rows = [[short(name), *(short(x, 3) for x in slopes[name])] for name in order]
@@ -140,7 +141,8 @@ def _start_from(model: Model, counts: Counts) -> float | None:
     [last], seen = Series.of(counts).last, observer(model)
     count = counts.count.ravel()[last].item()
     may_miss_all = seen is not None and seen._law in ("detection", "effort", None)
-    return count if count > 0 or may_miss_all else None
+    is_restocked = structure(future_of(model, counts)).has_pulses
+    return count if count > 0 or may_miss_all or is_restocked else None
 
 
 def _why_no_intervals(fit: Fit) -> str:
@@ -194,13 +196,11 @@ def _from_distribution(
     future, highest = started(_with_horizons(since(model, n0.time)), chances)
     viable = minimum_viable_population(in_environments_of(future), horizons, risk, target=floor)
     found = statement(future, highest, horizons, floor, risk, np.asarray(viable))
-    # The start is held fixed, and is no parameter.
-    values = {name: x for name, x in found.items() if not name.endswith("__point")}
     passed = np.cumsum(np.asarray(chances).sum(axis=-1), axis=-1)
     low, median, high = (np.sum(passed < q, axis=-1, dtype=float) for q in _START_LEVELS)
     spread = (low.item(), high.item()) if low.size == 1 and low < high else None
     status = np.asarray(check(future, numbers(n0=highest, target=floor)))
-    return RiskStatement(model, median, horizons, floor, risk, values, {}, spread, status, [], None)
+    return RiskStatement(model, median, horizons, floor, risk, found, {}, spread, status, [], None)
 
 
 def risk_statement(
@@ -241,6 +241,7 @@ def risk_statement(
         raise ValueError("A horizon must be at least 0; give one, or a list of them.")
     if isinstance(n0, InitialDistribution):
         notes = ["There are no intervals, because the start is given."] * (fit is not None)
+        notes += caveats(since(given, n0.time), horizons)
         return dataclasses.replace(
             _from_distribution(given, n0, horizons, target, risk), notes=notes
         )
@@ -257,11 +258,11 @@ def risk_statement(
         if is_grid and observer(grid) is not None:
             raise ValueError("The true size is uncertain. To vary a value, also give n0.")
         arguments["n0"] = 0 if observer(grid) is not None else last
-    future = since(grid, now)
+    future = since(grid, now) if series is None else future_of(grid, series)
+    notes += caveats(future, horizons)
     # Such a statement comes from forecasts, and gets its mean time later.
-    is_forecast = (
-        isinstance(grid, Wrapper) and not is_grid and (series is not None or fit is not None)
-    )
+    is_wrapped = isinstance(grid, Wrapper) or isinstance(future, Wrapper)
+    is_forecast = is_wrapped and not is_grid and (series is not None or fit is not None)
     asked_of = future, numbers(**arguments)
     status = np.asarray(survey(*asked_of)[1] if is_forecast else solve_mean(*asked_of).status)
     start, status = checked_start(future, arguments, status)

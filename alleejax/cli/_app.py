@@ -48,6 +48,13 @@ Stage = Annotated[
     list[str] | None,
     Option(metavar="TIME:NAME=FACTOR", help="From this time on, multiply a parameter. Repeat it."),
 ]
+Period = Annotated[
+    float | None, Option(metavar="TIME", help="Repeat the stages with this period, as seasons.")
+]
+_TIMES = "TIME may be a list 1,3,5 or a range lo:hi. Repeat it."
+Release = Annotated[list[str] | None, Option(metavar="TIME:N", help=f"Add N individuals. {_TIMES}")]
+Take = Annotated[list[str] | None, Option(metavar="TIME:N", help="Remove N, or all there are.")]
+Cull = Annotated[list[str] | None, Option(metavar="TIME:SHARE", help="Each dies with this chance.")]
 Seed = Annotated[int, Option(min=0, max=2**63 - 1, help="Of the random numbers.")]
 Float32 = Annotated[
     bool, Option("--float32", help="Compute in float32, as a TPU needs. [default: float64]")
@@ -57,7 +64,7 @@ Column = Annotated[
     list[str] | None,
     Option(
         metavar="ROLE=HEADING",
-        help="Name a column, as time=Day or weight=freq; or several, as count=North,South.",
+        help="Name a column, as time=Day or added=Released; or several, as count=North,South.",
     ),
 ]
 Where = Annotated[list[str] | None, Option(metavar="HEADING=VALUE", help="Use only such rows.")]
@@ -86,6 +93,10 @@ SumCounts = Annotated[
     bool,
     Option("--sum-counts", help="Add up the columns of counts, as of males and of females."),
 ]
+AddedBefore = Annotated[
+    bool,
+    Option("--added-before", help="Those added and removed came just before their row's count."),
+]
 Missing = Annotated[
     list[str] | None,
     Option(metavar="MARK", help="What stands for a missing count, such as -9999. Repeat it."),
@@ -113,6 +124,10 @@ def _run(command: str, options: dict[str, Any]) -> None:
     usual_way, warnings.showwarning = warnings.showwarning, show
     try:
         with precision, caching(), ignoring(".* points give NaN"):  # the commands report them
+            if "stage" in options:
+                from ._changes import Changes
+
+                options["changes"] = Changes.from_options(options)
             importlib.import_module(f"._{command}", __package__).run(**options)
     except KeyboardInterrupt:  # a usual exit would wait for the computations that have begun
         sys.stdout.flush()
@@ -141,6 +156,7 @@ def _(
     alleejax models
     alleejax mte cooperative mu=5:50:10 lam=2 gamma=25 beta=0.06
     alleejax risk mate-limited r=1 K=30 sigma=1.2 theta=5 --horizon 10,100
+    alleejax manage ricker b=1 d=0.8 alpha=0.01 --n0 5 --at 0:9 --choices 0,5 --stock 10
     alleejax simulate logistic b=2 d=1 K=10 --output runs.csv
     alleejax fit logistic b=3 d=1 K=10 --free b --extinctions runs.csv
     alleejax sweep cooperative R0=0.5:2:100 N=10:1000:100:log B=6 --store atlas.zarr
@@ -217,6 +233,10 @@ def mte(
     format: Format = "table",
     plot: Plot = None,
     stage: Stage = None,
+    period: Period = None,
+    release: Release = None,
+    take: Take = None,
+    cull: Cull = None,
     float32: Float32 = False,
 ) -> None:
     """The mean time to extinction, exact and by WKB.
@@ -252,6 +272,10 @@ def risk(
     format: Format = "table",
     plot: Plot = None,
     stage: Stage = None,
+    period: Period = None,
+    release: Release = None,
+    take: Take = None,
+    cull: Cull = None,
     float32: Float32 = False,
 ) -> None:
     """The risk of extinction, and which rate to act on.
@@ -261,6 +285,57 @@ def risk(
     alleejax risk --fit fit.json --horizon 50
     """
     _run("risk", locals())
+
+
+@app.command()
+def manage(
+    at: Annotated[
+        str,
+        Option(
+            metavar="TIMES",
+            help="Of the decisions: a list, or lo:hi in steps of 1.",
+            show_default=False,
+        ),
+    ],
+    choices: Annotated[
+        str,
+        Option(
+            metavar="NUMBERS",
+            help="What may be added each time, as 0,5,10. A negative one is taken.",
+            show_default=False,
+        ),
+    ],
+    model: Annotated[str | None, Argument(metavar="MODEL", help=_MODEL, show_default=False)] = None,
+    values: Values = None,
+    horizon: Annotated[float, Option(metavar="TIME", help="Of the risk.")] = 50,
+    stock: Annotated[
+        int | None,
+        Option(min=0, metavar="N", help="The most to release in all. [default: no limit]"),
+    ] = None,
+    price: Annotated[
+        float, Option(help="Of an individual that is added, as a risk. One that is taken earns it.")
+    ] = 0,
+    fit: Annotated[
+        Path | None, Option(metavar="FILE", help="Take the model from the JSON of `alleejax fit`.")
+    ] = None,
+    n0: Start = None,
+    target: Target = None,
+    format: Format = "table",
+    plot: Plot = None,
+    stage: Stage = None,
+    period: Period = None,
+    release: Release = None,
+    take: Take = None,
+    cull: Cull = None,
+    float32: Float32 = False,
+) -> None:
+    """The best releases or takes, beside doing nothing and beside the best single release.
+
+    \b
+    alleejax manage ricker b=1 d=0.8 alpha=0.01 --n0 5 --at 0:9 --choices 0,5 --stock 10
+    alleejax manage --fit fit.json --at 2025:2034 --choices 0:10 --price 0.001 --plot policy.png
+    """
+    _run("manage", locals())
 
 
 @app.command()
@@ -289,6 +364,10 @@ def simulate(
     ] = "table",
     plot: Plot = None,
     stage: Stage = None,
+    period: Period = None,
+    release: Release = None,
+    take: Take = None,
+    cull: Cull = None,
     float32: Float32 = False,
 ) -> None:
     """Simulate exact runs, by Gillespie's method.
@@ -351,6 +430,14 @@ def fit(
     drop_missing: DropMissing = False,
     sum_counts: SumCounts = False,
     missing: Missing = None,
+    added_before: AddedBefore = False,
+    covariate: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME=HEADING",
+            help="Scale a rate by exp(slope × this column of the counts), as births=Rain.",
+        ),
+    ] = None,
     study_end: Annotated[
         str | None, Option(metavar="TIME", help="Rows without a time were alive at this one.")
     ] = None,
@@ -370,6 +457,10 @@ def fit(
     format: Format = "table",
     plot: Plot = None,
     stage: Stage = None,
+    period: Period = None,
+    release: Release = None,
+    take: Take = None,
+    cull: Cull = None,
     float32: Float32 = False,
 ) -> None:
     """Fit a model to CSV, TSV or xlsx files, by maximum likelihood.
@@ -413,6 +504,10 @@ def sweep(
     format: Format = "table",
     plot: Plot = None,
     stage: Stage = None,
+    period: Period = None,
+    release: Release = None,
+    take: Take = None,
+    cull: Cull = None,
     float32: Float32 = False,
 ) -> None:
     """Compute over a grid of any size, into a store that survives a crash.

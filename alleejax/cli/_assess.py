@@ -11,7 +11,7 @@ from ..assessment._assessment import Assessment
 from ..data._observations import Counts
 from ._data import conditions, named_columns, read_files, what_was_read
 from ._printing import note, print_columns, print_json
-from ._request import parse_value
+from ._values import parse_value
 
 
 def _print(found: Assessment | Assessments, format: str) -> None:

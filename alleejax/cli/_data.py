@@ -7,7 +7,7 @@ from typing import Any
 from .._output.text import unknown
 from ..data._headings import USUAL
 from ..data._observations import Counts, Extinctions
-from ._request import pairs
+from ._values import pairs
 
 _FLAGS = {
     "round_counts": "--round-counts",
@@ -19,6 +19,9 @@ _FLAGS = {
     "drop_missing": "--drop-missing",
     "study_end": "--study-end",
     "sum_counts=True": "--sum-counts",
+    "added_before": "--added-before",
+    "it is named as se": "it is named with --column se=HEADING",
+    "named as added or removed": "named with --column added=HEADING or removed=HEADING",
     "give missing=": "give --missing=",
 }
 
@@ -62,13 +65,15 @@ def read_files(
         own = {role: x for role, x in named.items() if role in USUAL[kind._kind]}
         own |= {"study_end": None} if kind is not Extinctions and Extinctions in kinds else {}
         own |= (
-            {} if kind is Counts else {"whole": True, "repeat_visits": False, "sum_counts": False}
+            {}
+            if kind is Counts
+            else {"whole": True, "repeat_visits": False, "sum_counts": False, "added_before": False}
         )
         return kind.read(path, **options | own)
 
     try:
         return [read(kind, path) for kind in kinds for path in files[kind] or ()]
-    except ValueError as error:
+    except (ValueError, TypeError) as error:
         raise ValueError(_with_flags(str(error))) from None
 
 

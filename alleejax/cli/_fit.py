@@ -21,11 +21,13 @@ from ..models._by_name import required_names, wrapping_names
 from ..models._mean_field import Regime, fixed_points, regime
 from ..models._observed import observer
 from ..models._paper import Cooperative
+from ._changes import Changes
 from ._data import conditions, named_columns, read_files, what_was_read
 from ._figures import check_plot, panels
 from ._printing import note, print_columns, print_json
-from ._request import SCALES, Request, listed, model_class, pairs
+from ._request import SCALES, Request, model_class
 from ._stored_fit import stored
+from ._values import listed, pairs
 
 _AMONG_THE_REMARKS = ".*" + REMEDY[:30]
 
@@ -107,13 +109,13 @@ def run(
     seed: int,
     format: str,
     plot: Path | None,
-    stage: list[str] | None,
+    changes: Changes,
     **options: Any,
 ) -> None:
     values, held = values or [], dict(pairs(null))
     lacking = _lacking(model_class(model), dict(pairs(values)), listed(free))
     # With ones in place of the starts, the names are checked before the data are read.
-    request = Request(model, values + _as_items(dict.fromkeys(lacking, 1)), stage)
+    request = Request(model, values + _as_items(dict.fromkeys(lacking, 1)), changes)
     if request.axes or request.by_scales:
         raise ValueError(
             "A fit starts from one number for each of the model's own rates, not a list or scales."
@@ -126,13 +128,17 @@ def run(
         raise ValueError("Repeat visits differ by errors, so add detection=, effort= or error=.")
     are_estimates = "error" in request.wrapping & request.values.keys()
     options |= {"where": conditions(where), "whole": not are_estimates}
+    named |= {"covariates": list(changes.values)} if changes.slopes else {}
     data = read_files(files, named, options)
+    changes = changes.with_covariates_of(data)
     if lacking:
         given = {name: x for name, x in request.values.items() if name not in lacking}
         values = values + _as_items(find_starts(request.cls, data, lacking, given))
-        request = Request(model, values, stage)
+    request = Request(model, values, changes)
     start, names = request.model(request.values), listed(free) or list(request.values)
-    without = Request(model, _as_items(dict(pairs(values)) | held), stage)
+    # A slope is free, unless it is given a value and --free leaves it out.
+    names += [x for x in changes.slope_names if x not in names and x not in request.values]
+    without = Request(model, _as_items(dict(pairs(values)) | held), changes)
     if held and not (held.keys() < set(names)):
         raise ValueError(
             "--null must fix some of the free parameters, and leave at least one free."

@@ -38,5 +38,6 @@ def run(format: str) -> None:
     print(
         "Any model also takes variance=, for good and bad years; and for counts with errors, one "
         "of\ndetection=, effort= and error=, with initial= if the first size has a known mean.\n"
-        "For catastrophes, add frequency= and survival=; for known changes, --stage."
+        "For catastrophes, add frequency= and survival=; for known changes, --stage; for seasons, "
+        "--period\ntoo; and for management, --release, --take and --cull."
     )

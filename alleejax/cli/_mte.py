@@ -12,6 +12,7 @@ from ..models._mean_field import Regime, fixed_points, regime
 from ..models._status import Status
 from ..models._wrappers import structure
 from ..wkb._approximation import LEAST_ACTION, LEAST_VALIDITY, WORST_FACTOR, is_trusted
+from ._changes import Changes
 from ._figures import check_plot, panels
 from ._printing import Shown, names, note, note_failures, print_columns
 from ._request import Request
@@ -46,9 +47,9 @@ def run(
     target: str | None,
     format: str,
     plot: Path | None,
-    stage: list[str] | None,
+    changes: Changes,
 ) -> None:
-    request = Request(model, values, stage, n0=n0, target=target)
+    request = Request(model, values, changes, n0=n0, target=target)
     check_plot(plot, request.axes)
     mesh = request.mesh()
     grid = request.model(mesh)

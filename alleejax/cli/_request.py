@@ -6,7 +6,7 @@ import importlib.util
 import inspect
 import math
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,12 +14,12 @@ import numpy as np
 
 from .._output.text import unknown
 from ..models._base import Model
-from ..models._by_name import own_fields, required_names, wrapped, wrapping_names
+from ..models._by_name import own_fields, required_names, wrapping_names
 from ..models._classic import SIS, Hassell, Linear, Logistic, Ricker
 from ..models._paper import Cooperative, MateLimited
 from ..models._reactions import Reactions
-from ..models._stages import Stages
-from ..models._wrappers import layer_of
+from ._changes import Changes
+from ._values import MOST_POINTS, pairs, parse_value
 
 MODELS: dict[str, type[Model]] = {
     "cooperative": Cooperative,
@@ -31,83 +31,7 @@ MODELS: dict[str, type[Model]] = {
     "sis": SIS,
     "reactions": Reactions,
 }
-MOST_POINTS = 2 * 10**7
 SCALES = {"N", "R0", "delta", "B"}
-
-
-def parse_value(name: str, text: str) -> np.ndarray:
-    """A number, a list 1,2,5, or a range lo:hi:count or lo:hi:count:log."""
-    parts = text.split(":")
-    try:
-        if len(parts) == 1:
-            values = np.array([float(x) for x in text.split(",")])
-            return values if "," in text else values[0]
-        low, high, count = map(float, parts[:3])
-        if parts[3:] not in ([], ["log"]):
-            raise ValueError
-    except ValueError:
-        raise ValueError(
-            f"Cannot read {name}={text}. A value is a number, a list such as 1,2,5, or a range "
-            "lo:hi:count, with :log after it for a geometric one."
-        ) from None
-    if not (1 <= count <= MOST_POINTS and count.is_integer() and math.isfinite(high - low)):
-        raise ValueError(
-            f"{name}={text} needs finite ends, and a whole count from 1 to {MOST_POINTS:,}."
-        )
-    if parts[3:] and not (low > 0 and high > 0):
-        raise ValueError(f"{name}={text} is a geometric range, so its ends must be above 0.")
-    with np.errstate(over="ignore"):
-        values = (np.geomspace if parts[3:] else np.linspace)(low, high, int(count))
-    # 10:1000:3:log has a whole number in its middle, whatever rounding made of it.
-    whole = np.round(values)
-    return np.where(np.abs(values - whole) < 1e-14 * np.abs(values), whole, values)
-
-
-def pairs(
-    items: Iterable[str] | None, form: str = "name=value", split: Any = str.rpartition
-) -> list[tuple[str, str]]:
-    found = [split(item, "=") for item in items or ()]
-    for name, sign, value in found:
-        if not (name.strip() and sign):
-            raise ValueError(
-                f"Cannot read {name + sign + value!r}. Write {form}, with no space around the sign."
-            )
-    return [(name.strip(), value.strip()) for name, _, value in found]
-
-
-def parse_stages(items: Iterable[str] | None) -> tuple[list[float], dict[str, list[float]]]:
-    """From `TIME:name=factor,name=factor`. A factor that a time does not name keeps its value."""
-    changes: dict[float, dict[str, float]] = {}
-    for item in items or ():
-        text, _, rest = item.partition(":")
-        try:
-            time, named = float(text), {k: float(x) for k, x in pairs(rest.split(","))}
-        except ValueError:
-            raise ValueError(
-                f"Cannot read --stage {item}. Write TIME:name=factor, as 5:K=0.8."
-            ) from None
-        if not time >= max(changes, default=-math.inf):
-            raise ValueError(f"--stage {item} comes after a later stage. Their times must rise.")
-        if twice := named.keys() & changes.setdefault(time, {}).keys():
-            raise ValueError(f"--stage {item}: {min(twice)} is given twice for that time.")
-        changes[time] |= named
-    latest = {name: 1.0 for each in changes.values() for name in each}
-    rows = [latest := latest | each for each in changes.values()]
-    return list(changes), {name: [row[name] for row in rows] for name in latest}
-
-
-def stage_texts(model: Model) -> list[str]:
-    """What `parse_stages` would make the model's stages from."""
-    if (stages := layer_of(model, Stages)) is None:
-        return []
-    factors = {name: np.asarray(x).tolist() for name, x in stages.factors.items()}
-    times = enumerate(np.asarray(stages.at).tolist())
-    return [f"{t!r}:{name}={x[i]!r}" for i, t in times for name, x in factors.items()]
-
-
-def listed(items: Iterable[str] | None) -> list[str]:
-    """Names from options that may be repeated, and may hold commas."""
-    return [name.strip() for item in items or () for name in item.split(",") if name.strip()]
 
 
 def model_class(text: str) -> type[Model]:
@@ -151,7 +75,7 @@ class Request:
         values: numbers and lists, in the order given.
         settings: what all points share, such as a litter size.
         wrapping: the names that belong to wrappers. A model's own field of such a name wins.
-        at, factors: of the stages, if there are any.
+        changes: what puts the model on a clock.
         choices: the settings that were given as lists, which only a sweep takes.
     """
 
@@ -159,16 +83,16 @@ class Request:
         self,
         model: str,
         items: list[str] | None,
-        stages: list[str] | None = None,
+        changes: Changes,
         **own: str | None,
     ):
-        self.at, self.factors = parse_stages(stages)
+        self.changes = changes
         self.cls, self.own = model_class(model), set(own)
         given = pairs(items) + [(k, x) for k, x in own.items() if x is not None]
         names = [name for name, _ in given]
         specs = own_fields(self.cls)
         self.own -= specs.keys()
-        self.wrapping = wrapping_names(self.cls)
+        self.wrapping = wrapping_names(self.cls) | {*changes.slope_names}
         self.by_scales = self.cls is Cooperative and bool(SCALES & set(names))
         self._check_names(model, names, specs)
         static = {
@@ -228,7 +152,4 @@ class Request:
         fields = {name: x for name, x in values.items() if name not in self.own | self.wrapping}
         build: Any = Cooperative.from_scales if self.by_scales else self.cls
         model = Reactions(fields) if self.cls is Reactions else build(**fields, **settings)
-        if self.at:
-            factors = {name: np.array(x) for name, x in self.factors.items()}
-            model = Stages(model, np.array(self.at), factors)
-        return wrapped(model, {name: x for name, x in values.items() if name in self.wrapping})
+        return self.changes.around(model, {k: x for k, x in values.items() if k in self.wrapping})

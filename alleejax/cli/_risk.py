@@ -8,16 +8,18 @@ import numpy as np
 from .._output.numbers import from_log, time_text
 from .._output.progress import tell, waiting
 from ..assessment._risk import VIABLE
-from ..assessment._statement import RiskStatement, only_series, risk_statement
+from ..assessment._statement import RiskStatement, risk_statement
 from ..exact.planning._reach import MOST_HELD
 from ..inference._fit import fit as fit_again
 from ..models._base import Model
-from ..models._by_name import WRAPPERS
 from ..models._wrappers import Wrapper
+from ._changes import Changes
 from ._figures import check_plot, panels
+from ._from_fit import requested
 from ._printing import Shown, note, note_failures, print_columns
-from ._request import Request, model_class, pairs, parse_value
-from ._stored_fit import StoredFit, load
+from ._request import Request
+from ._stored_fit import StoredFit
+from ._values import parse_value
 
 # What each logarithm is called once it is undone.
 _UNLOGGED = {
@@ -27,33 +29,6 @@ _UNLOGGED = {
     "log_time_5": "time_5",
     "log_time_95": "time_95",
 }
-
-
-def _class_name(model: str) -> str:
-    return model.rpartition(":")[2] if ":" in model else model_class(model).__name__
-
-
-def _from_fit(
-    path: Path, fit: StoredFit, model: str | None, values: list[str]
-) -> tuple[StoredFit, str, list[str]]:
-    """The fit, and the arguments that it stands for, under those that the user gave."""
-    if model is not None and "=" in model:
-        values, model = [model, *values], None
-    if model is None and ":" in fit.model:
-        raise ValueError(f"{path} is of the model {fit.model}. To run that file, give it as MODEL.")
-    if model is not None and model_class(model).__name__ != _class_name(fit.model):
-        raise ValueError(f"{path} is a fit of {fit.model}, not of {model}.")
-    for text in fit.units:
-        note(f"In the fit, {text}, and so are the times here.")
-    given = dict(pairs(values))
-    if changed := [name for name in fit.free if name in given]:
-        fit = fit._replace(doubt=f"you changed the estimate of {', '.join(changed)}")
-    # With another value held fixed, the estimates are no longer those of these data.
-    fit = fit._replace(data=()) if given.keys() & fit.parameters.keys() else fit
-    absent = {name for names in WRAPPERS.values() for name in names} - fit.parameters.keys()
-    if added := sorted(absent & given.keys()):
-        fit = fit._replace(doubt=f"the fit was made without {', '.join(added)}")
-    return fit, model or fit.model, [f"{k}={x}" for k, x in (fit.parameters | given).items()]
 
 
 def _columns(found: RiskStatement, format: str) -> dict[str, Any]:
@@ -105,14 +80,6 @@ def _with_uncertainty(model: Model, stored: StoredFit | None, is_grid: bool) -> 
     return {"model": model, "free": stored.free, "covariance": stored.covariance}
 
 
-def _with_stages(stored: StoredFit, given: list[str] | None) -> StoredFit:
-    if given and stored.stages:
-        raise ValueError("The fit has stages of its own, so --stage cannot be given.")
-    return (
-        stored._replace(stages=given, doubt="the fit was made without stages") if given else stored
-    )
-
-
 def _horizons(request: Request) -> np.ndarray:
     """They leave the request, since they are no axis of its grid."""
     horizons = np.atleast_1d(request.values.pop("horizon", parse_value("horizon", "10,50,100")))
@@ -130,27 +97,17 @@ def run(
     target: str | None,
     format: str,
     plot: Path | None,
-    stage: list[str] | None,
+    changes: Changes,
 ) -> None:
-    stored = series = None
-    if fit is None and model is not None and model.lower().endswith(".json"):
-        fit, model = Path(model), None
-    if fit is not None:
-        stored = _with_stages(load(fit), stage)
-        if n0 is None and not any(x.startswith("n0=") for x in [model or "", *(values or [])]):
-            series = only_series(stored.data)
-            n0 = None if series is not None else str(stored.last_count or "") or None
-        stored, model, values = _from_fit(fit, stored, model, values or [])
-        stage = stored.stages
-    if model is None:
-        raise ValueError("Give a MODEL with its values, or --fit FILE.")
-    request = Request(model, values, stage, n0=n0, target=target, horizon=horizon)
+    request, stored, series = requested(
+        model, values, fit, changes, n0=n0, target=target, horizon=horizon
+    )
     horizons = _horizons(request)
     check_plot(plot, request.axes, (0,))
     mesh = request.mesh()
     grid = request.model(mesh)
-    if series is not None and request.at:
-        note("The stages are on the clock of the counts, and horizons begin at the last count.")
+    if series is not None and (request.changes.stages or request.changes.pulses):
+        note("Stages and pulses are on the clock of the counts. Horizons begin at the last count.")
     with waiting("Computing the risk"):
         tell("the first run for a model compiles, which takes some seconds")
         found = risk_statement(

@@ -19,9 +19,11 @@ from ..models._wrappers import structure
 from ..simulation._cost import EVENTS_A_SECOND, NOISE_IS_DEAR, log_expected_events
 from ..simulation._simulate import MAX_EVENTS, Paths, simulate, simulate_extinction
 from ..simulation._summary import summarise
+from ._changes import Changes
 from ._figures import check_plot, panels
 from ._printing import Shown, note, note_failures, print_columns, write_csv
-from ._request import MOST_POINTS, Request, parse_value
+from ._request import Request
+from ._values import MOST_POINTS, parse_value
 
 # The work that needs --force, and the work between two steps of the bar.
 _MOST_EVENTS, _EVENTS_A_BATCH = 1e11, 1e8
@@ -115,9 +117,9 @@ def run(
     output: Path | None,
     format: str,
     plot: Path | None,
-    stage: list[str] | None,
+    changes: Changes,
 ) -> None:
-    request = Request(model, values, stage, n0=n0, t_max=t_max)
+    request = Request(model, values, changes, n0=n0, t_max=t_max)
     require_writable(output)
     check_plot(plot, request.axes, (0,))
     ts = None if times is None else np.atleast_1d(parse_value("--times", times))

@@ -9,11 +9,12 @@ import numpy as np
 from .. import __version__
 from ..data._observations import Counts, Establishments, Extinctions
 from ..data._origin import CLOCKS
-from ..models._base import parameters
+from ..models._base import adjustable
 from ..models._wrappers import layers
-from ._request import Request, stage_texts
+from ._changes import Changes
+from ._request import Request
 
-FORMAT, FORMAT_VERSION = "alleejax fit", 2
+FORMAT, FORMAT_VERSION = "alleejax fit", 3
 _OF_THE_FIT = "free estimates stderr covariance log_likelihood aic converged undetermined"
 _OF_THE_FIT += " tolerance log_likelihood_error"
 _KINDS = {x._kind: x for x in (Counts, Establishments, Extinctions)}
@@ -22,6 +23,8 @@ _COLUMNS = {
     "establishments": ("n0", "established", "goal"),
     "extinctions": ("n0", "time", "extinct", "last_seen"),
 }
+# From version 3 on, and only where there are any.
+_OPTIONAL = ("added", "se", "added_before")
 # The data are embedded. As text, 10⁷ rows take about this much.
 _MOST_BYTES = 10**9
 
@@ -34,6 +37,15 @@ def _last_count(data: tuple[Any, ...]) -> float | None:
     return float(count[np.argmax(np.where(np.isnan(count), -np.inf, time))]) or None
 
 
+def _values(data: Any) -> dict[str, Any]:
+    columns = {name: getattr(data, name) for name in _COLUMNS[data._kind]}
+    return columns | {
+        name: x
+        for name in _OPTIONAL
+        if (x := getattr(data, name, None)) is not None and x is not False
+    }
+
+
 def stored(model: str, request: Request, result: Any) -> dict[str, Any]:
     sources = [
         {
@@ -42,19 +54,25 @@ def stored(model: str, request: Request, result: Any) -> dict[str, Any]:
             "rows": x.shape[0],
             "columns": x.origin.columns,
             "notes": x.origin.notes,
-            "values": {name: getattr(x, name) for name in _COLUMNS[x._kind]},
+            "values": _values(x),
         }
         for x in result.data
     ]
-    values = {name: x for name, x in parameters(result.model).items() if not name.endswith("]")}
+    changes = Changes.of(result.model)
+    values = adjustable(result.model)
+    values = {k: x for k, x in values.items() if k in changes.slope_names or not k.endswith("]")}
+    newer = {name: x for name, x in changes._asdict().items() if x and name != "stages"}
+    # What version 2 can hold is written so, and opens in the releases that read only that.
+    is_newer = newer or any(x["values"].keys() & _OPTIONAL for x in sources)
     return {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if is_newer else 2,
         "alleejax_version": __version__,
         "model": model,
         "wrappers": [type(x).__name__ for x in layers(result.model)][-2::-1],
         "parameters": {**values, **request.settings},
-        "stages": stage_texts(result.model),
+        "stages": changes.stages,
+        **({"changes": newer} if is_newer else {}),
         **{name: getattr(result, name) for name in _OF_THE_FIT.split()},
         "data": sources,
         "last_count": _last_count(result.data),
@@ -75,22 +93,24 @@ class StoredFit(NamedTuple):
     doubt: str
     units: list[str]
     data: tuple[Any, ...]
-    stages: list[str]
+    changes: Changes
 
 
 def _embedded(source: dict[str, Any]) -> Any:
     """JSON has null for NaN, and text for an infinity."""
     columns: dict[str, Any] = {
-        k: x if x is None else np.array(x, float) for k, x in source["values"].items()
+        k: x if x is None or k == "added_before" else np.array(x, float)
+        for k, x in source["values"].items()
     }
     return _KINDS[source["kind"]](**columns)
 
 
 def _parsed(found: dict[str, Any]) -> StoredFit:
     values, free = dict(found["parameters"]), list(found["free"])
-    stages = [str(x) for x in found.get("stages", ())]
-    values |= {name: float(values[name]) for name in free if name in values or not stages}
-    size = sum(np.size(found["estimates"][name]) for name in free) if stages else len(free)
+    changes = Changes([str(x) for x in found.get("stages", ())], **found.get("changes", {}))
+    has_lists = changes.stages or changes.pulses
+    values |= {name: float(values[name]) for name in free if name in values or not has_lists}
+    size = sum(np.size(found["estimates"][name]) for name in free) if has_lists else len(free)
     covariance = np.array(found["covariance"], float).reshape(size, size)
     loose = ", ".join(found["undetermined"])
     doubt = f"the data do not determine {loose}" * bool(loose)
@@ -106,7 +126,7 @@ def _parsed(found: dict[str, Any]) -> StoredFit:
         doubt,
         units,
         data,
-        stages,
+        changes,
     )
 
 

@@ -19,16 +19,18 @@ from ..exact.quantities._law import solve_law
 from ..exact.quantities._mte import log_mte, solve_mte
 from ..exact.time.contour._window import Kind
 from ..grids._sweep import sweep
-from ..models._base import parameters
+from ..models._base import adjustable
 from ..models._grid import numbers
 from ..models._mean_field import Regime, fixed_points, regime
 from ..models._start import survey
 from ..models._status import Status, check, first_failure, flag
 from ..simulation._simulate import simulate_extinction
+from ._changes import Changes
 from ._figures import check_plot, panels
 from ._mte import draw
 from ._printing import names, note, note_failures, print_columns
-from ._request import Request, listed
+from ._request import Request
+from ._values import listed
 
 _OF_THE_MODEL: dict[str, Callable[[Any], jax.Array]] = {
     "wkb_log_mte": wkb.log_mte,
@@ -63,7 +65,7 @@ def _quantities(
         status = first_failure(status, survey(model, start)[1])
     if "elasticity" in wanted:
         slopes = elasticity(model, lambda model: log_mte(model, n0, target=target))
-        found |= {f"elasticity_{name}": x for name, x in parameters(slopes).items()}
+        found |= {f"elasticity_{name}": x for name, x in adjustable(slopes).items()}
     if "log_establishment" in wanted:
         chance = jax.device_put(solve_establishment(model, numbers(n0=n0, goal=own["goal"])))
         found["log_establishment"], status = chance.log, first_failure(status, chance.status)
@@ -119,9 +121,11 @@ def run(
     chunk_size: int | None,
     format: str,
     plot: Path | None,
-    stage: list[str] | None,
+    changes: Changes,
 ) -> None:
-    request = Request(model, values, stage, n0=n0, target=None, horizon=None, goal=None, t_max=None)
+    request = Request(
+        model, values, changes, n0=n0, target=None, horizon=None, goal=None, t_max=None
+    )
     wanted = listed(quantity) or ["log_mte"]
     _check_wanted(wanted, request.values)
     check_plot(plot, request.axes)
@@ -131,7 +135,7 @@ def run(
     labels = dict(zip(request.choices, np.ix_(*request.choices.values()), strict=True))
     record: dict[str, Any] = {"model": request.cls.__name__}
     record |= {name: str(x) for name, x in request.settings.items() if name not in labels}
-    record |= {"stages": " ".join(stage)} if stage else {}
+    record |= changes.record()
     record |= {"runs": runs} if "simulate" in wanted else {}
 
     def fn(key: Any = None, **point: Any) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._output.text import shortened
 from . import _cells
+from ._beside_counts import columns_beside_counts, refuse_columns_beside_counts
 from ._checks import EXHAUSTED
 from ._clock import clock_of
 from ._columns import Columns
@@ -78,7 +79,8 @@ def _long(columns: Columns) -> dict[str, Any]:
             return {"time": times, "count": np.fmin.reduce(sizes), "series": series}
         sizes = [np.sum(sizes, axis=0)]
     if len(sizes) == 1:
-        return {"time": times, "count": sizes[0], "series": series}
+        return {"time": times, "count": sizes[0], "series": series} | columns_beside_counts(columns)
+    refuse_columns_beside_counts(columns)
     if all(x in PARTS for x in columns.keys(counts)):
         table.note("each column of counts is a series. To add them up, give sum_counts=True")
     titles = np.repeat(np.array([str(table.header[i]) for i in counts], object), len(times))
@@ -149,6 +151,7 @@ def _keep_rows_of_counts(columns: Columns) -> None:
 
 def _wide(columns: Columns, headings: dict[int, Any], is_on_its_side: bool) -> dict[str, Any]:
     """One row a series, and one column a time."""
+    refuse_columns_beside_counts(columns)
     table = columns.table
     cells = list(headings.values())
     clock = clock_of(table, cells, time_unit(table.header[0]) if is_on_its_side else "", [cells])

@@ -35,10 +35,12 @@ class Gaps(NamedTuple):
 
 
 class Leniency(NamedTuple):
-    """What counts may be, which only counts with errors can."""
+    """What counts may be, which only counts with errors can; and whether a population may start
+    from 0, as a release lets it."""
 
     whole: bool = True
     repeat_visits: bool = False
+    from_zero: bool = False
 
 
 _STRICT = Leniency()
@@ -67,16 +69,19 @@ def real_gaps(data: Data) -> tuple[np.ndarray, np.ndarray]:
     return first[real], second[real]
 
 
-def _faults(data: Data, xp: Any, rounding: bool, whole: bool) -> Iterator[tuple[Any, str, Any]]:
+def _faults(
+    data: Data, xp: Any, rounding: bool, allowed: Leniency
+) -> Iterator[tuple[Any, str, Any]]:
     """(where, what is wrong, the value to put into that text)"""
 
     def sizes(name: str, x: Any, optional: bool = False) -> Iterator[tuple[Any, str, Any]]:
         remedy = _REMEDIES * rounding + _IF_ESTIMATES * (data._kind == "counts")
         yield xp.isnan(x) & (not optional), f"{name} is missing", x
         yield x < 0, name + " = {0:.12g} is negative" + (_IF_MARKS + _IF_LOGARITHMS) * rounding, x
-        broken = (x == xp.inf) | ((x > xp.floor(x)) & whole)
+        broken = (x == xp.inf) | ((x > xp.floor(x)) & allowed.whole)
         yield broken, name + " = {:.12g} is not a whole number" + remedy, x
 
+    is_empty = data._kind != "counts" and (data.n0 == 0) & (not allowed.from_zero)
     if data._kind == "extinctions":
         time, dead = data.time, data.extinct
         if data.exhausted is not None and not rounding:
@@ -85,7 +90,7 @@ def _faults(data: Data, xp: Any, rounding: bool, whole: bool) -> Iterator[tuple[
         yield xp.isnan(time), "time is missing", time
         yield time < 0, "time = {:.12g} is negative", time
         yield dead & (time == xp.inf), "extinction cannot be at time inf", time
-        yield data.n0 == 0, "n0 is 0, so there was no population to follow", time
+        yield is_empty, "n0 is 0, so there was no population to follow", time
         if data.last_seen is not None:
             yield data.last_seen < 0, "last_seen = {:.12g} is negative", data.last_seen
             yield data.last_seen > time, "last_seen = {:.12g} is later than time", data.last_seen
@@ -94,10 +99,17 @@ def _faults(data: Data, xp: Any, rounding: bool, whole: bool) -> Iterator[tuple[
         yield from sizes("goal", data.goal)
         reached = data.n0 >= data.goal
         yield reached & ~data.established, "it failed, but n0 = {:.12g} meets the goal", data.n0
-        yield (data.n0 == 0) & ~reached & data.established, "it established from n0 = 0", data.n0
+        yield is_empty & ~reached & data.established, "it established from n0 = 0", data.n0
     elif data._kind == "counts":
         yield from sizes("count", data.count, optional=True)
         counted = ~xp.isnan(data.count)
+        if data.se is not None:
+            yield (data.se < 0) | (data.se == xp.inf), "se = {:.12g} is no standard error", data.se
+        if (added := data.added) is not None:
+            yield counted & xp.isnan(added), "added is missing. If none were, write 0", added
+            is_broken = (added > xp.floor(added)) | xp.isinf(added)
+            yield is_broken, "added = {:.12g} is not a whole number", added
+            counted = counted | (abs(added) > 0)
         yield counted & ~xp.isfinite(data.time), "time is missing or infinite", data.time
         if data.series is not None:
             yield counted & xp.isnan(data.series), "series is missing", data.time
@@ -130,10 +142,10 @@ def check_rows(
     known, name = concrete(data), name or (lambda i: place(data, i))
     is_once = data._kind == "counts" and not allowed.repeat_visits
     if known is None:
-        faults = [jnp.any(where) for where, *_ in _faults(data, jnp, rounding, allowed.whole)]
+        faults = [jnp.any(where) for where, *_ in _faults(data, jnp, rounding, allowed)]
         faults += [jnp.any(_repeats(data, jnp)[1])] if is_once else []
         return ~jnp.any(jnp.stack(faults))
-    for where, text, values in _faults(known, np, rounding, allowed.whole):
+    for where, text, values in _faults(known, np, rounding, allowed):
         if np.any(where):
             i, more = int(np.argmax(where)), np.count_nonzero(where) - 1
             also = f" The same holds for {more} more." if more else ""

@@ -12,9 +12,10 @@ _ESTIMATED = (*ESTIMATES.split(), "total", "population", "index", "density", "me
 _ANIMALS = {"pairs", "territories", "adults", "birds", "animals"}
 _ROUGH = re.compile(r"[<>~≈c. ]*\d+ ?([+?]|[-–] ?\d+)?")
 _MEANINGS = {
-    "error": "so the counts are taken without their errors",
+    "error": "so the counts are taken without their errors, unless it is named as se",
     "effort": "so the counts are not corrected for effort",
-    "management": "so animals that were added or taken count as births or deaths",
+    "management": "so animals that were added or taken count as births or deaths, unless it is "
+    "named as added or removed",
 }
 
 

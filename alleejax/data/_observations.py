@@ -57,7 +57,8 @@ class Observations(eqx.Module):
             **options: the file's name for any column, such as `time="Day"`, where it is not a
                 usual one; and `where`, `sheet`, `encoding`, `round_counts`, `log_base`, `scale`,
                 `drop_missing`, `study_end`, `day_first`, `decimal`, `time_unit`, `whole`,
-                `repeat_visits`, `sum_counts` and `missing`, as the manual describes them.
+                `repeat_visits`, `sum_counts`, `missing` and `added_before`, as the manual describes
+                them.
         """
         from ._reading import read
 
@@ -245,6 +246,11 @@ class Counts(Observations):
         series: a number for the population. Names become the numbers of their places in `names`.
             Without it, each line along the last axis is one population.
         names: of the series, where they had names.
+        added: the net number that was put in just after that row's count, also at a missed census.
+            A negative number took that many, or all there were.
+        added_before: whether they came just before their row's count instead.
+        se: the count's known standard error, or NaN. Under `Observed` with `error`, the variance
+            of the log count is error² + log(1 + (se/count)²). Other models do not use it.
 
     >>> aj.Counts(time=[0, 1, 0, 2], count=[5, 7, 9, 4], series=["a", "a", "b", "b"]).names
     ('a', 'b')
@@ -253,17 +259,40 @@ class Counts(Observations):
     time: jax.Array
     count: jax.Array
     series: jax.Array | None
+    added: jax.Array | None
+    se: jax.Array | None
     names: tuple[str, ...] | None = eqx.field(static=True)
+    added_before: bool = eqx.field(static=True)
     _kind: ClassVar[str] = "counts"
 
     def __init__(
-        self, time: ArrayLike, count: ArrayLike, series: Any = None, *, origin: Origin | None = None
+        self,
+        time: ArrayLike,
+        count: ArrayLike,
+        series: Any = None,
+        added: ArrayLike | None = None,
+        se: ArrayLike | None = None,
+        *,
+        added_before: bool = False,
+        origin: Origin | None = None,
     ):
-        self.origin, self.names = origin, None
+        self.origin, self.names, self.added_before = origin, None, bool(added_before)
         if series is not None and not isinstance(series, jax.Array):
             self.names, series = _numbered(series)
         self._store(
             time=_as_times("time", time),
             count=as_counts("count", count),
             series=None if series is None else as_floats("series", series),
+            added=None if added is None else as_counts("added", added),
+            se=None if se is None else as_floats("se", se),
         )
+
+    @property
+    def covariates(self) -> dict[str, np.ndarray]:
+        """The columns that were read as `covariates=[…]`, with a value for each row."""
+        return {} if self.origin is None else self.origin.covariates
+
+    def _with_counts(self, count: ArrayLike) -> "Counts":
+        """Other counts of the same design."""
+        given = self.time, count, self.series, self.added, self.se
+        return Counts(*given, added_before=self.added_before)

@@ -1,5 +1,7 @@
 """Where data came from."""
 
+import numpy as np
+
 from .._output.text import printable
 
 CLOCKS = ("dates", "durations")
@@ -13,10 +15,12 @@ class Origin:
         rows: the file's row for each row of the data.
         columns: the file's column for each of the data's.
         notes: what else the reader decided, such as the unit of time.
+        covariates: the values of the columns that were named so.
     """
 
     def __init__(self, name: str, rows: list[str], columns: dict[str, str], notes: list[str]):
         self.name, self.rows, self.columns, self.notes = name, rows, columns, notes
+        self.covariates: dict[str, np.ndarray] = {}
 
     @property
     def clock_notes(self) -> list[str]:

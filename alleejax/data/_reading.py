@@ -50,6 +50,8 @@ class _Reader:
             raise TypeError("whole and repeat_visits are options for counts only.")
         if self.options.sum_counts and kind != "counts":
             raise TypeError("sum_counts is an option for counts only.")
+        if self.options.added_before and not self.named.keys() & {"added", "removed"}:
+            raise TypeError("added_before needs a column that is named as added or as removed.")
         self.merit = functools.partial(merit, kind, _headings_in(self.named))
 
     def judge(self, rows: list[Row]) -> int:
@@ -60,6 +62,7 @@ class _Reader:
         found = _LAYOUTS[self.kind](Columns(table, self.usual, self.named))
         places = found.pop("places", None) or [str(number) for number, _ in table.rows]
         origin = Origin(name, places, table.used, table.notes)
+        origin.covariates = found.pop("covariates", {})
         return found | {"origin": origin, "allowed": self.allowed}
 
 

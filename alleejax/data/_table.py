@@ -19,7 +19,7 @@ from ._headings import key
 from ._sheet import Row, Sheet
 
 # What databases write for a missing number, where it could pass for a count.
-_NINES = (999, 9999, 99999)
+NINES = (999, 9999, 99999)
 # A logarithm this low, or a year, is such a mark and no measurement.
 LOWEST_VALUE = -99
 
@@ -52,6 +52,7 @@ class Options:
     repeat_visits: bool = False
     sum_counts: bool = False
     missing: Any = None
+    added_before: bool = False
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -231,7 +232,7 @@ class Table:
                 f"row {self.rows[i][0]}: {values[i]:g} under {self.header[column]!r} is no "
                 f"logarithm of a count. If it marks a missing one, give missing={values[i]:g}."
             )
-        for mark in (x for x in _NINES if x in values):
+        for mark in (x for x in NINES if x in values):
             # An order of magnitude above all the rest.
             if 0 < 10 * np.max(values, where=values < mark, initial=0) < mark == np.nanmax(values):
                 self.note(

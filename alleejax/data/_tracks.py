@@ -13,6 +13,7 @@ from .._numerics.arrays import Either, power_of_two_above, running_max
 from ._checks import Data, series_numbers
 
 Flags = Bool[Either, " rows"]
+Column = Float[Either, " rows"]
 Places = Int[Either, " rows"]
 # Tracks are padded to a power of two from this, so that few lengths compile.
 SHORTEST = 32
@@ -30,19 +31,24 @@ class Track:
         source: the position whose fields hold during the gap before the row.
         count: NaN where there is none.
         time: on the data's clock.
-        gap: the time since the row before.
+        start, gap: the time of the row before, and that since then.
         begins: whether nothing is known before this row.
         is_alone: whether no other count has its time.
         is_scored: whether its count is part of the likelihood.
         rescales: whether the law is to be conditioned here, and so have a total of 1.
         absorbs: whether, during the gap, a population that falls to the `target` stays there.
         shape: of the data, where a model's fields need it.
+        added_early, added_late: the numbers put in at the start of the gap, and at its end.
+        error_variance: of the log count, that is known beside the model's own.
+        last_added: the time of the last of the data's releases that holds off a loss.
+        horizon: from which on the model's releases do not.
     """
 
     row: Places
     source: Places
     count: Float[Either, " rows"]
     time: Float[Either, " rows"]
+    start: Float[Either, " rows"]
     gap: Float[Either, " rows"]
     begins: Flags
     is_alone: Flags
@@ -52,6 +58,11 @@ class Track:
     length: Int[Either, ""]
     target: Float[Either, ""]
     shape: tuple[int, ...] = dataclasses.field(metadata={"static": True})
+    added_early: Column | None = None
+    added_late: Column | None = None
+    error_variance: Column | None = None
+    last_added: Column | None = None
+    horizon: Column | None = None
 
     def at(self, chosen: np.ndarray) -> "Track":
         found = jax.tree.map(lambda x: x[chosen] if x.ndim else x, self)
@@ -84,10 +95,28 @@ class Census(NamedTuple):
     time: Float[Either, " rows"]
     count: Float[Either, " rows"]  # type: ignore[assignment]
     shape: tuple[int, ...]
+    added_before: Column | None = None
+    added_after: Column | None = None
+    error_variance: Column | None = None
 
     @staticmethod
     def of(data: Data) -> "Census":
-        return Census(series_numbers(data), data.time.ravel(), data.count.ravel(), data.shape)
+        xp, count = array_module(data), data.count.ravel()
+        census = Census(series_numbers(data), data.time.ravel(), count, data.shape)
+        if data.added is not None:
+            when = "added_before" if data.added_before else "added_after"
+            census = census._replace(**{when: xp.nan_to_num(data.added.ravel())})
+        if data.se is not None:
+            share = xp.nan_to_num(data.se.ravel()) / xp.where(count > 0, count, np.inf)
+            census = census._replace(error_variance=xp.log1p(share**2))
+        return census
+
+
+def _totals_by_time(x: Column, is_later: Flags) -> Column:
+    """At each row, the total over the rows of its time. A row that `is_later` is the first."""
+    xp, group = array_module(x, is_later), is_later.cumsum() - 1
+    length = {"minlength" if xp is np else "length": len(x)}
+    return xp.bincount(group, x, **length).astype(x.dtype)[group]
 
 
 def track_of(data: Census, has_prior: bool, visits_missed: bool = False) -> Track:
@@ -96,6 +125,7 @@ def track_of(data: Census, has_prior: bool, visits_missed: bool = False) -> Trac
     A series that `has_prior` begins at its first time. Any other begins at its first count.
     """
     xp = array_module(data)
+    visits_missed |= data.added_before is not None or data.added_after is not None
     series, time = xp.asarray(data.series), xp.asarray(data.time)
     is_placed = xp.isfinite(time) & ~xp.isnan(series)
     order = xp.lexsort((xp.isnan(data.count), time, series, ~is_placed)).astype(np.int32)
@@ -120,6 +150,7 @@ def track_of(data: Census, has_prior: bool, visits_missed: bool = False) -> Trac
         source=order[xp.where(begins, i, source)],
         count=count,
         time=time,
+        start=xp.where(gap > 0, since, time),
         gap=gap,
         begins=begins,
         is_alone=~(is_repeat | xp.roll(is_repeat, -1)),
@@ -132,6 +163,17 @@ def track_of(data: Census, has_prior: bool, visits_missed: bool = False) -> Trac
         target=np.zeros((), count.dtype),
         shape=data.shape,
     )
+    is_later, more = is_first | (time != xp.roll(time, 1)), {}
+    for name, added, lag in (
+        ("added_late", data.added_before, 0),
+        ("added_early", data.added_after, 1),
+    ):
+        if added is not None:
+            totals = _totals_by_time(xp.asarray(added)[order], is_later)
+            more[name] = xp.where(gap > 0, xp.roll(totals, lag), 0)
+    if data.error_variance is not None:
+        more["error_variance"] = xp.asarray(data.error_variance)[order]
+    track = dataclasses.replace(track, **more)
     if xp is not np:
         return track
     return track.at(np.flatnonzero(is_placed & (is_anchor | (visits_missed & ~begins))))

@@ -17,6 +17,8 @@ from jaxtyping import Array, Float, Int
 from .._numerics.arrays import Either, concrete, float_type, in_float64
 from ..data._observations import Counts, Extinctions
 from ..models._base import Model, at_rows, each_rate, parameters, with_parameters
+from ..models._regimes import in_regime
+from ..models._structure import Moment
 from ._coordinates import Coordinates
 from ._terms import Term
 
@@ -33,6 +35,7 @@ def _slopes(
     values: Float[Array, " coordinates"],
     shape: tuple[int, ...],
     rows: Int[Array, " rows"],
+    times: Float[np.ndarray, " rows"],
     sizes: Float[np.ndarray, " sizes"],
 ) -> Float[Array, "rates coordinates"]:
     def log_rates(values: Float[Array, " coordinates"]) -> Float[Array, " rates"]:
@@ -40,10 +43,11 @@ def _slopes(
         by_row = parameters(at_rows(model, shape, rows))
         by_row = {name: jnp.broadcast_to(x, rows.shape) for name, x in by_row.items()}
 
-        def at(row: dict[str, jax.Array]) -> Float[Array, "sizes jumps"]:
-            return jax.vmap(lambda n: jnp.stack(each_rate(with_parameters(model, row), n)))(sizes)
+        def at(row: dict[str, jax.Array], time: Either) -> Float[Array, "sizes jumps"]:
+            regime = in_regime(with_parameters(model, row), Moment(jnp.asarray(time)))
+            return jax.vmap(lambda n: jnp.stack(each_rate(regime, n)))(sizes)
 
-        return jnp.log(jax.vmap(at)(by_row)).ravel()
+        return jnp.log(jax.vmap(at)(by_row, times)).ravel()
 
     return jax.jacfwd(log_rates)(values)
 
@@ -59,7 +63,8 @@ def _slopes_at(
         rows = rows[np.unique(np.linspace(0, len(rows) - 1, _ROWS).astype(int))]
         largest = float(np.max([term.outcomes.n0, term.outcomes.end], initial=0))
         sizes = np.round(np.geomspace(1, max(largest, 2), _SIZES)).astype(float_type())
-        parts.append(_slopes(coordinates, values, term.data.shape, rows, sizes))
+        times = np.ravel(getattr(term.data, "time", np.zeros(term.data.shape, float_type())))[rows]
+        parts.append(_slopes(coordinates, values, term.data.shape, rows, times, sizes))
     return np.nan_to_num(np.concatenate(parts, dtype=float), posinf=0, neginf=0), np.diag(steps)
 
 

@@ -18,6 +18,7 @@ from .._numerics.arrays import Either, float_type, has_tracers
 from .._output.text import unknown
 from ..models._base import (
     Model,
+    adjustable,
     bounds,
     parameter_fields,
     parameters,
@@ -190,7 +191,7 @@ def entries_of(model: Model, name: str) -> list[str]:
 
 def free_names(model: Model, free: object) -> dict[str, list[str]]:
     """The parameters that each free name stands for."""
-    known = dict.fromkeys(x for name in parameters(model) for x in (name.partition("[")[0], name))
+    known = dict.fromkeys(x for name in adjustable(model) for x in (name.partition("[")[0], name))
     names = tuple(free) if isinstance(free, Iterable) and not isinstance(free, str) else (free,)
     for name in names:
         if not isinstance(name, str):

@@ -123,4 +123,5 @@ def misfit(model: Model, terms: Sequence[Term], free: int) -> str:
     """A warning, or nothing. `free` is how many parameters were estimated."""
     has_noise = not structure(model).is_demographic
     counts = [x.data for x in terms if isinstance(x.data, Counts) and not has_noise]
+    counts = [x for x in counts if x.added is None]
     return next(filter(None, (_of_counts(model, concrete(x), free) for x in counts)), "")

@@ -121,6 +121,7 @@ def _of_term(model: Model, term: Term, demand: Demand) -> Array:
         has_values = not is_traced((model, term.data))
         # Exact counts that coarse nodes cannot serve may still be within the exact method's reach.
         has_exact_method = observer(model) is None and structure(model).regimes == 1
+        has_exact_method &= getattr(term.data, "added", None) is None
         if not (has_values and has_exact_method and any(x.status for x, _ in solved)):
             if has_values:
                 require_results(model, term.data, term.tracks, [x for _, x in solved])

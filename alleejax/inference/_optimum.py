@@ -14,7 +14,7 @@ from ..models._base import Model, at_rows
 from ..models._chain import flows
 from ..models._grid import Method, compute
 from ..models._observed import observer
-from ..models._wrappers import title
+from ..models._wrappers import structure, title
 from ._conditioning import observed_times
 from ._curvature import Curvature
 from ._likelihood import first_of, log_chances_of
@@ -74,8 +74,10 @@ def _promising(objective: Objective, points: np.ndarray, count: int) -> np.ndarr
 def _refuse_returns(objective: Objective) -> None:
     """Raise where a population comes back from 0, and the model has no way for it to."""
     model = objective.coordinates.model(np.zeros(objective.coordinates.size, float_type()))
-    is_exact = observer(model) is None
+    is_exact = observer(model) is None and not structure(model).has_pulses
     for term in (x for x in objective.samples[0] if isinstance(x.data, Counts) and is_exact):
+        if term.data.added is not None:  # type: ignore[attr-defined]
+            continue
         outcomes = term.outcomes
         if np.any(back := (outcomes.n0 == 0) & (outcomes.end > 0)):
             by_outcome = at_rows(model, term.data.shape, outcomes.source)
@@ -84,7 +86,8 @@ def _refuse_returns(objective: Objective) -> None:
             raise ValueError(
                 f"{first_of(term, back)[1]}: the count rises again after a zero, which this "
                 f"{title(model)} cannot do without immigration. Leave out the zero if animals "
-                "were missed, or allow for that with Observed; or begin a new series there."
+                "were missed, or allow for that with Observed; give any release as added; or "
+                "begin a new series there."
             )
 
 

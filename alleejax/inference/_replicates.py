@@ -13,7 +13,7 @@ from ..data._tracks import Census, Track, track_of
 from ..exact.filtering._abundance import abundance
 from ..exact.filtering._census import has_prior
 from ..exact.filtering._future import size_quantiles
-from ..exact.filtering._hidden import by_row
+from ..exact.filtering._hidden import by_count
 from ..exact.quantities._establishment import log_establishment
 from ..exact.quantities._extinction_time import ExtinctionTime
 from ..models._base import Model, at_rows
@@ -71,7 +71,7 @@ def _counts(key: jax.Array, model: Model, data: Counts, count: int) -> list[Coun
             f"Under the null model, a population can take over {MAX_EVENTS:,} events between two "
             "counts, which is too many to simulate. It may be growing without limit."
         )
-    return [Counts(data.time, x.reshape(data.shape), data.series) for x in counts]
+    return [data._with_counts(x.reshape(data.shape)) for x in counts]
 
 
 @stage
@@ -81,7 +81,7 @@ def _counted(key: jax.Array, model: Model, track: Track, sizes: Sizes, table: Co
         return n if seen is None else jax.vmap(lambda k, x: draw_count(seen, k, x, table))(keys, n)
 
     keys = jax.random.split(key, sizes.shape[::-1])
-    return by_row(of_row, model, track, track.row, keys, sizes.T, in_turn=True).T
+    return by_count(of_row, model, track, keys, sizes.T, in_turn=True).T
 
 
 def _first_sizes(key: jax.Array, model: Model, data: Counts, track: Track, count: int) -> Sizes:
@@ -94,7 +94,7 @@ def _first_sizes(key: jax.Array, model: Model, data: Counts, track: Track, count
         return np.asarray(jax.random.poisson(key, means, (count, len(rows))), float_type())
     is_given = np.isin(np.arange(data.count.size), track.row[~track.is_scored]).reshape(data.shape)
     time, counts = (np.where(is_given, x, np.nan) for x in (data.time, data.count))
-    first = Counts(time, counts, data.series)
+    first = Counts(time, counts, data.series, se=data.se)
     levels = jax.random.uniform(key, (count, *data.shape))
     found = abundance(model, first, tolerance=_TOLERANCE).quantile(levels)
     return np.asarray(found).reshape(count, -1)[:, rows]
@@ -111,12 +111,12 @@ def _wrapped_counts(key: jax.Array, model: Model, data: Counts, count: int) -> l
     begins = np.flatnonzero(track.begins)
     lengths, sizes = np.diff(begins, append=len(track.row)), np.zeros((count, len(track.row)))
     sizes[:, begins] = _first_sizes(of_start, model, data, track, count)
+    early, late = (0 * track.gap if x is None else x for x in (track.added_early, track.added_late))
     for step in range(1, lengths.max()):
         rows = begins[step < lengths] + step
         sources = np.tile(track.source[rows], count)[:, None]
-        before = Counts(
-            np.tile(track.time[rows - 1], count)[:, None], sizes[:, rows - 1].reshape(-1, 1)
-        )
+        first = np.maximum(sizes[:, rows - 1] + early[rows], 0)
+        before = Counts(np.tile(track.time[rows - 1], count)[:, None], first.reshape(-1, 1))
         levels = jax.random.uniform(jax.random.fold_in(of_steps, step), (1, len(sources), 1))
         after = size_quantiles(
             unobserved(at_rows(model, data.shape, sources)),
@@ -125,7 +125,7 @@ def _wrapped_counts(key: jax.Array, model: Model, data: Counts, count: int) -> l
             levels,
             _TOLERANCE,
         )
-        sizes[:, rows] = np.asarray(after).reshape(count, -1)
+        sizes[:, rows] = np.maximum(np.asarray(after).reshape(count, -1) + late[rows], 0)
     table = CountTable.around(data.count)
     drawn = np.asarray(_counted(of_counts, model, track, sizes.astype(float_type()), table))
     if are_whole(data.count):  # as the real estimates were rounded
@@ -135,12 +135,13 @@ def _wrapped_counts(key: jax.Array, model: Model, data: Counts, count: int) -> l
         track.is_scored & ~np.isnan(track.count),
     )
     counts[:, track.row[is_drawn]] = drawn[:, is_drawn]
-    return [Counts(data.time, x.reshape(data.shape), data.series) for x in counts]
+    return [data._with_counts(x.reshape(data.shape)) for x in counts]
 
 
 def replicates(key: jax.Array, model: Model, data: Observations, count: int) -> list[Observations]:
     """`count` data sets of the kind, the shape and the design of `data`."""
-    of_counts = _wrapped_counts if isinstance(model, Wrapper) else _counts
+    is_plain = not isinstance(model, Wrapper) and getattr(data, "added", None) is None
+    of_counts = _counts if is_plain else _wrapped_counts
     draw = {Establishments: _establishments, Extinctions: _extinctions, Counts: of_counts}
     kind = next(kind for kind in draw if isinstance(data, kind))
     return draw[kind](key, model, concrete(data), count)  # type: ignore[operator]

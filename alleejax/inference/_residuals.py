@@ -12,17 +12,18 @@ from jaxtyping import Array, Float
 
 from .._batching.stages import stage
 from .._numerics.arrays import concrete, epsilon
+from .._numerics.binomial import log_poisson
 from ..data._observations import Counts
 from ..data._tracks import Track
 from ..exact.filtering._census import tracks_of
 from ..exact.filtering._costs import Demand
 from ..exact.filtering._failures import require_results
-from ..exact.filtering._hidden import Table, by_row, hint_of
+from ..exact.filtering._hidden import Table, by_count, by_row, hint_of
 from ..exact.filtering._resolution import Values, filter_track, log_totals, solved
 from ..exact.time._timeline import Filtered
 from ..models._base import Model
 from ..models._count_laws import CountTable, shares_beside, tails
-from ..models._observed import Number, log_poisson, observer
+from ..models._observed import Number, observer
 from ..models._regimes import environments_of
 
 # A hundredth is finer than any drawing of residuals shows.
@@ -61,7 +62,7 @@ def _tails(
     if (seen := observer(model)) is not None and seen.initial is not None:
         first = by_row(lambda m, _: _first_law(m, grid.sizes), model, track, track.row, track.row)
         laws = jnp.where(track.begins[:, None], laws * first, laws)
-    return by_row(of_row, model, track, track.row, track.count, laws, is_sharp, in_turn=True).T
+    return by_count(of_row, model, track, track.count, laws, is_sharp, in_turn=True).T
 
 
 def _first_law(model: Model, sizes: Number) -> Number:

@@ -9,7 +9,7 @@ import numpy as np
 from .._numerics.arrays import float_type
 from .._output.text import printable, shortened, table
 from ..data._observations import Counts, Establishments, Extinctions
-from ..models._base import parameters
+from ..models._base import adjustable
 from ..models._observed import observer
 from ..models._wrappers import title
 from ._optimum import FLAT, Optimum, root_of
@@ -103,7 +103,7 @@ def summary(fit: Any, errors: Errors, trouble: str) -> str:
     rows = [["parameter", "estimate", "std. error", ""]]
     for label, value, error, why in zip(*errors[:3], errors.reasons, strict=True):
         rows.append([printable(label), f"{value:.5g}", f"{error:.3g}", "undetermined" * bool(why)])
-    for name, x in parameters(fit.model).items():
+    for name, x in adjustable(fit.model).items():
         if name not in fit._coordinates.free and not ("," in name and not np.any(x)):
             held = f"{x.item():.5g}" if x.size == 1 else "by row"
             rows.append([printable(name), held, "fixed", ""])

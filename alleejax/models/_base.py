@@ -45,6 +45,11 @@ def positive(**options: Any) -> Any:
     return field(metadata={"positive": True, **options.pop("metadata", {})}, **options)
 
 
+def datum(**metadata: Any) -> Any:
+    """A field that varies over the grid, and is no parameter. Its wrapper's `_rules` check it."""
+    return field(metadata={"is_data": True, **metadata})
+
+
 class Limit(NamedTuple):
     """A bound on one parameter that the other parameters set."""
 
@@ -223,6 +228,8 @@ def _own_parameters(model: Model) -> dict[str, tuple[dataclasses.Field, Any]]:
     """A dict holds a parameter for each key."""
     found: dict[str, tuple[dataclasses.Field, Any]] = {}
     for spec, value in _own_fields(model):
+        if value is None and "if_none" in spec.metadata:
+            value = spec.metadata["if_none"](model)
         entries = value if isinstance(value, dict) else {spec.name: value}
         found |= {name: (spec, x) for name, x in entries.items()}
     return found
@@ -258,6 +265,17 @@ def parameter_fields(model: Model) -> dict[str, dataclasses.Field]:
 def parameters(model: Model) -> dict[str, Any]:
     """The parameters that vary over the grid, by name, those of inner models first."""
     return {name: value for name, (_, value) in _all_parameters(model).items()}
+
+
+def adjustable(model: Model) -> dict[str, Any]:
+    """The `parameters` that a user may estimate or vary. A wrapper's data are none."""
+    found = _all_parameters(model).items()
+    return {name: value for name, (spec, value) in found if not spec.metadata.get("is_data")}
+
+
+def data_of(layer: Model) -> list[Any]:
+    """The fields of one layer that are no parameters and no weights."""
+    return [vars(layer)[x.name] for x in dataclasses.fields(layer) if x.metadata.get("is_data")]
 
 
 def with_parameters(model: AnyModel, values: Mapping[str, Any]) -> AnyModel:

@@ -16,7 +16,7 @@ from .._numerics.arrays import (
     power_of_two_above,
     widened,
 )
-from ._base import Model, field, require_model
+from ._base import Model, datum, field, require_model
 from ._structure import Environments, Structure
 from ._wrappers import Wrapper, layer_of, structure
 
@@ -52,7 +52,7 @@ class Started(Wrapper):
     Unless it `has_sizes`, they are only of the environment, and the size is `n0` as usual.
     """
 
-    _point: jax.Array
+    _point: jax.Array = datum()
     chances: Float[Array, "points sizes environments"] = field(shared=True)
     has_sizes: bool = eqx.field(static=True, default=True)
 
@@ -144,8 +144,10 @@ def started(model: Model, chances: Chances) -> tuple[Started, Float[Array, "*gri
 
 
 def lost_already(model: Model, target: Float[Array, "*#grid"]) -> Float[Array, "*grid"] | float:
-    """The chance that a `started` model begins at or under the target."""
+    """The chance that a `started` model begins at or under the target. Pulses may yet save it."""
     if (start := layer_of(model, Started)) is None or not start.has_sizes:
+        return 0.0
+    if structure(model).has_pulses:
         return 0.0
     return _chance_up_to(start.chances, start._point, target)
 

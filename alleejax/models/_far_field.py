@@ -9,9 +9,17 @@ from ._base import Model
 from ._chain import flows, net_flow
 from ._landscape import net
 from ._probing import landscape
-from ._regimes import Number, catastrophes_of, environments_of, in_each_regime
+from ._regimes import (
+    Number,
+    catastrophes_of,
+    environments_of,
+    in_each_regime,
+    last_release,
+    pulses_of,
+    seasons_of,
+)
 from ._start import VAST
-from ._wrappers import Wrapper, environmental_variance, innermost, without_noise
+from ._wrappers import Wrapper, environmental_variance, innermost, structure, without_noise
 
 # Sizes at which the drift is probed: two an octave, up to the most states of any method.
 _PROBES = 2 ** np.arange(0, 23, 0.5)
@@ -51,7 +59,14 @@ def far_field(model: Model) -> tuple[Number, Number]:
         return horizon, jnp.where(pull - vast == np.inf, -np.inf, net(vast, pull))
 
     horizons, growth = in_each_regime(of_regime, model)
-    shares = environments_of(model).last
-    terms = jnp.where(shares > 1e-20, shares * growth[-1], 0)
+    shares, seasons = environments_of(model).last[None], seasons_of(model)
+    if seasons is not None:
+        shares *= (seasons.lengths / seasons.period)[:, None]
+    terms = jnp.where(shares > 1e-20, shares * growth[-len(shares) :], 0)
     total = net(jnp.maximum(terms, 0).sum(), jnp.maximum(-terms, 0).sum())
-    return horizons.max(), jnp.where(terms.min() == -np.inf, -np.inf, total)
+    is_doomed = terms.min() == -np.inf
+    if structure(model).has_pulses:  # a cull of all, with no release after it
+        pulses = pulses_of(model)
+        is_final = (pulses.time >= 0) & (pulses.time > last_release(model))
+        is_doomed |= jnp.any(is_final & (pulses.survival == 0))
+    return horizons.max(), jnp.where(is_doomed, -np.inf, total)

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import erfc, gammaln
+from jax.scipy.special import erfc
 from jaxtyping import Array, Float
 
+from .._numerics.binomial import log_binomial, log_poisson
 from ._base import Model, field, positive
 from ._wrappers import Wrapper, layer_of, with_each_layer
 
@@ -19,23 +20,6 @@ _BEYOND_FLOATS = 40.0
 # So small an error is none, and its square is still a float32.
 _NO_ERROR = 1e-15
 _OPTIONAL: dict[str, Any] = {"default": None, "kw_only": True, "metadata": {"optional": True}}
-
-
-def log_poisson(k: Number, mean: Number) -> Number:
-    """In the form of Loader (2000), whose terms do not cancel at large counts."""
-    some, positive = jnp.where(k > 0, k, 1), jnp.where(mean > 0, mean, 1)
-    excess = (positive - some) / some
-    is_near = abs(excess) < 0.5
-    log_ratio = jnp.where(
-        is_near, jnp.log1p(jnp.where(is_near, excess, 0)), jnp.log(positive / some)
-    )
-    # From 16 on, four terms of Stirling's series reach the precision of a float64.
-    few, square = jnp.minimum(some, 16), 1 / some**2
-    series = (1 / 12 - (1 / 360 - (1 / 1260 - square / 1680) * square) * square) / some
-    direct = gammaln(few + 1) - few * jnp.log(few) + few
-    peak = jnp.where(some < 16, direct, jnp.log(2 * math.pi * some) / 2 + series)
-    log = jnp.where(mean > 0, some * (log_ratio - excess) - peak, -jnp.inf)
-    return jnp.where(k > 0, log, -mean)
 
 
 def rounding_edges(count: Number, n: Number, error: Number) -> tuple[Number, Number]:
@@ -129,10 +113,7 @@ class Observed(Wrapper):
         n need not be whole.
         """
         if self.detection is not None:
-            missed, share = jnp.maximum(n - count, 0), self.detection
-            log = log_poisson(count, share * n) + log_poisson(missed, (1 - share) * n)
-            log -= log_poisson(n, n)
-            return jnp.where(n >= count, log, -jnp.inf)
+            return log_binomial(count, n, self.detection)
         if self.effort is not None:
             return log_poisson(count, self.effort * n)
         assert self.error is not None
@@ -173,6 +154,19 @@ def rounded(model: Model) -> Model:
     def of_layer(layer: Wrapper) -> Model:
         is_lognormal = isinstance(layer, Observed) and layer._law == "error"
         return layer._with(_is_rounded=True) if is_lognormal else layer
+
+    return with_each_layer(model, of_layer)
+
+
+def with_known_error(model: Model, variance: Number) -> Model:
+    """With this variance of the log count beside its own, if its counts are lognormal."""
+
+    def of_layer(layer: Wrapper) -> Model:
+        if not (isinstance(layer, Observed) and layer._law in ("error", "rounded")):
+            return layer
+        assert layer.error is not None
+        both = jnp.sqrt(layer.error**2 + jnp.where(variance > 0, variance, 1))
+        return layer._with(error=jnp.where(variance > 0, both, layer.error))
 
     return with_each_layer(model, of_layer)
 

@@ -1,7 +1,7 @@
 """A model with wrappers, taken apart into the plain models of each stage and environment."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._numerics.arrays import float_type, frozen
 from ._base import Model
-from ._structure import Environments, Instants, Moment
+from ._structure import Environments, Instants, Moment, Pulse, Seasons
 from ._wrappers import (
     Wrapper,
     structure,
@@ -35,34 +35,75 @@ def in_regime(model: Model, moment: Moment) -> Model:
     return in_regime(layer, inner)
 
 
+def _change_times(model: Model) -> list[tuple[Wrapper, Float[Array, " changes"]]]:
+    return [(layer, x) for layer in wrappers(model) if (x := layer._change_times()) is not None]
+
+
 def stage_starts(model: Model) -> Float[Array, " stages"]:
     """Of one point. The first is −inf."""
-    times = [x for layer in wrappers(model) if (x := layer._change_times()) is not None]
+    times = [x for _, x in _change_times(model)]
     starts = jnp.concatenate([jnp.full(1, -np.inf, float_type()), *times])
     return jnp.sort(starts) if len(times) > 1 else starts
 
 
-def durations(model: Model, start: Number | float, end: Number) -> Float[Array, " stages"]:
-    """How much of the time from `start` to `end` lies in each stage."""
-    starts = stage_starts(model)[1:]
-    inner = jnp.where(starts <= start, start, jnp.where(starts < end, starts, end))
-    return jnp.diff(jnp.concatenate([jnp.full(1, start, inner.dtype), inner, end[None]]))
+def pulses_of(model: Model) -> Pulse:
+    """At the start of each of one point's stages. At one time, inner wrappers come first."""
+    first, changes = jnp.full(1, -np.inf, float_type()), _change_times(model)
+    each = [Pulse.none(first), *(layer._pulses() or Pulse.none(x) for layer, x in changes)]
+    pulses = jax.tree.map(lambda *x: jnp.concatenate(x), *each)
+    if len(changes) < 2:
+        return pulses
+    order = jnp.argsort(jnp.concatenate([first, *(x for _, x in changes)]), stable=True)
+    return jax.tree.map(lambda x: x[order], pulses)
 
 
-def stage_at(model: Model, time: Number, just_after: Bool[Array, ""] | bool) -> Int[Array, ""]:
-    """The number of the stage that is in force just before a time, or just after it."""
-    starts = stage_starts(model)[1:]
-    return jnp.sum(jnp.where(just_after, starts <= time, starts < time), dtype=np.int32)
+def last_release(model: Model) -> Number:
+    """The time of one point's, or −inf. Up to then, the population is not lost."""
+    pulses = pulses_of(model)
+    return jnp.max(pulses.time, where=pulses.add > 0, initial=-np.inf)
+
+
+def largest_release(model: Model) -> Number:
+    return jnp.maximum(pulses_of(model).add.max(), 0)
+
+
+def awaits_release(model: Model) -> Bool[Array, ""] | bool:
+    """At the time 0."""
+    return structure(model).has_pulses and last_release(model) >= 0
+
+
+def seasons_of(model: Model) -> Seasons | None:
+    """Of one point. Its wrappers share their period."""
+    each = [x for layer in wrappers(model) if (x := layer._seasons()) is not None]
+    if len(each) < 2:
+        return next(iter(each), None)
+    starts = jnp.concatenate([each[0].starts, *(x.starts[1:] for x in each[1:])])
+    return each[0]._replace(starts=jnp.sort(starts))
+
+
+def regime_at(model: Model, time: Number, just_after: Bool[Array, ""] | bool) -> Int[Array, ""]:
+    """The stage and season that are in force just before a time, or just after it, as one index."""
+
+    def last_begun(starts: Float[Array, " starts"], now: Number) -> Int[Array, ""]:
+        return jnp.sum(jnp.where(just_after, starts <= now, starts < now), dtype=np.int32) - 1
+
+    stage = last_begun(stage_starts(model)[1:], time) + 1
+    if (seasons := seasons_of(model)) is None:
+        return stage
+    count = len(seasons.starts)
+    return stage * count + last_begun(seasons.starts, seasons.phase_at(time)) % count
 
 
 def in_each_regime(function: Callable[[Model], PyTree], model: Model) -> PyTree:
-    """`function` of one point's plain models, on leading axes of stages and environments."""
+    """`function` of one point's plain models, on leading axes of `regime_at` and environments."""
+    times, seasons = frozen((stage_starts(model), seasons_of(model)))
+    phases = jnp.zeros(1, times.dtype) if seasons is None else seasons.starts
+    environments = np.arange(structure(model).environments, dtype=np.int32)
 
-    def in_stage(time: Number) -> PyTree:
-        environments = np.arange(structure(model).environments, dtype=np.int32)
-        return jax.vmap(lambda e: function(in_regime(model, Moment(time, e))))(environments)
+    def at(time: Number, phase: Number) -> PyTree:
+        return jax.vmap(lambda e: function(in_regime(model, Moment(time, phase, e))))(environments)
 
-    return jax.vmap(in_stage)(frozen(stage_starts(model)))
+    return jax.vmap(at)(jnp.repeat(times, len(phases)), jnp.tile(phases, len(times)))
 
 
 def environments_of(model: Model) -> Environments:
@@ -80,6 +121,17 @@ def catastrophes_of(model: Model) -> Float[Array, "kinds 2"]:
 def since(model: Model, time: Instants) -> Model:
     """The same model on a clock that begins at this time."""
     return with_each_layer(model, lambda layer: layer._since(time))
+
+
+def until(model: Model, horizon: Instants) -> Model:
+    """Without the pulses at or after the horizon. A release there would hide the risk before it."""
+    return with_each_layer(model, lambda layer: layer._until(horizon))
+
+
+def caveats(model: Model, horizons: Iterable[float]) -> list[str]:
+    """Of forecasts to these times from 0, each once. It is for a plain call."""
+    texts = (x for layer in wrappers(model) for t in horizons for x in layer._caveats(float(t)))
+    return list(dict.fromkeys(texts))
 
 
 def without_past_stages(model: Model) -> Model:

@@ -1,4 +1,4 @@
-"""Known changes in the rates."""
+"""Known changes in the rates, which happen once or in every period."""
 
 from collections.abc import Iterator, Mapping
 
@@ -8,10 +8,19 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import concrete
-from ._base import Model, Rule, field
-from ._factors import Factored, as_list, entries_by_name
-from ._structure import Instants, Moment, Structure
+from .._numerics.arrays import as_floats, concrete, frozen
+from ._base import Model, Rule, datum, field
+from ._factors import Factored
+from ._lists import (
+    described,
+    entries_by_name,
+    list_of_times,
+    rule_for_each,
+    rules_of_times,
+    stacked,
+)
+from ._structure import MOST_DENSE_STATES, Instants, Moment, Seasons, Structure
+from ._wrappers import layers
 
 
 class Stages(Factored):
@@ -23,31 +32,45 @@ class Stages(Factored):
         model: any model.
         at: rising times, on a last axis.
         factors: as for `Switching`, with an entry for each time.
+        period: makes seasons of the stages. The clock is taken modulo it, each period begins with
+            the factors 1, and `at` lies from 0 to under the period.
 
     >>> model = aj.Stages(aj.Linear(b=0, d=1), at=[0, 3], factors={"d": [0, 2]})
     >>> round(float(aj.mte(model, n0=1)), 6)
     3.5
     """
 
+    # The entries of `at` are in the first; or, with a period, in the second.
     _times: dict[str, jax.Array] = field(lower=-np.inf, metadata={"is_time": True})
+    _phases: dict[str, jax.Array] = field()
+    # With a period: that, and the time at which the clock reads 0.
+    _cycle: dict[str, jax.Array] = datum()
 
-    def __init__(self, model: Model, at: ArrayLike, factors: Mapping[str, ArrayLike]):
-        times = as_list("at", at)
-        if not (times.ndim and times.shape[-1]):
-            raise ValueError(f"at must be a list of at least one time, not of shape {times.shape}.")
+    def __init__(
+        self,
+        model: Model,
+        at: ArrayLike,
+        factors: Mapping[str, ArrayLike],
+        period: ArrayLike | None = None,
+    ):
+        times = list_of_times(at)
         self._store(model, factors, times.shape[-1], "time in `at`", {})
-        self._times = entries_by_name("at", times)
+        entries = entries_by_name("at", times)
+        self._times, self._phases, self._cycle = entries, {}, {}
+        if period is not None:
+            self._times, self._phases = {}, entries
+            self._cycle = {"_period": as_floats("period", period), "_origin": as_floats("time", 0)}
 
-    @property
-    def _shows(self) -> tuple[str, ...]:
-        return "at", "factors"
+    def __repr__(self) -> str:
+        return described(self, ["at", "factors", *["period"] * bool(self._cycle)])
 
     @property
     def at(self) -> Float[Array, "*grid stages"]:
-        return jnp.stack(jnp.broadcast_arrays(*self._each_time()), axis=-1)
+        return stacked(self._times | self._phases, "at", self._count)
 
-    def _each_time(self) -> list[Array]:
-        return [self._times[f"at[{i}]"] for i in range(self._count)]
+    @property
+    def period(self) -> Float[Array, "*grid"] | None:
+        return self._cycle.get("_period")
 
     @property
     def final(self) -> Model:
@@ -55,24 +78,49 @@ class Stages(Factored):
         return self._scaled(self._entry(self._count - 1))
 
     @property
-    def _structure(self) -> Structure:
-        return Structure(stages=1 + self._count)
+    def _too_large(self) -> str:  # type: ignore[override]
+        if not self._cycle:
+            return Factored._too_large
+        return (
+            f"more states matter than the limit of {MOST_DENSE_STATES:,} that a period sets on "
+            "mean times and on far horizons; use a nearer horizon, or the averaged model"
+        )
 
-    def _change_times(self) -> Float[Array, " changes"]:
-        return self.at
+    @property
+    def _structure(self) -> Structure:
+        return Structure(**{"seasons" if self._cycle else "stages": 1 + self._count})  # type: ignore[arg-type]
+
+    def _change_times(self) -> Float[Array, " changes"] | None:
+        return None if self._cycle else self.at
+
+    def _seasons(self) -> Seasons | None:
+        if not self._cycle:
+            return None
+        period = frozen(self._cycle["_period"])
+        return Seasons(period, jnp.pad(self.at, (1, 0)), jnp.mod(self._cycle["_origin"], period))
 
     def _during(self, moment: Moment) -> Model:
-        return self._under_entry(jnp.sum(self.at <= moment.time, dtype=np.int32) - 1)
+        now = moment.phase if self._cycle else moment.time
+        return self._under_entry(jnp.sum(self.at <= now, dtype=np.int32) - 1)
 
     def _since(self, time: Instants) -> Model:
+        if self._cycle:
+            return self._with(_cycle=self._cycle | {"_origin": self._cycle["_origin"] + time})
         return self._with(_times={name: x - time for name, x in self._times.items()})
 
     def _without_the_past(self) -> Model:
         at = concrete(self.at)
-        return self.final if at.ndim == 1 and np.all(at <= 0) else self
+        return self.final if not self._cycle and at.ndim == 1 and np.all(at <= 0) else self
 
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
-        times = self._each_time()
-        for i in range(1, self._count):
-            yield Rule(times[i] > times[i - 1], f"at[{i}]", times[i], f"be later than at[{i - 1}]")
+        yield from rules_of_times(at := self.at)
+        if (period := self.period) is None:
+            return
+        yield Rule((period > 0) & (period < np.inf), "period", period, "be finite and above 0")
+        at, periods = jnp.broadcast_arrays(at, period[..., None])
+        yield rule_for_each(at < periods, "at", at, "lie within the period, and so be under it")
+        for inner in layers(self.model):
+            if isinstance(inner, Stages) and inner.period is not None:
+                text = "be that of the Stages inside. Give both their common period"
+                yield Rule(period == inner.period, "period", period, text)

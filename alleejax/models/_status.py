@@ -74,7 +74,7 @@ _RULES: dict[str, tuple[Callable[[jax.Array], jax.Array], str]] = {
     **dict.fromkeys(["dt", "horizon", "t_max"], _DURATION),
     **dict.fromkeys(["q", "risk"], _PROBABILITY),
     "duration": _SIZE,
-    "time": (jnp.isfinite, "be finite"),
+    **dict.fromkeys(["time", "price"], (jnp.isfinite, "be finite")),
     "t": (lambda x: ~jnp.isnan(x), "be a number"),
 }
 
@@ -155,6 +155,8 @@ def _conditions(model: Model | None, arguments: Mapping[str, Any]) -> Iterator[t
 def parameter_rules(model: Model) -> Iterator[Rule]:
     values = parameters(model)
     for name, spec in parameter_fields(model).items():
+        if spec.metadata.get("is_data"):
+            continue
         (lower, upper), strict = bounds(spec), spec.metadata.get("positive")
         text = "be finite"
         text += " and above 0" if strict else f" and at least {lower:g}" * (lower > -math.inf)
@@ -209,7 +211,7 @@ def report(
         return
     index = tuple(int(i) for i in np.argwhere(codes)[0])
     reason = (reasons or {}).get(Status(codes[index]), explain(Status(codes[index]), limit))
-    if codes[index] == Status.TOO_MANY_STATES:
+    if codes[index] == Status.TOO_MANY_STATES and Status.TOO_MANY_STATES not in (reasons or {}):
         reason = next(filter(None, (x._too_large for x in layers(model))), reason)
     for kept, _, name, value, text in _conditions(model, arguments):
         if not np.broadcast_to(fetched(kept), codes.shape)[index]:

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from .._numerics.arrays import concrete
 from .._numerics.markov import long_run_laws
 from ._base import Model, Rule
-from ._factors import Factored, as_list, entries_by_name
+from ._factors import Factored
+from ._lists import as_list, described, entries_by_name
 from ._status import static_count
 from ._structure import Environments, Moment, Structure
 from ._wrappers import structure
@@ -59,9 +60,8 @@ class Switching(Factored):
         self._store(model, factors, count, "environment", own)
         self.start = None if start is None else static_count("start", start, most=count - 1)
 
-    @property
-    def _shows(self) -> tuple[str, ...]:
-        return "factors", "transitions", "start"
+    def __repr__(self) -> str:
+        return described(self, ["factors", "transitions", "start"])
 
     def _matrix(self) -> Float[Array, "environments environments *grid"]:
         pairs = np.ndindex(self._count, self._count)

@@ -10,7 +10,7 @@ import jax
 from jaxtyping import Array, Float
 
 from ._base import Limit, Model, Rates, each_rate, inner_names
-from ._structure import Environments, Instants, Moment, Structure
+from ._structure import Environments, Instants, Moment, Pulse, Seasons, Structure
 
 Kind = TypeVar("Kind", bound=Model)
 
@@ -38,6 +38,13 @@ class Wrapper(Model):
         """When its stages begin, in order."""
         return None
 
+    def _pulses(self) -> Pulse | None:
+        """One at each of the change times."""
+        return None
+
+    def _seasons(self) -> Seasons | None:
+        return None
+
     def _environments(self, inner: Environments) -> Environments:
         return inner
 
@@ -53,9 +60,17 @@ class Wrapper(Model):
         """On a clock that begins at this time. It takes a grid."""
         return self
 
+    def _until(self, horizon: Instants) -> Model:
+        """Without the pulses at this time or after it. It takes a grid."""
+        return self
+
     def _without_the_past(self) -> Model:
         """Something simpler that does the same from the time 0 on. It takes a concrete grid."""
         return self
+
+    def _caveats(self, horizon: float) -> Iterator[str]:
+        """What a reader of a forecast to this time should know. It takes a concrete grid."""
+        yield from ()
 
     def _with(self, **fields: object) -> Self:
         """A copy with other fields, unchecked."""

@@ -39,7 +39,7 @@ def _forecasts(model: Any, data: Any, first: np.ndarray, second: np.ndarray) -> 
 
 
 def _counts(model: Any, data: Any, ax: Axes | None) -> Axes:
-    if observer(model) is not None or not structure(model).is_plain:
+    if observer(model) is not None or not structure(model).is_plain or data.added is not None:
         return trajectory(model, data, ax=ax)
     ax = count_axes(data, ax)
     time, count = data.time.ravel(), data.count.ravel()

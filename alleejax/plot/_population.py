@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from ..exact.quantities._extinction_time import ExtinctionTime
 from ..models._base import Model
 from ..models._mean_field import drift, fixed_points
+from ..models._regimes import until
 from ..models._status import static_count
 from ._style import (
     GREY,
@@ -133,7 +134,7 @@ def risk(
 ) -> Axes:
     """The probability of extinction against time. By default, over the times where it rises.
 
-    A risk that stays under 1 % gets a logarithmic axis.
+    A risk that stays under 1 % gets a logarithmic axis. Each time leaves out the pulses after it.
     """
     require_one(model, n0=n0, target=target)
     law = ExtinctionTime(model, n0, target=target)
@@ -142,7 +143,8 @@ def risk(
         ends = np.clip(ends[np.isfinite(ends)], -700, 700)
         low, high = (ends[0], ends[-1] + 3 * (len(ends) < 3)) if len(ends) else (0, 7)
         ts = np.exp(np.linspace(low - 0.1, min(high + 0.1, 700), 128))
-    return risk_curve(ts, np.ravel(law.log_cdf(along("ts", ts))), label=label, ax=ax)
+    law = ExtinctionTime(until(model, ts := along("ts", ts)), n0, target=target)
+    return risk_curve(ts, np.ravel(law.log_cdf(ts)), label=label, ax=ax)
 
 
 def risk_curve(

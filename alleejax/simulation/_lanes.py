@@ -19,7 +19,7 @@ from .._numerics.threefry import Words, threefry
 from ..models._grid import Tile
 from ..models._status import Status, flag
 from ..models._wrappers import structure
-from ._changing import environment_of, first_states, run_changing_block, size_of
+from ._changing import environment_of, first_states, is_lost, run_changing_block, size_of
 from ._events import BLOCK, Block, run_block, size_type
 
 # How a run ends.
@@ -36,6 +36,7 @@ class Outcome(NamedTuple):
     events: jax.Array
     exhausted: jax.Array
     environments: jax.Array | None
+    is_lost: jax.Array
 
 
 class _Lanes(NamedTuple):
@@ -198,6 +199,7 @@ def run_all(
     seen, final, last_event, code = log.ends.T
     counts = jnp.where(jnp.arange(len(ts))[None] < seen[:, None], log.counts, final[:, None])
     environments = environment_of(tile.template, counts) if with_environments else None
+    lost = tile.map(is_lost, final) if changes else final == 0
     counts = size_of(tile.template, counts) if changes else counts
-    outcome = Outcome(counts, last_event, log.events, code == _EXHAUSTED, environments)
+    outcome = Outcome(counts, last_event, log.events, code == _EXHAUSTED, environments, lost)
     return outcome, flag(code == _UNSOUND, Status.BAD_RATE)

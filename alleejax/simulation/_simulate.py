@@ -179,7 +179,9 @@ def simulate_extinction(
     max_events: ArrayLike = MAX_EVENTS,
     first_run: int = 0,
 ) -> Extinctions:
-    """The first time at 0 of the runs that `simulate` gives, of shape `(*grid, runs)`.
+    """The first time at 0, with no release ahead, of the runs that `simulate` gives.
+
+    It has the shape `(*grid, runs)`.
 
     A run is `extinct` at its `time`; or is `exhausted`, and its `time` is that of its last event;
     or is neither, and was alive at its `time`, which is `t_max`. An invalid point's times are NaN.
@@ -203,5 +205,7 @@ def simulate_extinction(
 def _as_data(outcome: Outcome, n0: jax.Array, t_max: jax.Array) -> Extinctions:
     count = outcome.counts[..., 0]
     n0, t_max = (jnp.broadcast_to(x[..., None], count.shape) for x in (n0, t_max))
-    time = jnp.where(count > 0, t_max, outcome.last_event)
-    return Extinctions(n0, time, count == 0, events=outcome.events, exhausted=outcome.exhausted)
+    time = jnp.where((count >= 0) & ~outcome.is_lost, t_max, outcome.last_event)
+    return Extinctions(
+        n0, time, outcome.is_lost, events=outcome.events, exhausted=outcome.exhausted
+    )

@@ -44,8 +44,8 @@ def _compute(function: Callable[..., Any], model: Model, **arguments: ArrayLike)
         )
     if not structure(model).is_plain:
         raise ValueError(
-            "WKB does not apply under Catastrophes, Switching or Stages: it needs short jumps at "
-            "rates that do not change. Use log_mte, which is exact."
+            "WKB does not apply under Catastrophes, Switching, Stages, Covariates or Pulses: it "
+            "needs short jumps at rates that do not change. Use log_mte, which is exact."
         )
     return compute(Method(function, *_TILES), model, **arguments)
 

@@ -14,6 +14,8 @@ for name in (
     "noise",
     "assessments",
     "environments",
+    "management",
+    "kernels",
     "sweeps",
     "startup",
 ):

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 from alleejax._output.numbers import time_text
-from alleejax.cli._request import parse_value
+from alleejax.cli._values import parse_value
 from tests import oracle
 from tests.support import assert_close, public_data
 

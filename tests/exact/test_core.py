@@ -10,12 +10,16 @@ import alleejax as aj
 from alleejax._numerics.checkpoints import gradient_of_loop
 from alleejax._numerics.scaled import Scaled
 from alleejax.exact.chain._generator import Band, Generator
+from alleejax.exact.chain._legs import Legs
 from alleejax.exact.chain._level import Level
 from alleejax.exact.chain._nodes import Grid
 from alleejax.exact.chain._tables import generators
 from alleejax.exact.linear._streamed import descend
 from alleejax.exact.planning._refinement import Limits, Refined, Resolution, Verdict, refine
-from alleejax.exact.time._gap import Extent, for_ever, over_gap, over_stages
+from alleejax.exact.time._dense import Columns, Propagator, propagator_over, repeated
+from alleejax.exact.time._gap import Extent, for_ever, over_gap
+from alleejax.exact.time._stages import over_stages
+from alleejax.models._wrappers import Wrapper
 from tests import dense
 
 # Sizes, environments, the longest rise and fall in states, and kinds of catastrophe. The last has
@@ -70,7 +74,7 @@ def test_a_gap_is_the_matrix_exponential(shape):
     generator, (start, reward), extent = random_chain(*shape)
 
     def ours(generator, start):
-        return over_gap(generator, start, jnp.asarray(1.5), extent) @ reward
+        return over_gap(generator, start, jnp.asarray(1.5), extent).end @ reward
 
     def theirs(generator, start):
         return start @ linalg.expm(1.5 * matrix(generator, extent)) @ reward
@@ -98,7 +102,9 @@ def test_stages_multiply_and_their_occupancy_is_the_integral(shape):
 
     def ours(generator, start):
         stages = jax.vmap(generator.times)(factors)
-        ends, times, _ = over_stages(stages, Scaled.of(start), lengths, extent, with_occupancy=True)
+        ends, times, _ = over_stages(
+            stages, Scaled.of(start), Legs(lengths), extent, with_occupancy=True
+        )
         return (ends[-1].plain() + times.sum(0).plain()) @ reward
 
     def theirs(generator, start):
@@ -158,7 +164,7 @@ def test_checkpoints_give_the_gradient_of_a_loop(turns):
         return jax.lax.fori_loop(0, turns, lambda *x: step(a, *x), 0.3) ** 2
 
     given = jnp.asarray(0.2), jnp.asarray(0.3), jnp.int32(turns)
-    _, gradient = gradient_of_loop(step, jnp.square, *given, slots=3)
+    _, gradient, _ = gradient_of_loop(step, jnp.square, *given, slots=3)
     np.testing.assert_allclose(gradient, jax.grad(unrolled)(0.2), rtol=1e-12)
 
 
@@ -180,3 +186,43 @@ def test_refinement_says_which_limit_ended_it():
     assert [aj.Status(x).name for x in end.status] == names
     assert end.resolution.top.tolist() == [40, 50, 70, 10, 10]
     assert end.result.tolist() == [3, 4, 4, 4, 1]
+
+
+@pytest.mark.parametrize("shape", SHAPES[1:3])
+def test_the_dense_propagator_is_the_matrix_exponential(shape):
+    generator, (start, reward), extent = random_chain(*shape)
+    states = len(start)
+
+    def ours(generator, start):
+        columns = Columns.of(extent, states)
+        once = propagator_over(generator, 0.5, columns, jnp.zeros((states, 0)))
+        rows = repeated(
+            Propagator.of(jnp.pad(start, (0, 1))[None]), once, jnp.asarray(5.0), columns
+        )
+        return rows.chances(columns).plain()[0, :states] @ (reward * columns.moves[:states])
+
+    def theirs(generator, start):
+        moves = Columns.of(extent, states).moves[:states]
+        return start @ linalg.expm(2.5 * matrix(generator, extent)) @ (reward * moves)
+
+    assert_same_derivatives(ours, theirs, generator, start)
+
+
+@pytest.mark.slow
+def test_a_wrapper_that_changes_the_drift_acts_on_grouped_sizes():
+    class Poached(Wrapper):
+        rate: jax.Array
+
+        @property
+        def jumps(self):
+            return (*self.model.jumps, -1)
+
+        def rates(self, n):
+            return [*self.model.rates(n), self.rate * n]
+
+    counts = aj.Counts([0, 1, 2], [50_000, 41_000, 39_000])
+    found, same = (
+        aj.log_likelihood(aj.Fluctuating(x, 0.01), counts, tolerance=1e-3)
+        for x in (Poached(aj.Linear(0.3, 0.2), 0.25), aj.Linear(0.3, 0.45))
+    )
+    assert abs(found - same) < 2e-3

@@ -21,7 +21,7 @@ from ._generator import Band
 Numbers = Float[Either, "*#shape"]
 Nodes = Float[Array, " states"]
 # Nodes to an interpolating polynomial.
-_ORDER = 6
+STENCIL = 6
 
 
 class Spacing(NamedTuple):
@@ -96,9 +96,9 @@ class Grid(NamedTuple):
 
 def lagrange(nodes: Float[Array, " block"], x: Float[Array, ""]) -> Float[Array, " block"]:
     """The weights that interpolate at x, from the few nodes around it."""
-    first = jnp.clip(jnp.sum(nodes <= x) - _ORDER // 2, 0, len(nodes) - _ORDER)
-    is_used = (np.arange(len(nodes)) >= first) & (np.arange(len(nodes)) < first + _ORDER)
-    used = jax.lax.dynamic_slice_in_dim(nodes, first, _ORDER)[None]
+    first = jnp.clip(jnp.sum(nodes <= x) - STENCIL // 2, 0, len(nodes) - STENCIL)
+    is_used = (np.arange(len(nodes)) >= first) & (np.arange(len(nodes)) < first + STENCIL)
+    used = jax.lax.dynamic_slice_in_dim(nodes, first, STENCIL)[None]
     is_other = nodes[:, None] != used
     factors = jnp.where(is_other, (x - used) / jnp.where(is_other, nodes[:, None] - used, 1), 1)
     return jnp.where(is_used, factors.prod(axis=1), 0)

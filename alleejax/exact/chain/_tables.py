@@ -12,7 +12,13 @@ from ..._numerics.scaled import Scaled
 from ...models._base import Model
 from ...models._chain import longest_jumps
 from ...models._distribution import start_sizes
-from ...models._regimes import Number, catastrophes_of, environments_of, in_each_regime
+from ...models._regimes import (
+    Number,
+    awaits_release,
+    catastrophes_of,
+    environments_of,
+    in_each_regime,
+)
 from ...models._wrappers import structure
 from ._generator import Band, Generator, State, interleaved
 from ._nodes import Grid, rates_on
@@ -32,7 +38,7 @@ class Faults(NamedTuple):
 
 
 def generators(model: Model, grid: Grid, is_coarse: bool) -> tuple[Generator, Faults]:
-    """Of one point of a model, with a leading axis of stages."""
+    """Of one point of a model, with a leading axis of stages and their seasons, as one."""
 
     def of_regime(regime: Model) -> tuple[tuple[Band, Array], Array]:
         return rates_on(regime, grid, is_coarse), catastrophes_of(regime)
@@ -68,8 +74,9 @@ class Truncation(NamedTuple):
     """A model's chain on every size from a lowest to a top.
 
     Attributes:
-        generators: of each stage.
+        generators: of each stage and season.
         floor, ceiling: the last state under those sizes, and the first above them.
+        highest: the size that takes what a release would lift past the top.
         is_unsound: where a rate is negative or infinite.
         is_held: where a jump past the top has been left out.
     """
@@ -78,6 +85,7 @@ class Truncation(NamedTuple):
     start: Scaled
     floor: State
     ceiling: State
+    highest: State
     is_unsound: Bool[Array, "stages states"]
     is_held: Bool[Array, "stages states"]
 
@@ -92,24 +100,31 @@ class Truncation(NamedTuple):
     ) -> "Truncation":
         """In a table for tops under `size`. Unless the top `loses` what passes it, it reflects."""
         sizes, each = size + longest_jumps(model)[0], structure(model).environments
-        by_stage, faults = generators(model, Grid.of_every_size(sizes, lowest, top), False)
+        lowest_moving = jnp.where(awaits_release(model), 0, lowest)
+        by_stage, faults = generators(model, Grid.of_every_size(sizes, lowest_moving, top), False)
         first, end = (each * jnp.nan_to_num(x).astype(np.int32) for x in (lowest, top + 1))
         states = np.arange(sizes * each, dtype=np.int32)
         is_passing = jax.vmap(lambda x: x.rising_rates(end) > 0)(by_stage)
+        may_move = (states >= each * lowest_moving) & (states < end)
+
+        def in_any_season(x: Bool[Array, "regimes states"]) -> Bool[Array, "stages states"]:
+            return x.reshape(structure(model).stages, -1, len(states)).any(axis=1)
+
         return Truncation(
             by_stage.reflecting(end, jnp.logical_not(loses)),
             _first_distribution(model, n0, top, sizes),
             first - 1,
             end,
-            is_unsound=faults.states & ((states >= first) & (states < end))[None],
-            is_held=is_passing & jnp.logical_not(loses),
+            highest=end // each - jnp.logical_not(loses),
+            is_unsound=in_any_season(faults.states) & may_move[None],
+            is_held=in_any_season(is_passing) & jnp.logical_not(loses),
         )
 
-    def _states(self) -> Int[np.ndarray, " states"]:
-        return np.arange(len(self.start), dtype=np.int32)
+    def _states(self) -> Int[Array, " states"]:
+        return jnp.arange(len(self.start), dtype=np.int32)
 
     @property
-    def sizes(self) -> Int[np.ndarray, " states"]:
+    def sizes(self) -> Int[Array, " states"]:
         return self._states() // self.generators.environments
 
     @property
@@ -124,5 +139,5 @@ class Truncation(NamedTuple):
     def is_alive(self) -> Bool[Array, " states"]:
         return ~self.is_fallen & ~self.is_beyond
 
-    def in_stage(self, stage: Int[Array, ""] | int) -> Generator:
-        return jax.tree.map(lambda x: x[stage], self.generators)
+    def in_regime(self, regime: Int[Array, ""] | int) -> Generator:
+        return jax.tree.map(lambda x: x[regime], self.generators)

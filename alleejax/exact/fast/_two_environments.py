@@ -128,8 +128,8 @@ def log_time_in_two(
         return sizes_left - block, state, exponent + rise
 
     # Points finish together: a short one idles above its top at first.
-    sizes, zero = jnp.max(top + 1 - lowest, where=ok, initial=0), jnp.zeros_like(n0)
-    blocks = jnp.ceil(sizes / block).astype(np.int32)
+    longest, zero = jnp.max(top + 1 - lowest, where=ok, initial=0), jnp.zeros_like(n0)
+    blocks = jnp.ceil(longest / block).astype(np.int32)
     nothing = _Pass([zero] * 2, [zero] * 2, [zero] * 2, zero)
     start = blocks * block, nothing, zero.astype(float_layout()[0])
     _, end, exponent = long_while(lambda x: x[0] > 0, cross_block, start, STATES_A_TRIP // block)

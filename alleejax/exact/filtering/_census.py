@@ -28,7 +28,7 @@ def _fits(field: Array, data: Observations) -> bool:
 
 def checked(model: Model, data: Data) -> tuple[Data, Bool[Array, ""]]:
     """The data in NumPy, unless they carry derivatives; and whether traced rows are possible."""
-    allowed = Leniency()
+    allowed = Leniency(from_zero=structure(model).has_pulses)
     if (seen := observer(model)) is not None and isinstance(data, Counts):
         allowed = Leniency(whole=seen._law not in (None, "error"), repeat_visits=True)
     possible = check_rows(data, allowed=allowed)
@@ -82,7 +82,7 @@ def is_filtered(model: Model, data: Observations, tolerance: float | None) -> bo
     """Exact counts need the filter in a changing world, and gain from it where it may coarsen."""
     if not isinstance(data, Counts):
         return False
-    if observer(model) is not None or not structure(model).is_plain:
+    if observer(model) is not None or not structure(model).is_plain or data.added is not None:
         return True
     return tolerance is not None and structure(model).has_noise
 

@@ -69,7 +69,11 @@ class Layout(NamedTuple):
 
     @staticmethod
     def of(model: Model, track: Track) -> "Layout":
-        copies = structure(model).stages * (len(track.row) if dynamics_vary(model) else 1)
+        copies = (
+            structure(model).stages
+            * structure(model).seasons
+            * (len(track.row) if dynamics_vary(model) else 1)
+        )
         count = structure(model).environments
         return Layout(
             structure(model).has_catastrophes,

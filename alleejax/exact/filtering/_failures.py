@@ -12,6 +12,7 @@ from ...data._observations import Observations
 from ...data._tracks import Track
 from ...models._base import Model
 from ...models._status import Status, check, explain, report
+from ...models._structure import MOST_DENSE_STATES
 from ...models._wrappers import structure, title
 from ..linear._thinning import MOST_STATES
 from ._resolution import Solution
@@ -22,6 +23,8 @@ _OUT_OF_REACH = (Status.TOO_MANY_STATES, Status.UNRESOLVED)
 def _remedy(model: Model, solution: Solution) -> str:
     if not in_float64():
         return 'Float32 counts only to eight million; run jax.config.update("jax_enable_x64", True)'
+    if structure(model).seasons > 1 and len(solution.trial.variants.spacings.alpha) > 1:
+        return f"A period allows {MOST_DENSE_STATES:,} for far horizons. Raise the tolerance"
     if structure(model).has_catastrophes or structure(model).environments > 1:
         most = MOST_STATES // structure(model).environments
         return (
@@ -57,9 +60,11 @@ def impossible_row(model: Model, track: Track, solution: Solution) -> tuple[int,
     if not np.any(np.asarray(solution.found.laws)[0, i, first:states]):
         return row, f"the population had died out, and {title(model)} has no immigration"
     down, into = (np.asarray(x)[0, :, :, 2:states, 0] for x in inputs.generators.rates)
-    if structure(model).is_plain and np.all(down > 0) and np.all(into > 0):
+    is_managed = solution.table.chains.jumps is not None
+    if structure(model).is_plain and not is_managed and np.all(down > 0) and np.all(into > 0):
         return row, None
-    return row, f"the jumps of {title(model)} lead to no size that gives {count}"
+    others = ", and those that were added or taken," * is_managed
+    return row, f"the jumps of {title(model)}{others} lead to no size that gives {count}"
 
 
 def require_results(

@@ -1,9 +1,11 @@
 """The filter, carried on past each series' last count: risks, and quantiles of the size."""
 
 import dataclasses
+import enum
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -11,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._batching.stages import array_module, on_host
 from ..._numerics.arrays import Either, concrete, float_type, frozen, has_tracers
 from ...data._observations import Counts
-from ...data._tracks import Census, Track, track_of
+from ...data._tracks import Census, Column, Flags, Track, track_of
 from ...models._base import Model
 from ...models._observed import observer
 from ...models._wrappers import structure
@@ -29,6 +31,14 @@ Levels = Float[Either, "levels series times"]
 # A quantile is a whole size, which this relative error seldom changes.
 _QUANTILE_PRECISION = 1e-7
 _ANY_COST = Demand(None)
+
+
+class Grace(enum.Enum):
+    """Which releases keep a population from being lost until they come."""
+
+    NONE = "nothing is lost, as where sizes are forecast"
+    BY_HORIZON = "those before each horizon, so that none hides a risk"
+    ALL = "all, as for the time to extinction"
 
 
 class Series(NamedTuple):
@@ -56,45 +66,99 @@ class Series(NamedTuple):
         return Series(shape, names, last, is_counted[last])
 
 
-def _tracks(
-    model: Model, counts: Counts, series: Series, durations: Durations, rows: int
-) -> list[Track]:
-    """Each series up to its last count, and then its durations, whose rows are the scored ones."""
-    census, xp = Census.of(counts), array_module(counts, durations)
-    is_needed = ~xp.isnan(census.count)
+def _needed(model: Model, census: Census, series: Series, ends: Column) -> Flags:
+    """The rows that tell of the size at the last count, whose time is each row's `ends`."""
+    xp = array_module(census, series.last)
     # An exact count makes those before it irrelevant, unless they tell of the environment.
     if observer(model) is None and structure(model).environments == 1:
-        is_needed &= xp.isin(np.arange(len(is_needed)), series.last)
+        return xp.isin(np.arange(len(census.count)), series.last) & ~xp.isnan(census.count)
+    is_needed = ~xp.isnan(census.count) | has_prior(model)
+    for added in jax.tree.leaves((census.added_before, census.added_after)):
+        is_needed |= added != 0
+    return is_needed & (census.time <= ends)
+
+
+def _tracks(
+    model: Model,
+    counts: Counts,
+    series: Series,
+    durations: Durations,
+    rows: int,
+    grace: Grace = Grace.NONE,
+) -> list[Track]:
+    """Each series up to its last count, and then its durations, whose rows are the scored ones.
+
+    Where each duration has a grace of its own, each has its own copy of the series.
+    """
+    census, xp = Census.of(counts), array_module(counts, durations)
+    count, (_, times) = len(census.count), durations.shape
+    is_managed = structure(model).has_pulses or counts.added is not None
+    copies = times if is_managed and grace is Grace.BY_HORIZON else 1
+    owner = xp.searchsorted(series.numbers, census.series) % len(series.numbers)
     ends = xp.where(series.is_counted, xp.asarray(census.time)[series.last], np.nan)
-    if has_prior(model):
-        is_needed = census.time <= ends[xp.searchsorted(series.numbers, census.series) % len(ends)]
-    future = (
-        np.repeat(series.numbers, durations.shape[1]),
-        (ends[:, None] + durations).ravel(),
-        np.full(durations.size, np.nan, float_type()),
+    horizons = ends[:, None] + durations
+
+    # These have an axis for the copies, and one for the data's rows.
+    reach = xp.nan_to_num(horizons, nan=-np.inf).reshape(len(ends), copies, -1).max(axis=2)[owner].T
+    copy = owner[None] * copies + np.arange(copies)[:, None]
+    is_past = _needed(model, census, series, ends[owner])[None]
+    is_needed, more = is_past, {"error_variance": census.error_variance}
+    if counts.added is not None:
+        added = xp.nan_to_num(counts.added.ravel())
+        is_later = census.time > ends[owner] if counts.added_before else census.time >= ends[owner]
+        is_ahead = is_later & (added != 0)
+        is_needed = is_needed | (is_ahead[None] & (census.time[None] < reach))
+        # Those of later rows come after a horizon of their time, as pulses do.
+        more["added_after"] = xp.where(is_later | (not counts.added_before), added, 0)
+        more["added_before"] = xp.where(is_later, 0, added) if counts.added_before else None
+
+    def column(past: Either, future: Either | float) -> Column:
+        parts = xp.broadcast_to(past, copy.shape), xp.broadcast_to(future, durations.shape)
+        return xp.concatenate([x.ravel() for x in parts]).astype(float_type())
+
+    future_copy = np.arange(len(ends))[:, None] * copies + np.arange(times)[None] % copies
+    extended = Census(
+        column(copy, future_copy),
+        column(xp.where(is_needed, census.time[None], np.nan), horizons),
+        column(xp.where(is_past, census.count[None], np.nan), np.nan),
+        counts.shape,
+        **{name: column(x, 0) for name, x in more.items() if x is not None},
     )
-    past = (
-        census.series,
-        xp.where(is_needed, census.time, np.nan),
-        xp.where(is_needed, census.count, np.nan),
-    )
-    columns = (xp.concatenate(pair) for pair in zip(past, future, strict=True))
-    track = track_of(Census(*columns, counts.shape), has_prior(model), visits_missed=True)  # type: ignore[call-arg]
-    is_future = (track.row >= len(is_needed)) & ~track.begins
-    track = dataclasses.replace(track, is_scored=is_future, rescales=~is_future)
-    return pieces_of(model, track, rows)
+    track = track_of(extended, has_prior(model), visits_missed=True)
+    own = xp.asarray(extended.series)[track.row].astype(np.int32)
+    is_future = (track.row >= copy.size) & ~track.begins
+    is_after = is_future | (track.time > ends[own // copies])
+    changes: dict[str, Any] = {"is_scored": is_future, "rescales": ~is_after}
+    if grace is not Grace.NONE:
+        changes["absorbs"] = is_after
+    if is_managed and grace is Grace.BY_HORIZON:
+        changes["horizon"] = xp.nan_to_num(horizons.ravel()[own])
+    if counts.added is not None and grace is not Grace.NONE:
+        is_release = (is_ahead & (added > 0))[None] & (
+            (census.time[None] < reach) | (grace is Grace.ALL)
+        )
+        is_own = is_release.ravel()[None] & (copy.ravel()[None] == own[:, None])
+        changes["last_added"] = xp.where(is_own, xp.tile(census.time, copies)[None], -np.inf).max(
+            axis=1
+        )
+    for name in ("row", "source"):  # as places in the data, and then among the durations
+        x = getattr(track, name)
+        changes[name] = xp.where(x < copy.size, x % count, x - copy.size + count)
+    return pieces_of(model, dataclasses.replace(track, **changes), rows)
 
 
 def _checked(table: Table, found: Filtered, track: Track, future: Values) -> Values:
     """The `future` at its rows. Of the counts before it, only whether they are possible matters."""
     logs = log_totals(table, found)
     xp = array_module(logs, future, track)
-    return xp.where(track.is_scored[None], future, xp.where(logs == -np.inf, logs, 0))
+    is_impossible = (logs == -np.inf) & track.rescales[None]
+    return xp.where(track.is_scored[None], future, xp.where(is_impossible, logs, 0))
 
 
 def _log_risks(table: Table, found: Filtered, track: Track, least: float) -> Values:
-    logs = log_totals(table, found)
-    return _checked(table, found, track, array_module(logs).maximum(logs, least))
+    logs, is_graced = log_totals(table, found), on_host(table.is_graced)
+    xp = array_module(logs, is_graced)
+    return _checked(table, found, track, xp.where(is_graced[None], least, xp.maximum(logs, least)))
 
 
 def _log_sizes(table: Table, found: Filtered, track: Track, q: Float[Either, " rows"]) -> Values:
@@ -148,11 +212,16 @@ def size_quantiles(
 
 
 def risk_tracks(
-    model: Model, counts: Counts, durations: Durations, target: Float[Either, ""], rows: int
+    model: Model,
+    counts: Counts,
+    durations: Durations,
+    target: Float[Either, ""],
+    rows: int,
+    grace: Grace = Grace.BY_HORIZON,
 ) -> list[Track]:
     """Their scored rows are the durations, during which the target holds what falls to it."""
-    tracks = _tracks(model, counts, Series.of(counts), durations, rows)
-    return [dataclasses.replace(x, absorbs=x.is_scored, target=target) for x in tracks]
+    tracks = _tracks(model, counts, Series.of(counts), durations, rows, grace)
+    return [dataclasses.replace(x, target=target) for x in tracks]
 
 
 def solve_risks(model: Model, track: Track, demand: Demand, least: float) -> Solution:
@@ -172,11 +241,12 @@ def log_risks(
     target: Float[Either, ""],
     demand: Demand,
     least: float | None = None,
+    grace: Grace = Grace.BY_HORIZON,
 ) -> Durations:
     """They are −inf up to `least`, and need no work there. By default that is the floats' limit."""
     least = least or least_log_risk()
     found: Either = np.full(durations.size, np.nan, float_type())
-    for track in risk_tracks(model, counts, durations, target, demand.rows):
+    for track in risk_tracks(model, counts, durations, target, demand.rows, grace):
         solution = solve_risks(model, track, demand, least)
         require_possible(model, counts, track, solution)
         xp = array_module(solution.values, track)

@@ -4,6 +4,7 @@ A count may be sharper than the gaps between nodes, as an exact one is. Its chan
 over whole sizes around it, with the law interpolated to those sizes and spread back to the nodes.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,16 +15,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._numerics.arrays import Either, frozen
+from ..._numerics.binomial import log_poisson
 from ...data._tracks import Track
 from ...models._base import Model, at_rows, parameters, with_parameters
 from ...models._chain import longest_jumps
-from ...models._observed import Hint, Number, log_poisson, observer, unobserved
-from ...models._regimes import durations, environments_of, stage_at
+from ...models._observed import Hint, Number, observer, unobserved, with_known_error
+from ...models._regimes import environments_of, last_release, regime_at, until
 from ...models._wrappers import structure
 from ..chain._generator import Generator
+from ..chain._legs import Legs, legs_of
 from ..chain._nodes import Grid, Spacing, lagrange
 from ..chain._tables import generators
-from ..time._timeline import Hidden, Inputs
+from ..time._timeline import Hidden, Inputs, Jumps
 
 # A sharp count acts on this many nodes, through the sizes at these half standard deviations.
 BLOCK, _POINTS = 24, np.arange(-16, 17)
@@ -56,7 +59,10 @@ class Sharp(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Of each variant. A row's weights are over e^`log_scales`, and its gap ends in `stages`."""
+    """Of each variant. A row's weights are over e^`log_scales`, and its gap ends in `stages`.
+
+    At a row that `is_graced`, a release is still ahead, and nothing is lost.
+    """
 
     chains: Hidden
     log_scales: Float[Array, "variants rows"]
@@ -64,6 +70,7 @@ class Table(NamedTuple):
     sharp: Sharp | None
     meets_bad_rate: Bool[Array, " variants"]
     stages: Int[Either, " rows"]
+    is_graced: Bool[Either, " rows"]
 
 
 def by_row(
@@ -84,6 +91,21 @@ def by_row(
     if in_turn:
         return jax.lax.map(lambda row: of_row(*row), (varying, *columns))
     return jax.vmap(of_row)(varying, *columns)
+
+
+def by_count(
+    function: Callable[..., PyTree],
+    model: Model,
+    track: Track,
+    *columns: PyTree,
+    in_turn: bool = False,
+) -> PyTree:
+    """`by_row`, with the model of each row's count, which has that count's known error too."""
+
+    def of_row(model: Model, variance: Number | None, *entries: Array) -> PyTree:
+        return function(model if variance is None else with_known_error(model, variance), *entries)
+
+    return by_row(of_row, model, track, track.row, track.error_variance, *columns, in_turn=in_turn)
 
 
 def hint_of(model: Model, count: Number) -> Hint | None:
@@ -186,6 +208,35 @@ def _in_environments(table: Table, model: Model, track: Track) -> Table:
     )
 
 
+def _legs(model: Model, track: Track) -> tuple[Legs, Int[Either, " rows"], Float[Either, " rows"]]:
+    """Of each gap; with the regime that it ends in, and the time up to which nothing is lost."""
+    own = structure(model)
+    if not own.has_clock and track.last_added is None:
+        return (
+            Legs(jnp.asarray(track.gap)[:, None]),
+            0 * track.row,
+            jnp.full_like(track.gap, -np.inf),
+        )
+
+    def of_row(model: Model, row: Track) -> tuple[Legs, Array, Array]:
+        grace = None if row.last_added is None else jnp.asarray(row.last_added)
+        if own.has_pulses:
+            grace = last_release(model if row.horizon is None else until(model, row.horizon))
+            grace = grace if row.last_added is None else jnp.maximum(grace, row.last_added)
+        # The start is time − gap, which has its derivatives, but without the rounding.
+        end, moving = jnp.nan_to_num(row.time), jnp.nan_to_num(row.time - row.gap)
+        start = frozen(jnp.nan_to_num(row.start)) + (moving - frozen(moving))
+        regime = regime_at(model, end, just_after=~(start < end))
+        return (
+            legs_of(model, start, end, grace),
+            regime,
+            jnp.asarray(-np.inf) if grace is None else grace,
+        )
+
+    columns = dataclasses.replace(track, length=None, target=None)  # type: ignore[arg-type]
+    return by_row(of_row, model, track, track.source, columns)
+
+
 def make_table(
     model: Model,
     track: Track,
@@ -204,7 +255,7 @@ def make_table(
         rates = by_row(lambda x, _: generators(x, grid, levels > 1), model, track, sources, sources)
         weigh = functools.partial(_weights, grid, spacing, levels > 1 and has_sharp_counts)
         columns = track.count, track.is_alone, track.begins
-        return grid, rates, by_row(weigh, model, track, track.row, *columns)
+        return grid, rates, by_count(weigh, model, track, *columns)
 
     found = jax.vmap(of_level)(variants.spacings, variants.count[:levels])
     found = jax.tree.map(lambda x: x[variants.level], found)
@@ -217,15 +268,12 @@ def make_table(
     def for_all(x: Either) -> Array:
         return jnp.broadcast_to(x, (len(variants.level), *x.shape))
 
-    def in_stages(model: Model, time: Number, gap: Number) -> tuple[Number, Array]:
-        return durations(model, time - gap, time), stage_at(model, time, just_after=~(gap > 0))
-
-    gaps, stages = track.gap[:, None], 0 * track.row
-    if structure(model).stages > 1:
-        times = jnp.nan_to_num(track.time)
-        gaps, stages = by_row(in_stages, model, track, track.source, times, track.gap)
+    legs, stages, grace = _legs(model, track)
+    may_jump = (
+        legs.strikes is not None or track.added_early is not None or track.added_late is not None
+    )
     chains = Hidden(
-        inputs=Inputs(by_stage, weights, blocks, for_all(gaps)),
+        inputs=Inputs(by_stage, weights, blocks, jax.tree.map(for_all, legs)),
         widths=grids.widths,
         offsets=for_all(0 * track.row) if sharp is None else sharp.offset,
         floors=jnp.where(track.absorbs[None], grids.target[:, None], -1),
@@ -235,6 +283,16 @@ def make_table(
         steps=jnp.asarray(variants.steps),
         rows=for_all(track.length),
     )
+    if may_jump:
+        early, late = jax.tree.map(for_all, (track.added_early, track.added_late))
+        nodes = grids.sizes if levels > 1 else None
+        chains = chains._replace(
+            jumps=Jumps(count - reflects, nodes, early, late, for_all(track.start > grace))
+        )
+        strikes = None if legs.strikes is None else legs.strikes.add * legs.strikes.happens
+        is_entered |= jnp.stack(
+            [(x > 0).any() for x in jax.tree.leaves((early, late, strikes))]
+        ).any()
     meets_bad_rate = is_entered & (first_bad < variants.count)
-    table = Table(chains, log_scales, grids, sharp, meets_bad_rate, stages)
+    table = Table(chains, log_scales, grids, sharp, meets_bad_rate, stages, track.time <= grace)
     return _in_environments(table, model, track) if each > 1 else table

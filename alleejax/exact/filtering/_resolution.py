@@ -20,6 +20,7 @@ from ...models._base import Model
 from ...models._chain import longest_jumps
 from ...models._observed import observer
 from ...models._status import Status, bound_of
+from ...models._wrappers import structure
 from ..chain._nodes import Spacing
 from ..planning._reach import require_bound
 from ..planning._refinement import Limits, Refined, Resolution, Verdict, refine
@@ -246,7 +247,11 @@ def filter_track(
             fineness=(tried.fineness / finer).astype(float_type()),
         )
         result = trial, xp.where(is_wrong | is_bad[0], np.nan, values), errors.sum(axis=0)
-        return Verdict(result, needed, xp.where(is_bad[0], Status.BAD_RATE.value, 0))
+        failure = xp.where(is_bad[0], Status.BAD_RATE.value, 0)
+        if structure(model).seasons > 1:  # too many periods for these states
+            is_too_far = xp.isnan(on_host(found.totals)[0]).any()
+            failure = xp.where(is_too_far, Status.TOO_MANY_STATES.value, failure)
+        return Verdict(result, needed, failure)
 
     limits = Limits(bound_of(demand.n_max), highest_top(), is_affordable)
     is_too_large = ~is_affordable(resolution) | ~(scales.largest < most_countable(model))

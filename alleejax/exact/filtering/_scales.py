@@ -13,10 +13,11 @@ from ...data._tracks import Track
 from ...models._base import Model
 from ...models._chain import longest_jumps, net_flow, total_rate
 from ...models._observed import Number, observer
+from ...models._regimes import largest_release
 from ...models._status import check
-from ...models._wrappers import environmental_variance, without_noise
+from ...models._wrappers import environmental_variance, structure, without_noise
 from ..chain._nodes import Spacing
-from ._hidden import by_row, hint_of, log_chance
+from ._hidden import by_count, by_row, hint_of, log_chance
 
 # Where the chance of a count is probed: four sizes an octave.
 _PROBES = np.unique(np.round(2 ** np.arange(0, 40, 0.25)))
@@ -84,7 +85,7 @@ def _in_octaves(x: Number) -> Number:
 @stage
 def _scales(model: Model, track: Track, is_coarse: bool) -> Scales:
     columns = track.count, track.is_alone, track.begins
-    likeliest, highest, width = by_row(_seen, model, track, track.row, *columns)
+    likeliest, highest, width = by_count(_seen, model, track, *columns)
     i = jnp.arange(len(likeliest))
     sizes = jnp.fmax(likeliest[jax.lax.cummax(jnp.where(jnp.isnan(likeliest), 0, i))], 1)
     before = jnp.where(track.begins, sizes, jnp.roll(sizes, 1))
@@ -107,6 +108,12 @@ def _scales(model: Model, track: Track, is_coarse: bool) -> Scales:
     elapsed = jnp.cumsum(jnp.where(is_open, track.gap, 0))
     elapsed -= jax.lax.cummax(jnp.where(is_open, 0, elapsed))
     span, largest = jnp.maximum(track.gap, elapsed), jnp.maximum(highest.max(), track.target)
+    releases = [x.max() for x in (track.added_early, track.added_late) if x is not None]
+    if structure(model).has_pulses:
+        releases.append(
+            by_row(lambda x, _: largest_release(x), model, track, track.source, i).max()
+        )
+    largest += sum(jnp.maximum(x, 0) for x in releases)
     of_noise = jnp.nanmax(jnp.append(jnp.sqrt(span * variance), 0))
     of_chance = jnp.nanmax(jnp.append(jnp.sqrt(span * demographic * largest), 0))
     # Over a long time crowding may hold it back, so the guess is bounded.

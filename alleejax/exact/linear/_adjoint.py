@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, PyTree
 
 from ..._numerics.extended import joined, plain, pushed
 from ..._numerics.loops import Index, State, between, in_reverse, row_of, upward, with_row
@@ -107,6 +107,7 @@ def _back_over_fall(
         return block.landed(time_at), far
 
     near, far = thinning.with_derivative(index, flows)
+    assert sums.chances is not None
     chances = sums.chances + _real(restore(near) * block.by_size(in_near)[None, None]).sum(axis=-1)
     if in_far is not None:
         chances += _real(restore(far) * in_far[None, None, None])
@@ -123,7 +124,7 @@ def solve_back(
     """Add one solution to the sums, and `put` each z(n). The `state` ends with room to work."""
     outputs, sums, room = state
     earned = _earned(system, (0 * system.count, system.count), reward, room)
-    Rising = tuple[Numbers, Numbers, State, Sensitivity]
+    Rising = tuple[Numbers, Numbers, PyTree, Sensitivity]
 
     def step(by_catastrophes: Numbers | None, n: Index, rising: Rising) -> Rising:
         (x_below, z_below, outputs, sums), factor = rising, row_of(system.factors, n)
@@ -138,8 +139,8 @@ def solve_back(
         return pushed(x, x_below), pushed(z, z_below), put(n, z, outputs), sums
 
     def through_block(j: Index, state: tuple[Rising, Numbers]) -> tuple[Rising, Numbers]:
-        rising, so_far = state
-        rising = between(*_states(thinning, j), functools.partial(step, so_far), rising)
+        (rising, so_far), (first, end) = state, _states(thinning, j)
+        rising = between(first, end, functools.partial(step, so_far), rising)
         x_below, z_below, outputs, sums = rising
         times_from = system.zeros(system.rises), through
         more, sums = _back_over_fall(system, j, times_from, (z_below, None), sums)
@@ -207,13 +208,14 @@ def factorise_back(system: System, generator: Generator, sums: Sensitivity) -> G
 
         def with_catastrophes(n: Index, state: tuple[Rising, ByKind]) -> tuple[Rising, ByKind]:
             rising, own = step(sums, n, state[0])
-            near, far = jax.vmap(lambda *x: rates_from(block, *x, n))(within, past)
+            near, far = jax.vmap(lambda x, y: rates_from(block, x, y, n))(within, past)
             in_near = _real(own.down)[each - 1 :: each][: thinning.length]
             more = jnp.sum(near * in_near[None, None, None], axis=-1) + far * _real(own.exits[1])
             return rising, state[1] + more
 
+        assert sums.chances is not None
         rising, chances = between(*_states(thinning, j), with_catastrophes, (rising, sums.chances))
-        (in_passed, in_lost), *rest = rising
+        (in_passed, in_lost), in_band, in_killing = rising
 
         def after_a_rise(row: Index, sums: Sensitivity) -> Sensitivity:
             in_flows = row_of((in_passed, in_lost[:, 1]), row)
@@ -222,7 +224,7 @@ def factorise_back(system: System, generator: Generator, sums: Sensitivity) -> G
         sums = upward(np.int32(system.rises), after_a_rise, sums._replace(chances=chances))  # type: ignore[arg-type]
         # What fell past the next block has been counted again in this one.
         in_lost = joined(in_lost[:, :1], system.zeros(system.rises, 1), axis=1)
-        return (Front(in_passed, in_lost), *rest), sums
+        return (Front(in_passed, in_lost), in_band, in_killing), sums
 
     zeros = jax.tree.map(jnp.zeros_like, generator)
     in_front = Front.empty(system.rises, system.reach, exits, system.zero)

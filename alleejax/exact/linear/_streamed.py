@@ -109,7 +109,7 @@ def descend_with_gradient(
         return lax.scan(lambda descent, level: (descent.past(level), None), descent, levels)[0]
 
     start = Descent.at_top(jax.eval_shape(level_at, constants, top))
-    last, gradient = gradient_of_loop(
+    last, gradient, _ = gradient_of_loop(
         lower, lambda descent: read(descent.totals()), constants, start, batches, CHECKPOINTS
     )
     return last.totals(), gradient

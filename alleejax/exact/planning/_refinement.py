@@ -7,18 +7,19 @@ of points, which are refined side by side. A plain call may run it in NumPy.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import PyTree
 
 from ..._batching.stages import array_module, choose, repeat
-from ..._numerics.arrays import Either, in_float64
+from ..._numerics.arrays import in_float64
 from ...models._status import Status
 
-Sizes = Float[Either, "*points"]
-Mask = Bool[Either, "*points"]
-Codes = Int[Either, "*points"]
+# Arrays of points. They are of the library that the caller gave, which Python's types cannot say.
+Sizes: TypeAlias = Any
+Mask: TypeAlias = Any
+Codes: TypeAlias = Any
 
 
 def tolerance() -> float:
@@ -35,9 +36,9 @@ class Resolution(NamedTuple):
         fineness: the gap between nodes, in standard deviations.
     """
 
-    top: Sizes = None  # type: ignore[assignment]
-    steps: Int[Either, "*points"] = None  # type: ignore[assignment]
-    fineness: Sizes = None  # type: ignore[assignment]
+    top: Sizes = None
+    steps: Sizes = None
+    fineness: Sizes = None
 
 
 class Verdict(NamedTuple):

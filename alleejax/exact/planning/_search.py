@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._batching.stages import array_module, choose, on_host
 from ..._numerics.arrays import Either, concrete, frozen, in_float64, is_plain
@@ -19,13 +19,14 @@ from ...models._chain import longest_jumps
 from ...models._far_field import far_field
 from ...models._grid import Codes, Mask, Method, Rows, evaluate
 from ...models._probing import survey_tiles
-from ...models._regimes import Number
+from ...models._regimes import Number, largest_release, pulses_of
 from ...models._start import start_of
 from ...models._status import Status, bound_of, first_failure, flag
+from ...models._structure import MOST_DENSE_STATES
 from ...models._wrappers import structure
 from ..linear._thinning import MOST_STATES, block_length
 from ._reach import require_bound
-from ._refinement import Limits, Refined, Resolution, Verdict, refine, refusal, tolerance
+from ._refinement import Limits, Refined, Resolution, Sizes, Verdict, refine, refusal, tolerance
 
 _FIRST_STEPS, _MOST_STEPS = np.int32(8), 2**12
 Misses = Float[Array, "2 3"]
@@ -39,37 +40,38 @@ _BEYOND_TABLES = np.int32(-1)
 
 def table_sizes(model: Model) -> list[int]:
     """Each compiles once."""
-    environments = structure(model).environments
-    if structure(model).has_catastrophes:
-        most = MOST_STATES // environments
-        return [*(2**k for k in (8, 11, 13, 15) if 2**k < most), most]
-    entries = environments * max(structure(model).stages, environments * max(longest_jumps(model)))
-    most = 2 ** int(math.log2(2**23 / max(entries, 2)))
-    return [*(2**k for k in range(8, 22, 3) if 2**k < most), most]
+    own = structure(model)
+    if own.has_catastrophes:
+        most, usual = MOST_STATES // own.environments, [2**8, 2**11, 2**13, 2**15]
+    else:
+        entries = max(own.regimes, own.environments**2 * max(longest_jumps(model)), 2)
+        most, usual = 2 ** int(math.log2(2**23 / entries)), [2**k for k in range(8, 22, 3)]
+    if own.seasons > 1:  # a dense propagator costs the cube of its table
+        dense = [MOST_DENSE_STATES * k // 8 // own.environments for k in (1, 3, 8)]
+        usual = [*dense, *(size for size in usual if size > dense[-1])]
+    return [*(size for size in usual if size < most), most]
 
 
 def footprint(model: Model, size: int) -> int:
     """The floats that a point holds. Under catastrophes, each state keeps a block at each pole."""
-    environments = structure(model).environments
+    own = structure(model)
     falls = (
-        block_length(environments, size)
-        if structure(model).has_catastrophes
-        else longest_jumps(model)[1]
+        block_length(own.environments, size) if own.has_catastrophes else longest_jumps(model)[1]
     )
-    return size * environments**2 * (64 * structure(model).stages + 8 * falls)
+    banded = size * own.environments * (64 * own.regimes + 8 * falls * own.environments)
+    return banded + 24 * min(size * own.environments, MOST_DENSE_STATES) ** 2 * (own.seasons > 1)
 
 
-def _work(model: Model, top: Number) -> Number:
-    """Of a step through each stage."""
-    (rises, falls), environments = longest_jumps(model), structure(model).environments
-    level = 8 * environments**3 * rises * falls
-    thinning = (
-        environments * (128 * environments + top / 16) if structure(model).has_catastrophes else 0
-    )
-    return top * (level + thinning) * structure(model).stages
+def _work(model: Model, top: Number, steps: Int[Array, ""]) -> Number:
+    """Of the way through each stage."""
+    (rises, falls), own = longest_jumps(model), structure(model)
+    thinning = own.environments * (128 * own.environments + top / 16) * own.has_catastrophes
+    level = 8 * own.environments**3 * rises * falls + thinning
+    culls = jnp.sum(pulses_of(model).survival < 1) if own.has_pulses else 0
+    return top * (level * own.stages * steps + culls * top * own.environments)
 
 
-def first_margin(known: Rows) -> Rows:
+def first_margin(known: Sizes) -> Sizes:
     """Of the top over the sizes that are known to matter: about 16 standard deviations."""
     xp = array_module(known)
     return xp.ceil(16 * xp.sqrt(known) + 40)
@@ -93,7 +95,10 @@ def _outline(
     if n0 is None:
         start, status = start_of(model, ok)
         n0 = start.n0
-    known = jnp.maximum(jnp.maximum(n0, named.get("n1", 0)), jnp.ceil(horizon))
+    known = jnp.maximum(n0, jnp.ceil(horizon))
+    if structure(model).has_pulses:
+        known += largest_release(model)
+    known = jnp.maximum(known, named.get("n1", 0))
     return Outline(n0, known, ~(growth < 0)), status
 
 
@@ -116,14 +121,14 @@ class Reading(NamedTuple):
         log: the answer.
         checked: a logarithm that must not change with the steps or the top.
         top_error: an estimate of what the top hides, or None to solve again under a lower one.
-        is_unsound: whether a bad rate is met.
+        failure: a status that no other resolution would mend, as of a bad rate.
         slope: the answer's derivative in the logarithm of the time, if it has one.
     """
 
     log: Rows
     checked: Rows
     top_error: Rows | None
-    is_unsound: Mask
+    failure: Codes
     slope: Rows | None = None
 
 
@@ -138,8 +143,8 @@ class Problem(NamedTuple):
         has_steps: whether any time is stepped through.
     """
 
-    solve: Callable[[Model, dict[str, Number], Resolution], Reading]
-    inputs: dict[str, Number]
+    solve: Callable[[Model, PyTree, Resolution], Reading]
+    inputs: PyTree
     start: Number
     known: Number
     margin: Number
@@ -163,7 +168,7 @@ def distance(a: Rows, b: Rows) -> Rows:
     return jnp.where(a == b, 0, jnp.nan_to_num(abs(a - b) / jnp.maximum(abs(a), 1), nan=np.inf))
 
 
-def higher_top(top: Rows, known: Rows, lacks_room: Mask) -> Rows:
+def higher_top(top: Sizes, known: Sizes, lacks_room: Mask | bool) -> Sizes:
     """The margin over the sizes that are known to matter triples."""
     return jnp.where(lacks_room, top + jnp.maximum(2 * (top - known), 1), top)
 
@@ -195,7 +200,7 @@ def _search(model: Model, problem: Problem, active: Mask, size: int, bound: floa
     limits = Limits(
         bound,
         size - 1,
-        lambda x: (x.steps <= _MOST_STEPS) & (_work(model, x.top) * x.steps <= _MOST_WORK),
+        lambda x: (x.steps <= _MOST_STEPS) & (_work(model, x.top, x.steps) <= _MOST_WORK),
     )
     first = Resolution(jnp.minimum(known + problem.margin, min(bound, size - 1)), _FIRST_STEPS)
     solve = jax.jit(functools.partial(problem.solve, model, problem.inputs), inline=True)
@@ -234,12 +239,12 @@ def _search(model: Model, problem: Problem, active: Mask, size: int, bound: floa
             Resolution(
                 higher_top(top, known, lacks_room), jnp.where(lacks_steps, 2 * steps, steps)
             ),
-            first_failure(
-                flag(full.is_unsound, Status.BAD_RATE), flag(is_hopeless, _BEYOND_TABLES)
-            ),
+            first_failure(full.failure, flag(is_hopeless, _BEYOND_TABLES)),
         )
 
-    status, no = flag(active, refusal(problem.start, known, limits)), jnp.zeros((), bool)
+    is_too_dear = flag(~limits.is_affordable(first), Status.TOO_MANY_STATES)
+    status = flag(active, first_failure(refusal(problem.start, known, limits), is_too_dear))
+    no = jnp.zeros((), bool)
     progress = _Progress(blank, jnp.zeros((2, 3), first.top.dtype), no, no)
     return refine(attempt, Refined(active & (status == 0), first, progress, status), limits)
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from ..._batching.placement import entry_point
 from ..._numerics.arrays import align, as_floats, is_traced
-from ...models._base import AnyModel, parameters, with_parameters
+from ...models._base import AnyModel, adjustable, data_of, with_parameters
+from ...models._wrappers import layers
 from ._mte import log_mte
 
 
@@ -24,7 +25,8 @@ def elasticity(model: AnyModel, fn: Callable[[AnyModel], jax.Array] = log_mte) -
 
     Returns:
         A model in which each parameter has the shape of `fn(model)`. A shared array has its own
-        axes after those. Elasticities are NaN where `fn` is not finite.
+        axes after those. Elasticities are NaN where `fn` is not finite. A wrapper's data, such
+        as the times of `Pulses`, stay as they are.
 
     >>> slopes = aj.elasticity(aj.Linear(b=0, d=2), lambda model: aj.log_mte(model, n0=5))
     >>> round(float(slopes.d), 5)
@@ -32,10 +34,10 @@ def elasticity(model: AnyModel, fn: Callable[[AnyModel], jax.Array] = log_mte) -
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of the model, not {fn!r:.80}.")
-    given = {name: as_floats(name, x) for name, x in parameters(model).items()}
-    weights, rest = eqx.partition(
-        with_parameters(model, dict.fromkeys(given)), eqx.is_inexact_array
-    )
+    given = {name: as_floats(name, x) for name, x in adjustable(model).items()}
+    others = with_parameters(model, dict.fromkeys(given))
+    data = {id(x) for layer in layers(others) for x in jax.tree.leaves(data_of(layer))}
+    weights, rest = eqx.partition(others, lambda x: eqx.is_inexact_array(x) and id(x) not in data)
 
     def of(given: dict[str, jax.Array], weights: AnyModel) -> jax.Array:
         return fn(with_parameters(eqx.combine(weights, rest), given))

@@ -81,7 +81,7 @@ def _by_elimination(
     stream = Stream(source, n0, top, loses=True, lowest=1)
     totals, slopes = streamed_totals(stream, lambda x: establishment(x, wins).log, moved)
     reading = establishment(totals, wins)
-    return reading.log, flag(reading.is_unsound, Status.BAD_RATE), slopes
+    return reading.log, reading.failure, slopes
 
 
 def _settled(ok: Mask, n0: Rows, goal: Rows, wins: Mask) -> tuple[Rows, Rows, Codes]:
@@ -151,7 +151,7 @@ def log_establishment(
     For single steps P = Σ_{k<n0} ρ(k) / Σ_{k<goal} ρ(k), with ρ(k) = Π_{j=1..k} d(j)/b(j). As a
     function of `n0` it is steepest at the Allee threshold.
 
-    `n_max` is needed only under `Catastrophes` or `Stages`, for a `goal` that is traced.
+    `n_max` is needed only for a traced `goal`, under `Catastrophes` or a wrapper with a clock.
 
     >>> print(jnp.exp(aj.log_establishment(aj.Linear(b=1, d=1), [1, 5], goal=10)).round(6))
     [0.1 0.5]

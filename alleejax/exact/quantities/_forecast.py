@@ -1,5 +1,7 @@
 """The future of a population, from the law of its true size at the last count."""
 
+from collections.abc import Iterable
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,11 +11,16 @@ from jaxtyping import Array
 
 from ..._batching.placement import entry_point, gathering
 from ..._batching.stages import array_module, on_host
-from ..._numerics.arrays import in_working_precision, is_traced
+from ..._numerics.arrays import concrete, in_working_precision, is_traced
+from ..._output.warning import warn
 from ...data._observations import Counts
 from ...models._base import Model, at_rows
 from ...models._grid import numbers
+from ...models._observed import unobserved
+from ...models._pulses import Pulses
+from ...models._regimes import caveats, since
 from ...models._status import allowed_error, check, report, static_count
+from ...models._wrappers import structure
 from ..filtering._census import as_census, is_filtered, past_missed_censuses
 from ..filtering._costs import Demand
 from ..filtering._future import Durations, Series, log_risks, size_quantiles
@@ -87,6 +94,29 @@ def _log_risk(ahead: Forecast) -> Durations:
     return found.reshape(series.shape + ahead.ts.shape)
 
 
+def future_of(model: Model, counts: Counts) -> Model:
+    """Of one series: its true size, on a clock that begins at its last count.
+
+    What the data add from then on becomes pulses.
+    """
+    time, count = counts.time.ravel(), counts.count.ravel()
+    now, future = np.max(time, where=~np.isnan(count), initial=-np.inf), unobserved(model)
+    if counts.added is not None:
+        added = np.nan_to_num(counts.added.ravel())
+        is_ahead = (added != 0) & (time > now if counts.added_before else time >= now)
+        at, places = np.unique(time[is_ahead], return_inverse=True)
+        if len(at):
+            future = Pulses(future, at, add=np.bincount(places, added[is_ahead]))
+    return since(future, now if np.isfinite(now) else 0.0)
+
+
+def forecast_caveats(model: Model, counts: Counts, horizons: Iterable[float]) -> list[str]:
+    """Of the series whose counts end last."""
+    if not structure(model).has_clock and counts.added is None:
+        return []
+    return caveats(future_of(model, counts), horizons)
+
+
 def forecast(
     model: Model,
     counts: Counts,
@@ -100,8 +130,9 @@ def forecast(
 
     Args:
         model: as for `log_likelihood`. The future has the fields of each series' last count.
-        counts: one or more series. Censuses that were missed after the last count are ignored.
-        ts: durations since that count.
+        counts: one or more series. Censuses that were missed after the last count are ignored,
+            but for their `added`, which is applied as that of the last count's row is.
+        ts: durations since that count. For each, the pulses from then on are left out.
         target: the quasi-extinction threshold, one number.
         n_max: a bound on the states to look at. Under `jit`, it or a tolerance is needed.
         tolerance: the error that is allowed in `log_risk`, and in the logarithm of a quantile.
@@ -122,4 +153,9 @@ def forecast(
         report(check(None, given), model, given)
     n_max = None if n_max is None else static_count("n_max", n_max)
     times, floor = jax.device_put([*given.values()])
+    if not is_traced((model, counts, times)) and times.size:
+        for text in forecast_caveats(
+            model, concrete(counts), [np.nanmax(concrete(times), initial=0)]
+        ):
+            warn(text)
     return Forecast(model, counts, times, floor, n_max, allowed_error(tolerance))

@@ -20,6 +20,7 @@ from ..._batching.stages import array_module, choose, lightly, on_host
 from ..._numerics.arrays import Either, frozen
 from ...models._base import Model, at_rows, broadcast_shape, parameters
 from ...models._start import survey
+from ...models._wrappers import structure
 from ..planning._refinement import tolerance
 from ..time.contour._problem import Mask, Rows
 from ..time.contour._window import Kind
@@ -126,6 +127,8 @@ def solve_at_many_times(
     is_density = xp.asarray(questions.kind)[which] == Kind.DENSITY.value
     is_accurate = error <= tolerance() * xp.maximum(size, 1)
     is_accurate &= is_density | (error <= 10 * tolerance() * size)
+    if structure(questions.model).has_clock:  # the nodes do not show a jump that lies outside them
+        is_accurate &= abs(frozen(x)) <= np.cos(_ANGLES[0])
     left = wanted & ~(is_usual & is_busy[panel] & is_accurate)
     return choose(left, on_host(questions.ask(which, t, request, log_scale, left)), found)
 

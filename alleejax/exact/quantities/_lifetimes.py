@@ -15,8 +15,9 @@ from ...models._adjoint import Moved, Slopes, evaluate_with_adjoint, has_many_we
 from ...models._base import Model, broadcast_shape, parameters
 from ...models._chain import longest_jumps
 from ...models._grid import Codes, Mask, Method, Rows, Tile, evaluate
-from ...models._regimes import Number
+from ...models._regimes import Number, awaits_release
 from ...models._status import Status, first_failure, flag
+from ...models._structure import MOST_DENSE_STATES
 from ...models._wrappers import structure
 from ..chain._stream import Stream, can_stream, front_footprint
 from ..chain._tables import Truncation
@@ -65,25 +66,31 @@ def _in_table(
     wins: Mask | None = None,
     discount: Number | None = None,
 ) -> tuple[tuple[Number, None, Slopes | None], Codes]:
+    is_safe = awaits_release(model)
     if goal is None:
         assert target is not None
-        lowest, start, margin, is_over = target + 1, n0, first_margin(known), n0 <= target
+        lowest, start, margin = target + 1, n0, first_margin(known)
+        is_over = (n0 <= target) & jnp.logical_not(is_safe)
         answer = jnp.where(True if wins is None else wins, -np.inf, jnp.zeros_like(n0))
     else:
         lowest, start, known, margin = jnp.ones_like(n0), goal - 1, goal - 1, jnp.zeros_like(n0)
-        is_over = (n0 >= goal) | (n0 == 0)
+        is_over = (n0 >= goal) | ((n0 == 0) & jnp.logical_not(is_safe))
         answer = jnp.where((n0 >= goal) == wins, jnp.zeros_like(n0), -np.inf)
 
     def solve(model: Model, _: dict[str, Number], resolution: Resolution) -> Reading:
         loses = escapes | (goal is not None)
         chain = Truncation.of(model, n0, lowest, resolution.top, size, loses)
         if discount is not None:
-            killing = jnp.full(structure(model).stages, discount)
+            killing = jnp.full(len(chain.generators.catastrophes), discount)
             chain = chain._replace(generators=chain.generators._replace(killing=killing))
-        totals = totals_in_table(model, chain, resolution)
+        totals, failure = totals_in_table(model, chain, resolution)
         if wins is None:
-            return mean_time(totals, escapes)
-        return endless_life(totals, wins, escapes) if goal is None else establishment(totals, wins)
+            reading = mean_time(totals, escapes)
+        else:
+            reading = (
+                endless_life(totals, wins, escapes) if goal is None else establishment(totals, wins)
+            )
+        return reading._replace(failure=first_failure(failure, reading.failure))
 
     problem = Problem(solve, {}, start, known, margin, has_steps=structure(model).stages > 1)
     active = ok & wanted & ~is_over
@@ -125,7 +132,7 @@ def _streamed_time(
         change = jnp.where(has_doubled, frozen(distance(reading.log, log)), np.inf)
         lacks_room = jnp.minimum(reading.top_error, change) > allowed_at_top(top >= highest)  # type: ignore[arg-type]
         needed = Resolution(higher_top(top, known, lacks_room))
-        return Verdict((reading.log, top), needed, flag(reading.is_unsound, Status.BAD_RATE))
+        return Verdict((reading.log, top), needed, reading.failure)
 
     status, log = flag(n0 > target, refusal(n0, known, limits)), jnp.full_like(n0, -np.inf)
     going = ok & (n0 > target) & (status == 0)
@@ -179,15 +186,19 @@ def solve_lifetime(
     if n_max is None and "goal" in arguments and (goals := concrete(arguments["goal"])) is not None:
         n_max = None if is_plain_call else int(np.nanmax(goals, initial=1))
     known["wanted"] = np.ones((), bool) if wanted is None else wanted
+    own = structure(model)
+    most = MOST_DENSE_STATES // own.environments if own.seasons > 1 else math.inf
     (log, _), status = in_tables(
-        _in_table, model, rest, known, status, needed, n_max, by_forward_mode=discount is not None
+        _in_table, model, rest, known, status, needed, n_max, most, discount is not None
     )
     return log, status
 
 
 def _one_bound(n_max: Either) -> int:
     if (known := concrete(n_max)) is None or known.size != 1:
-        raise TypeError("Under Catastrophes or Stages, n_max must be one plain whole number.")
+        raise TypeError(
+            "Under Catastrophes or a wrapper with a clock, n_max must be one plain whole number."
+        )
     return known.item()
 
 

@@ -36,7 +36,7 @@ def _log_std(
     extent = Extent(chain.floor, chain.ceiling, (finite & (n0 <= top)).astype(np.int32))
 
     def following(source: Scaled, _: None) -> tuple[Scaled, Rows]:
-        times = for_ever(chain.in_stage(0), source, extent)[0].where(chain.is_alive)
+        times = for_ever(chain.in_regime(0), source, extent)[0].where(chain.is_alive)
         return times, times.sum(0).log()
 
     logs = jax.lax.scan(following, chain.start, length=2)[1]

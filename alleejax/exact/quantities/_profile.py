@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from ..._batching.placement import entry_point
 from ..._numerics.banded import log_substitute
@@ -33,9 +34,9 @@ def _state_by_state(model: Model, plan: Reach, top: Rows, up_to: int) -> tuple[R
     sizes = jnp.arange(up_to + 1, dtype=top.dtype)
     level_at = Stream(model, sizes[0], top, lowest=1).levels()
 
-    def lower(descent: Descent, n: Rows) -> tuple[Descent, tuple[Rows, Totals]]:
+    def lower(descent: Descent, n: Rows) -> tuple[Descent, PyTree]:
         descent, (factor, earned) = descent.past_state(jax.tree.map(lambda x: x[0], level_at(n)))
-        return descent, (factor.landing, Totals(*earned.log(), fallen=None))  # type: ignore[call-arg, misc]
+        return descent, (factor.landing, Totals._make([*earned.log(), None]))
 
     above = descend(level_at, sizes[-1], top)
     _, (landing, until_lower) = lax.scan(lower, above, sizes[1:], reverse=True)

@@ -115,12 +115,14 @@ def _(primals: PyTree, tangents: PyTree, *, log_cdf: LogCdf) -> tuple[Rows, Rows
 
     def y(moved: PyTree, u: Rows) -> Rows:
         found = log_cdf(eqx.combine(moved, fixed), u, wanted).log
-        return log_cumulative_hazard(jnp.where(wanted, found, -1))
+        return log_cumulative_hazard(jnp.where(wanted & (found != -np.inf), found, -1))
 
-    _, linear = jax.linearize(y, moved, jnp.where(wanted, u, 0))
+    here, linear = jax.linearize(y, moved, jnp.where(wanted, u, 0))
+    # A quantile on the point mass of a pulse does not move.
+    is_smooth = wanted & (abs(here - primals[0][1]) < 1e-2)
     slope = linear(jax.tree.map(jnp.zeros_like, moved), jnp.ones_like(u))
     change = (0 if level_change is None else level_change) - linear(law_change, jnp.zeros_like(u))
-    return u, change / jnp.where(wanted, slope, jnp.inf)
+    return u, change / jnp.where(is_smooth, slope, jnp.inf)
 
 
 def by_inversion(

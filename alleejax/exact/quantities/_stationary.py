@@ -75,7 +75,7 @@ class _States(NamedTuple):
         top = jnp.min(jnp.where(is_excused, every.sizes - 1, top))
         chain = Truncation.of(model, usual, lowest + 0 * top, top, size)
         extent = Extent(chain.floor, chain.ceiling, ok.astype(np.int32))
-        is_closed = for_ever(frozen(chain.in_stage(0)), frozen(chain.start), extent)[1]
+        is_closed = for_ever(frozen(chain.in_regime(0)), frozen(chain.start), extent)[1]
         return _States(
             chain, extent, is_complete, is_closed & chain.is_alive & ~chain.is_unsound[0]
         )
@@ -111,7 +111,7 @@ def _stationary(
     chain, each = states.chain, states.chain.generators.environments
     highest = jnp.where(states.is_closed, chain.sizes, -1).reshape(-1, each).max(axis=0)
     source = states.spread_over(chain.sizes == jnp.tile(highest, len(chain.sizes) // each))
-    times = states.by_size(for_ever(chain.in_stage(0), source, states.extent)[0])
+    times = states.by_size(for_ever(chain.in_regime(0), source, states.extent)[0])
     # Each environment gets its share of the long run, which weighs their own closed classes.
     totals, shares = times.sum(0), environments_of(model).last
     weights = (totals + (totals.mantissa == 0).astype(shares.dtype)).inverse() * shares
@@ -132,7 +132,7 @@ class _Iteration(NamedTuple):
 
 def _may_get_stuck(states: _States) -> StateMask:
     """The states that lead to a closed one are those that it leads to when all jumps turn round."""
-    (down, into), catastrophes, _ = frozen(states.chain.in_stage(0))
+    (down, into), catastrophes, _ = frozen(states.chain.in_regime(0))
     reverse = Generator(Band(into, down), catastrophes[:, :0], killing=jnp.ones_like(down[0, 0]))
     extent = states.extent._replace(steps=states.extent.steps * states.is_closed.any())
     return for_ever(reverse, states.spread_over(states.is_closed), extent)[0].mantissa != 0
@@ -148,7 +148,7 @@ def _quasi_stationary(
     starts = is_usual & is_first & ~_may_get_stuck(states)
 
     def iterate(state: _Iteration) -> _Iteration:
-        times = for_ever(chain.in_stage(0), state.distribution, states.extent)[0]
+        times = for_ever(chain.in_regime(0), state.distribution, states.extent)[0]
         total = times.total(chain.is_alive)
         new = times.where(chain.is_alive) * total.inverse()
         log, old, log_time = frozen((new.log(), state.distribution.log(), total.log()))
@@ -182,10 +182,11 @@ def _solve(
     kernel: Callable[..., tuple[_Result, Codes]], model: Model, n_max: int | None
 ) -> _Result:
     """Where the tail of the sizes is not known in advance, they double until it is negligible."""
-    if structure(model).stages > 1:
+    if structure(model).has_clock:
         raise ValueError(
-            "Under Stages the rates change with time, so there is no stationary or "
-            "quasi-stationary law before the last stage. For that stage, use the `.final` model."
+            "Under Stages, Covariates or Pulses the chain changes with time, so there is no "
+            "stationary or quasi-stationary law. For the last of some Stages, use the `.final` "
+            "model; for the distribution at one time, use `propagate`."
         )
     sizes, status = outline(model, numbers(n0=0))
     known = {"usual": sizes.known, "escapes": sizes.escapes}

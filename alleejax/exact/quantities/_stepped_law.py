@@ -1,12 +1,13 @@
 """The distribution of the extinction time, and of the size, by steps in time."""
 
+import functools
 import math
 from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from ..._batching.stages import choose
 from ..._numerics.arrays import Either, concrete, frozen, in_float64, log_complement
@@ -14,8 +15,10 @@ from ..._numerics.scaled import Scaled
 from ...models._adjoint import Moved, Slopes
 from ...models._base import Model, broadcast_shape, parameters
 from ...models._grid import Codes, Rows
-from ...models._regimes import Number, durations, stage_at
+from ...models._regimes import Number, awaits_release, last_release, regime_at
 from ...models._status import Status, first_failure, flag
+from ...models._wrappers import structure
+from ..chain._legs import Legs, legs_of
 from ..chain._tables import Truncation
 from ..planning._refinement import Resolution
 from ..planning._search import (
@@ -28,10 +31,13 @@ from ..planning._search import (
     outline,
     solve_in_table,
 )
-from ..time._gap import Extent, over_stages
+from ..time._dense import least_dense_log
+from ..time._gap import Extent
+from ..time._seasons import takes_powers
+from ..time._stages import over_stages
 from ..time.contour._window import Kind
 from ._lifetimes import solve_lifetime
-from ._totals import with_slopes_if_certain
+from ._totals import landing_in, with_slopes_if_certain
 
 _LOG_HALF = math.log(0.5)
 
@@ -43,18 +49,39 @@ def _range() -> tuple[float, float]:
 
 def _distribution_at(
     model: Model, chain: Truncation, t: Number, width: Number, steps: Int[Array, ""]
-) -> tuple[Scaled, Bool[Array, ""]]:
-    """With whether a bad rate is met. With a `width`, the floor holds only what falls in it."""
+) -> tuple[Scaled, Bool[Array, ""], Bool[Array, ""]]:
+    """With whether a bad rate is met, and whether it is from dense powers.
+
+    With a `width`, the floor holds only what is lost in it.
+    """
     since, extent = jnp.where(width > 0, t - width, 0), Extent(chain.floor, chain.ceiling, steps)
+    was_lost = chain.is_fallen & (width > 0) & _may_be_lost(model, since)
 
-    def over_period(start: Scaled, lengths: Float[Array, " stages"]) -> tuple[Scaled, Array]:
-        start = start.where(~chain.is_fallen | ~(width > 0))
-        ends = over_stages(chain.generators, start, lengths, extent).end
-        return ends[-1], jnp.any(chain.is_unsound & (lengths > 0)[:, None] & (ends.mantissa != 0))
+    def over_span(start: Scaled, span: tuple[Legs, Array]) -> tuple[Scaled, Array]:
+        legs, is_dropped = span
+        ends = over_stages(
+            chain.generators, start.where(~is_dropped), legs, extent, landing_in(chain)
+        ).end
+        is_there = (legs.durations > 0)[:, None] & (ends.mantissa != 0)
+        return ends[-1], jnp.any(chain.is_unsound & is_there)
 
-    periods = jnp.stack([durations(model, 0.0, since), durations(model, since, t)])
-    end, is_unsound = jax.lax.scan(over_period, chain.start, periods)
-    return end, is_unsound.any()
+    spans = jax.vmap(functools.partial(legs_of, model))(
+        jnp.stack([0 * t, since]), jnp.stack([since, t])
+    )
+    end, is_unsound = jax.lax.scan(
+        over_span, chain.start, (spans, jnp.stack([was_lost & False, was_lost]))
+    )
+    is_dense = jnp.zeros((), bool)
+    if spans.seasons is not None:
+        is_dense = takes_powers(
+            chain.generators, spans.durations / spans.seasons.period, extent
+        ).any()
+    return end, is_unsound.any(), is_dense
+
+
+def _may_be_lost(model: Model, t: Number) -> Bool[Array, ""]:
+    """Whether the last release is over by this time."""
+    return t > last_release(model) if structure(model).has_pulses else jnp.ones((), bool)
 
 
 def _cumulative(risk: Number, survival: Number, is_risk: Bool[Array, ""]) -> tuple[Number, Number]:
@@ -93,30 +120,46 @@ def _kernel(
         log_scale = jnp.where(is_usual, inputs["log_scale"], longest)
         t = jnp.where(is_usual, inputs[time], is_late.astype(n0.dtype)) * jnp.exp(log_scale)
         chain = Truncation.of(model, n0, lowest, resolution.top, size, loses=escapes)
-        p, is_unsound = _distribution_at(model, chain, t, width, resolution.steps)
+        p, is_unsound, is_dense = _distribution_at(model, chain, t, width, resolution.steps)
 
-        risk = p.total(chain.is_fallen).log()
+        is_lost = chain.is_fallen & _may_be_lost(model, t)
+        risk = p.total(is_lost).log()
         # Past the longest time, only what has escaped counts as alive.
-        survival = p.total(chain.is_beyond | (chain.is_alive & ~is_late)).log()
+        survival = p.total(chain.is_beyond | (~is_lost & ~is_late)).log()
         log, checked = _cumulative(risk, survival, is_risk)
         if is_transition:
             log = checked = p.total(chain.is_alive & (chain.sizes == end)).log()
-            density = np.nan
+            density = np.nan * risk
         else:
-            generator = chain.in_stage(stage_at(model, t, just_after=is_instant))
+            generator = chain.in_regime(regime_at(model, t, just_after=is_instant))
             dying = generator.falling_rates(chain.floor // generator.environments)
-            density = (p * dying).total(chain.is_alive).log()
+            density = (p * dying).total(chain.is_alive & _may_be_lost(model, t)).log()
             log = jnp.where(is_density, jnp.where(width > 0, risk, density), log)
             checked = jnp.where(is_density, log, checked)
         slope = jnp.where(is_risk, 1, -1) * jnp.exp(jnp.log(t) + density - log)
         slope = frozen(jnp.where(is_density, np.nan, slope))
-        return Reading(log, jnp.where(is_instant, 0, checked), None, is_unsound, slope)
+        failure = flag(is_unsound, Status.BAD_RATE)
+        if structure(model).seasons > 1:
+            # Powers hold chances within a range, from 1 or from that of all that is alive.
+            is_of_the_lost = is_risk | (width > 0) | ((end == 0) & is_transition)
+            unit = jnp.where(is_of_the_lost, 0, p.total(chain.is_alive & (chain.sizes > 0)).log())
+            can_fall = _may_be_lost(model, t) & jnp.any(chain.generators.rates.down > 0)
+            is_tiny = ~(log > unit + least_dense_log()) & ~(is_density & (log == -np.inf))
+            failure = first_failure(
+                flag(jnp.isnan(p.mantissa).any(), Status.TOO_MANY_STATES),
+                failure,
+                flag(is_dense & can_fall & is_tiny & ~is_late, Status.UNRESOLVED),
+            )
+        return Reading(log, jnp.where(is_instant, 0, checked), None, failure, slope)
 
     inputs = {name: named[name] for name in (time, "log_scale", "width")}
     # No size above the start matters at once.
-    known = jnp.where(is_instant, jnp.minimum(n0, bound - 1), known)
+    known = jnp.where(
+        is_instant & (not structure(model).has_pulses), jnp.minimum(n0, bound - 1), known
+    )
     problem = Problem(solve, inputs, jnp.maximum(n0, lowest), known, first_margin(known), True)
-    is_over, is_early = (n0 <= end) & (not is_transition), named[time] < 0
+    is_over = (n0 <= end) & (not is_transition) & jnp.logical_not(awaits_release(model))
+    is_early = named[time] < 0
     active = ok & wanted & ~is_over & ~is_early
     reading, slopes, status = solve_in_table(model, problem, active, size, bound, moved)
 

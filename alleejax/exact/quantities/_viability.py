@@ -13,7 +13,7 @@ from ..._numerics.arrays import float_type, frozen, placed
 from ...models._base import Model
 from ...models._chain import flows, is_single_step, longest_jumps
 from ...models._grid import Method, evaluate, numbers
-from ...models._regimes import in_each_regime, since
+from ...models._regimes import awaits_release, in_each_regime, last_release, since, until
 from ...models._status import Status, report, static_count
 from ...models._wrappers import structure
 from ..planning._reach import MOST_HELD
@@ -37,7 +37,13 @@ def _delay(model: Model, ok: Mask, start: Rows, stop: Rows, **_: Rows) -> tuple[
     """The longest in any environment. It is `inf` where the environment's law changes with time."""
     if structure(model).has_given_environment:
         return jnp.full_like(start, jnp.inf), None
-    return in_each_regime(lambda x: _time_to_fall(x, start, stop), model).max(), None
+    longest = in_each_regime(lambda x: _time_to_fall(x, start, stop), model).max()
+    return longest + jnp.maximum(last_release(model), 0), None
+
+
+def _largest_lost(model: Model, ok: Mask, target: Rows, **_: Rows) -> tuple[Rows, None]:
+    """Of the sizes that are lost at once. With a release ahead, not even 0 is."""
+    return jnp.where(awaits_release(model), -1, target), None
 
 
 def _time_to_fall(model: Model, start: Rows, stop: Rows) -> Rows:
@@ -90,7 +96,7 @@ def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> 
 
     def step(search: _Search) -> _Search:
         xp = array_module(search, horizon, risk)
-        sizes, tried = _candidates(search, target, _TRIED if is_single_step(model) else _UNORDERED)
+        sizes, tried = _candidates(search, lost, _TRIED if is_single_step(model) else _UNORDERED)
         largest = xp.max(sizes, axis=0, where=tried, initial=1)
         passed = xp.minimum(largest, np.inf if n_max is None else max(n_max // 2, 1))
         delay = delays(passed, stops)[0]
@@ -107,7 +113,7 @@ def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> 
 
         ends = tried & ~is_unsafe[:-2]
         high = xp.minimum(search.high, xp.min(sizes, axis=0, where=ends, initial=np.inf))
-        unsafe = xp.max(sizes, axis=0, where=tried & (sizes < high), initial=0)
+        unsafe = xp.max(sizes, axis=0, where=tried & (sizes < high), initial=-1)
         unsafe = xp.maximum(search.unsafe, unsafe)
         status = xp.max(found.status[:-2], axis=0, where=sizes == high, initial=0)
         status = xp.where(high < search.high, status, search.status)
@@ -120,10 +126,13 @@ def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> 
         return choose(search.going, new, search)
 
     _, status = delays(np.ones((), float_type()), np.ones((), float_type()))
+    lost = target
+    if structure(model).has_pulses:
+        lost = on_host(evaluate(Method(_largest_lost, 256), model, arguments)[0])
     stops = np.array([_LARGEST, MOST_HELD], float_type()).reshape(2, *[1] * status.ndim)
     xp = array_module(status, risk, target)
     # A risk of 1 is met by any population.
-    ends = target, xp.where(risk == 1, 0, np.inf)
+    ends = lost, xp.where(risk == 1, 0, np.inf)
     unsafe, high = (xp.broadcast_to(x, status.shape).astype(float_type()) for x in ends)
     start = _Search((status == 0) & (high > 0), unsafe, high, status)
     end = repeat(lambda search: search.going.any(), step, start)
@@ -142,7 +151,8 @@ def minimum_viable_population(
     """The least n0 with P(extinct by `horizon`) ≤ `risk`, as a float.
 
     It is `inf` where no population up to 2⁵³ is that safe, as when crowding soon brings any
-    population down to a capacity that is itself at risk.
+    population down to a capacity that is itself at risk. Pulses at or after the horizon are left
+    out; with a release before it, the answer may be 0.
 
     Args:
         model: a model, or a grid of them.
@@ -155,6 +165,6 @@ def minimum_viable_population(
     """
     model, arguments = frozen(model), frozen(numbers(horizon=horizon, risk=risk, target=target))
     n_max = None if n_max is None else static_count("n_max", n_max, least=1)
-    value, status = _least_safe(model, arguments, n_max)
+    value, status = _least_safe(until(model, arguments["horizon"]), arguments, n_max)
     report(status, model, arguments, MOST_HELD)
     return placed(value)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from ..._batching.adjoint import with_adjoint
 from ..._batching.rows import as_a_row
@@ -43,6 +43,11 @@ class Extent(NamedTuple):
     floor: Int[Array, ""]
     ceiling: Int[Array, ""]
     steps: Int[Array, ""]
+
+    def with_floor_if(self, absorbs: Shaped[Array, ""] | None) -> "Extent":
+        return (
+            self if absorbs is None else self._replace(floor=jnp.where(absorbs > 0, self.floor, -1))
+        )
 
 
 class Carried(NamedTuple):
@@ -174,35 +179,13 @@ def over_gap(
     start: Numbers,
     duration: Float[Array, ""],
     extent: Extent,
-    known: Numbers | None = None,
-) -> Numbers:
-    """The distribution after the duration."""
-    hq = generator.times(duration / jnp.maximum(extent.steps, 1))
-    return carried(hq, start, extent, exponential(), known).end
-
-
-def over_stages(
-    generators: Generator,
-    start: Numbers,
-    durations: Float[Array, " stages"],
-    extent: Extent,
     with_occupancy: bool = False,
+    known: Numbers | None = None,
 ) -> Carried:
-    """With a first axis of stages: the distribution at the end of each, and if that is wanted, the
-    mean time that is spent in each state during it."""
-
-    def over_stage(start: Numbers, stage: tuple[Generator, Array]) -> tuple[Numbers, Carried]:
-        generator, duration = stage
-        steps = jnp.where(duration > 0, extent.steps, 0)
-        h, rational = duration / jnp.maximum(steps, 1), exponential(with_occupancy)
-        end, total, _ = carried(generator.times(h), start, extent._replace(steps=steps), rational)
-        return end, Carried(end, None if total is None else total * h)
-
-    if len(durations) > 1:
-        return jax.lax.scan(over_stage, start, (generators, durations))[1]
-    # A loop of one turn only lengthens the compilation.
-    only = jax.tree.map(lambda x: x[0], (generators, durations))
-    return jax.tree.map(lambda x: x[None], over_stage(start, only)[1])
+    """The distribution after the duration; and if that is wanted, the mean time in each state."""
+    h = duration / jnp.maximum(extent.steps, 1)
+    end, total, _ = carried(generator.times(h), start, extent, exponential(with_occupancy), known)
+    return Carried(end, None if total is None else total * h)
 
 
 def for_ever(generator: Generator, start: Scaled, extent: Extent) -> tuple[Scaled, Array]:

@@ -16,15 +16,18 @@ from ...models._base import Model, broadcast_shape, parameters, with_parameters
 from ...models._chain import longest_jumps
 from ...models._distribution import by_environment, is_distribution, require_distribution
 from ...models._grid import numbers
-from ...models._regimes import Number, durations, since, stage_at
+from ...models._regimes import Number, regime_at, since
 from ...models._status import Status, check, first_failure, flag, report, static_count
 from ...models._wrappers import structure
 from ..chain._generator import Generator
+from ..chain._legs import Legs, by_stage, legs_of
 from ..chain._nodes import Grid
 from ..chain._tables import generators
 from ..linear._thinning import MOST_STATES
 from ..planning._refinement import Limits, Refined, Resolution, Verdict, refine
-from ._gap import Distribution, Extent, over_gap
+from ._gap import Distribution, Extent
+from ._pulse import Landing, struck
+from ._stages import over_leg
 
 Code = Int[Array, ""]
 # The first result that may be accepted has twice as many. A distribution that hardly moves would
@@ -34,21 +37,24 @@ _OUT_OF_STEPS = "the duration needs over max_steps = {:,} steps, so raise that, 
 
 
 def _with_enough_steps(
-    generator: Generator, start: Distribution, duration: Number, extent: Extent, most_steps: int
+    generator: Generator, start: Distribution, leg: Legs, extent: Extent, most_steps: int
 ) -> Refined:
     """The steps double until the result stops changing. If `extent` has none, nothing is done."""
     # The order is 15 in float64, so twice the steps divide so small a change by over a thousand.
     allowed = (1e-8 if in_float64() else 1e-4) * start.sum()
     # A pivot's square must be a float.
-    is_in_range = duration * jnp.max(generator.rates.down + generator.rates.into.max()) < (
+    longest = leg.durations if leg.seasons is None else leg.seasons.period
+    is_in_range = longest * jnp.max(generator.rates.down + generator.rates.into.max()) < (
         1e150 if in_float64() else 1e17
     )
 
     def attempt(state: Refined) -> Verdict:
         steps = jnp.where(state.going, state.resolution.steps, 0)
-        end = over_gap(generator, start, duration, extent._replace(steps=steps))
+        end = over_leg(generator, start, leg, extent._replace(steps=steps)).end
         is_accurate = jnp.abs(end - state.result).sum() <= allowed
-        return Verdict(end, Resolution(steps=jnp.where(is_accurate, steps, 2 * steps)))
+        needed = Resolution(steps=jnp.where(is_accurate, steps, 2 * steps))
+        is_too_far = jnp.isnan(end).any() & (leg.seasons is not None)
+        return Verdict(end, needed, flag(is_too_far, Status.TOO_MANY_STATES))
 
     is_needed, first = extent.steps > 0, Resolution(steps=jnp.int32(_FEWEST_STEPS))
     status = flag(is_needed & ~is_in_range, Status.UNRESOLVED)
@@ -76,25 +82,35 @@ def _of_point(
     count = each * jnp.minimum(sizes, faults.first).astype(np.int32)
     floor = each * (jnp.minimum(named.get("target", -1), sizes - 1) + 1).astype(np.int32) - 1
     time, duration = named["time"], named["duration"]
-    legs = durations(since(model, time), 0.0, duration)
+    legs = legs_of(since(model, time), 0.0, duration)
     # The stage at the start takes steps even for no time, which gives the derivative in that.
-    is_first = np.arange(len(legs)) == stage_at(model, time, just_after=True)
+    first = regime_at(model, time, just_after=True) // structure(model).seasons
+    are_needed = (np.arange(len(legs.durations)) == first) | (legs.durations > 0)
 
     def over_stage(
-        state: tuple[Distribution, Code], leg: tuple[Generator, Number, Array]
+        state: tuple[Distribution, Code], stage: tuple[Generator, Legs, Array]
     ) -> tuple[tuple[Distribution, Code], None]:
-        (distribution, status), (generator, length, is_needed) = state, leg
-        extent = Extent(floor, count, (is_needed & (status == Status.OK.value)).astype(np.int32))
-        given = generator, distribution, length
-        found = _with_enough_steps(*frozen((*given, extent, most_steps)))
-        steps = extent.steps * jnp.where(found.status == 0, found.resolution.steps, 0)
-        end = over_gap(*given, extent._replace(steps=steps), known=found.result)
-        return (end, first_failure(status, flag(found.status != 0, Status.TRUNCATED))), None
+        (distribution, status), (generators, leg, is_needed) = state, stage
+        extent = Extent(floor, count, (status == Status.OK.value).astype(np.int32))
+        if leg.strikes is not None:
+            distribution = struck(distribution, leg.strikes, extent, Landing(count // each, each))
+        extent, given = (
+            extent._replace(steps=extent.steps * is_needed),
+            (generators, distribution, leg),
+        )
+        search = _with_enough_steps(*frozen((*given, extent, most_steps)))
+        steps = extent.steps * jnp.where(search.status == 0, search.resolution.steps, 0)
+        end = over_leg(*given, extent._replace(steps=steps), known=search.result).end
+        return (end, first_failure(status, search.status)), None
 
     padded = jnp.pad(start, [(0, rises), (0, 0)]).ravel()
-    (end, status), _ = lax.scan(
-        over_stage, (padded, status), (in_stages, legs, is_first | (legs > 0))
+    stages = by_stage(in_stages, legs), legs, are_needed
+    (end, status), _ = lax.scan(over_stage, (padded, status), stages)
+    is_released_into_a_fault = (faults.first < sizes) & jnp.any(
+        (np.arange(len(end)) >= count) & (end > 0)
     )
+    status = first_failure(status, flag(is_released_into_a_fault, Status.BAD_RATE))
+    status = jnp.where(status == Status.UNRESOLVED.value, Status.TRUNCATED.value, status)
     end = end[: sizes * each].reshape(sizes, each)
     end -= frozen(jnp.minimum(end, 0))  # rounding
     return jnp.where(status == Status.OK.value, end, np.nan), status
@@ -144,8 +160,8 @@ def propagate(
         distribution: the chances of the sizes 0, 1, 2, … on its last axis. `Switching` adds a
             further one, for the environment. Its other axes broadcast with the grid.
         duration: how long.
-        time: when it begins, on the clock of `Stages`.
-        target: sizes at or under this one keep what reaches them.
+        time: when it begins, on the clock of `Stages`, `Covariates` and `Pulses`.
+        target: sizes at or under this one keep what reaches them, once no release is ahead.
         max_steps: the most steps in time to a stage. Where more are needed, the result is NaN.
 
     >>> aj.propagate(aj.Linear(b=0, d=1), [0, 0, 1], jnp.log(2)).round(6).tolist()

@@ -18,7 +18,10 @@ from ..._batching.rows import each_row, with_batches_as_rows
 from ..._batching.stages import stage
 from ..._numerics.arrays import Either
 from ..chain._generator import Generator
-from ._gap import Distribution, Extent, over_stages
+from ..chain._legs import Legs
+from ._gap import Distribution, Extent
+from ._pulse import Landing, with_added
+from ._stages import over_stages
 
 
 class Inputs(NamedTuple):
@@ -28,13 +31,27 @@ class Inputs(NamedTuple):
         generators: with leading axes of rows, or of length 1 for all rows; and of stages.
         weights: the chance of what was seen at each row, at each state.
         blocks: a chance that is too narrow for the states acts as this matrix on a few of them.
-        gaps: the time since the row before, in each stage.
+        legs: of the time since the row before.
     """
 
     generators: Generator
     weights: Float[Array, "*variants rows states"]
     blocks: Float[Array, "*variants rows block block"]
-    gaps: Float[Array, "*variants rows stages"]
+    legs: Legs
+
+
+class Jumps(NamedTuple):
+    """Attributes:
+    highest, nodes: as in a `Landing`.
+    early, late: the numbers that are added at the start of each gap, and at its end.
+    spare_the_floor: whether what is at or under the floor is lost by that start.
+    """
+
+    highest: Int[Array, "*variants"]
+    nodes: Float[Array, "*variants states"] | None
+    early: Float[Array, "*variants rows"] | None
+    late: Float[Array, "*variants rows"] | None
+    spare_the_floor: Bool[Array, "*variants rows"]
 
 
 class Hidden(NamedTuple):
@@ -47,6 +64,7 @@ class Hidden(NamedTuple):
     count: of the states. What jumps past them is lost.
     steps: to each gap.
     rows: how many are real.
+    jumps: None where there are no pulses, and none were added.
     """
 
     inputs: Inputs
@@ -58,6 +76,7 @@ class Hidden(NamedTuple):
     count: Int[Array, "*variants"]  # type: ignore[assignment]
     steps: Int[Array, "*variants"]
     rows: Int[Array, "*variants"]
+    jumps: Jumps | None = None
 
 
 class Filtered(NamedTuple):
@@ -79,12 +98,21 @@ class _Row(NamedTuple):
     begins: Bool[Array, ""]
     rescales: Bool[Array, ""]
     is_real: Bool[Array, ""]
+    jumps: Jumps | None
 
 
 def _predict(chain: Hidden, row: _Row, distribution: Distribution) -> Distribution:
     generators = row.inputs.generators or jax.tree.map(lambda x: x[0], chain.inputs.generators)
     extent = Extent(row.floor, chain.count, jnp.where(row.is_real, chain.steps, 0))
-    end = over_stages(generators, distribution, row.inputs.gaps, extent).end[-1]
+    jumps, landing = row.jumps, None
+    if chain.jumps is not None:
+        landing = Landing(chain.jumps.highest, generators.environments, chain.jumps.nodes)
+    if jumps and landing and jumps.early is not None:
+        reach = extent.with_floor_if(jumps.spare_the_floor)
+        distribution = with_added(distribution, jumps.early, reach, landing)
+    end = over_stages(generators, distribution, row.inputs.legs, extent, landing).end[-1]
+    if jumps and landing and jumps.late is not None:
+        end = with_added(end, jumps.late, extent, landing)
     return jnp.where(np.arange(len(end), dtype=np.int32) < chain.count, end, 0)
 
 
@@ -113,7 +141,8 @@ def _filtered(chain: Hidden) -> Filtered:
     is_shared = len(chain.inputs.generators.catastrophes) == 1
     inputs = chain.inputs._replace(generators=None) if is_shared else chain.inputs  # type: ignore[arg-type]
     is_real = jnp.arange(len(chain.begins), dtype=np.int32) < chain.rows
-    rows = _Row(inputs, chain.offsets, chain.floors, chain.begins, chain.rescales, is_real)
+    jumps = chain.jumps and chain.jumps._replace(highest=None, nodes=None)  # type: ignore[arg-type]
+    rows = _Row(inputs, chain.offsets, chain.floors, chain.begins, chain.rescales, is_real, jumps)
     return lax.scan(add_row, flat, rows)[1]
 
 

@@ -57,7 +57,7 @@ def _log_answer(table: Table, time: Time, chain: Chain, saddle: Saddle, steps: I
         h = fixed_length / jnp.maximum(steps, 1)
         poles, weights = per_unit(rational.poles / h + tilt), per_unit(rational.weights / h)
         end, integral, _ = carried(
-            generator.times(length / fixed_length),  # which is Q, with the derivative in the time
+            generator.times(jnp.divide(length, fixed_length)),  # Q, with the derivative in time
             start,
             Extent(jnp.int32(-1), chain.count, jnp.where(is_empty, 0, steps)),
             Rational(poles, weights, rational.mean_weights),

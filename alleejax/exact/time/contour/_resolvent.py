@@ -72,7 +72,8 @@ def walk_down(
 
     def advance(turn: Index, walk: Walk) -> tuple[Walk, Record]:
         i = chain.count - 1 - turn
-        state = vary(i, State.of(*row_of(rows, chain.place(i)), i == chain.start))
+        row, support = row_of(rows, chain.place(i))
+        state = vary(i, State.of(row, support, i == chain.start))
         front, earning, falling, total = jax.tree.map(
             BlockFloat.normalised, walk, is_leaf=lambda x: isinstance(x, BlockFloat)
         )

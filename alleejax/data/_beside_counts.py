@@ -1,0 +1,64 @@
+"""Columns beside the counts, which are read only where the user names them."""
+
+from typing import Any
+
+import numpy as np
+
+from ._columns import Columns
+from ._table import LOWEST_VALUE, NINES, Table
+
+ROLES = ("added", "removed", "se", "covariates")
+
+
+def _numbers(table: Table, column: int, whole: bool = False) -> np.ndarray:
+    table.blank(column, table.options.missing_marks)
+    return table.parse(column, table.number_reader(table.cells(column), whole))
+
+
+def _individuals(table: Table, column: int, role: str) -> np.ndarray:
+    """An empty cell is none."""
+    values = _numbers(table, column, whole=True)
+    is_mark = (values <= LOWEST_VALUE) & np.isin(-values, NINES)
+    if np.any(wrong := is_mark | ((values < 0) & (role == "removed"))):
+        i = int(np.argmax(wrong))
+        raise ValueError(
+            f"row {table.rows[i][0]}: {values[i]:g} under {table.header[column]!r} is no number "
+            f"that was {role}. If it marks a missing one, give missing={values[i]:g}. A column "
+            "that is negative for removals is named as added."
+        )
+    return np.where(np.isnan(values), 0, values)
+
+
+def columns_beside_counts(columns: Columns) -> dict[str, Any]:
+    """As arguments of `Counts`, and its `covariates`."""
+    table, arguments = columns.table, dict[str, Any]()
+    for role in (x for x in ROLES if x in columns.named):
+        columns.take(role, columns.named_for(role))
+    for role, sign in (("added", 1), ("removed", -1)):
+        for column in columns.taken.get(role, ()):
+            arguments["added"] = arguments.get("added", 0) + sign * _individuals(
+                table, column, role
+            )
+    if "added" in arguments:
+        arguments["added_before"] = is_before = table.options.added_before
+        how = (
+            "before their row's count"
+            if is_before
+            else "after their row's count (see added_before)"
+        )
+        table.note(f"animals were added or removed just {how}")
+    if "se" in columns.taken:
+        if table.options.log_base is not None:
+            raise ValueError("se must be that of a count, and so cannot go with log_base.")
+        arguments["se"] = _numbers(table, columns.taken["se"][0]) * (table.options.scale or 1)
+    if "covariates" in columns.taken:
+        named = columns.taken["covariates"]
+        arguments["covariates"] = {str(table.header[i]): _numbers(table, i) for i in named}
+    return arguments
+
+
+def refuse_columns_beside_counts(columns: Columns) -> None:
+    for role in (x for x in ROLES if x in columns.named):
+        raise ValueError(
+            f"a column for {role} needs one row for each count, and one column of counts."
+        )

@@ -1,0 +1,127 @@
+"""Lists of numbers in a wrapper, on the last axis of an array.
+
+Each entry of a list of parameters, such as `K_factor[1]`, is a parameter of its own. Lists of data
+stay whole, in a table, so that long ones compile no longer than short ones.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from .._batching.stages import array_module
+from .._numerics.arrays import as_floats, concrete, float_type, frozen, has_tracers, spans_hosts
+from ._base import Model, Rule, broadcast_shape, datum, field
+from ._structure import Instants
+from ._wrappers import Wrapper
+
+
+def as_list(name: str, given: ArrayLike) -> Array:
+    try:
+        return as_floats(name, given)
+    except TypeError as error:
+        remedy = "To mix numbers and arrays, use jnp.stack(jnp.broadcast_arrays(…), axis=-1)."
+        raise TypeError(f"{error} {remedy}" if isinstance(given, list) else error) from None
+
+
+def entries_by_name(name: str, x: Array, axes: int = 1) -> dict[str, Array]:
+    """By their names. NumPy takes them out, since JAX would compile for each."""
+    known: Any = x if has_tracers(x) or spans_hosts(x) else np.asarray(x)
+    return {f"{name}{list(i)}": known[(..., *i)] for i in np.ndindex(x.shape[x.ndim - axes :])}
+
+
+def stacked(entries: Mapping[str, Array], name: str, count: int) -> Float[Array, "*grid entries"]:
+    """The inverse of `entries_by_name`."""
+    each = (entries[f"{name}[{i}]"] for i in range(count))
+    return jnp.stack(jnp.broadcast_arrays(*each), axis=-1)
+
+
+def list_of_times(at: ArrayLike) -> Float[Array, "*grid times"]:
+    times = as_list("at", at)
+    if not (times.ndim and times.shape[-1]):
+        raise ValueError(f"at must be a list of at least one time, not of shape {times.shape}.")
+    return times
+
+
+def one_for_each(name: str, given: Array, times: Array) -> Float[Array, "*grid times"]:
+    """A last axis of length 1, or none, stands for all the times."""
+    if given.shape[-1:] not in ((), (1,), times.shape[-1:]):
+        raise ValueError(
+            f"{name} has the shape {given.shape}. Its last axis needs the length "
+            f"{times.shape[-1]}: one for each time in `at`."
+        )
+    xp = array_module(given)
+    return xp.broadcast_to(given, given.shape[:-1] + times.shape[-1:])
+
+
+def rule_for_each(kept: Array, name: str, values: Array, text: str) -> Rule:
+    """For all the entries of a list. Where they are known, it names the first that breaks it."""
+    known = concrete(kept)
+    i = 0 if known is None or known.all() else int(np.argwhere(~known)[0, -1])
+    return Rule(kept.all(axis=-1), f"{name}[{i}]", values[..., i], text.format(i=i, before=i - 1))
+
+
+def rules_of_times(at: Float[Array, "*grid times"]) -> Iterator[Rule]:
+    yield rule_for_each(jnp.isfinite(at), "at", at, "be finite")
+    rises = (at > jnp.roll(at, 1, axis=-1)).at[..., 0].set(True)
+    yield rule_for_each(rises, "at", at, "be later than at[{before}]")
+
+
+def described(wrapper: Wrapper, names: Iterable[str]) -> str:
+    """As the call that makes it."""
+
+    def shown(x: Array) -> object:
+        is_short = not (has_tracers(x) or spans_hosts(x) or np.size(x) > 256)
+        return np.asarray(x).tolist() if is_short else x
+
+    listed = ", ".join(f"{name}={jax.tree.map(shown, getattr(wrapper, name))}" for name in names)
+    return f"{type(wrapper).__name__}(model={wrapper.model!r}, {listed})"
+
+
+def _every_row(layer: "Dated") -> Float[np.ndarray, "*grid"]:
+    grid = np.shape(layer._table)[:-2]
+    return np.arange(math.prod(grid), dtype=float_type()).reshape(grid)
+
+
+class Dated(Wrapper):
+    """A wrapper with a table of data, whose first column has the times.
+
+    Attributes:
+        _row: the flat place of a grid point's own part of the table. None is each in turn.
+        _origin: the time in the table at which the clock reads 0.
+    """
+
+    _table: Float[Array, "*grid columns times"] = field(shared=True, metadata={"is_data": True})
+    _row: jax.Array | None = datum(optional=True, if_none=_every_row)
+    _origin: jax.Array = datum()
+
+    def _tabulate(self, columns: Mapping[str, Array]) -> None:
+        xp, shape = array_module(columns), broadcast_shape(columns)
+        table = xp.stack([xp.broadcast_to(x, shape) for x in columns.values()], axis=-2)
+        self._table, self._row, self._origin = table, None, as_floats("time", 0)
+
+    def _own_table(self) -> Float[Array, "*grid columns times"]:
+        """Of each of the grid's points, or of the one point that this is."""
+        table = frozen(self._table)
+        if self._row is None or table.ndim == 2:
+            return table
+        rows = jnp.nan_to_num(frozen(self._row)).astype(np.int32)
+        return table.reshape(-1, *table.shape[-2:])[rows]
+
+    @property
+    def at(self) -> Float[Array, "*grid times"]:
+        return self._table[..., 0, :]
+
+    def _change_times(self) -> Float[Array, " times"]:
+        return self._own_table()[0] - self._origin
+
+    def _since(self, time: Instants) -> Model:
+        return self._with(_origin=self._origin + time)
+
+    def _rules(self) -> Iterator[Rule]:
+        yield from rules_of_times(self._own_table()[..., 0, :])
