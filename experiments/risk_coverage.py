@@ -53,8 +53,7 @@ def one_series(seed: int) -> list[dict]:
     truth = aj.forecast(model, aj.Counts([0], sizes[-1:]), HORIZONS, tolerance=1e-3).log_risk
     found = aj.assess(counts, HORIZONS)
     table = found.risk.assign(truth=np.exp(truth), kind=kind, error=has_error, seed=seed)
-    is_incomplete = any("could not be computed" in text for text in found.warnings)
-    return table.assign(incomplete=is_incomplete).to_dict("records")
+    return table.to_dict("records")
 
 
 if __name__ == "__main__":
@@ -64,11 +63,11 @@ if __name__ == "__main__":
             rows += found
             print(*found, sep="\n", file=sys.stderr, flush=True)
     table = pd.DataFrame(rows)
-    # `assess` gives a risk under 4e-18 as 0.
-    table["too low"] = table.truth > table.high + 1e-17
+    # `assess` gives a risk under 2e-9 as 0.
+    table["too low"] = table.truth > table.high + 2.1e-9
     table["too high"] = table.truth < table.low
     table["covers"] = ~table["too low"] & ~table["too high"] & table.risk.notna()
     table["width"] = table.high - table.low
-    shown = ["covers", "too low", "too high", "width", "incomplete"]
+    shown = ["covers", "too low", "too high", "width"]
     for groups in (["horizon"], ["kind", "horizon"], ["error", "horizon"]):
         print(table.groupby(groups)[shown].mean().round(3), end="\n\n")

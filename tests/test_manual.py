@@ -22,11 +22,12 @@ PAGES = [
 MODULES = [
     x.name for x in pkgutil.walk_packages(aj.__path__, "alleejax.") if "__main__" not in x.name
 ]
+SLOW_PAGES = "README", "jax", "wild-populations", "noise", "environments", "management"
 
 
 def case(page):
     """These pages compute the most."""
-    is_slow = page.stem in ("README", "jax", "wild-populations", "noise", "environments")
+    is_slow = page.stem in SLOW_PAGES
     return pytest.param(
         page, id=page.stem, marks=[pytest.mark.slow, pytest.mark.optimised] * is_slow
     )

@@ -36,11 +36,10 @@ class Box(NamedTuple):
 
 
 class Visit(NamedTuple):
-    """A point of a search. `margin` is the constraint's value there."""
+    """A point of a search."""
 
     x: Vector
     value: float
-    margin: float
 
 
 class _OutOfTries(Exception):
@@ -55,7 +54,6 @@ def maximise(
     *,
     precision: float,
     most_tries: int,
-    constraint: Function | None = None,
 ) -> tuple[list[Visit], bool]:
     """The points with a value that the search visited, and whether it ended of its own accord.
 
@@ -63,10 +61,9 @@ def maximise(
         objective: NaN marks a point to avoid.
         start: it is moved into the box.
         box: the bounds.
-        root: R with R Rᵀ close to minus the inverse Hessian, of the Lagrangian if constrained.
+        root: R with R Rᵀ close to minus the inverse Hessian.
         precision: the gain that is not worth another step.
         most_tries: of points.
-        constraint: it has to end at 0 or above.
     """
     start = np.clip(start, *box)
     visits: list[Visit] = []
@@ -74,31 +71,22 @@ def maximise(
     nowhere = Value(_WALL, lambda: 0 * start)
 
     @functools.cache
-    def at(*z: float) -> tuple[Value, Value]:
+    def at(*z: float) -> Value:
         if at.cache_info().currsize >= most_tries:
             raise _OutOfTries
         x = np.minimum(start + root @ z, box.upper)
         x = np.where(x < box.lower + _ON_BOUND * steps, box.lower, x)
-        margin = Value(0.0, nowhere.slope) if constraint is None else constraint(x)
-        found = objective(x) if np.isfinite(margin.value) else margin
-        if not np.isfinite(found.value):
-            return nowhere, nowhere
-        visits.append(Visit(x, found.value, margin.value))
-        return found, margin
-
-    def slope(z: Vector, which: int) -> Vector:
-        return np.nan_to_num(at(*z)[which].slope()) @ root
+        if not np.isfinite((here := objective(x)).value):
+            return nowhere
+        visits.append(Visit(x, here.value))
+        return here
 
     limits = [optimize.LinearConstraint(root / steps[:, None], *(np.array(box) - start) / steps)]
-    if constraint is not None:
-        limits.append(
-            {"type": "ineq", "fun": lambda z: at(*z)[1].value, "jac": lambda z: slope(z, 1)}
-        )
     with contextlib.suppress(_OutOfTries):
         result = optimize.minimize(
-            lambda z: -at(*z)[0].value,
+            lambda z: -at(*z).value,
             0 * start,
-            jac=lambda z: -slope(z, 0),
+            jac=lambda z: -np.nan_to_num(at(*z).slope()) @ root,
             method="SLSQP",
             constraints=limits,
             options={"ftol": precision},

@@ -8,13 +8,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._batching.placement import gathering
-from .._numerics.arrays import as_floats, is_traced
+from .._numerics.arrays import as_floats, concrete, is_traced
 from .._numerics.debugging import shielded
 from .._output.progress import within
+from ..data._checks import Leniency, check_rows
 from ..data._observations import Counts
-from ..models._status import static_count
-from ._assessment import Assessment, computing, save_report
-from ._series import each_series
+from ._assessment import Assessment, save_report
+from ._question import Asked, Change
+from ._series import Series, rows_of_each, series_at
+from ._summaries import computing
 
 
 class Assessments(Mapping[str, Assessment]):
@@ -47,6 +49,23 @@ class Assessments(Mapping[str, Assessment]):
         return self._joined("models")
 
     @property
+    def draws(self) -> pd.DataFrame:
+        """The same for their draws."""
+        return self._joined("draws")
+
+    @property
+    def scenarios(self) -> pd.DataFrame:
+        """The same for their scenarios."""
+        return self._joined("scenarios")
+
+    @property
+    def red_list(self) -> pd.DataFrame | None:
+        """The same for criterion E, where any has a generation length."""
+        return (
+            self._joined("red_list") if any(x.red_list is not None for x in self.values()) else None
+        )
+
+    @property
     def warnings(self) -> list[str]:
         """Each begins with the name of its series."""
         return [f"{name}: {text}" for name, x in self.items() for text in x.warnings]
@@ -59,46 +78,81 @@ class Assessments(Mapping[str, Assessment]):
         return "\n\n\n".join(map(repr, self.values()))
 
 
-def _positive(name: str, value: ArrayLike, most_axes: int) -> np.ndarray:
-    found = np.asarray(as_floats(name, value))
-    if found.ndim > most_axes or not found.size:
-        wanted = "one number, or a list of them" if most_axes else "one number"
-        raise ValueError(f"{name} must be {wanted}, not {value!r:.80}.")
-    if np.any(wrong := ~((found > 0) & (found < np.inf))):
-        raise ValueError(f"{name} = {found[wrong][0]:g} must be finite and above 0.")
-    return found
+def covariate_columns(covariates: object, counts: Counts) -> dict[str, np.ndarray]:
+    """By default, those that the counts were read with."""
+    given = counts.covariates if covariates is None else covariates
+    if not (isinstance(given, Mapping) and all(isinstance(x, str) for x in given)):
+        raise TypeError(f"covariates must be a dict, such as {{'rain': […]}}, not {given!r:.80}.")
+    columns = {name: np.asarray(as_floats(name, x), float) for name, x in given.items()}
+    for name, x in columns.items():
+        if x.shape not in (counts.shape, counts.shape[-1:]):
+            raise ValueError(
+                f"The covariate {name!r} has the shape {x.shape}, and the counts {counts.shape}. "
+                "It needs a value for each row. For its future, add rows without a count."
+            )
+    return {name: np.broadcast_to(x, counts.shape) for name, x in columns.items()}
 
 
 @gathering
 @shielded
 def assess(
-    counts: Counts, horizon: ArrayLike, *, target: int = 0, lifespan: float | None = None
+    counts: Counts,
+    horizon: ArrayLike,
+    *,
+    target: int = 0,
+    lifespan: float | None = None,
+    decline: float | None = None,
+    index: bool = False,
+    generation_length: float | None = None,
+    covariates: Mapping[str, ArrayLike] | None = None,
+    scenarios: Mapping[str, Change] | None = None,
+    seed: int = 0,
 ) -> Assessment | Assessments:
-    """The risk that a counted population falls to the target, averaged over six models.
+    """The risk that a counted population falls to the target, averaged over a posterior.
 
-    They are growth without crowding, with crowding, and with an Allee effect too; each with
-    environmental noise, and with and without counting error. They are weighted by AICc. The 95 %
-    interval covers both their parameters and the choice among them. It computes in float64.
+    That is of six models and their parameters: growth without crowding, with crowding, and with an
+    Allee effect too; each with environmental noise, and with and without counting error. The
+    counts' `added` and `se` are used. It computes in float64.
 
     Args:
         counts: of individuals. Several series are assessed one by one, and give `Assessments`.
+            Where a zero is followed by animals, counts are Poisson around a lognormal multiple of
+            the size, and no zero is certain extinction.
         horizon: one or more durations since the last count, in the unit of the counts' times.
         target: the quasi-extinction threshold: this size or less counts as extinct.
-        lifespan: the mean life of an individual that is not crowded, which is 1 over the death
-            rate. By default it is five census intervals, or less in a steep decline.
+        lifespan: the mean life of an individual that is not crowded. Without it, it is uncertain.
+        decline: in place of `target`, a fall by this share from the median of the present size.
+        index: whether the counts are only proportional to the size. It needs a `decline`.
+        generation_length: for a screening by IUCN criterion E, in `.red_list`.
+        covariates: for each name, a value for each row of the counts, which acts on the births from
+            that row's time on. Rows after the last count give its future. Past them it returns to
+            its mean.
+        scenarios: for each name, a function that changes a model, such as
+            `lambda model: aj.Pulses(model, [0, 1], add=10)`. Its clock is 0 at the last census.
+            It is given all the draws at once, as a grid.
+        seed: of the draws. The same input gives the same answer.
     """
     if not isinstance(counts, Counts):
         raise TypeError(f"counts must be Counts, as from Counts.read(file), not {counts!r:.80}.")
-    if is_traced((counts, horizon, target, lifespan)):
+    if is_traced((counts, horizon, target, lifespan, decline, generation_length, covariates)):
         raise TypeError("assess cannot be traced. Under jit, vmap or grad, use forecast.")
     with computing():
-        horizons = np.atleast_1d(_positive("horizon", horizon, most_axes=1))
-        lifespan = None if lifespan is None else float(_positive("lifespan", lifespan, most_axes=0))
-        target = static_count("target", target, most=2**53)
-        if not (series := list(each_series(counts))):
-            raise ValueError("There is no count to assess.")
-        found = []
-        for i, one in enumerate(series):
-            with within(f"series {i + 1} of {len(series)}, " * (len(series) > 1)):
-                found.append(Assessment(one, horizons, target, lifespan))
-    return found[0] if len(found) == 1 else Assessments(found)
+        options = target, lifespan, decline, index, generation_length, scenarios, seed
+        asked = Asked(horizon, *options).checked()  # type: ignore[arg-type]
+        columns, counts = covariate_columns(covariates, counts), concrete(counts)
+        check_rows(counts, allowed=Leniency(whole=False, repeat_visits=True))
+        each = [
+            series_at(name, counts, rows, columns, asked.is_index)
+            for name, rows in rows_of_each(counts).items()
+        ]
+        return assess_each([(series, asked) for series in each])
+
+
+def assess_each(jobs: Sequence[tuple[Series, Asked]]) -> Assessment | Assessments:
+    if not jobs:
+        raise ValueError("There is no count to assess.")
+    results = []
+    for i, job in enumerate(jobs):
+        with within(f"series {i + 1} of {len(jobs)}, " * (len(jobs) > 1)):
+            results.append(Assessment(*job))
+    return results[0] if len(results) == 1 else Assessments(results)

@@ -8,14 +8,19 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._numerics.constrained import Box, Matrix, Vector
 from ..data._trend import Steps
 from ..models._base import Model, Rates
+from ..models._covariates import Covariates
+from ..models._dispersed import Dispersed
 from ..models._fluctuating import Fluctuating
 from ..models._observed import Rounded
+from ._series import Series
 
-# The variables of a search. The last is the square of `error`, in which the likelihood is smoother.
+# The variables of a search, before the slopes of any covariates. The last is the square of `error`,
+# in which the likelihood is smoother.
 VARIABLES = ("b", "variance", "crowding", "theta", "error")
 B, VARIANCE, CROWDING, THETA, ERROR = range(len(VARIABLES))
 # Per census interval. A population that grows or recovers faster forgets each count by the next.
@@ -24,6 +29,10 @@ _FASTEST = 5.0
 _LEAST_VARIANCE, _SMALL = 2e-3, 2000
 # An error of a factor e², beyond which counts say nothing.
 _LARGEST_ERROR = 2.0
+# Mates are taken to be easy to find in any population above this size.
+_LARGEST_THETA = 1000.0
+# Births that change by a factor of e³ for one standard deviation of a covariate.
+_STEEPEST = 3.0
 
 
 class Growth(Model):
@@ -52,10 +61,6 @@ class Candidate(NamedTuple):
     name: str
     free: tuple[int, ...]
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(VARIABLES[i] for i in self.free)
-
 
 _DYNAMICS = {
     "no crowding": (B, VARIANCE),
@@ -69,9 +74,42 @@ CANDIDATES = (
 )
 
 
-def model_at(x: Vector, death_rate: float) -> Model:
-    growth = Growth(x[B], np.asarray(death_rate), x[CROWDING], x[THETA])  # type: ignore[arg-type]
-    return Rounded(Fluctuating(growth, x[VARIANCE]), error=np.sqrt(x[ERROR]))
+def candidates_for(series: Series) -> list[Candidate]:
+    """Each frees the slopes of all covariates. An index cannot show an Allee effect."""
+    slopes = tuple(range(len(VARIABLES), len(VARIABLES) + len(series.covariates)))
+    usable = (x for x in CANDIDATES if not (series.is_index and THETA in x.free))
+    return [x._replace(free=x.free + slopes) for x in usable]
+
+
+def variable_names(series: Series) -> tuple[str, ...]:
+    return (*VARIABLES, *(f"births_{name}" for name in series.covariates))
+
+
+def population_at(
+    x: Matrix | Vector, death_rate: Vector | float, series: Series, since: float | None = None
+) -> Model:
+    """The true size, on the clock of the counts; or only its future, `since` a time.
+
+    Past the rows of the series, each covariate is at its mean. `x` may have an axis of draws last.
+    """
+    model: Model = Growth(x[B], np.asarray(death_rate), x[CROWDING], x[THETA])  # type: ignore[arg-type]
+    if series.covariates:
+        at, places = np.unique(series.rows.time, return_inverse=True)
+        scores = {
+            k: np.bincount(places, x.scores) / np.bincount(places)
+            for k, x in series.covariates.items()
+        }
+        first = 0 if since is None else np.searchsorted(at, since)
+        at = np.append(at, at[-1] + Steps.of(series.rows).interval)[first:] - (since or 0)
+        slopes = dict(zip(scores, x[len(VARIABLES) :], strict=True))
+        values = {name: np.append(z, 0)[first:] for name, z in scores.items()}
+        model = Covariates(model, at, values, {"births": slopes})
+    return Fluctuating(model, x[VARIANCE])
+
+
+def as_counted(population: Model, x: Matrix | Vector, series: Series) -> Model:
+    law = Dispersed if series.misses_animals else Rounded
+    return law(population, error=np.sqrt(x[ERROR]))
 
 
 class Guide(NamedTuple):
@@ -79,6 +117,14 @@ class Guide(NamedTuple):
 
     steps: Steps
     death_rate: float
+    covariates: Float[np.ndarray, "covariates steps"]
+
+    @staticmethod
+    def of(series: Series, death_rate: float) -> "Guide":
+        time, count = series.rows.time, series.rows.count
+        starts = np.searchsorted(time, np.unique(time[count > 0])[:-1])
+        scores = [x.scores[starts] for x in series.covariates.values()]
+        return Guide(Steps.of(series.rows), death_rate, np.reshape(scores, (-1, len(starts))))
 
     @property
     def sizes(self) -> Vector:
@@ -94,10 +140,11 @@ class Guide(NamedTuple):
             self.death_rate + fastest + max(self.steps.drift, 0),
             fastest,
             fastest / np.median(self.sizes),
-            largest,
+            min(largest, _LARGEST_THETA),
             _LARGEST_ERROR**2,
         ]
-        return Box(np.array(lower), np.array(upper))
+        steepest = np.full(len(self.covariates), _STEEPEST)
+        return Box(np.append(lower, -steepest), np.append(upper, steepest))
 
     def _typical(self) -> tuple[Vector, Vector]:
         """The size in the middle of each step, and its demographic variance in a unit of time."""
@@ -106,7 +153,7 @@ class Guide(NamedTuple):
 
     def start(self, free: tuple[int, ...]) -> Vector:
         """Each term takes a moderate share, and b then makes up the trend."""
-        (n, demographic), x = self._typical(), np.zeros(len(VARIABLES))
+        (n, demographic), x = self._typical(), np.zeros(len(self.box.lower))
         total = self.steps.variance
         x[VARIANCE] = max(total - demographic.mean(), total / 4)
         if ERROR in free:
@@ -126,9 +173,10 @@ class Guide(NamedTuple):
         """R with R Rᵀ about the covariance of the free variables, from their information."""
         (n, demographic), gap = self._typical(), self.steps.gap
         variance = (x[VARIANCE] + demographic) * gap + 2 * x[ERROR]
-        of_mean, of_variance = np.zeros((2, len(VARIABLES), len(n)))
+        of_mean, of_variance = np.zeros((2, len(x), len(n)))
         mated = n / (n + x[THETA])
         of_mean[[B, CROWDING, THETA]] = np.array([mated, -n, -x[B] * mated**2 / n]) * gap
+        of_mean[len(VARIABLES) :] = x[B] * mated * gap * self.covariates
         of_mean[VARIANCE], of_variance[VARIANCE], of_variance[ERROR] = -gap / 2, gap, 2
         information = of_mean / variance @ of_mean.T + of_variance / variance**2 @ of_variance.T / 2
         # Errors also correlate neighbouring steps, which is what tells them from the variance.
@@ -137,12 +185,3 @@ class Guide(NamedTuple):
         widths = np.subtract(*self.box[::-1]) / 8
         scaled = (information * np.outer(widths, widths) + np.eye(len(x)))[np.ix_(free, free)]
         return widths[list(free), None] * np.linalg.inv(np.linalg.cholesky(scaled)).T
-
-    def harm(self, x: Vector, horizon: float, target: float) -> Vector:
-        """The direction in which a diffusion's risk rises, with the drift of the lowest count."""
-        n, last = self.sizes.min(), self.sizes[-1]
-        mated, variance = n / (n + x[THETA]), x[VARIANCE] + 2 * self.death_rate / n
-        drift = x[B] * mated - self.death_rate - x[CROWDING] * n - variance / 2
-        needed = np.log(last / max(target, 1)) / horizon
-        of_variance = (1 + (needed + drift) / variance) / 2
-        return np.array([-mated, of_variance, n, x[B] * mated**2 / n, 0])

@@ -1,7 +1,8 @@
-"""The report's three charts. Each is drawn small enough to read on a phone."""
+"""The report's charts. Each is drawn small enough to read on a phone."""
 
 import base64
 import io
+import textwrap
 
 import numpy as np
 import pandas as pd
@@ -11,19 +12,25 @@ from matplotlib.ticker import PercentFormatter
 
 from ..data._trend import Steps
 from ..plot._series import FAN_LEVELS, count_axes, draw_fan, draw_residuals, scale_sizes
-from ..plot._style import COLOURS, GREY, axes
-from ._averaging import LEAST_WEIGHT, Ranking
+from ..plot._style import COLOURS, GREY, axes, literal
 from ._diffusion import diffusion_risk
+from ._forecast import PosteriorForecast
+from ._futures import Futures
+from ._question import Asked
+from ._ranking import Ranking
 from ._series import Series
+from ._summaries import summarised
 from ._surface import Surface
-from ._words import event
+from ._words import duration, event
 
 # The times on a curve; and the size of a chart, in inches.
-_TIMES, _SIZE = 16, (4.6, 3.4)
+_TIMES, _SIZE = 12, (4.6, 3.4)
+# A fan that reaches 0, and this many times the counts, gets an axis that is logarithmic above 1.
+_WIDE = 5
 
 
-def _blank() -> Axes:
-    return Figure(figsize=_SIZE, layout="constrained").subplots()
+def _blank(height: float = _SIZE[1]) -> Axes:
+    return Figure(figsize=(_SIZE[0], height), layout="constrained").subplots()
 
 
 def _picture(ax: Axes) -> str:
@@ -48,39 +55,71 @@ def _times(horizon: float) -> np.ndarray:
     return horizon * np.linspace(0, 1, _TIMES) ** 1.5
 
 
-def counts_chart(series: Series, surface: Surface | None, ranking: Ranking, horizon: float) -> str:
+def counts_chart(series: Series, futures: Futures | None, horizon: float) -> str:
     counts, ax = series.given, count_axes(series.given, _blank())
     ax.plot(counts.time, counts.count, "o", ms=3.5, color=COLOURS[0], label="counts", clip_on=False)
-    sizes = np.asarray(counts.count)
-    if surface is not None and ranking.models and series.last > 0:
-        ts = _times(horizon)
-        fan = surface.sizes(ranking.models[0].estimate.x, ts, FAN_LEVELS)
-        draw_fan(ax, float(counts.time[-1]) + ts, fan, COLOURS[0])
+    sizes, target = np.asarray(counts.count), 0.0
+    if futures is not None:
+        ahead = PosteriorForecast(futures, _times(horizon))
+        fan, target = ahead.quantile(FAN_LEVELS[:, None]), ahead.target
+        draw_fan(ax, series.now + ahead.ts, fan, COLOURS[0])
         sizes = np.append(sizes, fan)
-    scale_sizes(ax, sizes, 0 if surface is None else surface.target)
+    if np.nanmin(sizes) == 0 and np.nanmax(sizes) > _WIDE * np.max(counts.count):
+        ax.set_yscale("symlog", linthresh=1 / series.scale, linscale=0.3)
+        ax.yaxis.set_major_formatter("{x:,g}")
+    scale_sizes(ax, sizes, target)
     return _picture(ax)
 
 
-def risk_chart(series: Series, surface: Surface, ranking: Ranking, risk: pd.DataFrame) -> str:
-    ts = _times(risk.horizon.max())
-    label = f"{series.unit}s since the last count"
-    ax = axes(_blank(), label, f"risk of {event(surface.target)}")
-    curves = np.exp([surface.log_risks(model.estimate.x, ts) for model in ranking.models])
-    for curve in curves[ranking.weights > LEAST_WEIGHT]:
-        ax.plot(ts, curve, color=COLOURS[5], linewidth=0.7, label="each model")
-    ax.plot(ts, ranking.weights @ curves, color=COLOURS[0], linewidth=2, label="their average")
-    textbook = diffusion_risk(Steps.of(series.given), series.last, surface.target, ts[1:])
-    ax.plot(ts[1:], textbook, "--", color=GREY, linewidth=1.2, label="diffusion estimate")
-    margins = risk.risk - risk.low, risk.high - risk.risk
-    ax.errorbar(
-        risk.horizon, risk.risk, margins, fmt="ko", ms=4, lw=1, capsize=3, label="95 % interval"
-    )
+def _in_per_cent(ax: Axes) -> None:
     top = min(max(1.1 * ax.dataLim.ymax, 0.01), 1.02)
-    ax.set(xlim=(0, 1.04 * ts[-1]), ylim=(-top / 50, top))
+    ax.set_ylim(-top / 50, top)
     ax.yaxis.set_major_formatter(PercentFormatter(1, symbol=" %"))
+
+
+def risk_chart(futures: Futures, asked: Asked, risk: pd.DataFrame) -> str:
+    series, ts = futures.series, _times(risk.horizon.max())
+    ax = axes(_blank(), f"{series.unit}s since the last count", f"risk of {event(asked)}")
+    mean, low, high = summarised(futures.risks(ts))
+    ax.fill_between(ts, low, high, color=COLOURS[0], alpha=0.15, lw=0, label="95 % interval")
+    ax.plot(ts, mean, color=COLOURS[0], linewidth=2, label="risk")
+    textbook = diffusion_risk(
+        Steps.of(series.rows), series.last * series.scale, futures.target, ts[1:]
+    )
+    ax.plot(ts[1:], textbook, "--", color=GREY, linewidth=1.2, label="diffusion estimate")
+    ax.plot(risk.horizon, risk.risk, "ko", ms=4)
+    ax.set_xlim(0, 1.04 * ts[-1])
+    _in_per_cent(ax)
     return _picture(ax)
 
 
-def residual_chart(series: Series, surface: Surface, ranking: Ranking) -> str:
+def scenario_chart(scenarios: pd.DataFrame, unit: str) -> str:
+    """The change that each makes by the furthest horizon."""
+    last = scenarios[scenarios.horizon == scenarios.horizon.max()].drop_duplicates("scenario")
+    ax = _blank(height=1.5 + 0.35 * len(last))
+    axes(ax, f"change in the risk within {duration(last.horizon.max(), unit)}, in points", "")
+    places, margins = (
+        -np.arange(len(last)),
+        [last.change - last.change_low, last.change_high - last.change],
+    )
+    ax.axvline(0, color=GREY, linewidth=1, label="doing nothing")
+    label = "mean and 95 % interval"
+    ax.errorbar(
+        100 * last.change,
+        places,
+        xerr=100 * np.array(margins),
+        fmt="o",
+        color=COLOURS[0],
+        capsize=3,
+        label=label,
+    )
+    ax.set_yticks(
+        places, [literal(textwrap.shorten(x, 24, placeholder="…")) for x in last.scenario]
+    )
+    ax.set_ylim(0.4 - len(last), 0.6)
+    return _picture(ax)
+
+
+def residual_chart(surface: Surface, ranking: Ranking) -> str:
     scores = surface.residuals(ranking.models[0].estimate.x)
-    return _picture(draw_residuals(series.whole, scores, _blank()))
+    return _picture(draw_residuals(surface.counts, scores, _blank()))

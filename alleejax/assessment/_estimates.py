@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.constrained import Box, Function, Value, Vector, Visit, maximise
+from .._numerics.constrained import Box, Value, Vector, Visit, maximise
 from ..inference._coordinates import Coordinates
 from ..inference._fit import Fit
 from ..inference._objective import Objective
@@ -30,54 +30,29 @@ class Estimate(NamedTuple):
     converged: bool
 
 
-def _in_full(free: tuple[int, ...], own: Vector) -> Vector:
-    return np.bincount(free, own, len(VARIABLES))
-
-
-def search(
-    surface: Surface,
-    free: tuple[int, ...],
-    objective: Function,
-    start: Vector,
-    *,
-    precision: float,
-    most_tries: int,
-    constraint: Function | None = None,
-) -> tuple[list[Visit], bool]:
+def _search(surface: Surface, free: tuple[int, ...], start: Vector) -> tuple[list[Visit], bool]:
     """`maximise` over the free variables."""
 
-    def restricted(function: Function) -> Function:
-        def at(own: Vector) -> Value:
-            value, slope = function(_in_full(free, own))
-            return Value(value, lambda: slope()[list(free)])
+    def in_full(own: Vector) -> Vector:
+        return np.bincount(free, own, len(start))
 
-        return at
+    def log_likelihood(own: Vector) -> Value:
+        value, slope = surface.log_likelihood(in_full(own))
+        return Value(value, lambda: slope()[list(free)])
 
+    box, root = Box(*(x[list(free)] for x in surface.guide.box)), surface.guide.root(start, free)
     visits, converged = maximise(
-        restricted(objective),
-        start[list(free)],
-        Box(*(x[list(free)] for x in surface.guide.box)),
-        surface.guide.root(start, free),
-        precision=precision,
-        most_tries=most_tries,
-        constraint=None if constraint is None else restricted(constraint),
+        log_likelihood, start[list(free)], box, root, precision=_PRECISION, most_tries=_MOST_TRIES
     )
-    return [visit._replace(x=_in_full(free, visit.x)) for visit in visits], converged
+    return [visit._replace(x=in_full(visit.x)) for visit in visits], converged
 
 
 def estimate(surface: Surface, candidate: Candidate, earlier: Iterable[Estimate]) -> Estimate:
     """From the counts' own start; and again from a special case, if that is higher."""
 
     def climb(start: Vector) -> Estimate:
-        visits, converged = search(
-            surface,
-            candidate.free,
-            surface.log_likelihood,
-            start,
-            precision=_PRECISION,
-            most_tries=_MOST_TRIES,
-        )
-        best = max(visits, key=lambda visit: visit.value, default=Visit(start, -np.inf, 0))
+        visits, converged = _search(surface, candidate.free, start)
+        best = max(visits, key=lambda visit: visit.value, default=Visit(start, -np.inf))
         return Estimate(candidate, best.x, best.value, converged)
 
     found = climb(start := surface.guide.start(candidate.free))
@@ -94,12 +69,12 @@ def estimate(surface: Surface, candidate: Candidate, earlier: Iterable[Estimate]
 
 def as_fit(surface: Surface, found: Estimate) -> Fit:
     """With standard errors, and all else that the result of `fit` has."""
-    model, free = surface.model(found.x), found.candidate.names
+    model, free = surface.model(found.x), tuple(surface.names[i] for i in found.candidate.free)
     term = prepare(model, surface.counts, free, DEMAND.tolerance)
     assert term is not None
     objective = Objective.frugal(Coordinates.of(model, free), [term], DEMAND.tolerance)
     objective = objective._replace(demand=surface.demand)
-    x = np.array([0 if parameters(model)[name] else _AT_ZERO for name in free])
+    x = np.array([0 if parameters(model)[k] or k not in VARIABLES else _AT_ZERO for k in free])
     hessian = objective.curvature(x, np.eye(len(x))).hessian
     trouble = "" if found.converged else "the likelihood was still rising when the search ended"
     optimum = Optimum(objective, x, -found.log_likelihood, hessian, trouble)

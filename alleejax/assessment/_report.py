@@ -12,40 +12,48 @@ import jinja2
 import pandas as pd
 
 from .. import __version__
-from .._output.files import local_path, replacing, require_writable
+from .._output.files import replacing
 from .._output.progress import tell
 from .._output.text import printable
 from . import _charts, _words
-from ._averaging import Ranking
+from ._futures import Futures
+from ._priors import DESCRIPTION
+from ._question import Asked
+from ._ranking import Ranking
 from ._series import Series
-from ._surface import Surface
-from ._warnings import duration
+from ._surface import Surface, Times
+from ._words import duration
 
 
 class Section(NamedTuple):
-    """Of one series. It has no `surface` where it had too few counts."""
+    """Of one series. It has no `surface` where it had too few counts, and then no `futures`."""
 
     series: Series
+    asked: Asked
+    futures: Futures | None
     surface: Surface | None
     ranking: Ranking
     risk: pd.DataFrame
+    scenarios: pd.DataFrame
     models: pd.DataFrame
+    tables: dict[str, _words.Rows]
     warnings: list[str]
     statement: str
-    target: float
     lifespan: float | None
-    is_assumed: bool
+    monte_carlo_error: Times
 
 
 def _drawn(section: Section) -> dict[str, str]:
-    series, surface, ranking, risk = section[:4]
+    series, asked, futures, surface, ranking, risk = section[:6]
     if math.isnan(series.last):
         return {}
-    charts = {"counts": _charts.counts_chart(series, surface, ranking, risk.horizon.max())}
+    charts = {"counts": _charts.counts_chart(series, futures, risk.horizon.max())}
+    if futures is not None:
+        charts["risk"] = _charts.risk_chart(futures, asked, risk)
+    if len(section.scenarios):
+        charts["scenarios"] = _charts.scenario_chart(section.scenarios, series.unit)
     if surface is not None and ranking.models:
-        charts["residuals"] = _charts.residual_chart(series, surface, ranking)
-        if series.last > 0:
-            charts["risk"] = _charts.risk_chart(series, surface, ranking, risk)
+        charts["residuals"] = _charts.residual_chart(surface, ranking)
     return charts
 
 
@@ -59,8 +67,9 @@ def _content(section: Section) -> dict[str, object]:
         "best": models and models[0].estimate.candidate.name,
         "unit": series.unit,
         "lifespan": section.lifespan and duration(section.lifespan, series.unit),
-        "risks": _words.risk_rows(section.risk),
-        "models": _words.model_rows(section.models, section.risk),
+        "error": f"{100 * section.monte_carlo_error.max():.1g}",
+        "has_zeros": series.misses_animals,
+        "tables": section.tables,
         "estimates": _words.estimate_rows(section.models),
         "charts": _drawn(section),
     }
@@ -73,10 +82,10 @@ def _provenance(section: Section, command: str | None) -> dict[str, str]:
     if origin is not None:
         found["Columns"] = ", ".join(f"{role}: {x}" for role, x in origin.columns.items())
         found |= {"Read as": "; ".join(origin.notes)} if origin.notes else {}
-    lifespan = "" if section.is_assumed else f", lifespan={section.lifespan}"
+    options = section.asked._asdict().items()
+    given = "".join(f", {k}={x}" for k, x in options if k not in ("horizons", "scenarios") and x)
     return found | {
-        "Command": command
-        or f"aj.assess(counts, {horizons}, target={section.target:.0f}{lifespan})",
+        "Command": command or f"aj.assess(counts, {horizons}{given})",
         "Versions": ", ".join(
             [f"alleejax {__version__}", *versions, f"Python {platform.python_version()}"]
         ),
@@ -85,7 +94,6 @@ def _provenance(section: Section, command: str | None) -> dict[str, str]:
 
 
 def save(sections: Sequence[Section], path: str | os.PathLike, command: str | None) -> None:
-    require_writable(path := local_path("path", path))
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."),
         autoescape=True,
@@ -97,7 +105,9 @@ def save(sections: Sequence[Section], path: str | os.PathLike, command: str | No
     templates.filters["printable"] = printable
     page = templates.get_template("report.html").render(
         sections=[*map(_content, sections)],
-        event=_words.event(sections[0].target),
+        event=_words.event(sections[0].asked),
+        priors=DESCRIPTION,
+        screening=_words.SCREENING,
         provenance=_provenance(sections[0], command),
     )
     with replacing(path) as draft:

@@ -1,34 +1,100 @@
 """Counts as an assessment takes them: one series at a time, in whole numbers."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from .._numerics.arrays import concrete
-from ..data._checks import Leniency, check_rows, series_numbers
+from ..data._checks import Leniency, check_rows, place, series_numbers
 from ..data._observations import Counts
 from ..data._origin import Origin
+from ..data._trend import Steps
 
 # Of time, as a heading or a reader's note may name it.
 _UNIT = re.compile(r"\b(year|yr|month|week|day|hour)s?\b", re.IGNORECASE)
+Column = Float[np.ndarray, " rows"]
 # Times in this range may be calendar years.
 YEARS = 1600, 2200
+
+
+# An index is scaled to this geometric mean, at which the chance of births and deaths is negligible.
+_INDEX_SIZE = 1e5
+# Counts that lie closer than this share of the usual gap are visits to one census.
+_ONE_CENSUS = 0.03
+
+
+class Covariate(NamedTuple):
+    """`scores` are for each row, in standard deviations from the mean up to the last count."""
+
+    scores: Column
+    deviation: float
 
 
 class Series(NamedTuple):
     """Attributes:
     name: empty for the only one.
     given: its counts in the order of time, without the missed censuses.
-    whole: the same, as they are fitted.
+    rows: the same as they are fitted, with the missed censuses and the later rows.
+    scale: the fitted size of one unit of the counts. It is 1 but for an index.
     notes: how the two differ.
     """
 
     name: str
     given: Counts
-    whole: Counts
+    rows: Counts
+    covariates: dict[str, Covariate]
+    is_index: bool
+    scale: float
     notes: list[str]
+
+    @property
+    def whole(self) -> Counts:
+        """The `rows` that have a count."""
+        return _at(self.rows, np.flatnonzero(~np.isnan(self.rows.count)))
+
+    @property
+    def now(self) -> float:
+        """The time of the last census."""
+        return float(np.max(self.rows.time, where=~np.isnan(self.rows.count), initial=-np.inf))
+
+    @property
+    def misses_animals(self) -> bool:
+        """Whether a count of 0 came while there were some."""
+        time, count, added = self.rows.time, self.rows.count, self.rows.added
+        last_alive = np.max(time, where=count > 0, initial=-np.inf)
+        if added is None:
+            return bool(np.any((count == 0) & (time <= last_alive)))
+        # A release explains the animals that follow it.
+        is_released = (added > 0)[None] & (time[None] >= time[:, None])
+        restocked = np.where(is_released, time[None], np.inf).min(axis=1, initial=np.inf)
+        is_before = (
+            time[None] < restocked[:, None]
+            if self.rows.added_before
+            else time[None] <= restocked[:, None]
+        )
+        return bool(
+            np.any(
+                (count == 0)[:, None]
+                & (count > 0)[None]
+                & (time[None] >= time[:, None])
+                & is_before
+            )
+        )
+
+    @property
+    def has_died_out(self) -> bool:
+        is_restocked = self.rows.added is not None and np.any(
+            (self.rows.added > 0) & (self.rows.time >= self.now)
+        )
+        return self.last == 0 and not (self.misses_animals or is_restocked)
+
+    def without(self, row: int) -> "Series":
+        """With the count of one of the `rows` missed."""
+        count = np.where(np.arange(len(self.rows.time)) == row, np.nan, self.rows.count)
+        return self._replace(rows=concrete(self.rows._with_counts(count)))
 
     @property
     def last(self) -> float:
@@ -41,8 +107,12 @@ class Series(NamedTuple):
 
     @property
     def may_be_exact(self) -> bool:
-        """Whether all counts of one time agree."""
-        return not np.any((np.diff(self.given.time) == 0) & (np.diff(self.given.count) != 0))
+        """Whether all counts of one time agree, or have errors of their own."""
+        whole = self.whole
+        has_errors = self.misses_animals or (whole.se is not None and np.all(whole.se > 0))
+        return bool(
+            has_errors or not np.any((np.diff(whole.time) == 0) & (np.diff(whole.count) != 0))
+        )
 
     @property
     def unit(self) -> str:
@@ -57,44 +127,108 @@ class Series(NamedTuple):
         return "year" if is_wide and are_years else "time unit"
 
 
-def _at(counts: Counts, rows: np.ndarray, count: np.ndarray | None = None) -> Counts:
+def _at(counts: Counts, rows: np.ndarray, **columns: np.ndarray | None) -> Counts:
+    """Some flat rows as one series, perhaps with other columns."""
     if (origin := counts.origin) is not None:
         origin = Origin(origin.name, [origin.rows[i] for i in rows], origin.columns, origin.notes)
-    sizes = counts.count.ravel() if count is None else count
-    return concrete(Counts(counts.time.ravel()[rows], sizes[rows], origin=origin))
+    own = {name: getattr(counts, name) for name in ("time", "count", "added", "se")}
+    own = {name: None if x is None else x.ravel()[rows] for name, x in own.items()} | columns
+    return concrete(Counts(**own, added_before=counts.added_before, origin=origin))
 
 
-def _series(name: str, given: Counts) -> Series:
-    time, count, notes = np.asarray(given.time), np.asarray(given.count), []
-    whole = np.where(count > 0, np.maximum(np.round(count), 1), 0)
-    if np.any(abs(whole - count) > count / 10):
-        notes.append(
-            "Some counts are small and not whole, and were rounded, to 1 at least. If they are "
-            "densities or an index, the risk means nothing until they are multiplied into numbers "
-            "of individuals (scale, or --scale)."
-        )
-    elif np.any(whole != count):
-        notes.append("Counts that are not whole were rounded.")
-    last_alive = time.max(where=count > 0, initial=-np.inf)
-    is_missed = (count == 0) & (time <= last_alive)
+def _as_censuses(rows: Counts, notes: list[str]) -> Column:
+    """The times, with each run of close counts moved to its last.
+
+    A recount a day later tells of the counting error. As a gap of its own it would be read as a day
+    of wild change.
+    """
+    time, is_counted = np.array(rows.time), ~np.isnan(rows.count)
+    if not len((steps := Steps.of(rows)).gap):
+        return time
+    end = np.inf
+    for i in np.flatnonzero(is_counted)[::-1]:
+        end = time[i] = end if end - time[i] < _ONE_CENSUS * steps.interval else time[i]
+    if np.any(time != rows.time):
+        notes.append("Counts that are very close in time were taken as visits to one census.")
+    return time
+
+
+def _of_an_index(count: Column, notes: list[str]) -> tuple[Column, float]:
+    if not np.any(count > 0):
+        return count, 1.0
+    # Zeros at the end stay, and say that the population has died out.
+    is_missed = (count == 0) & (np.arange(len(count)) < np.flatnonzero(count > 0)[-1])
     if is_missed.any():
+        count = np.where(is_missed | (count == 0), count[count > 0].min() / 2, count)
         notes.append(
-            f"{is_missed.sum()} of the counts were 0 although animals were seen then or later, so "
-            "they were taken as missed censuses. Immigration is not allowed for."
+            "An index of 0 has no logarithm, and was taken as half of its least other value."
         )
-    # Zeros after the first one say nothing more.
-    is_after_the_end = np.cumsum((count == 0) & ~is_missed) > 1
-    kept = np.flatnonzero(~is_missed & ~is_after_the_end)
-    return Series(name, given, _at(given, kept, whole), notes)
+    return count, _INDEX_SIZE / np.exp(np.log(count[count > 0]).mean())
 
 
-def each_series(counts: Counts) -> Iterator[Series]:
-    counts = concrete(counts)
-    check_rows(counts, allowed=Leniency(whole=False, repeat_visits=True))
+def _covariate(name: str, values: Column, rows: Counts) -> Covariate:
+    now = np.max(rows.time, where=~np.isnan(rows.count), initial=-np.inf)
+    if np.any(is_lacking := ~np.isfinite(values) & (rows.time < now)):
+        raise ValueError(
+            f"{place(rows, int(np.argmax(is_lacking)))}: the covariate {name!r} has no value. "
+            "Fill it in, as with the column's mean."
+        )
+    past = values[rows.time < now]
+    if not len(past) or not past.std() > 0:
+        raise ValueError(
+            f"The covariate {name!r} does not vary before the last count. Leave it out."
+        )
+    return Covariate(
+        np.where(np.isfinite(values), (values - past.mean()) / past.std(), 0), past.std()
+    )
+
+
+def series_at(
+    name: str,
+    counts: Counts,
+    rows: np.ndarray,
+    covariates: Mapping[str, np.ndarray],
+    is_index: bool,
+    repeat_visits: bool = True,
+) -> Series:
+    """Of these flat rows of the counts."""
+    if np.any(is_unread := np.isinf(counts.count.ravel()[rows])):
+        raise ValueError(f"{place(counts, rows[np.argmax(is_unread)])}: the count is no number.")
+    check_rows(_at(counts, rows), allowed=Leniency(whole=False, repeat_visits=repeat_visits))
+    rows = rows[np.isfinite(counts.time.ravel()[rows])]
+    rows = rows[np.argsort(counts.time.ravel()[rows], kind="stable")]
+    every = _at(counts, rows)
+    count, scale = np.asarray(every.count), 1.0
+    notes: list[str] = []
+    if is_index and every.added is not None:
+        raise ValueError("Animals cannot be added to an index, whose size in animals is not known.")
+    if is_index:
+        count, scale = _of_an_index(count, notes)
+    whole = np.where(count > 0, np.maximum(np.round(scale * count), 1), count)
+    if not is_index and np.any(abs(whole - count) > count / 10):
+        notes.append(
+            "Some counts are small and not whole, and were rounded, to 1 at least. If they are an "
+            "index, say so (index, or --index); if densities, give their area (scale, or --scale)."
+        )
+    elif not is_index and np.any(abs(whole - count) > 0):
+        notes.append(
+            "Counts that are not whole were rounded. If they are an index, say so (index, or "
+            "--index)."
+        )
+    se = None if every.se is None else scale * np.asarray(every.se)
+    fitted = _at(counts, rows, time=_as_censuses(every, notes), count=whole, se=se)
+    own = {key: _covariate(key, x.ravel()[rows], every) for key, x in covariates.items()}
+    return Series(name, _at(counts, rows[~np.isnan(count)]), fitted, own, is_index, scale, notes)
+
+
+def rows_of_each(counts: Counts) -> dict[str, np.ndarray]:
+    """The flat rows of each series, by its name. The counts are in NumPy."""
     numbers, is_counted = series_numbers(counts), ~np.isnan(counts.count).ravel()
-    known = np.unique(numbers[~np.isnan(numbers) & is_counted.any()])
-    for number in known:
-        rows = np.flatnonzero((numbers == number) & is_counted)
-        rows = rows[np.argsort(counts.time.ravel()[rows], kind="stable")]
-        name = counts.names[int(number)] if counts.names else f"{number:.15g}" * (len(known) > 1)
-        yield _series(name, _at(counts, rows))
+    if np.any(is_counted & np.isnan(numbers)):
+        check_rows(counts, allowed=Leniency(whole=False, repeat_visits=True))
+    order = np.argsort(numbers, kind="stable")[: np.sum(~np.isnan(numbers)) * is_counted.any()]
+    known, first = np.unique(numbers[order], return_index=True)
+    names = (
+        counts.names[int(x)] if counts.names else f"{x:.15g}" * (len(known) > 1) for x in known
+    )
+    return dict(zip(names, np.split(order, first[1:]), strict=False))

@@ -1,29 +1,31 @@
-"""What the counts cannot tell, in plain words."""
+"""The warnings that bear on an answer, in plain words."""
 
 from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
-from scipy.special import chdtr, ndtr
+from scipy.special import chdtr, ndtr, stdtr
 
-from ._averaging import Averaged, Ranking
-from ._candidates import VARIANCE
+from ..data._trend import Steps
+from ..models._pulses import late_releases
+from ._futures import ByDraw
+from ._posterior import Posterior
+from ._series import Series
+from ._summaries import summarised, unreached_draws
 from ._surface import Surface, Times
+from ._words import LEAST_SHOWN, duration, percent
 
 Residuals = Float[np.ndarray, " counts"]
 # The usual rule of thumb for a viability analysis from counts.
 _FEW_COUNTS = 10
-# Mates are seldom hard to find in a population above this size.
-_SMALL = 10
+# A horizon of so many times the series' span is far beyond it.
+_FAR = 5
+# An outlier is off by this factor at least; and fewer counts than this cannot show one.
+_FAR_OFF, _FEWEST_FOR_AN_OUTLIER = 2.5, 6
+# A Monte Carlo error is rough above this share of the interval, or from fewer effective draws.
+_ROUGH, _FEW_DRAWS = 0.1, 40
 # The chance that the four checks together reject a model that is right; and the fewest residuals.
 _LEVEL, _FEWEST_RESIDUALS = 0.01, 5
-# A smaller risk is only said to be under this.
-LEAST_SHOWN = 1e-4
-
-
-def duration(t: float, unit: str) -> str:
-    number = f"{t:,.4g}" if t < 1e4 else f"{t:,.0f}"
-    return f"{number} {unit}" if t == 1 else f"{number} {unit}s"
 
 
 def rejection(residuals: Residuals) -> str:
@@ -52,82 +54,128 @@ DIED_OUT = (
 )
 
 
-def of_the_counts(surface: Surface, horizons: Times, unit: str) -> Iterator[str]:
-    time, count = np.asarray(surface.counts.time), np.asarray(surface.counts.count)
-    censuses, smallest, span = len(np.unique(time)), count[count > 0].min(), np.ptp(time)
-    if 0 < count[-1] <= surface.target:
-        yield f"The last count, {count[-1]:,.0f}, is already at or under the target."
+def of_the_counts(series: Series, horizons: Times, target: float) -> Iterator[str]:
+    time, unit, interval = series.whole.time, series.unit, Steps.of(series.rows).interval
+    censuses, span = len(np.unique(time)), float(np.ptp(time))
+    if 0 < series.last * series.scale <= target:
+        yield f"The last count, {series.last:,.10g}, is already at or under the target."
     if censuses < _FEW_COUNTS:
         yield (
             f"There are too few counts: {censuses} censuses, where {_FEW_COUNTS} are the least "
-            "for a usable trend and variance. Take the risk as a guess."
+            "for a usable trend and variance. The risk rests much on the priors."
         )
-    if smallest > max(_SMALL, surface.target) and count[-1] > 0:
+    if horizons.max() > _FAR * span:
         yield (
-            "The population was never small enough to show an Allee effect. One that acts only "
-            f"below its lowest count, {smallest:,.0f}, would raise the risk."
-        )
-    if horizons.max() > span and count[-1] > 0:
-        beyond = "far beyond" if horizons.max() > 2 * span else "beyond"
-        yield (
-            f"The horizon of {duration(horizons.max(), unit)} reaches {beyond} the series, which "
+            f"The horizon of {duration(horizons.max(), unit)} reaches far beyond the series, which "
             f"spans {duration(span, unit)}. The risk assumes that conditions stay as they were."
         )
-    if horizons.max() < (interval := surface.guide.steps.interval):
+    if horizons.max() < interval:
         yield (
             "Every horizon is shorter than the usual gap between two counts, "
             f"{duration(interval, unit)}. Check the unit of time (time_unit, or --time-unit)."
         )
+    if series.rows.added is not None:
+        times = np.asarray(series.rows.time - series.now)[series.rows.added > 0]
+        yield from (text for horizon in horizons for text in late_releases(times, horizon))
 
 
-def of_the_lifespan(lifespan: float, unit: str) -> str:
+def of_the_draws(
+    posterior: Posterior, risks: ByDraw, lifespan: float | None, unit: str
+) -> Iterator[str]:
+    mean, low, high = summarised(risks)
+    error = monte_carlo_error(posterior, risks)
+    is_rough = (error > _ROUGH * (high - low)) & (error > LEAST_SHOWN)
+    if is_rough.any() or posterior.effective < _FEW_DRAWS:
+        yield (
+            f"The draws are worth only {posterior.effective:.0f} independent ones, and the Monte "
+            f"Carlo error of a risk is up to {100 * error.max():.2g} percentage points. To see its "
+            "effect, try another seed (seed, or --seed)."
+        )
+    if posterior.unreached > 0.05:
+        yield (
+            f"About {100 * posterior.unreached:.0f} % of the draws need too many states, and were "
+            "left out. They are mostly those with the least environmental noise."
+        )
+    yield from unreached_draws(risks)
+    rates, last = posterior.parameters.death_rate, np.nan_to_num(risks[:, np.argmax(mean)])
+    if lifespan is None and np.ptp(rates) > 0:
+        longer, shorter = (last[x] for x in np.array_split(np.argsort(rates), 3)[::2])
+        change = shorter.mean() - longer.mean()
+        is_clear = abs(change) > 3 * np.sqrt(
+            shorter.var() / len(shorter) + longer.var() / len(longer)
+        )
+        if is_clear and abs(change) > max(0.05, last.mean() / 2):
+            least, most = (
+                duration(float(f"{1 / x:.2g}"), unit) for x in np.quantile(rates, [5 / 6, 1 / 6])
+            )
+            yield (
+                f"The lifespan matters here, and none was given. The risk is about "
+                f"{percent(shorter.mean())} if it is near {least}, and {percent(longer.mean())} if "
+                f"near {most}. If you know it, give it (lifespan, or --lifespan)."
+            )
+
+
+def monte_carlo_error(posterior: Posterior, risks: ByDraw) -> Times:
+    """The standard error of the mean risk, from the weighing and from the draws that are kept."""
+    spread = np.sqrt(summarised((risks - summarised(risks).mean) ** 2).mean)
+    return spread * np.sqrt(1 / posterior.effective + 1 / len(risks))
+
+
+def outlier(series: Series) -> int | None:
+    """The row of a count that lies far off a random walk through the others, if one does."""
+    time, count = series.rows.time, series.rows.count
+    rows = np.flatnonzero(count > 0)
+    if len(rows) < _FEWEST_FOR_AN_OUTLIER or series.rows.added is not None:
+        return None
+
+    def surprise(i: int) -> tuple[float, float]:
+        """In standard deviations, and in the logarithm."""
+        others = np.delete(rows, i)
+        gaps, changes = np.maximum(np.diff(time[others]), interval), np.diff(np.log(count[others]))
+        drift = changes.sum() / gaps.sum()
+        variance = np.sum((changes - drift * gaps) ** 2 / gaps) / (len(gaps) - 1)
+        # Each neighbour points to a value. They are weighted by their nearness.
+        near = others[max(i - 1, 0) : i + 1]
+        offsets = time[rows[i]] - time[near]
+        weights = 1 / np.maximum(abs(offsets), interval)
+        expected = np.average(np.log(count[near]) + drift * offsets, weights=weights)
+        miss = abs(np.log(count[rows[i]]) - expected)
+        by_chance = np.exp(-min(expected, np.log(count[rows[i]])))
+        return miss / np.sqrt(variance * (1 / weights.sum() + interval / 2) + by_chance / 4), miss
+
+    interval = Steps.of(series.rows).interval
+    scores, misses = np.transpose([surprise(i) for i in range(len(rows))])
+    worst = int(np.argmax(scores))
+    chance = 2 * len(rows) * stdtr(len(rows) - 3, -scores[worst])
+    return int(rows[worst]) if chance < _LEVEL and misses[worst] > np.log(_FAR_OFF) else None
+
+
+def of_an_outlier(series: Series, row: int, horizons: Times, risks: Times) -> str:
+    time, count = series.rows.time[row], series.rows.count[row] / series.scale
+    where = (
+        "" if series.rows.origin is None else f" (row {series.rows.origin.rows[row]} of the file)"
+    )
+    without = ", and ".join(
+        f"{percent(x)} within {duration(t, series.unit)}"
+        for t, x in zip(horizons, risks, strict=True)
+    )
     return (
-        f"No lifespan was given, and counts alone cannot tell it, so {duration(lifespan, unit)} "
-        "was assumed. It sets how much a small population varies by chance. If you know it, give "
-        "it (lifespan, or --lifespan)."
+        f"The count of {count:,.5g} at {time:.6g}{where} lies far from the others. Check it "
+        f"for a typing error. Without it, the risk is {without}."
     )
 
 
-def doubts(surface: Surface, ranking: Ranking) -> Iterator[str]:
+def doubts(surface: Surface, posterior: Posterior, lifespan: float | None) -> Iterator[str]:
     """Why the risk should not be relied on at all."""
-    if -surface.guide.steps.drift > surface.guide.death_rate:
+    is_managed = surface.series.rows.added is not None
+    if lifespan is not None and -surface.guide.steps.drift > 1 / lifespan and not is_managed:
         yield (
             "The counts fall faster than they would with no births at all, at this lifespan. "
             "It is too long, or something else kills, and the risk is probably too low."
         )
-    faults = (rejection(surface.residuals(model.estimate.x)) for model in ranking.models)
+    # The best draw goes first, and then a few others, since one that passes is enough.
+    places = [posterior.best, *range(0, len(posterior.model), len(posterior.model) // 6)]
+    x, rates = posterior.parameters
+    faults = (rejection(surface.residuals(x[:, i], rates[i])) for i in places)
     if (fault := next(faults, "")) and all(faults):
         yield f"The residuals reject every model. Under the best one, {fault}."
-
-
-def of_the_models(surface: Surface, ranking: Ranking, unit: str) -> Iterator[str]:
-    for reason in dict.fromkeys(ranking.left_out.values()):
-        names = "; ".join(name for name, why in ranking.left_out.items() if why == reason)
-        yield f"Left out ({reason}): {names}."
-    if not ranking.models:
-        yield "No model could be fitted, so only the diffusion estimate is given."
-        return
-    if unfinished := [
-        x.estimate.candidate.name for x in ranking.models if not x.estimate.converged
-    ]:
-        yield f"These fits did not converge, and may be ranked too low: {'; '.join(unfinished)}."
-    least = surface.guide.box.lower[VARIANCE]
-    if any(0 < least == model.estimate.x[VARIANCE] for model in ranking.models):
-        yield (
-            "Under some models the counts show almost no environmental noise, or cannot tell it "
-            f"from counting error. Its variance was then held at {least:.2g} a {unit}, the least "
-            "that is allowed for so large a population."
-        )
-
-
-def of_the_interval(found: Averaged) -> Iterator[str]:
-    if not found.is_complete:
-        yield (
-            "Under some models a limit of the interval could not be computed. It was taken as 0 or "
-            "as 1, so the interval may be too wide."
-        )
-    if np.any((found.high == found.risk) & (found.risk > LEAST_SHOWN) & (found.risk < 0.5)):
-        yield (
-            "Most of the risk comes from models with very little weight, so the interval ends at "
-            "the risk itself. Under those models it is far higher."
-        )

@@ -2,16 +2,29 @@
 
 import math
 import textwrap
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
+from .._output.text import printable
+from ..data._trend import Steps
+from ._question import Asked
 from ._series import YEARS, Series
-from ._warnings import LEAST_SHOWN, duration
 
 Rows = list[list[str]]
 PARAMETERS = ("b", "d", "crowding", "theta", "variance", "error")
+SCREENING = (
+    "This screens one criterion of the IUCN Red List, from the counts alone. It is no listing."
+)
 _NO_BREAK = "\N{NO-BREAK SPACE}"
+# A smaller risk is only said to be under this.
+LEAST_SHOWN = 1e-4
+
+
+def duration(t: float, unit: str) -> str:
+    number = f"{t:,.4g}" if t < 1e4 else f"{t:,.0f}"
+    return f"{number} {unit}" if t == 1 else f"{number} {unit}s"
 
 
 def unbroken(text: str) -> str:
@@ -33,8 +46,10 @@ def percent(risk: float) -> str:
     return "100 %" if risk == 1 else f"{100 * risk:.{2 if risk < 0.99 else 3}g} %"
 
 
-def event(target: float) -> str:
-    return f"falling to {target:,.0f} or fewer" if target else "extinction"
+def event(asked: Asked) -> str:
+    if asked.decline is not None:
+        return f"a fall by {100 * asked.decline:.3g} %"
+    return f"falling to {asked.target:,.0f} or fewer" if asked.target else "extinction"
 
 
 def _span(low: float, high: float) -> str:
@@ -54,12 +69,12 @@ def _opening(series: Series) -> str:
     return f"The last count was {round(series.last, 3):,.10g}, {when}."
 
 
-def statement(series: Series, risk: pd.DataFrame, target: float, is_doubtful: bool) -> str:
+def statement(series: Series, risk: pd.DataFrame, asked: Asked, is_doubtful: bool) -> str:
     opening = _opening(series)
-    if series.last == 0:
+    if series.has_died_out:
         return f"{opening} The population has already died out."
     if risk.risk.isna().all():
-        return f"{opening} The risk of {event(target)} cannot be estimated."
+        return f"{opening} The risk of {event(asked)} cannot be estimated."
     rows = risk.sort_values("horizon").drop_duplicates("horizon")
     # A long list is left to the table.
     rows = rows if len(rows) <= 3 else rows.iloc[[0, -1]]
@@ -68,7 +83,15 @@ def statement(series: Series, risk: pd.DataFrame, target: float, is_doubtful: bo
         f"(95 % interval: {_span(x.low, x.high)})"
         for x in rows.itertuples()
     ]
-    text = f"{opening} The risk of {event(target)} is {', and '.join(parts)}."
+    text = f"{opening} The risk of {event(asked)} is {', and '.join(parts)}."
+    if series.is_index:
+        text += " The counts are taken as an index, which is proportional to the size."
+    else:
+        text += " This assumes that every animal was counted, but for random errors."
+    if series.covariates:
+        ahead = float(series.rows.time[-1]) - series.now + Steps.of(series.rows).interval
+        names = " and ".join(map(printable, series.covariates))
+        text += f" After {duration(ahead, series.unit)}, {names} is taken to return to its mean."
     text += " Do not rely on this: the models do not describe these counts." * is_doubtful
     return text.replace("< ", "under ").replace("> ", "over ")
 
@@ -85,18 +108,57 @@ def _fitted(models: pd.DataFrame) -> pd.DataFrame:
     return models[models.left_out == ""]
 
 
-def model_rows(models: pd.DataFrame, risk: pd.DataFrame) -> Rows:
-    last = int(risk.horizon.argmax())
+def _points(change: float) -> str:
+    if math.isnan(change):
+        return "-"
+    text = f"{100 * change:+.{1 if abs(change) < 0.1 else 0}f}"
+    return text.replace("-", "−") if float(text) else "0"
+
+
+def scenario_rows(scenarios: pd.DataFrame) -> Rows:
     rows = [
-        [x.model, f"{x.delta_aicc:.1f}", f"{x.weight:.2f}", percent(x.risk[last])]
-        for x in _fitted(models).itertuples()
+        [
+            printable(x.scenario),
+            f"{x.horizon:g}",
+            percent(x.risk),
+            _span(x.low, x.high),
+            f"{_points(x.change)} ({_points(x.change_low)} to {_points(x.change_high)})",
+        ]
+        for x in scenarios.itertuples()
     ]
-    return [["model", "ΔAICc", "weight", f"risk by {risk.horizon[last]:g}"], *rows]
+    return [["scenario", "horizon", "risk", "95 % interval", "change, in points"], *rows]
+
+
+def red_list_rows(red_list: pd.DataFrame | None) -> Rows:
+    rows = [
+        [
+            x.category,
+            f"{x.horizon:g}",
+            percent(x.threshold),
+            percent(x.risk),
+            "yes" if x.met else "no",
+        ]
+        for x in (() if red_list is None else red_list.dropna().itertuples())
+    ]
+    return [["criterion E", "horizon", "threshold", "risk", "met"], *rows]
+
+
+def posterior_rows(probabilities: Mapping[str, float], draws: pd.DataFrame, horizon: float) -> Rows:
+    risks = draws.groupby("model")[risk_column(horizon)].mean()
+    ranked = sorted(probabilities.items(), key=lambda item: -item[1])
+    rows = [[name, f"{x:.2f}", percent(risks.get(name, math.nan))] for name, x in ranked]
+    return [["model", "probability", f"risk by {horizon:g}"], *rows]
+
+
+def risk_column(horizon: float) -> str:
+    """Of the table of draws."""
+    return f"risk_{horizon:.12g}"
 
 
 def estimate_rows(models: pd.DataFrame) -> Rows:
+    names = [x for x in models if x in PARAMETERS or x.startswith("births_")]
     rows = [
-        [x["model"], *(f"{x[name]:.3g}" for name in PARAMETERS), f"{x['log_likelihood']:.2f}"]
+        [x["model"], *(f"{x[name]:.3g}" for name in names), f"{x['delta_aicc']:.1f}"]
         for _, x in _fitted(models).iterrows()
     ]
-    return [["model", *PARAMETERS, "log-likelihood"], *rows]
+    return [["model", *map(printable, names), "ΔAICc"], *rows]

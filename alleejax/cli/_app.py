@@ -180,12 +180,34 @@ def assess(
     target: Annotated[
         int, Option(min=0, metavar="N", help="This size or less counts as extinct.")
     ] = 0,
-    lifespan: Annotated[
+    decline: Annotated[
         float | None,
-        Option(metavar="T", help="An individual's mean life. [default: five census intervals]"),
+        Option(metavar="SHARE", help="In place of a target: a fall by this share, such as 0.8."),
     ] = None,
+    index: Annotated[
+        bool, Option("--index", help="The counts are only proportional to the size.")
+    ] = False,
+    lifespan: Annotated[
+        str | None,
+        Option(metavar="T", help="An individual's mean life, or its column. [default: uncertain]"),
+    ] = None,
+    generation_length: Annotated[
+        str | None, Option(metavar="T", help="Or its column. Screens IUCN criterion E.")
+    ] = None,
+    covariate: Annotated[
+        list[str] | None, Option(metavar="HEADING", help="A column that acts on the births.")
+    ] = None,
+    scenarios: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Columns scenario, time, add, survival, births and deaths."),
+    ] = None,
+    seed: Seed = 0,
     report: Annotated[
         Path | None, Option(metavar="FILE.html", help="Write a report, with charts.")
+    ] = None,
+    output: Annotated[
+        Path | None,
+        Option(metavar="FILE.csv", help="Write each series as it ends. Run again to resume."),
     ] = None,
     column: Column = None,
     where: Where = None,
@@ -202,6 +224,7 @@ def assess(
     drop_missing: DropMissing = False,
     sum_counts: SumCounts = False,
     missing: Missing = None,
+    added_before: AddedBefore = False,
     format: Format = "table",
 ) -> None:
     """From a file of counts to the risk of extinction, averaged over six models.
@@ -209,6 +232,9 @@ def assess(
     \b
     alleejax assess counts.csv --horizon 20,50 --report report.html
     alleejax assess sites.xlsx --where site=North --target 20 --lifespan 8
+    alleejax assess survey.csv --index --decline 0.8
+    alleejax assess counts.csv --scenarios options.csv --generation-length 6
+    alleejax assess database.csv --lifespan Lifespan --output results.csv
     """
     options = {name: x for name, x in locals().items() if name != "context"}
     _run("assess", options | {"command": shlex.join(["alleejax", *(context.obj or ())])})

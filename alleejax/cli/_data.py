@@ -39,7 +39,7 @@ def named_columns(column: list[str] | None) -> dict[str, Any]:
     return {role: x if len(x) > 1 else x[0] for role, x in found.items()}
 
 
-def _with_flags(text: str) -> str:
+def with_flags(text: str) -> str:
     """A reader's remedy, as the command line spells it."""
     text = re.sub(r"(Name (?:it|one)) as (\w+)", r"\1 with --column \2=HEADING", text)
     text = re.sub(r"(Give|with|give an|give) (decimal|sheet|encoding|scale)", r"\1 --\2", text)
@@ -74,7 +74,7 @@ def read_files(
     try:
         return [read(kind, path) for kind in kinds for path in files[kind] or ()]
     except (ValueError, TypeError) as error:
-        raise ValueError(_with_flags(str(error))) from None
+        raise ValueError(with_flags(str(error))) from None
 
 
 def what_was_read(data: Any) -> str:
@@ -83,4 +83,4 @@ def what_was_read(data: Any) -> str:
     series = (
         f", in {len(data.names):,} series" if len(getattr(data, "names", None) or ()) > 1 else ""
     )
-    return _with_flags(f"Read {len(rows):,} rows of {data._kind}{series}{span}, of {data.origin}")
+    return with_flags(f"Read {len(rows):,} rows of {data._kind}{series}{span}, of {data.origin}")

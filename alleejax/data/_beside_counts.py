@@ -7,7 +7,7 @@ import numpy as np
 from ._columns import Columns
 from ._table import LOWEST_VALUE, NINES, Table
 
-ROLES = ("added", "removed", "se", "covariates")
+_OF_EACH_COUNT = ("added", "removed", "se")
 
 
 def _numbers(table: Table, column: int, whole: bool = False) -> np.ndarray:
@@ -32,7 +32,7 @@ def _individuals(table: Table, column: int, role: str) -> np.ndarray:
 def columns_beside_counts(columns: Columns) -> dict[str, Any]:
     """As arguments of `Counts`, and its `covariates`."""
     table, arguments = columns.table, dict[str, Any]()
-    for role in (x for x in ROLES if x in columns.named):
+    for role in (x for x in _OF_EACH_COUNT if x in columns.named):
         columns.take(role, columns.named_for(role))
     for role, sign in (("added", 1), ("removed", -1)):
         for column in columns.taken.get(role, ()):
@@ -51,14 +51,20 @@ def columns_beside_counts(columns: Columns) -> dict[str, Any]:
         if table.options.log_base is not None:
             raise ValueError("se must be that of a count, and so cannot go with log_base.")
         arguments["se"] = _numbers(table, columns.taken["se"][0]) * (table.options.scale or 1)
-    if "covariates" in columns.taken:
-        named = columns.taken["covariates"]
-        arguments["covariates"] = {str(table.header[i]): _numbers(table, i) for i in named}
-    return arguments
+    return arguments | covariates_at(columns, slice(None))
+
+
+def covariates_at(columns: Columns, rows: np.ndarray | slice) -> dict[str, Any]:
+    """The named covariates, in these rows of the table."""
+    if "covariates" not in columns.named:
+        return {}
+    table, named = columns.table, columns.named_for("covariates")
+    columns.take("covariates", named)
+    return {"covariates": {str(table.header[i]): _numbers(table, i)[rows] for i in named}}
 
 
 def refuse_columns_beside_counts(columns: Columns) -> None:
-    for role in (x for x in ROLES if x in columns.named):
+    for role in (x for x in _OF_EACH_COUNT if x in columns.named):
         raise ValueError(
             f"a column for {role} needs one row for each count, and one column of counts."
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._output.text import shortened
 from . import _cells
-from ._beside_counts import columns_beside_counts, refuse_columns_beside_counts
+from ._beside_counts import columns_beside_counts, covariates_at, refuse_columns_beside_counts
 from ._checks import EXHAUSTED
 from ._clock import clock_of
 from ._columns import Columns
@@ -90,6 +90,7 @@ def _long(columns: Columns) -> dict[str, Any]:
         "count": np.concatenate(sizes),
         "series": titles if series is None else joined([np.tile(series, len(counts)), titles]),
         "places": [f"{n}, under {title}" for n, title in zip(numbers, titles, strict=True)],
+        **covariates_at(columns, np.tile(np.arange(len(times)), len(counts))),
     }
 
 
@@ -164,7 +165,8 @@ def _wide(columns: Columns, headings: dict[int, Any], is_on_its_side: bool) -> d
     if is_on_its_side:
         _keep_rows_of_counts(columns)
     table.drop(lambda cells: all(_cells.is_missing(cells[i]) for i in order), "it has no counts")
-    others = [i for i in range(len(table.header)) if i not in headings]
+    covariates = columns.named_for("covariates")
+    others = [i for i in range(len(table.header)) if i not in headings and i not in covariates]
     labels = columns.named_for("series") or _name_columns(table, others)
     titles, names = [table.header[i] for i in order], _series_names(table, labels)
     table.used |= {"time": "the header", "count": f"{titles[0]} … {titles[-1]}"}
@@ -184,6 +186,7 @@ def _wide(columns: Columns, headings: dict[int, Any], is_on_its_side: bool) -> d
         "count": sizes[row, column],
         "series": names[row],
         "places": places,
+        **covariates_at(columns, row),
     }
 
 

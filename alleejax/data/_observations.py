@@ -75,10 +75,15 @@ class Observations(eqx.Module):
 
     @classmethod
     def _checked(
-        cls, origin: Origin, allowed: Leniency, weight: np.ndarray | None = None, **columns: Any
+        cls,
+        origin: Origin,
+        allowed: Leniency | None,
+        weight: np.ndarray | None = None,
+        **columns: Any,
     ) -> Self:
         data = cls(**columns, origin=origin)
-        check_rows(data, lambda i: f"row {origin.rows[i]}", rounding=True, allowed=allowed)
+        if allowed is not None:
+            check_rows(data, lambda i: f"row {origin.rows[i]}", rounding=True, allowed=allowed)
         if weight is None:
             return data
         origin.notes.append(f"these {len(weight):,} rows stand for {weight.sum():,.0f} populations")

@@ -40,7 +40,8 @@ class _Reader:
         self.kind, self.usual = kind, USUAL[kind]
         settings = [field.name for field in dataclasses.fields(Options)]
         for name in given.keys() - {*settings, *self.usual}:
-            raise TypeError(unknown("option", name, [*self.usual, *settings]))
+            public = (x for x in settings if not x.startswith("_"))
+            raise TypeError(unknown("option", name, [*self.usual, *public]))
         self.options = Options(**{k: x for k, x in given.items() if k in settings})
         self.named = {k: x for k, x in given.items() if k in self.usual and x is not None}
         if self.options.study_end is not None and kind != "extinctions":
@@ -63,7 +64,8 @@ class _Reader:
         places = found.pop("places", None) or [str(number) for number, _ in table.rows]
         origin = Origin(name, places, table.used, table.notes)
         origin.covariates = found.pop("covariates", {})
-        return found | {"origin": origin, "allowed": self.allowed}
+        allowed = None if self.options._keep_faults else self.allowed
+        return found | {"origin": origin, "allowed": allowed}
 
 
 @contextlib.contextmanager

@@ -33,6 +33,16 @@ def _value(cell: Any) -> float | str:
     return next(iter(_cells.readings(cell).values()), _cells.label(cell))
 
 
+def _or_infinite(read: Callable[[Any], float]) -> Callable[[Any], float]:
+    def lenient(cell: Any) -> float:
+        try:
+            return read(cell)
+        except ValueError:
+            return math.inf
+
+    return lenient
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
     """What the user may say about a table, beside the names of its columns."""
@@ -53,6 +63,8 @@ class Options:
     sum_counts: bool = False
     missing: Any = None
     added_before: bool = False
+    # For a caller that checks each series by itself. A count that is no number then reads inf.
+    _keep_faults: bool = False
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -244,9 +256,8 @@ class Table:
         options = self.options
         derived = options.log_base is not None or options.scale is not None
         self.blank(column, options.missing_marks)
-        values = self.parse(
-            column, self.number_reader(self.cells(column), options.whole and not derived)
-        )
+        read = self.number_reader(self.cells(column), options.whole and not derived)
+        values = self.parse(column, _or_infinite(read) if options._keep_faults else read)
         self._check_for_marks(column, values)
         if options.log_base is not None:
             with np.errstate(over="ignore"):

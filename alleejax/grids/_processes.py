@@ -1,4 +1,4 @@
-"""Processes that share a sweep. They hand one another nothing but the store."""
+"""Processes that share a sweep or a database. They hand one another nothing but files."""
 
 import contextlib
 import sys
@@ -52,8 +52,7 @@ def require_shared(store: Path, folder: Path) -> None:
     own = marks[jax.process_index()]
     own.touch()
     try:
-        with _saying(lambda: f"the other processes to begin the sweep into {store}"):
-            _meet()
+        wait_for_all(f"the other processes to begin writing to {store}")
         deadline = time.monotonic() + _PROPAGATION
         while unseen := [i for i, mark in enumerate(marks) if mark not in folder.iterdir()]:
             if time.monotonic() > deadline:
@@ -67,6 +66,12 @@ def require_shared(store: Path, folder: Path) -> None:
             f"{store} is not shared: process {jax.process_index()} cannot see what process "
             f"{unseen[0]} writes there. Give all processes one store on a shared file system."
         )
+
+
+def wait_for_all(reason: str) -> None:
+    if jax.process_count() > 1:
+        with _saying(lambda: reason):
+            _meet()
 
 
 def wait_for(store: Path, chunks: list[int], is_done: Callable[[int], bool]) -> None:

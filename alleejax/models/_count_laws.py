@@ -18,6 +18,8 @@ from ._observed import Number, Observed, rounding_edges
 _COUNTS = 4096
 # How far the table reaches past the counts that were seen, as a factor.
 _BEYOND = 100.0
+# The laws whose tails and draws have no closed form.
+_BY_TABLE = (None, "dispersed")
 
 
 class CountTable(NamedTuple):
@@ -63,7 +65,7 @@ def shares_beside(
 
 def tails(seen: Observed, count: Number, n: Number, table: CountTable) -> tuple[Number, Number]:
     """The chances of a smaller count and of a larger one, where the true size is n."""
-    if seen._law is None:
+    if seen._law in _BY_TABLE:
         chances, is_whole = table.chances(seen, n), (table.counts[1] == 1) | (count == 0)
         below, above = shares_beside(count, table.counts, table.widths, 1.0 * is_whole)
         is_zero = table.counts == 0
@@ -89,7 +91,7 @@ def tails(seen: Observed, count: Number, n: Number, table: CountTable) -> tuple[
 
 
 def draw_count(seen: Observed, key: jax.Array, n: Number, table: CountTable) -> Number:
-    if seen._law is None:
+    if seen._law in _BY_TABLE:
         return jax.random.choice(key, jnp.asarray(table.counts), p=table.chances(seen, n))
     if seen.detection is not None:
         return jax.random.binomial(key, n, seen.detection, dtype=n.dtype)

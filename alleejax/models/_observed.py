@@ -162,7 +162,7 @@ def with_known_error(model: Model, variance: Number) -> Model:
     """With this variance of the log count beside its own, if its counts are lognormal."""
 
     def of_layer(layer: Wrapper) -> Model:
-        if not (isinstance(layer, Observed) and layer._law in ("error", "rounded")):
+        if not (isinstance(layer, Observed) and layer._law in ("error", "rounded", "dispersed")):
             return layer
         assert layer.error is not None
         both = jnp.sqrt(layer.error**2 + jnp.where(variance > 0, variance, 1))

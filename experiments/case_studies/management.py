@@ -19,7 +19,7 @@ BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#666666"
 
 
 def thirty_animals(_: Path, left: Axes, right: Axes) -> str:
-    """An empty site, with a threshold of 14 animals."""
+    """An empty site, with a threshold of 20 animals and a capacity of 90."""
     calm = aj.MateLimited(r=1.0, K=150.0, sigma=1.3, theta=40.0)
     worlds = {"a constant world": calm, "with catastrophes": aj.Catastrophes(calm, 0.05, 0.4)}
     years, colours = np.arange(10), [BLUE, ORANGE]
@@ -38,7 +38,7 @@ def thirty_animals(_: Path, left: Axes, right: Axes) -> str:
         bars = left.bar(np.arange(5) + 0.4 * i - 0.2, risks, 0.4, color=colours[i], label=name)
         left.bar_label(bars, fmt="%.2f", fontsize="small")
     left.set_xticks(range(5), [*schedules, "the policy"])
-    left.set(ylabel="risk of extinction by year 50")
+    left.set(ylabel="risk of extinction by year 50", ylim=(0, 1))
     left.legend(frameon=False)
     left.spines[["top", "right"]].set_visible(False)
     aj.plot.policy(policy, up_to=60, ax=right).set(xlabel="year", title="with catastrophes")

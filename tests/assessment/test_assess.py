@@ -12,11 +12,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import integrate, linalg, optimize, stats
+from scipy import integrate, linalg, special, stats
 
 import alleejax as aj
 from alleejax._numerics.constrained import Value
-from alleejax.assessment._limits import averaged_limit
 from alleejax.assessment._surface import Surface
 from alleejax.assessment._warnings import rejection
 from tests.support import assert_close, public_data
@@ -25,32 +24,33 @@ pytestmark = pytest.mark.usefixtures("optimised")
 TIME = np.array([0, 1, 2, 3, 5, 6, 7, 8, 9, 10, 11, 12, 13.0])
 COUNT = np.array([31, 19, 26, 12, 17, 9, 15, 21, 11, 16, 8, 14, 12.0])
 HORIZONS, TARGET, DEATH = [10.0, 4.0], 2, 0.25
-N = np.arange(260.0)
 
 
-def generator(b, variance, crowding=0, theta=0):
-    noise = variance * N * (N - 1) / 2
-    up, down = b * N**2 / np.maximum(N + theta, 1) + noise, DEATH * N + crowding * N**2 + noise
+def generator(b, variance, crowding=0, theta=0, top=260):
+    n = np.arange(top, dtype=float)
+    noise = variance * n * (n - 1) / 2
+    up, down = b * n**2 / np.maximum(n + theta, 1) + noise, DEATH * n + crowding * n**2 + noise
     up[-1] = 0  # what passed the top would come back, and must not be lost
     return np.diag(up[:-1], 1) + np.diag(down[1:], -1) - np.diag(up + down)
 
 
-def chances(count, error):
-    if not error:
-        return 1.0 * (count == N)
-    law = stats.lognorm(error, scale=np.maximum(N, 1))
-    return (law.cdf(count + 0.5) - law.cdf(count - 0.5) * (count > 1)) * (N > 0)
+def chances(count, error, top=260):
+    n = np.arange(top)
+    if not error or not count:
+        return 1.0 * (count == n)
+    low, high = special.ndtr(np.log((count + np.array([[-0.5], [0.5]])) / np.maximum(n, 1)) / error)
+    return (high - low * (count > 1)) * (n > 0)
 
 
-def dense(b, variance, crowding=0, theta=0, error=0, rows=slice(None)):
+def dense(b, variance, crowding=0, theta=0, error=0, rows=slice(None), top=260):
     """The log-likelihood, and the risk by each horizon."""
-    q, time, count = generator(b, variance, crowding, theta), TIME[rows], COUNT[rows]
-    year, law, log = linalg.expm(q), chances(count[0], error), 0
+    q, time, count = generator(b, variance, crowding, theta, top), TIME[rows], COUNT[rows]
+    year, law, log = linalg.expm(q), chances(count[0], error, top), 0
     law = law / law.sum()
     for gap, seen in zip(np.diff(time), count[1:], strict=True):
         for _ in range(int(gap)):
             law = law @ year
-        law = law * chances(seen, error)
+        law = law * chances(seen, error, top)
         log, law = log + np.log(law.sum()), law / law.sum()
     q[: TARGET + 1] = 0
     year, risks = linalg.expm(q), []
@@ -66,7 +66,7 @@ def assessed(first=0):
     return aj.assess(counts, HORIZONS, target=TARGET, lifespan=1 / DEATH)
 
 
-def test_likelihoods_weights_and_the_averaged_risk():
+def test_the_fits_have_the_greatest_likelihoods():
     found, names = assessed(), ["b", "variance", "crowding", "theta", "error"]
     models = found.models
     assert sorted(models.parameters) == [2, 3, 3, 4, 4, 5]
@@ -76,9 +76,7 @@ def test_likelihoods_weights_and_the_averaged_risk():
     odds = np.exp(np.array(logs) - k - k * (k + 1) / (n - k - 1))
     np.testing.assert_allclose(models.weight, odds / odds.sum(), rtol=0.03)
     assert found.risk.horizon.tolist() == HORIZONS
-    np.testing.assert_allclose(found.risk.risk, odds @ np.array(risks) / odds.sum(), rtol=0.03)
-    assert np.all((found.risk.low < found.risk.risk) & (found.risk.risk < found.risk.high))
-    assert "lifespan" not in " ".join(found.warnings)
+    np.testing.assert_allclose(models.risk.tolist(), risks, rtol=0.03)
     # No step in a free parameter does better.
     for row, free in zip(models[names].to_numpy(), models.model, strict=True):
         steps = np.diag(
@@ -100,40 +98,70 @@ def test_the_diffusion_estimate_is_the_first_passage_of_a_brownian_motion():
     np.testing.assert_allclose(assessed().risk.diffusion, want, rtol=1e-7)
 
 
+def test_each_draw_has_the_risk_of_its_own_model_and_size():
+    found = assessed()
+    draws, columns = found.draws, ["risk_10", "risk_4"]
+    assert set(draws.d) == {DEATH}
+    assert set(draws.n0[draws.error == 0]) == {COUNT[-1]}
+    for _, x in draws[5::32].iterrows():
+        q = generator(x.b, x.variance, x.crowding, x.theta)
+        q[: TARGET + 1] = 0
+        want = [linalg.expm(q * t)[int(x.n0), : TARGET + 1].sum() for t in HORIZONS]
+        np.testing.assert_allclose(x[columns].to_numpy(float), want, rtol=0.05, atol=1e-8)
+    assert_close(found.risk.risk, draws[columns].mean(), 1e-12)
+    assert_close(found.risk[["low", "high"]].T, draws[columns].quantile([0.025, 0.975]), 1e-12)
+    assert np.all(found.monte_carlo_error < 0.05 * (found.risk.high - found.risk.low))
+    assert not found.warnings
+
+
 @pytest.mark.slow
-def test_with_one_model_the_interval_is_its_profile():
-    rows = slice(-5, None)
+def test_the_posterior_is_that_of_the_stated_priors():
+    """Against draws from the manual's priors, weighed by dense matrices."""
+    rows, rng, size = slice(-6, None), np.random.default_rng(1), 2400
     found = assessed(rows.start)
-    assert found.models.weight.tolist() == [1, 0, 0, 0, 0, 0]
-    assert any("too few counts: 5" in text for text in found.warnings)
-    top = found.models.loc[0, ["b", "variance"]].to_numpy(float)
-    floor = dense(*top, rows=rows)[0] - 2 * np.log1p(stats.t.ppf(0.975, 3) ** 2 / 3)
 
-    def margin(x):
-        return dense(*x, rows=rows)[0] - floor
+    def lognormal(median, spread):
+        return median * np.exp(spread * rng.normal(size=size))
 
-    def score(x):
-        return stats.norm.ppf(dense(*x, rows=rows)[1][0])
+    kind, has_error = rng.choice([0, 0, 1, 2], size), rng.integers(2, size=size)
+    typical = stats.gmean(COUNT[rows])
+    variance, error = lognormal(0.15, 1) ** 2, lognormal(0.1, 1.2) * has_error
+    capacity, theta = lognormal(typical, 1.5), lognormal(5, 1.2) * (kind == 2)
+    crowding = lognormal(0.2, 1) / capacity * (kind > 0)
+    trend = 0.05 * rng.standard_t(4, size) * (kind == 0)
+    b = (DEATH + variance / 2 + trend + crowding * capacity) * (1 + theta / capacity)
+    possible = (b > 0) & (theta < np.minimum(capacity, COUNT[rows].max())) & (variance < 5)
+    points = np.transpose([b, variance, crowding, theta, error])[possible & (error < 2)]
+    with np.errstate(all="ignore"):
+        logs, risks = map(np.array, zip(*(dense(*x, rows, 90) for x in points), strict=True))
+    weights = np.nan_to_num(np.exp(logs - np.nanmax(logs)))
+    weights, risks = weights / weights.sum(), np.nan_to_num(risks)
+    mean = weights @ risks
+    own_error = np.sqrt(weights**2 @ (risks - mean) ** 2)
+    assert np.all(abs(found.risk.risk - mean) < 3 * np.hypot(own_error, found.monte_carlo_error))
+    with_error = sum(x for name, x in found.probabilities.items() if "error" in name)
+    assert abs(with_error - weights @ (points[:, -1] > 0)) < 0.08
 
-    # On a coarse grid, the least risk is near this start, and the greatest is without births.
-    lowest = optimize.minimize(
-        score,
-        [0.84, 0.11],
-        method="COBYLA",
-        constraints={"type": "ineq", "fun": margin},
-        options={"rhobeg": 0.03, "tol": 2e-3},
+
+@pytest.mark.slow
+def test_the_forecast_and_the_predictive_mix_the_draws():
+    found, t = assessed(), 4.0
+    draws = found.draws
+    laws = np.array(
+        [
+            linalg.expm(generator(x.b, x.variance, x.crowding, x.theta, 150) * t)[int(x.n0)]
+            for x in draws.itertuples()
+        ]
     )
-    highest = score([0, optimize.brentq(lambda variance: margin([0, variance]), 0.5, 3)])
-    got = stats.norm.ppf([found.risk.low[0], found.risk.high[0]])
-    np.testing.assert_allclose(got, [lowest.fun, highest], atol=0.1)
-
-
-def test_the_averaged_limit_is_a_quantile_of_the_mixture():
-    weights, centres, spreads = np.array([[0.7, 0.3], [-2, 0.5], [0.4, 1]])
-    low, high = stats.norm.interval(0.95, centres, spreads)
-    for side, level in ((-1, 0.025), (1, 0.975)):
-        limit = averaged_limit(weights, centres, low, high, side)
-        assert_close(weights @ stats.norm.cdf(limit, centres, spreads), level, 1e-6)
+    levels, forecast = np.array([0.1, 0.5, 0.9]), found.forecast(t)
+    want = np.searchsorted(laws.mean(axis=0).cumsum(), levels)
+    np.testing.assert_allclose(forecast.quantile(levels), want, atol=1)
+    np.testing.assert_allclose(np.exp(forecast.log_risk), found.risk.risk[1], rtol=0.02)
+    seen = [0, 3, 12, 40]
+    each = [[p @ chances(y, x, 150) for y in seen] for p, x in zip(laws, draws.error, strict=True)]
+    np.testing.assert_allclose(found.log_predictive(t, seen), np.log(np.mean(each, 0)), atol=0.05)
+    with pytest.raises(ValueError, match="whole number"):
+        found.log_predictive(t, 2.5)
 
 
 @pytest.mark.slow
@@ -175,7 +203,7 @@ def test_residuals_reject_what_they_should():
 def test_what_the_counts_cannot_tell(tmp_path):
     series = {
         "smooth": [60, 60, 61, 61, 61, 60, 60, 61, 61, 60, 60, 60, 61, 61],
-        "gone": [9, 0, 7.5, 3, 4, 0, 0],
+        "gone": [9, 7.5, 3, 4, 0, 0],
         "short": [5, 6],
         "short and gone": [5, 0],
         "never counted": [np.nan],
@@ -184,9 +212,8 @@ def test_what_the_counts_cannot_tell(tmp_path):
     time = np.concatenate([np.arange(len(counts)) for counts in series.values()])
     found = aj.assess(aj.Counts(time, np.concatenate([*series.values()]), names), 30)
     said = {name: " ".join(x.warnings) for name, x in found.items()}
-    for words in ("never small enough", "far beyond", "reject every model", "5 time units was"):
-        assert words in said["smooth"]
-    for words in ("already died out", "missed censuses", "rounded"):
+    assert "reject every model" in said["smooth"]
+    for words in ("already died out", "rounded"):
         assert words in said["gone"]
     assert "too few counts" in said["short"]
     assert "Do not rely" in found["smooth"].statement
@@ -205,7 +232,8 @@ def test_censuses_in_clusters_and_visits_that_saw_nothing():
     assert found.lifespan == 5
     assert "The last count was 53" in found.statement
     assert "Check the unit of time" in " ".join(found.warnings)
-    assert found.models.model[0] == "no crowding, counting error"
+    assert "visits to one census" in " ".join(found.warnings)
+    assert np.all(found.risk.risk < 0.5)
 
 
 @pytest.mark.parametrize(
@@ -216,6 +244,13 @@ def test_censuses_in_clusters_and_visits_that_saw_nothing():
         ({"horizon": []}, "one number, or a list"),
         ({"horizon": 5, "lifespan": 0}, "lifespan = 0 must"),
         ({"horizon": 5, "target": 2.5}, "whole number"),
+        ({"horizon": 5, "decline": 80}, "a share under 1"),
+        ({"horizon": 5, "decline": 0.8, "target": 3}, "not both"),
+        ({"horizon": 5, "index": True}, "no risk of extinction"),
+        ({"horizon": 5, "generation_length": -1}, "generation_length = -1 must"),
+        ({"horizon": 5, "covariates": {"rain": [1, 2]}}, "a value for each row"),
+        ({"horizon": 5, "covariates": {"rain": 0 * TIME}}, "does not vary"),
+        ({"horizon": 5, "covariates": {"rain": np.where(TIME == 2, np.nan, TIME)}}, "no value"),
     ],
 )
 def test_bad_arguments(arguments, message):
@@ -287,6 +322,7 @@ def test_the_report_opens_in_a_browser(report, tmp_path):
         "Risk against time",
         "Models",
         "Residuals",
+        "Priors",
         "How this report was made",
     ]
     assert len(page["images"]) == 4 and min(page["images"]) > 0

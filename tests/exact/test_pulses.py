@@ -181,7 +181,7 @@ def test_extinction_times_as_data_with_and_without_a_plan():
 @pytest.mark.slow
 def test_a_statement_leaves_out_the_pulses_past_each_horizon():
     model = aj.Pulses(R, [4, 10], add=5)
-    found = aj.risk_statement(model, [3, 10, 30], n0=2, target=1)
+    found = aj.risk_statement(model, [3, 10, 30], n0=2, target=1, risk=0.9)
     once = dense.over(Q, 4)[2] @ dense.pulse(TOP, 5)
     twice = once @ dense.over(Q, 6) @ dense.pulse(TOP, 5)
     ends = dense.over(Q, 3, 1)[2], once @ dense.over(Q, 6, 1), twice @ dense.over(Q, 20, 1)
@@ -190,7 +190,8 @@ def test_a_statement_leaves_out_the_pulses_past_each_horizon():
     assert not found.notes
     assert "pulse_survival[0]" in repr(found)
     assert "_origin" not in repr(found)
-    assert "always looks good" in aj.risk_statement(model, [3, 11, 30], n0=2, target=1).notes[0]
+    late = aj.risk_statement(model, [3, 11, 30], n0=2, target=1, risk=0.9)
+    assert "always looks good" in late.notes[0]
 
 
 @pytest.mark.parametrize(

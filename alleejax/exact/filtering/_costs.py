@@ -35,6 +35,7 @@ class Demand(NamedTuple):
     rows: the length that tracks are padded to, if they fit into it.
     may_coarsen: whether a tolerance allows coarse nodes.
     is_for_a_plan: whether other parameters will use the result, so that its top must reflect.
+    keeps_laws: whether the distributions of the size are wanted.
     """
 
     tolerance: float | None
@@ -47,6 +48,7 @@ class Demand(NamedTuple):
     rows: int = SHORTEST
     may_coarsen: bool = True
     is_for_a_plan: bool = False
+    keeps_laws: bool = False
 
     @property
     def is_coarse(self) -> bool:

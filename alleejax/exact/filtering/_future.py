@@ -78,7 +78,7 @@ def _needed(model: Model, census: Census, series: Series, ends: Column) -> Flags
     return is_needed & (census.time <= ends)
 
 
-def _tracks(
+def future_tracks(
     model: Model,
     counts: Counts,
     series: Series,
@@ -155,13 +155,15 @@ def _checked(table: Table, found: Filtered, track: Track, future: Values) -> Val
     return xp.where(track.is_scored[None], future, xp.where(is_impossible, logs, 0))
 
 
-def _log_risks(table: Table, found: Filtered, track: Track, least: float) -> Values:
+def read_log_risks(table: Table, found: Filtered, track: Track, least: float) -> Values:
     logs, is_graced = log_totals(table, found), on_host(table.is_graced)
     xp = array_module(logs, is_graced)
     return _checked(table, found, track, xp.where(is_graced[None], least, xp.maximum(logs, least)))
 
 
-def _log_sizes(table: Table, found: Filtered, track: Track, q: Float[Either, " rows"]) -> Values:
+def read_log_sizes(
+    table: Table, found: Filtered, track: Track, q: Float[Either, " rows"]
+) -> Values:
     sizes = on_host(predicted_quantiles(table, found, q[None]))[:, 0]
     return _checked(table, found, track, array_module(sizes).log1p(sizes))
 
@@ -197,10 +199,10 @@ def size_quantiles(
     demand = budget._replace(
         tolerance=tolerance, n_max=n_max, precision=_QUANTILE_PRECISION, is_summed=False
     )
-    for track in _tracks(model, counts, Series.of(counts), durations, demand.rows):
+    for track in future_tracks(model, counts, Series.of(counts), durations, demand.rows):
         own = xp.asarray(levels)[:, xp.maximum(track.row - math.prod(counts.shape), 0)]
         highest = xp.max(own, axis=0, where=own < 1, initial=0.5)
-        solution = filter_track(model, track, demand, _log_sizes, highest)
+        solution = filter_track(model, track, demand, read_log_sizes, highest)
         require_possible(model, counts, track, solution)
         if solution.size:
             each = on_host(predicted_quantiles(*solved(model, track, solution), own))
@@ -220,13 +222,13 @@ def risk_tracks(
     grace: Grace = Grace.BY_HORIZON,
 ) -> list[Track]:
     """Their scored rows are the durations, during which the target holds what falls to it."""
-    tracks = _tracks(model, counts, Series.of(counts), durations, rows, grace)
+    tracks = future_tracks(model, counts, Series.of(counts), durations, rows, grace)
     return [dataclasses.replace(x, target=target) for x in tracks]
 
 
 def solve_risks(model: Model, track: Track, demand: Demand, least: float) -> Solution:
     """Its values are the log risks, but no less than `least`."""
-    return filter_track(model, track, demand._replace(is_summed=False), _log_risks, least)
+    return filter_track(model, track, demand._replace(is_summed=False), read_log_risks, least)
 
 
 def least_log_risk() -> float:

@@ -70,6 +70,12 @@ def predicted_quantiles(
     return on_nodes(table, found.laws).quantiles(q)
 
 
+@stage
+def finest_laws(table: Table, found: Filtered) -> SizeLaws:
+    """Without the axis of variants."""
+    return jax.tree.map(lambda x: x[0], on_nodes(table, found.laws))
+
+
 def smoothed(table: Table, slopes: Inputs) -> SizeLaws:
     """Given all counts. A size's chance is the slope of the log-likelihood in its log weight."""
     laws, sharp = on_nodes(table, slopes.weights * table.chains.inputs.weights), table.sharp

@@ -1,0 +1,89 @@
+"""A forecast that is averaged over a posterior."""
+
+import functools
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from .._numerics.arrays import as_floats
+from ..exact.filtering._sizes import SizeLaws
+from ..models._base import broadcast_shape
+from ._futures import ByDraw, Futures, mixture_quantiles
+from ._summaries import computing, summarised
+
+
+def durations(ts: ArrayLike) -> np.ndarray:
+    times = np.asarray(as_floats("ts", ts), float)
+    if np.any(wrong := ~((times >= 0) & (times < np.inf))):
+        raise ValueError(f"ts = {times[wrong][0]:g} must be finite and at least 0.")
+    return times
+
+
+class PosteriorForecast:
+    """As a `Forecast`, in NumPy. It covers the parameters and the choice of model too.
+
+    Attributes:
+        ts: the durations since the last census. Results have their shape.
+        target: in the unit of the counts.
+    """
+
+    def __init__(self, futures: Futures, ts: ArrayLike):
+        self.ts, self.target = durations(ts), futures.target / futures.series.scale
+        self._futures, (self._times, self._places) = (
+            futures,
+            np.unique(self.ts, return_inverse=True),
+        )
+
+    @functools.cached_property
+    def _risks(self) -> ByDraw:
+        with computing():
+            return self._futures.risks(self._times)
+
+    @functools.cached_property
+    def _laws(self) -> list[list[SizeLaws]]:
+        with computing():
+            return self._futures.sizes(self._times)
+
+    @property
+    def log_risk(self) -> np.ndarray:
+        """The log chance of having fallen to `target` or under it, by each of `ts`."""
+        with np.errstate(divide="ignore"):
+            return np.log(summarised(self._risks).mean)[self._places].reshape(self.ts.shape)
+
+    def quantile(self, q: ArrayLike) -> np.ndarray:
+        """Of the true size at each of `ts`, whatever the `target`. q broadcasts with them."""
+        levels = np.asarray(as_floats("q", q), float)
+        if np.any(wrong := ~((levels >= 0) & (levels <= 1))):
+            raise ValueError(f"q = {levels[wrong][0]:g} must lie between 0 and 1.")
+        shape = broadcast_shape({"ts": self.ts, "q": levels})
+        places, levels = (
+            np.broadcast_to(x, shape) for x in (self._places.reshape(self.ts.shape), levels)
+        )
+        sizes = np.zeros(shape)
+        for i, (time, laws) in enumerate(zip(self._times, self._laws, strict=True)):
+            own = levels[places == i]
+            at_once = np.quantile(self._futures.posterior.size, own, method="inverted_cdf")
+            later = np.where(own == 1, np.inf, mixture_quantiles(laws, own))
+            sizes[places == i] = later if time else at_once
+        return sizes / self._futures.series.scale
+
+    def _log_predictive(self, counts: ArrayLike) -> np.ndarray:
+        series, given = self._futures.series, np.asarray(as_floats("counts", counts), float)
+        if np.any(
+            wrong := (given < 0) | np.isinf(given) | ((given % 1 > 0) & (not series.is_index))
+        ):
+            raise ValueError(f"counts = {given[wrong][0]:g} must be a whole number of at least 0.")
+        shape = broadcast_shape({"ts": self.ts, "counts": given})
+        places, sizes = (
+            np.broadcast_to(x, shape)
+            for x in (self._places.reshape(self.ts.shape), np.round(given * series.scale))
+        )
+        logs = np.full(shape, np.nan)
+        for i, laws in enumerate(self._laws):
+            if (is_asked := (places == i) & ~np.isnan(sizes)).any():
+                with computing():
+                    logs[is_asked] = self._futures.log_predictive(laws, sizes[is_asked])
+        return logs + np.log(series.scale)
+
+    def __repr__(self) -> str:
+        return f"PosteriorForecast(ts={self.ts.tolist()!r:.200}, target={self.target:g})"
