@@ -38,7 +38,8 @@ def scores_of(name: str, rows: pd.DataFrame) -> list[dict]:
     found = aj.assess(aj.Counts(years[:KNOWN], counts[:KNOWN]), [20, 50])
     seconds, later = time.process_time() - started, dict(zip(years, counts, strict=True))
     ahead = [t for t in AHEAD if years[KNOWN - 1] + t in later]
-    if not (ahead and found.probabilities):
+    # The walk needs some change, and `assess` a population that has not died out.
+    if not (ahead and found.probabilities and np.ptp(counts[:KNOWN])):
         return []
     seen = np.array([later[years[KNOWN - 1] + t] for t in ahead])
     below = np.round(np.linspace(0, seen, POINTS))
@@ -50,6 +51,7 @@ def scores_of(name: str, rows: pd.DataFrame) -> list[dict]:
         inside = np.diff(np.clip(edges, lower, upper), axis=0)[0] / own[-1]
         walk = walk_log_chance(years[:KNOWN], counts[:KNOWN], t, count)
         row = {"series": name, "years": t, "score": np.log(own[-1]) - walk, "cpu": seconds}
+        row["has zeros"] = not counts[:KNOWN].all()
         scores.append(row | {f"{x:.0%} range": y for x, y in zip(RANGES, inside, strict=True)})
     return scores
 
@@ -61,9 +63,10 @@ def main(path: Path) -> None:
         print(*own, sep="\n", file=sys.stderr, flush=True)
     table = pd.DataFrame(scores)
     table["20 times worse"] = table.score < -np.log(20)
-    by_years = table.drop(columns=["series", "cpu"]).groupby("years")
+    by_years = table.drop(columns=["series", "cpu", "has zeros"]).groupby("years")
     print(by_years.score.agg(["size", "mean", "sem", "median"]).round(3), end="\n\n")
     print(by_years.mean().drop(columns="score").round(3), end="\n\n")
+    print(table.groupby(["has zeros", "years"]).score.agg(["size", "mean", "sem"]).round(3))
     print("CPU-seconds for a series:", table.cpu.quantile([0.1, 0.5, 0.9]).round(1).tolist())
 
 

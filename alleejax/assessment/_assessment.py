@@ -71,7 +71,8 @@ class Assessment:
 
     def __init__(self, series: Series, asked: Asked):
         self.name, self.counts, self.warnings = series.name, series.whole, list(series.notes)
-        self.lifespan, self.target = asked.lifespan, float(asked.target)
+        self.lifespan = asked.lifespan
+        self.target: float = asked.target
         self._series, self._asked, self._is_doubtful = series, asked, False
         self._surface: Surface | None = None
         self._futures: Futures | None = None
@@ -104,7 +105,10 @@ class Assessment:
             self.probabilities = dict(zip(names, posterior.probabilities.tolist(), strict=True))
             self.monte_carlo_error = _warnings.monte_carlo_error(posterior, risks)
             self.scenarios, of_scenarios = compared(futures, asked, risks)
-            self._warn(futures, risks)
+            if series.has_died_out:
+                risks = np.ones_like(risks)
+            else:
+                self._warn(futures, risks)
             self.warnings += of_scenarios
         mean, low, high = summarised(risks)
         columns = {"risk": mean, "low": low, "high": high, "diffusion": diffusion[0]}
@@ -128,7 +132,7 @@ class Assessment:
         series = self._series
         self.lifespan = self.lifespan or _assumed_lifespan(Steps.of(series.rows))
         self._surface = Surface(series, Guide.of(series, 1 / self.lifespan))
-        if series.has_died_out:
+        if series.has_died_out and not self._asked.scenarios:  # which may be reintroductions
             return
         self._futures = self._futures_of(series)
         if self._futures is None:
@@ -136,7 +140,8 @@ class Assessment:
                 "No model could be fitted, so only the diffusion estimate is given."
             )
             return
-        self.target = self._futures.target / series.scale
+        if self._asked.decline is not None:
+            self.target = self._futures.target / series.scale
 
     def _warn(self, futures: Futures, risks: ByDraw) -> None:
         assert self._surface is not None

@@ -145,7 +145,8 @@ def _padded(law: SizeLaws, length: int) -> SizeLaws:
     """The last size is repeated, with no chance."""
     *cells, chances = law
     repeated = (np.pad(x, (0, length - len(x)), "edge") for x in cells)
-    return SizeLaws(*repeated, widened(np.maximum(chances, 0), length))  # type: ignore[call-arg]
+    chances = widened(np.maximum(chances, 0), length)  # type: ignore[assignment]
+    return SizeLaws(*repeated, chances)  # type: ignore[arg-type, call-arg]
 
 
 @stage

@@ -19,7 +19,7 @@ TREND, DEVIATION, DEATHS, RETURN, CAPACITY, MATES, MISCOUNT = range(COUNT := 7)
 # Of each lognormal prior: its median, and the standard deviation of its logarithm.
 _LOGNORMAL = {
     DEVIATION: (0.15, 1),
-    DEATHS: (0.2, 0.8),
+    DEATHS: (1 / 7, 1.2),
     RETURN: (0.2, 1),
     CAPACITY: (1, 1.5),
     MATES: (5, 1.2),
@@ -27,6 +27,8 @@ _LOGNORMAL = {
 }
 # The scales of Student's t with four degrees of freedom.
 _TREND, _SLOPE = 0.05, 0.4
+# Births in a gap, beyond twice the deaths. More would be dear, and have next to no prior.
+_MOST_BIRTHS = 20.0
 # For the report: each quantity, its prior, and the reason. A gap is that between two censuses.
 DESCRIPTION = [
     ["quantity", "prior", "reason"],
@@ -47,8 +49,8 @@ DESCRIPTION = [
     ],
     [
         "lifespan, if none is given",
-        "lognormal: 5 gaps, mostly 1 to 24",
-        "Counts hardly tell it, and it sets the chance in births and deaths.",
+        "lognormal: 7 gaps, mostly 0.7 to 70",
+        "It spans voles to whales, and counts hardly tell it.",
     ],
     [
         "rate of return to the capacity in a gap",
@@ -138,5 +140,6 @@ class Prior(NamedTuple):
             x[B] = (d + x[VARIANCE] / 2 + x[CROWDING] * capacity) * (1 + x[THETA] / capacity)
             is_possible = x[THETA] < capacity
         upper = np.where(np.arange(len(x)) == B, np.inf, box.upper)
-        is_within = np.all(abs(x) <= upper[:, None], axis=0) & (x[B] > 0) & (x[B] * gap < 20)
+        is_within = np.all(abs(x) <= upper[:, None], axis=0)
+        is_within &= (x[B] > 0) & (x[B] < 2 * d + _MOST_BIRTHS / gap)
         return Parameters(x, d), is_possible & is_within

@@ -1,5 +1,7 @@
 """Counts as an assessment takes them: one series at a time, in whole numbers."""
 
+import copy
+import datetime as dt
 import re
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,7 +12,7 @@ from jaxtyping import Float
 from .._numerics.arrays import concrete
 from ..data._checks import Leniency, check_rows, place, series_numbers
 from ..data._observations import Counts
-from ..data._origin import Origin
+from ..data._times import DAYS_IN
 from ..data._trend import Steps
 
 # Of time, as a heading or a reader's note may name it.
@@ -85,11 +87,23 @@ class Series(NamedTuple):
         )
 
     @property
+    def is_managed(self) -> bool:
+        return self.rows.added is not None and bool(np.nan_to_num(self.rows.added).any())
+
+    @property
     def has_died_out(self) -> bool:
         is_restocked = self.rows.added is not None and np.any(
             (self.rows.added > 0) & (self.rows.time >= self.now)
         )
         return self.last == 0 and not (self.misses_animals or is_restocked)
+
+    def date(self, time: float) -> dt.date | None:
+        """Where the counts were read from dates."""
+        if (origin := self.given.origin) is None or origin.first_day is None:
+            return None
+        days = origin.first_day + time * DAYS_IN[self.unit + "s"]
+        # A moment before midnight is one after it, but for rounding.
+        return dt.date(1970, 1, 1) + dt.timedelta(days=days + 1e-2)
 
     def without(self, row: int) -> "Series":
         """With the count of one of the `rows` missed."""
@@ -102,6 +116,8 @@ class Series(NamedTuple):
         time, count = np.asarray(self.given.time), np.asarray(self.given.count)
         if not len(count):
             return np.nan
+        if self.is_index and not count[-1]:
+            count = np.asarray(self.whole.count) / self.scale
         seen = count[(time == time[-1]) & (count > 0)]
         return float(seen.mean()) if len(seen) else 0.0
 
@@ -130,7 +146,8 @@ class Series(NamedTuple):
 def _at(counts: Counts, rows: np.ndarray, **columns: np.ndarray | None) -> Counts:
     """Some flat rows as one series, perhaps with other columns."""
     if (origin := counts.origin) is not None:
-        origin = Origin(origin.name, [origin.rows[i] for i in rows], origin.columns, origin.notes)
+        origin = copy.copy(origin)
+        origin.rows, origin.covariates = [origin.rows[i] for i in rows], {}
     own = {name: getattr(counts, name) for name in ("time", "count", "added", "se")}
     own = {name: None if x is None else x.ravel()[rows] for name, x in own.items()} | columns
     return concrete(Counts(**own, added_before=counts.added_before, origin=origin))
@@ -145,9 +162,14 @@ def _as_censuses(rows: Counts, notes: list[str]) -> Column:
     time, is_counted = np.array(rows.time), ~np.isnan(rows.count)
     if not len((steps := Steps.of(rows)).gap):
         return time
-    end = np.inf
+    added = 0 * time if rows.added is None else np.nan_to_num(rows.added)
+    # How many additions have come before each row's count.
+    passed = np.cumsum(added != 0) - (added != 0) * (not rows.added_before)
+    last = None
     for i in np.flatnonzero(is_counted)[::-1]:
-        end = time[i] = end if end - time[i] < _ONE_CENSUS * steps.interval else time[i]
+        is_close = last is not None and time[last] - time[i] < _ONE_CENSUS * steps.interval
+        last = last if is_close and passed[last] == passed[i] else i
+        time[i] = time[last]
     if np.any(time != rows.time):
         notes.append("Counts that are very close in time were taken as visits to one census.")
     return time
@@ -156,10 +178,8 @@ def _as_censuses(rows: Counts, notes: list[str]) -> Column:
 def _of_an_index(count: Column, notes: list[str]) -> tuple[Column, float]:
     if not np.any(count > 0):
         return count, 1.0
-    # Zeros at the end stay, and say that the population has died out.
-    is_missed = (count == 0) & (np.arange(len(count)) < np.flatnonzero(count > 0)[-1])
-    if is_missed.any():
-        count = np.where(is_missed | (count == 0), count[count > 0].min() / 2, count)
+    if np.any(count == 0):
+        count = np.where(count == 0, count[count > 0].min() / 2, count)
         notes.append(
             "An index of 0 has no logarithm, and was taken as half of its least other value."
         )

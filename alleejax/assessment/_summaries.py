@@ -14,7 +14,7 @@ from .._output.warning import ignoring
 from ..data._times import DAYS_IN
 from ..models._base import Model, at_rows, broadcast_shape, parameters
 from ..models._observed import unobserved
-from ..models._regimes import caveats, last_release, pulses_of, until
+from ..models._regimes import caveats, last_release, pulses_of, stage_starts, until
 from ..models._status import report_first
 from ..models._wrappers import structure
 from ._futures import ByDraw, Futures
@@ -100,6 +100,13 @@ def compared(futures: Futures, asked: Asked, usual: ByDraw) -> tuple[pd.DataFram
         own = [
             x for x in caveats(point, horizons) if x not in caveats(futures.population, horizons)
         ]
+        usual_starts = stage_starts(at_rows(futures.population, futures.posterior.size.shape, 0))
+        starts = np.setdiff1d(stage_starts(point), usual_starts)
+        if len(starts) and starts.min() >= horizons.max():
+            own.append(
+                f"it begins at {starts.min():g}, which is past every horizon. Its times count from "
+                "the last census, and are no dates."
+            )
         warnings += [f"Scenario {name!r}: {text}" for text in [*own, *unreached_draws(risks)]]
     empty = pd.DataFrame(columns=SCENARIO_COLUMNS)
     return pd.concat(tables, ignore_index=True) if tables else empty, warnings

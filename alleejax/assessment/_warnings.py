@@ -24,6 +24,8 @@ _FAR = 5
 _FAR_OFF, _FEWEST_FOR_AN_OUTLIER = 2.5, 6
 # A Monte Carlo error is rough above this share of the interval, or from fewer effective draws.
 _ROUGH, _FEW_DRAWS = 0.1, 40
+# The error of a high risk that changes no decision.
+_HARMLESS = 0.005
 # The chance that the four checks together reject a model that is right; and the fewest residuals.
 _LEVEL, _FEWEST_RESIDUALS = 0.01, 5
 
@@ -84,7 +86,9 @@ def of_the_draws(
 ) -> Iterator[str]:
     mean, low, high = summarised(risks)
     error = monte_carlo_error(posterior, risks)
-    is_rough = (error > _ROUGH * (high - low)) & (error > LEAST_SHOWN)
+    is_rough = (error > _ROUGH * (high - low)) & (
+        error > np.where(mean < 0.5, LEAST_SHOWN, _HARMLESS)
+    )
     if is_rough.any() or posterior.effective < _FEW_DRAWS:
         yield (
             f"The draws are worth only {posterior.effective:.0f} independent ones, and the Monte "
@@ -125,7 +129,7 @@ def outlier(series: Series) -> int | None:
     """The row of a count that lies far off a random walk through the others, if one does."""
     time, count = series.rows.time, series.rows.count
     rows = np.flatnonzero(count > 0)
-    if len(rows) < _FEWEST_FOR_AN_OUTLIER or series.rows.added is not None:
+    if len(rows) < _FEWEST_FOR_AN_OUTLIER or series.is_managed:
         return None
 
     def surprise(i: int) -> tuple[float, float]:
@@ -152,6 +156,7 @@ def outlier(series: Series) -> int | None:
 
 def of_an_outlier(series: Series, row: int, horizons: Times, risks: Times) -> str:
     time, count = series.rows.time[row], series.rows.count[row] / series.scale
+    when = f"on {date}" if (date := series.date(float(time))) else f"at {time:.6g}"
     where = (
         "" if series.rows.origin is None else f" (row {series.rows.origin.rows[row]} of the file)"
     )
@@ -160,14 +165,14 @@ def of_an_outlier(series: Series, row: int, horizons: Times, risks: Times) -> st
         for t, x in zip(horizons, risks, strict=True)
     )
     return (
-        f"The count of {count:,.5g} at {time:.6g}{where} lies far from the others. Check it "
+        f"The count of {count:,.5g} {when}{where} lies far from the others. Check it "
         f"for a typing error. Without it, the risk is {without}."
     )
 
 
 def doubts(surface: Surface, posterior: Posterior, lifespan: float | None) -> Iterator[str]:
     """Why the risk should not be relied on at all."""
-    is_managed = surface.series.rows.added is not None
+    is_managed = surface.series.is_managed
     if lifespan is not None and -surface.guide.steps.drift > 1 / lifespan and not is_managed:
         yield (
             "The counts fall faster than they would with no births at all, at this lifespan. "

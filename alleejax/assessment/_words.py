@@ -61,12 +61,11 @@ def _opening(series: Series) -> str:
         return "There is no count."
     first, last = np.asarray(series.given.time)[[0, -1]]
     is_calendar = series.unit == "year" and first > YEARS[0]
-    when = (
-        f"in {last:.6g}"
-        if is_calendar
-        else f"{duration(last - first, series.unit)} after the first"
-    )
-    return f"The last count was {round(series.last, 3):,.10g}, {when}."
+    when = f"{duration(last - first, series.unit)} after the first"
+    if (date := series.date(last)) or is_calendar:
+        when = f"on {date}" if date else f"in {last:.6g}"
+    count = series.last if series.given.count[-1] or not series.is_index else 0
+    return f"The last count was {round(count, 3):,.10g}, {when}."
 
 
 def statement(series: Series, risk: pd.DataFrame, asked: Asked, is_doubtful: bool) -> str:

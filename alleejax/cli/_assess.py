@@ -89,7 +89,10 @@ class _Questions(NamedTuple):
         columns = [self.counts.time, self.counts.count, self.counts.added, self.counts.se]
         columns += [*self.covariates.values(), *self.traits.values()]  # type: ignore[list-item]
         content = [None if x is None else x[rows].tolist() for x in columns]
-        return Job(content, lambda: Assessment(*self.of(name, rows)))
+        has_repeats = len(np.unique(self.counts.time[rows])) < len(rows)
+        return Job(
+            (content, has_repeats and self.repeat_visits), lambda: Assessment(*self.of(name, rows))
+        )
 
 
 def _read(file: Path, named: dict[str, Any], options: dict[str, Any]) -> Counts:

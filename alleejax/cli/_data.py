@@ -79,8 +79,9 @@ def read_files(
 
 def what_was_read(data: Any) -> str:
     rows = sorted({int(place.split(",")[0]) for place in data.origin.rows})
+    how_many = "1 row" if len(rows) == 1 else f"{len(rows):,} rows"
     span = f", from row {rows[0]} to row {rows[-1]}" if rows else ""
     series = (
         f", in {len(data.names):,} series" if len(getattr(data, "names", None) or ()) > 1 else ""
     )
-    return with_flags(f"Read {len(rows):,} rows of {data._kind}{series}{span}, of {data.origin}")
+    return with_flags(f"Read {how_many} of {data._kind}{series}{span}, of {data.origin}")

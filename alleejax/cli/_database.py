@@ -42,9 +42,17 @@ class Job(NamedTuple):
 
 def all_risks(found: Assessment | Assessments) -> pd.DataFrame:
     """Those of doing nothing come first. Among scenarios, they have no name."""
-    if not len(found.scenarios):
-        return found.risk
-    return pd.concat([found.risk.assign(scenario=""), found.scenarios], ignore_index=True)
+    if isinstance(found, Assessments):
+        tables = {name: all_risks(x) for name, x in found.items()}
+        return pd.concat(tables, names=["series"]).reset_index("series")
+    table = found.risk
+    if len(found.scenarios):
+        table = pd.concat([table.assign(scenario=""), found.scenarios], ignore_index=True)
+    if found.red_list is not None and found.red_list.risk.notna().all():
+        table = table.assign(
+            criterion_e=next(iter(found.red_list.query("met").category), "not met")
+        )
+    return table
 
 
 def _digest(value: object) -> str:
@@ -119,8 +127,6 @@ class Results:
             # A series that has no draws has no risks under the scenarios.
             table = all_risks(found).reindex(self._blank.index).assign(**self._blank)
             table["warnings"] = printable(" ".join(found.warnings))
-            if found.red_list is not None and found.red_list.risk.notna().all():
-                table["criterion_e"] = next(iter(found.red_list.query("met").category), "not met")
             if found.risk.risk.isna().all():
                 table["error"] = "The risk cannot be estimated."
         except Exception as error:

@@ -52,12 +52,8 @@ def _single_releases(policy: Policy, n0: int) -> tuple[dict[str, Any], dict[str,
 def _rules(add: np.ndarray) -> Iterator[str]:
     """One decision's choices in words, for each run of sizes that share one."""
     firsts = np.flatnonzero(np.diff(add, prepend=np.nan))
-    for first, end in zip(firsts, [*firsts[1:], None], strict=True):
-        sizes = (
-            f"{first} or more"
-            if end is None
-            else f"{first}" + f" to {end - 1}" * int(end > first + 1)
-        )
+    for first, end in zip(firsts, [*firsts[1:], len(add)], strict=True):
+        sizes = f"{first}" + f" to {end - 1}" * int(end > first + 1)
         if add[first]:
             yield f"{'release' if add[first] > 0 else 'take'} {abs(add[first])} at {sizes}"
 
@@ -79,8 +75,10 @@ def _print_table(options: dict[str, dict[str, Any]], policy: Policy, n0: int, no
             add[..., -1],
             f", while all {problem.stock} are in stock (--format json has the rest)",
         )
-    print(f"\nThe best policy, by the size that is seen{left}:")
-    usual = add[:, : max(int(policy._usual), n0) + 1]
+    # The last half of the table is there to make the first half right.
+    largest = max(int(policy._usual), n0, add.shape[1] // 2)
+    print(f"\nThe best policy, by the size that is seen, up to {largest}{left}:")
+    usual = add[:, : largest + 1]
     lines = [
         [f"{now + t:g}", "; ".join(_rules(x)) or "do nothing"]
         for t, x in zip(policy.at.tolist(), usual, strict=True)

@@ -179,7 +179,7 @@ def _wide(columns: Columns, headings: dict[int, Any], is_on_its_side: bool) -> d
         table.notes.append(f"added up: {shortened([*map(repr, names)], 10)}")
         sizes, names = sizes.sum(axis=0, keepdims=True), np.array([" + ".join(names)], object)
     row, column = np.nonzero(~np.isnan(sizes))
-    times = since_first(np.array([read(headings[i]) for i in order]), clock)
+    times = since_first(table, np.array([read(headings[i]) for i in order]), clock)
     places = [f"{table.rows[i][0]}, under {titles[j]}" for i, j in zip(row, column, strict=True)]
     return {
         "time": times[column],

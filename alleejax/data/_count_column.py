@@ -4,12 +4,23 @@ import re
 
 from . import _cells
 from ._columns import Columns
-from ._headings import AMBIGUOUS, ESTIMATES, PARTS, beside_counts, is_unit, key, time_unit, words
+from ._headings import (
+    AMBIGUOUS,
+    ESTIMATES,
+    PARTS,
+    beside_counts,
+    is_unit,
+    key,
+    may_count_effort,
+    time_unit,
+    words,
+)
 from ._series import may_name_series
 
 # What a column headed 'n' may give the sample size of.
 _ESTIMATED = (*ESTIMATES.split(), "total", "population", "index", "density", "mean")
 _ANIMALS = {"pairs", "territories", "adults", "birds", "animals"}
+_UNITS_OF_COUNTS = {*_ANIMALS, "ind", "individuals"}
 _ROUGH = re.compile(r"[<>~≈c. ]*\d+ ?([+?]|[-–] ?\d+)?")
 _MEANINGS = {
     "error": "so the counts are taken without their errors, unless it is named as se",
@@ -80,7 +91,7 @@ def _without_a_usual_heading(columns: Columns, others: list[int]) -> list[int]:
 def _rivals_of_n(columns: Columns, n: int, numeric: list[int]) -> list[int]:
     """The columns whose sample size it may be. That is mostly written n, and stands after them."""
     header = columns.table.header
-    is_likely_a_sample = header[n] == "n" or len(words(header[n])) > 1
+    is_likely_a_sample = header[n] == "n" or len({*words(header[n])} - _UNITS_OF_COUNTS) > 1
 
     def is_rival(i: int) -> bool:
         if key(header[i]) in ESTIMATES.split():
@@ -93,6 +104,11 @@ def _rivals_of_n(columns: Columns, n: int, numeric: list[int]) -> list[int]:
     return [i for i in numeric if i != n and may_be_counts(columns, i) and is_rival(i)]
 
 
+def _is_of_animals(columns: Columns, column: int) -> bool:
+    heading, usual = columns.table.header[column], " ".join(columns.usual["count"]).split()
+    return key(heading) in (*usual, *_ESTIMATED) or bool({*words(heading)} & _ANIMALS)
+
+
 def _chosen(columns: Columns, others: list[int]) -> list[int]:
     table = columns.table
     best = columns.candidates("count", lambda i: may_be_counts(columns, i))
@@ -101,6 +117,8 @@ def _chosen(columns: Columns, others: list[int]) -> list[int]:
     numeric = [i for i in others if _cells.are_numbers(table.cells(i))]
     doubtful = [i for i in best if key(table.header[i]) in AMBIGUOUS]
     rivals = _rivals_of_n(columns, best[0], numeric) if doubtful == best else []
+    if all(may_count_effort(table.header[i]) for i in best):
+        rivals += [i for i in numeric if may_be_counts(columns, i) and _is_of_animals(columns, i)]
     if len(rivals := sorted({*best, *rivals})) == 1:
         return rivals
     # A column that never changes is no count, and one with an error beside it is an estimate.

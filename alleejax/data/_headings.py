@@ -47,7 +47,8 @@ _ALWAYS = {
     "error": "se sd sem cv lcl ucl lci uci stderr stdev stddev",
     "effort": "effort hours minutes trapnights",
     "management": "released release releases translocated translocations removed removals harvest "
-    "harvested culled cull shot stocked stocking introduced reintroduced added",
+    "harvested culled cull shot stocked stocking introduced reintroduced added killed offtake "
+    "supplemented introductions",
 }
 # And those that do so only beside `_FILLERS`: 'Upper limit' is an error, and 'Upper lake' is none.
 _ALONE = {
@@ -173,6 +174,12 @@ def beside_counts(heading: Any) -> str:
         if (is_alone or own & {*always.split()}) and not may_be_its_method:
             return kind
     return ""
+
+
+def may_count_effort(heading: Any) -> bool:
+    """'Count (sites)' may be the number of sites, as well as the count at them."""
+    bracket = re.search(r"(?<=.)[(\[](.*)[)\]]", str(heading))
+    return bool(bracket) and beside_counts(bracket[1]) == "effort"  # type: ignore[index]
 
 
 def is_unit(heading: Any) -> bool:

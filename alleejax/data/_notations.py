@@ -83,6 +83,8 @@ def _seasons(texts: dict[Any, str], unit: str) -> Rewritten | None:
         # A few months may look like seasons by chance, and under 'Year' or 'Season' they do not.
         if single < (1 if unit in ("year", "season") else 2 if follow_on else 3):
             return None
+        if not follow_on and unit == "date":
+            return None
         if not follow_on:
             raise ValueError(
                 "most times look like seasons, as 2001-02, but some overlap or have no length. "
@@ -125,7 +127,7 @@ def _packed_dates(texts: dict[Any, str], unit: str) -> Rewritten | None:
         dates = {k: day_of_year(int(year), int(day)) for k, (year, day) in days.items()}
         return Rewritten(dates, "each time is a year and a day of it")
     by_unit = {"date": r"(\d{6,8})", "month": r"(\d\d)" + _MONTH}
-    if matches(_PACKED_YEAR + r"([0-4]\d|5[0-3])") or matches(by_unit.get(unit, "(?!)")):
+    if matches(_PACKED_YEAR + r"(?!00)([0-4]\d|5[0-3])") or matches(by_unit.get(unit, "(?!)")):
         raise ValueError(
             f"times such as {next(iter(texts))!r} look like parts of a date that are run "
             "together. Write dates as 2020-01-31."
@@ -177,6 +179,8 @@ def _short_years(series: Sequence[Sequence[Any]], unit: str) -> Rewritten | None
     are_seasons = all(x and (int(x[1]) + 1) % 100 == int(x[2]) for x in pairs.values())
     are_calendar_years = [bool(re.fullmatch(_YEAR, x)) for x in texts.values()]
     are_seasons &= len(texts) > 1 and not all(are_calendar_years)
+    # Under another heading, 1011 and 1112 are plain numbers.
+    are_seasons &= unit in ("year", "season") or not all(x.isdigit() for x in texts.values())
     is_short = any(re.fullmatch(r"\d\d?", x) for x in texts.values())
     if unit in ("year", "season") and is_short and 2 * sum(are_calendar_years) >= len(texts) > 2:
         raise ValueError("some years have two digits, and others four. Write them all with four.")

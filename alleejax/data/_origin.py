@@ -16,11 +16,13 @@ class Origin:
         columns: the file's column for each of the data's.
         notes: what else the reader decided, such as the unit of time.
         covariates: the values of the columns that were named so.
+        first_day: where the times were dates, that of the time 0, in days since the start of 1970.
     """
 
     def __init__(self, name: str, rows: list[str], columns: dict[str, str], notes: list[str]):
         self.name, self.rows, self.columns, self.notes = name, rows, columns, notes
         self.covariates: dict[str, np.ndarray] = {}
+        self.first_day: float | None = None
 
     @property
     def clock_notes(self) -> list[str]:

@@ -63,6 +63,7 @@ class _Reader:
         found = _LAYOUTS[self.kind](Columns(table, self.usual, self.named))
         places = found.pop("places", None) or [str(number) for number, _ in table.rows]
         origin = Origin(name, places, table.used, table.notes)
+        origin.first_day = table.first_day
         origin.covariates = found.pop("covariates", {})
         allowed = None if self.options._keep_faults else self.allowed
         return found | {"origin": origin, "allowed": allowed}

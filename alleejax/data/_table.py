@@ -105,6 +105,7 @@ class Table:
         self.options, self.delimiter, self.notes = options, sheet.delimiter, list(sheet.notes)
         self.header: list[Any] = rows[first][1]
         self.used: dict[str, str] = {}
+        self.first_day: float | None = None
         if first:
             self.notes.append(f"the header is row {sheet.rows[first][0]}")
         pairs = zip(sheet.rows[first:], rows[first:], strict=True)

@@ -18,9 +18,10 @@ from . import _cells, _times
 from ._clock import Clock, clock_of
 from ._columns import Columns
 from ._date_forms import MONTHS
-from ._headings import is_of_a_census, key, time_unit
+from ._headings import beside_counts, is_of_a_census, key, time_unit
 from ._notations import FIRST_YEAR, LAST_YEAR, day_of_year, is_in_order
 from ._table import LOWEST_VALUE, Table
+from ._times import DAYS_IN
 
 Times = Float[np.ndarray, " rows"]
 # The places of the rows of each series.
@@ -212,17 +213,21 @@ def _decided(
 def _refuse_beside_unknown(
     columns: Columns, first: _Candidate, considered: list[_Candidate], series: Series
 ) -> None:
-    """A column of any heading is a rival if it has successive years; or if it has dates in order,
-    where the times are out of order."""
+    """A column of any heading is a rival if it has successive years. Any years or dates in order
+    will do under a heading such as 'Hunting season', or beside times that may be an effort or are
+    out of order."""
     if first.is_calendar:
         return
     table, known = columns.table, [x.column for x in considered]
     known += [i for group in columns.ranked("count") for i in group]
+    heading = table.header[first.column]
+    may_be_effort = beside_counts(heading) == "effort" or time_unit(heading) in ("minute", "hour")
     for other in (_Candidate(table, i, series) for i in columns.unused() if i not in known):
         if other.is_calendar and other.is_in_order and not first.keeps_pace_with(other):
             steps = np.concatenate([abs(np.diff(x)) for x in other.times])
             is_yearly = not other.are_dates and other.tells_rows_apart and np.nanmedian(steps) == 1
-            if is_yearly or not first.is_in_order:
+            is_yearly |= time_unit(table.header[other.column]) in ("year", "season")
+            if is_yearly or may_be_effort or not first.is_in_order:
                 raise columns.question("time", [first.column, other.column])
 
 
@@ -268,10 +273,13 @@ def _joined_dates(table: Table, parts: list[int]) -> list[str]:
     return [f"{y}-{m:02}-{d:02}" for y, m, d in zip(years, values["month"], days, strict=True)]
 
 
-def since_first(times: Times, clock: Clock) -> Times:
+def since_first(table: Table, times: Times, clock: Clock) -> Times:
     """Dates begin at 0."""
     first = np.min(times, where=~np.isnan(times), initial=np.inf)
-    return times - first if clock.are_dates else times
+    if not clock.are_dates:
+        return times
+    table.first_day = float(first * DAYS_IN[table.options.time_unit or "days"])
+    return times - first
 
 
 def read_times(columns: Columns, series: Series) -> Times:
@@ -293,4 +301,4 @@ def read_times(columns: Columns, series: Series) -> Times:
             f"row {table.rows[i][0]}: the time {times[i]:g} is no year. If it marks a missing "
             f"one, empty the cell or give missing={times[i]:g}, and ask for drop_missing."
         )
-    return since_first(times, clock)
+    return since_first(table, times, clock)

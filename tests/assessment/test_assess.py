@@ -210,7 +210,7 @@ def test_what_the_counts_cannot_tell(tmp_path):
     }
     names = [name for name, counts in series.items() for _ in counts]
     time = np.concatenate([np.arange(len(counts)) for counts in series.values()])
-    found = aj.assess(aj.Counts(time, np.concatenate([*series.values()]), names), 30)
+    found = aj.assess(aj.Counts(time, np.concatenate([*series.values()]), names), 30, lifespan=5)
     said = {name: " ".join(x.warnings) for name, x in found.items()}
     assert "reject every model" in said["smooth"]
     for words in ("already died out", "rounded"):

@@ -8,6 +8,8 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import alleejax as aj
+from alleejax._numerics.arrays import concrete
+from alleejax.assessment._series import series_at
 from alleejax.models._dispersed import Dispersed
 from tests.support import assert_close
 
@@ -96,7 +98,9 @@ def test_an_index_has_no_scale():
 @pytest.mark.slow
 def test_releases_are_no_births_and_known_errors_are_no_noise():
     stocked = assess(columns={"added": np.append(np.full(11, 8), 0)})
-    assert np.all(stocked.risk.risk > usual().risk.risk + 0.1)
+    # Eight a year among about 30 had passed for a growth of about 0.25.
+    growth = [x.draws.eval("b * 30 / (30 + theta) - d - 30 * crowding") for x in (usual(), stocked)]
+    assert 0.15 < growth[0].mean() - growth[1].mean() < 0.4
     rough = assess(columns={"se": 0.3 * FALLING})
     assert rough.draws.n0[rough.draws.error == 0].std() > 2
     assert rough.draws.variance.mean() < usual().draws.variance.mean()
@@ -152,3 +156,38 @@ def test_scenarios_and_criterion_e(tmp_path):
     assert "<b>" not in page
     with pytest.raises(TypeError, match="must return a model"):
         assess(scenarios={"x": lambda model: 3})
+
+
+def test_what_is_made_of_the_rows(tmp_path):
+    def series(counts, is_index=False):
+        return series_at("", concrete(counts), np.arange(len(counts.time)), {}, is_index)
+
+    time, count = [0, 1, 2, 3, 3.02], [12, 11, 13, 10, 50]
+    assert series(aj.Counts(time, count)).rows.time.tolist() == [0, 1, 2, 3.02, 3.02]
+    for added, is_before in [([0, 0, 0, 40, 0], False), ([0, 0, 0, 0, 40], True)]:
+        stocked = aj.Counts(time, count, added=added, added_before=is_before)
+        assert series(stocked).rows.time.tolist() == time
+    index = series(aj.Counts([0, 1, 2], [1.2, 0.4, 0]), is_index=True)
+    assert not index.has_died_out
+    assert_close(index.last, 0.2, 1e-4)
+    (path := tmp_path / "c.csv").write_text("date,count\n2012-05-01,9\n2013-05-01,7\n2020-05-01,8")
+    dated = series(aj.Counts.read(path, time_unit="years"))
+    assert str(dated.date(dated.now)) == "2020-05-01"
+
+
+@pytest.mark.slow
+def test_a_lifespan_far_under_the_gap():
+    counts = [4100, 3500, 4800, 3000, 3300, 3900, 4100, 3600, 4200, 3500, 3800, 4000]
+    assert assess(count=counts, lifespan=0.04).risk.risk[0] < 0.05
+
+
+@pytest.mark.slow
+def test_a_reintroduction_and_a_scenario_on_the_wrong_clock():
+    scenarios = {
+        "soon": lambda model: aj.Pulses(model, [0, 3], add=50),
+        "dated": lambda model: aj.Pulses(model, [2025, 2026], add=50),
+    }
+    found = assess(YEARS[:6], [20, 14, 9, 6, 3, 0], scenarios=scenarios)
+    assert found.risk.risk.tolist() == [1, 1]
+    assert found.scenarios.change[0] < -0.1
+    assert any("'dated': it begins at 2025" in x for x in found.warnings)

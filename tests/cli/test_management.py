@@ -113,7 +113,7 @@ def test_manage(command):
     assert (single["time"], single["number"]) == (np.argmin(once), 4)
     status, out, _ = command(f"{line} --plot policy.png")
     assert (status, Path("policy.png").exists()) == (0, True)
-    assert "release 4 at 0 or more" in out
+    assert "release 4 at 0 to " in out
 
 
 @pytest.mark.parametrize(

@@ -454,3 +454,28 @@ def test_workbooks_on_several_threads_leave_the_warnings_alone(tmp_path):
         with pytest.raises(UserWarning):  # the tests turn warnings into errors
             warnings.warn("of another thread", stacklevel=1)
     assert warnings.filters == before
+
+
+@pytest.mark.parametrize(
+    ("headings", "third"),
+    [
+        ("Year surveyed,Count,Hours", [3, 5, 6, 8]),
+        ("Jahr,Count,Time (min)", [60, 45, 30, 20]),
+        ("Hunting season,Count,Days", [3, 5, 6, 8]),
+        ("Year,Total,Count (sites)", [3, 5, 4, 8]),
+        ("Year,Pairs,Total (hours)", [3, 5, 4, 8]),
+    ],
+)
+def test_an_effort_under_a_usual_heading_brings_a_question(read, headings, third):
+    with pytest.raises(ValueError, match=headings.split(",")[2].split()[0]):
+        read(aj.Counts, with_headings(headings, [2000, 2002, 2005, 2006], [40, 35, 38, 31], third))
+
+
+@pytest.mark.parametrize("times", [[1011, 1112, 1213], [180000, 190000, 200000]])
+def test_plain_numbers_that_look_like_seasons_or_weeks(read, times):
+    assert read(aj.Counts, column("Time", times)).time.tolist() == times
+
+
+def test_a_unit_after_n_makes_no_sample_size_of_it(read):
+    text = with_headings("Year,Rain,N (ind)", [2000, 2001, 2002], [610, 480, 550], [40, 35, 38])
+    assert read(aj.Counts, text).count.tolist() == [40, 35, 38]

@@ -167,7 +167,7 @@ def propagate(
     >>> aj.propagate(aj.Linear(b=0, d=1), [0, 0, 1], jnp.log(2)).round(6).tolist()
     [0.25, 0.5, 0.25]
     """
-    most_steps = static_count("max_steps", max_steps, least=1, most=2**24)
+    most_steps = static_count("max_steps", max_steps, least=2 * _FEWEST_STEPS, most=2**24)
     given = as_floats("distribution", distribution)
     start = by_environment(model := in_working_precision(model), given)
     if (
