@@ -186,6 +186,8 @@ def test_functions_of_other_things(bad):
         lambda: aj.plot.forecast(model(), bad, [1]),
         lambda: aj.plot.residuals(bad),
         lambda: aj.plot.fit(bad),
+        lambda: aj.plot.policy(bad),
+        lambda: aj.optimal_policy(bad, [0], 5, choices=[0, 1]),
         lambda: aj.plot.profile(fit, "b", level=bad),
         lambda: aj.plot.growth(bad),
         lambda: aj.plot.risk(model(), 3, [bad, [1]]),

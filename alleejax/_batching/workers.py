@@ -9,6 +9,7 @@ import contextlib
 import os
 import sys
 import threading
+import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -19,6 +20,8 @@ from .schedule import on_accelerator
 _Result = TypeVar("_Result")
 # JAX's settings that have a context, as `default_matmul_precision` has. Each thread has its own.
 _SETTINGS = [x for x in vars(jax).values() if isinstance(x, type(jax.debug_nans))]
+# The share of its time by which a result may be noticed late; and the most, in seconds.
+_DELAY, _LONGEST_SLEEP = 0.05, 0.005
 
 
 def cores() -> int:
@@ -105,8 +108,17 @@ def in_parallel(
     return _on_workers(work, jobs, keep, count)
 
 
+def _once_ready(result: _Result) -> _Result:
+    """A thread that is still in `block_until_ready` while Python shuts down aborts the process."""
+    arrays = [x for x in jax.tree.leaves(result) if isinstance(x, jax.Array)]
+    began = time.monotonic()
+    while not all(x.is_ready() for x in arrays):
+        time.sleep(min(_DELAY * (time.monotonic() - began), _LONGEST_SLEEP))
+    return result
+
+
 def interruptibly(work: Callable[[], _Result]) -> _Result:
     """An accelerator's calls return at once, and need no worker."""
     if threading.current_thread() is not threading.main_thread() or on_accelerator():
         return work()
-    return _on_workers(lambda _: work(), [None], _as_it_is, 1)[0]
+    return _on_workers(lambda _: _once_ready(work()), [None], _as_it_is, 1)[0]

@@ -274,7 +274,7 @@ def test_simulated_sizes_and_environments_follow_the_dense_law():
             lambda: aj.log_mte(aj.Stages(aj.Logistic(2, 1, 9), [1], {"b": [0.1]}), 5),
             r"under entry 0 of the factors, b = 0\.2",
         ),
-        (lambda: aj.quasi_stationary(stages()), "before the last stage"),
+        (lambda: aj.quasi_stationary(stages()), "the chain changes with time"),
         (lambda: aj.wkb.log_mte(catastrophes()), "WKB does not apply"),
         (lambda: aj.log_mte(catastrophes(), 1e6), "limit under Catastrophes"),
     ],
