@@ -5,6 +5,7 @@ import os
 import shlex
 import shutil
 import tempfile
+from pathlib import Path
 
 import hypothesis
 import jax
@@ -52,6 +53,15 @@ def pytest_xdist_make_scheduler(config, log):
     from xdist.scheduler import WorkStealingScheduling
 
     return WorkStealingScheduling(config, log)
+
+
+@pytest.fixture(autouse=True)
+def room_for_compiled_programs():
+    """Each takes some memory mappings, of which Linux allows a process 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import numpy as np
 from .._output.text import printable, unknown
 from ..data import _cells
 from ..data._files import load
-from ..data._headings import key
+from ..data._headings import SUMMARIES, key
 from ..data._table import Options, Table
 from ..models._base import Model
 from ..models._pulses import Pulses
@@ -76,9 +76,13 @@ def _scenarios(table: Table) -> dict[str, Scenario]:
     names, times = table.cells(table.column("scenario")), _numbers(table, "time")
     values = {name: _numbers(table, name) for name in Scenario._fields}
     found: dict[str, Scenario] = {}
+    spellings: dict[str, str] = {}  # 'Release' and 'release' are one scenario
     for i, (row, _) in enumerate(table.rows):
         if not (name := str(names[i]).strip()):
             raise ValueError(f"row {row}: the scenario has no name.")
+        if key(name) in SUMMARIES:
+            raise ValueError(f"row {row}: {name!r} is no scenario. Delete the row.")
+        name = spellings.setdefault(_cells.label(name), name)
         scenario = found.setdefault(name, Scenario([], [], [], []))
         for column in (x for x in values if not np.isnan(values[x][i])):
             if np.isnan(times[i]):

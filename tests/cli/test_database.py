@@ -119,7 +119,7 @@ def test_lifespans_come_from_a_column_in_either_layout(command):
 SCENARIOS = """scenario,time,add,survival,births,deaths,remark
 mixed,4,,0.5,,,a cull
 mixed,0,10,,1.2,,
-mixed,2,,,,0.9,
+Mixed,2,,,,0.9,
 mixed,6,,,1,,
 """
 
@@ -143,6 +143,7 @@ def test_a_file_of_scenarios(tmp_path):
         ("scenario,time,add\n,1,2", "has no name"),
         ("scenario,time,add\na,1,2\na,1,3", "row 3: a second value of add"),
         ("scenario,time,brths\na,1,2", "births"),
+        ("scenario,time,add\na,1,2\nTotal,1,2", "is no scenario"),
         ("scenario,add\na,1", "column 'time'"),
     ],
 )

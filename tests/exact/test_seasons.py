@@ -91,14 +91,14 @@ def test_fast_seasons_tend_to_the_averaged_model():
 @pytest.mark.slow
 def test_a_mean_time_near_the_end_of_the_floats_and_one_past_it():
     model = aj.SIS(np.array([1e3, 1e6]), 1, 120)
-    alike = aj.Stages(model, [0.001], {"b": [1]}, period=0.002)
+    alike = aj.Stages(model, [0.001], {"births": [1]}, period=0.002)
     with pytest.warns(RuntimeWarning, match="1 of 2 points"):
         found = aj.log_mte(alike, 100)
     [want, too_long] = aj.log_mte(model, 100)
     assert 650 < want < 750 < 1000 < too_long
     assert_close(found, [want, np.nan], 1e-8)
     with pytest.raises(ValueError, match="limit of 2,048 that a period sets"):
-        aj.log_mte(seasonal(model=aj.Logistic(2, 1, 5000)), 100)
+        aj.log_mte(seasonal(model=aj.Ricker(2, 1, 1e-4)), 100)
 
 
 @pytest.mark.slow
