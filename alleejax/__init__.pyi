@@ -58,10 +58,15 @@ from .models._mean_field import regime as regime
 from .models._observed import Observed as Observed
 from .models._paper import Cooperative as Cooperative
 from .models._paper import MateLimited as MateLimited
+from .models._populations import LifeCycle as LifeCycle
+from .models._populations import Patches as Patches
+from .models._populations import TwoSexes as TwoSexes
 from .models._pulses import Pulses as Pulses
+from .models._reactions import ReactionNetwork as ReactionNetwork
 from .models._reactions import Reactions as Reactions
 from .models._stages import Stages as Stages
 from .models._status import Status as Status
+from .models._structured import StructuredModel as StructuredModel
 from .models._switching import Switching as Switching
 from .simulation._simulate import Paths as Paths
 from .simulation._simulate import PathsInEnvironments as PathsInEnvironments

@@ -1,5 +1,7 @@
 """Small Markov chains, side by side on a last axis of lanes, without a subtraction."""
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -9,6 +11,8 @@ from .arrays import in_float64, quotient
 
 # Up to this many states, loops over them are written out.
 _UNROLLED = 4
+# The states that a large chain loses at a time.
+PANEL = 16
 
 
 def product(
@@ -65,6 +69,38 @@ def fundamental(
     for k in range(count):
         state = remove(k, state)  # type: ignore[assignment]
     return state[2:]
+
+
+def fundamental_matrix(
+    links: Inexact[Array, "states states"], exits: Inexact[Array, " states"]
+) -> tuple[Inexact[Array, "states states"], Bool[Array, " states"]]:
+    """`fundamental` for one large chain, whose states are a multiple of `PANEL`.
+
+    It is Gauss-Jordan elimination in place, a panel at a time, so that nearly all of its work is in
+    matrix products. The columns of removed states hold times, and the others still hold rates.
+    """
+    index = np.arange(len(exits), dtype=np.int32)
+    dot = functools.partial(jnp.matmul, precision="highest")
+
+    def remove(state: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], Array]:
+        (matrix, exits), is_own = state, (index >= first) & (index < first + PANEL)
+        rows, own_exits = (lax.dynamic_slice_in_dim(x, first, PANEL) for x in state)
+        onward = jnp.sum(rows, axis=1, where=(index >= first + PANEL)[None])
+        own = lax.dynamic_slice_in_dim(rows, first, PANEL, axis=1)
+        times, is_closed = (
+            x[..., 0] for x in fundamental(own[..., None], (own_exits + onward)[:, None])
+        )
+        rows = lax.dynamic_update_slice_in_dim(dot(times, rows), times, first, axis=1)
+        own_exits, columns = (
+            dot(times, own_exits + is_closed),
+            lax.dynamic_slice_in_dim(matrix, first, PANEL, 1),
+        )
+        matrix = jnp.where(is_own[None], 0, matrix) + dot(columns, rows)
+        matrix = lax.dynamic_update_slice_in_dim(matrix, rows, first, axis=0)
+        return (matrix, exits + dot(columns, own_exits)), is_closed
+
+    (times, _), is_closed = lax.scan(remove, (links.astype(exits.dtype), exits), index[::PANEL])
+    return times, is_closed.ravel()
 
 
 def long_run_laws(

@@ -134,6 +134,8 @@ def assess(
     """
     if not isinstance(counts, Counts):
         raise TypeError(f"counts must be Counts, as from Counts.read(file), not {counts!r:.80}.")
+    if isinstance(counts.count, dict):
+        raise TypeError("assess takes one count a row. Add the variables up, or use `fit`.")
     if is_traced((counts, horizon, target, lifespan, decline, generation_length, covariates)):
         raise TypeError("assess cannot be traced. Under jit, vmap or grad, use forecast.")
     with computing():

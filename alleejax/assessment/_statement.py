@@ -25,13 +25,15 @@ from ..models._distribution import (
     started,
 )
 from ..models._grid import numbers
+from ..models._located import located
 from ..models._observed import observer, unobserved
 from ..models._regimes import caveats, since
 from ..models._start import survey
-from ..models._status import check, report_first
+from ..models._status import Status, check, report, report_first
 from ..models._structure import Structure
-from ..models._wrappers import Wrapper, structure, title
+from ..models._wrappers import Wrapper, structure, title, variables_of
 from ._from_counts import Outlook
+from ._of_variables import start_from, typical
 from ._risk import VIABLE, statement
 from ._uncertainty import Intervals, Question, by_delta_method, by_profile
 
@@ -52,7 +54,8 @@ class RiskStatement:
 
     Attributes:
         model: that it is about.
-        n0: the starting size; or, where that is uncertain, its median.
+        n0: the starting size; or, where that is uncertain, its median. A structured model adds a
+            last axis of variables, and has no minimum viable population, which is NaN.
         horizon, target, risk: as they were asked.
         values: arrays whose last axis is of the horizons, or has length 1: `log_cdf`, the log risk;
             `log_survival`; `log_mte`; the log times `log_time_5`, `log_median` and `log_time_95`;
@@ -94,11 +97,14 @@ class RiskStatement:
             "log_cdf": f"risk of falling to {short(target)}" if target else "risk of extinction",
             VIABLE: f"minimum viable population, for a risk of {self.risk:g}",
         }
+        if variables_of(self.model):
+            del titles[VIABLE]
         rows = [[short(t), *(self._text(x, i) for x in titles)] for i, t in enumerate(self.horizon)]
         return table([["horizon", *titles.values()], *rows], names=0)
 
     def _elasticities(self) -> list[str]:
         kinds, names = ("risk_elasticity", "elasticity"), adjustable(unobserved(self.model))
+        names = {k: x for k, x in names.items() if "," not in k or np.any(x)}  # type: ignore[assignment]
         slopes = {k: [np.ravel(self.values[f"{kind}_{k}"])[-1] for kind in kinds] for k in names}
         order = sorted(slopes, key=lambda name: -abs(np.nan_to_num(slopes[name][0])))
         rows = [[short(name), *(short(x, 3) for x in slopes[name])] for name in order]
@@ -107,7 +113,11 @@ class RiskStatement:
     def __repr__(self) -> str:
         if self.values["log_mte"].ndim > 1:
             return f"RiskStatement of {title(self.model)}, of shape {self.values['log_cdf'].shape}"
-        start = f"a size of {short(self.n0.item())}"
+        if variables := variables_of(self.model):
+            counts = zip(variables, self.n0.ravel(), strict=True)
+            start = ", ".join(f"{short(name)} = {short(count)}" for name, count in counts)
+        else:
+            start = f"a size of {short(self.n0.item())}"
         if self.n0_range is not None:
             low, high = map(short, self.n0_range)
             start = f"a true size of about {short(self.n0.item())} ({low} to {high})"
@@ -125,12 +135,12 @@ def only_series(data: Sequence[object]) -> Counts | None:
     """The data, if they are one series of counts."""
     if len(data) != 1 or not isinstance(counts := data[0], Counts):
         return None
-    return counts if len(Series.of(concrete(counts)).last) == 1 else None
+    return counts if len(Series.of(concrete(counts)._in_total()).last) == 1 else None
 
 
 def _last_time(counts: Counts) -> float:
     """Of any count. The future begins there, on the clock of `Stages`."""
-    times = counts.time[~np.isnan(counts.count)]
+    times = counts.time[~np.isnan(counts._in_total().count)]
     return float(times.max()) if times.size else 0.0
 
 
@@ -203,6 +213,39 @@ def _from_distribution(
     return RiskStatement(model, median, horizons, floor, risk, found, {}, spread, status, [], None)
 
 
+def _of_variables(
+    model: Model,
+    n0: Beginning,
+    counts: Counts | None,
+    asked: tuple[np.ndarray, ArrayLike, float],
+    estimates: tuple[Sequence[str], ArrayLike | None],
+) -> RiskStatement:
+    """Its intervals are by the delta method, as each step of a profile would take seconds."""
+    (horizons, target, risk), notes = asked, []
+    if n0 is None and counts is not None:
+        if only_series([counts]) is None:
+            raise ValueError("counts must be one series. For several, use a loop.")
+        if isinstance(n0 := start_from(model, counts), InitialDistribution):
+            notes.append("The start is uncertain. Its medians are shown, and all of it is used.")
+    now = 0.0 if counts is None else _last_time(concrete(counts))
+    future = _with_horizons(located(since(model, now), n0))
+    floor = np.asarray(_before_horizons(numbers(target=target)["target"]))
+    mean = solve_mean(future, arguments := numbers(target=floor))
+    if (status := np.asarray(mean.status)).ndim == 0 and status != Status.TOO_MANY_STATES:
+        report(status, future, arguments)
+    start, notes = np.zeros(1), notes + caveats(future, horizons)
+    found = statement(future, start, horizons, floor, risk, np.full(len(horizons), np.nan))
+    ends: Intervals = {}
+    if estimates[1] is not None and status.ndim == 0:
+        question = Question(0.0, horizons, float(floor), risk)
+        ends, _ = _delta_intervals(future, *estimates, question)  # type: ignore[arg-type]
+        notes.append("The intervals are by the delta method, and are rough where they are wide.")
+    start = typical(model, n0)[..., None, :]  # type: ignore[arg-type]
+    return RiskStatement(
+        model, start, horizons, floor, risk, found, ends, None, status, notes, None
+    )
+
+
 def risk_statement(
     model: Model | Fit,
     horizon: ArrayLike,
@@ -239,6 +282,16 @@ def risk_statement(
     horizons = np.atleast_1d(numbers(horizon=horizon)["horizon"])
     if horizons.ndim > 1 or not horizons.size or not np.all(horizons >= 0):
         raise ValueError("A horizon must be at least 0; give one, or a list of them.")
+    if variables_of(given):
+        if fit is not None:
+            counts, doubt = (
+                only_series(fit.data) if counts is None else counts,
+                _why_no_intervals(fit),
+            )
+            notes = [f"There are no intervals, because {doubt}."] * bool(doubt)
+            free, covariance = fit._coordinates.free, None if doubt else fit.covariance
+        found_so = _of_variables(given, n0, counts, (horizons, target, risk), (free, covariance))
+        return dataclasses.replace(found_so, notes=notes + found_so.notes)
     if isinstance(n0, InitialDistribution):
         notes = ["There are no intervals, because the start is given."] * (fit is not None)
         notes += caveats(since(given, n0.time), horizons)

@@ -24,6 +24,7 @@ from ..inference._newton import Ends, Points, newton_ends
 from ..inference._profiles import depth_of, ends_of
 from ..models._base import Model, at_rows, parameters, with_parameters
 from ..models._grid import numbers
+from ..models._wrappers import structure
 from ._risk import QUANTILES, VIABLE, measures
 
 Intervals = dict[str, tuple[np.ndarray, np.ndarray]]
@@ -48,6 +49,8 @@ class Question(NamedTuple):
     def with_viable_size(self, ends: Intervals, extremes: Model) -> Intervals:
         """The risk's `ends` are log cumulative hazards. `extremes` is of shape (2, horizons)."""
         low, high = from_log_hazard(np.array(ends["log_cdf"]))
+        if structure(extremes).variables:
+            return ends | {"log_cdf": (low, high)}
         least, most = np.asarray(
             minimum_viable_population(extremes, self.horizons[None], self.risk, target=self.target)
         )

@@ -35,7 +35,10 @@ Values = Annotated[
 Format = Annotated[Literal["table", "csv", "json"], Option(help="How to print the results.")]
 Plot = Annotated[Path | None, Option(metavar="FILE", help="Draw into this png, pdf or svg file.")]
 Start = Annotated[
-    str | None, Option(metavar="VALUE", help="The starting size. [default: the capacity]")
+    str | None,
+    Option(
+        metavar="VALUE", help="The starting size, or females=5,males=3. [default: the capacity]"
+    ),
 ]
 Target = Annotated[
     str | None,

@@ -7,7 +7,7 @@ from typing import Any
 from .._output.text import unknown
 from ..data._headings import USUAL
 from ..data._observations import Counts, Extinctions
-from ._values import pairs
+from ._values import pairs, start_entries
 
 _FLAGS = {
     "round_counts": "--round-counts",
@@ -52,12 +52,16 @@ def with_flags(text: str) -> str:
 
 
 def read_files(
-    files: dict[Any, list[Path] | None], named: dict[str, Any], options: dict[str, Any]
+    files: dict[Any, list[Path] | None],
+    named: dict[str, Any],
+    options: dict[str, Any],
+    variables: tuple[str, ...] = (),
 ) -> list[Any]:
+    """A variable's column has its name, unless it is named as a role is."""
     kinds = [kind for kind, paths in files.items() if paths]
     if not kinds:
         raise ValueError("Give data, with --extinctions, --establishments or --counts.")
-    known = [role for kind in kinds for role in USUAL[kind._kind]]
+    known = [role for kind in kinds for role in USUAL[kind._kind]] + list(variables)
     for role in named.keys() - set(known):
         raise ValueError(unknown("role for a column", role, known))
 
@@ -69,6 +73,11 @@ def read_files(
             if kind is Counts
             else {"whole": True, "repeat_visits": False, "sum_counts": False, "added_before": False}
         )
+        if variables:
+            starts = start_entries(own.pop("n0")) if "n0" in own else {}
+            own = {role: x for role, x in own.items() if role not in variables}
+            own["variables"] = {name: named.get(name, name) for name in variables} | starts
+            own["_may_lack_variables"] = kind is Counts and not named.keys() & set(variables)
         return kind.read(path, **options | own)
 
     try:

@@ -21,6 +21,7 @@ from ..models._by_name import required_names, wrapping_names
 from ..models._mean_field import Regime, fixed_points, regime
 from ..models._observed import observer
 from ..models._paper import Cooperative
+from ..models._wrappers import variables_of
 from ._changes import Changes
 from ._data import conditions, named_columns, read_files, what_was_read
 from ._figures import check_plot, panels
@@ -43,7 +44,7 @@ def _intervals(result: Fit) -> dict[str, Any]:
     for name in result._coordinates.free:
         tell(f"the profile of {name}")
         found[name] = result.interval(name)
-    if np.isfinite(fixed_points(result.model).threshold):
+    if not variables_of(result.model) and np.isfinite(fixed_points(result.model).threshold):
         found["threshold"] = result.interval(_threshold)
     return found
 
@@ -59,8 +60,10 @@ def _test(
 
 
 def _print_table(result: Fit, more: dict[str, Any]) -> None:
-    landmarks = [f"{k} {short(more[k], 4)}" for k in ("threshold", "capacity") if more[k] > 0]
-    print(f"{result}\n\nregime {more['regime']}", *landmarks, sep=", ")
+    print(result)
+    if "regime" in more:
+        landmarks = [f"{k} {short(more[k], 4)}" for k in ("threshold", "capacity") if more[k] > 0]
+        print(f"\nregime {more['regime']}", *landmarks, sep=", ")
     for name, (low, high) in more.get("intervals", {}).items():
         print(f"95 % profile interval for {short(name)}: {short(low, 4)} to {short(high, 4)}")
 
@@ -121,7 +124,9 @@ def run(
             "A fit starts from one number for each of the model's own rates, not a list or scales."
         )
     check_plot(plot)
-    named = named_columns(column)
+    named, variables = named_columns(column), variables_of(request.model(request.values))
+    if variables and (held or plot is not None):
+        raise ValueError("--null and --plot take a model of one variable.")
     named |= {role: x for role, x in {"n0": n0, "goal": goal}.items() if x}
     files = {Extinctions: extinctions, Establishments: establishments, Counts: counts}
     if options["repeat_visits"] and observer(request.model(request.values)) is None:
@@ -129,7 +134,7 @@ def run(
     are_estimates = "error" in request.wrapping & request.values.keys()
     options |= {"where": conditions(where), "whole": not are_estimates}
     named |= {"covariates": list(changes.values)} if changes.slopes else {}
-    data = read_files(files, named, options)
+    data = read_files(files, named, options, variables)
     changes = changes.with_covariates_of(data)
     if lacking:
         given = {name: x for name, x in request.values.items() if name not in lacking}
@@ -149,8 +154,10 @@ def run(
     with waiting("Fitting"), ignoring(_AMONG_THE_REMARKS):
         tell("the first run for a model compiles, which takes some seconds")
         result = fit(start, data, free=names, starts=starts)
-    more: dict[str, Any] = {"regime": Regime(int(regime(result.model))).name}
-    more |= {name: float(x) for name, x in fixed_points(result.model)._asdict().items()}
+    more: dict[str, Any] = {}
+    if not variables:
+        more["regime"] = Regime(int(regime(result.model))).name
+        more |= {name: float(x) for name, x in fixed_points(result.model)._asdict().items()}
     if held:
         note(
             f"The test fits {replicates:,} simulated data sets (--replicates). It can take minutes."

@@ -43,7 +43,9 @@ def _from_fit(
 
 
 def last_time(series: Counts) -> float:
-    return float(np.max(np.asarray(series.time), where=~np.isnan(series.count), initial=-np.inf))
+    return float(
+        np.max(np.asarray(series.time), where=~np.isnan(series._in_total().count), initial=-np.inf)
+    )
 
 
 def on_the_counts_clock(times: Sequence[float], series: Counts | None) -> np.ndarray:

@@ -12,7 +12,7 @@ from ._request import MODELS
 
 def _usage(name: str) -> str:
     if name == "reactions":
-        return "'X -> 2X=' '3X -> 2X=' 'X -> 0=' …"
+        return "'X -> 2X=' '3X -> 2X=' 'X -> 0=' … [counted=SPECIES]"
     fields = dataclasses.fields(MODELS[name])
     return " ".join(
         f"{x.name}=" if x.default is dataclasses.MISSING else f"[{x.name}={x.default}]"
@@ -34,6 +34,7 @@ def run(format: str) -> None:
     for name, text in texts.items():
         print(f"{name} {_usage(name)}\n{textwrap.indent(text, '    ')}\n")
     print("cooperative also takes the paper's scales: N= R0= and either B= or delta=, [gamma=1].")
+    print("Reactions may be among species, as 'S + I -> 2I='. Start them with --n0 S=254,I=7.")
     print("A subclass of alleejax.Model in a file of your own is file.py:Class.")
     print(
         "Any model also takes variance=, for good and bad years; and for counts with errors, one "

@@ -8,14 +8,16 @@ import numpy as np
 from .. import wkb
 from .._output.numbers import from_log, time_text
 from ..exact.quantities._mte import start_and_mean_time
+from ..models._base import Model
+from ..models._located import located
 from ..models._mean_field import Regime, fixed_points, regime
 from ..models._status import Status
-from ..models._wrappers import structure
+from ..models._wrappers import structure, variables_of
 from ..wkb._approximation import LEAST_ACTION, LEAST_VALIDITY, WORST_FACTOR, is_trusted
 from ._changes import Changes
 from ._figures import check_plot, panels
 from ._printing import Shown, names, note, note_failures, print_columns
-from ._request import Request
+from ._request import Request, start_columns, start_in
 
 
 def _print_table(varying: dict[str, Any], found: dict[str, Any]) -> None:
@@ -40,6 +42,24 @@ def _print_table(varying: dict[str, Any], found: dict[str, Any]) -> None:
         )
 
 
+def _of_variables(request: Request, grid: Model, format: str, plot: Path | None) -> None:
+    """WKB has no prefactor there, and its action takes far longer to compile than the exact time."""
+    mesh = request.mesh()
+    start = start_in(mesh, grid)
+    _, log_mte, status = start_and_mean_time(located(grid, start), mesh)
+    given = (request.varying(mesh) if format == "table" else mesh) | start_columns(start, grid)
+    found = {
+        "log_mte": log_mte,
+        "mte": Shown(log_mte, time_text if format == "table" else from_log),
+    }
+    if format != "table" or status.any():
+        found["status"] = names(status, Status)
+    print_columns(given | found, format)
+    note_failures(np.bincount(status.ravel()), model=grid)
+    if plot is not None:
+        draw(plot, request.axes, log_mte)
+
+
 def run(
     model: str,
     values: list[str] | None,
@@ -53,6 +73,8 @@ def run(
     check_plot(plot, request.axes)
     mesh = request.mesh()
     grid = request.model(mesh)
+    if variables_of(grid):
+        return _of_variables(request, grid, format, plot)
     start, log_mte, status = start_and_mean_time(grid, mesh)
     points, is_noisy = fixed_points(grid), not structure(grid).is_demographic
     approximate, action, validity = (

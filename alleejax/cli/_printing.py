@@ -11,7 +11,10 @@ import numpy as np
 
 from .._output.numbers import short
 from .._output.text import inert, printable, table
+from ..models._base import Model
+from ..models._located import Located
 from ..models._status import Status, explain
+from ..models._wrappers import variables_of
 
 _MOST_SHOWN, _BLOCK = 1000, 2**14
 
@@ -115,11 +118,12 @@ def note(text: str) -> None:
     print(printable(text), file=sys.stderr)
 
 
-def note_failures(counts: Any, limit: int | None = None) -> None:
+def note_failures(counts: Any, limit: int | None = None, model: Model | None = None) -> None:
     """From the number of points with each status."""
+    own = Located._reasons if model is not None and variables_of(model) else {}
     for code in np.flatnonzero(counts[1:]) + 1:
         status = Status(int(code))
         note(
             f"{counts[code]:,} of {sum(counts):,} points have no result ({status.name}): "
-            f"{explain(status, limit)}."
+            f"{own.get(status) or explain(status, limit)}."
         )

@@ -17,9 +17,12 @@ from ..models._base import Model
 from ..models._by_name import own_fields, required_names, wrapping_names
 from ..models._classic import SIS, Hassell, Linear, Logistic, Ricker
 from ..models._paper import Cooperative, MateLimited
-from ..models._reactions import Reactions
+from ..models._populations import TwoSexes
+from ..models._reactions import ReactionNetwork, Reactions, parsed
+from ..models._structured import StructuredModel
+from ..models._wrappers import variables_of
 from ._changes import Changes
-from ._values import MOST_POINTS, pairs, parse_value
+from ._values import MOST_POINTS, listed, pairs, parse_value, start_entries
 
 MODELS: dict[str, type[Model]] = {
     "cooperative": Cooperative,
@@ -30,8 +33,11 @@ MODELS: dict[str, type[Model]] = {
     "hassell": Hassell,
     "sis": SIS,
     "reactions": Reactions,
+    "two-sexes": TwoSexes,
 }
 SCALES = {"N", "R0", "delta", "B"}
+# Before a variable's name, for its entry of n0.
+_START = "n0_"
 
 
 def model_class(text: str) -> type[Model]:
@@ -68,6 +74,30 @@ def _is_list(spec: dataclasses.Field, text: str) -> bool:
     return "," in text and spec.type in (str, int, "str", "int")
 
 
+def _is_reaction(name: str) -> bool:
+    return "->" in name or "→" in name
+
+
+def start_in(values: Mapping[str, Any], model: Model) -> Any:
+    """`n0` among a request's values, as the model takes it."""
+    if not (variables := variables_of(model)):
+        return values.get("n0")
+    starts = {k.removeprefix(_START): x for k, x in values.items() if k.startswith(_START)}
+    if not starts:
+        raise ValueError(f"Give the start, as --n0 {','.join(f'{x}=5' for x in variables)}.")
+    return starts
+
+
+def start_columns(start: Any, model: Model) -> dict[str, Any]:
+    """From a size, or from a dict or a last axis of variables."""
+    if not (variables := variables_of(model)):
+        return {"n0": start}
+    return {
+        _START + k: start[k] if isinstance(start, dict) else start[..., i]
+        for i, k in enumerate(variables)
+    }
+
+
 class Request:
     """A model's class and the values given, which include a command's own, such as n0.
 
@@ -89,6 +119,14 @@ class Request:
         self.changes = changes
         self.cls, self.own = model_class(model), set(own)
         given = pairs(items) + [(k, x) for k, x in own.items() if x is not None]
+        self.of_reactions = self.cls is Reactions
+        if self.of_reactions and (reactions := {k: x for k, x in given if _is_reaction(k)}):
+            is_network = len(parsed(reactions)[0]) > 1 or "counted" in dict(given)
+            self.cls = ReactionNetwork if is_network else Reactions
+        if issubclass(self.cls, StructuredModel) and "n0" in own:
+            starts = [x for k, text in given if k == "n0" for x in start_entries(text).items()]
+            given = [x for x in given if x[0] != "n0"] + [(_START + k, x) for k, x in starts]
+            self.own |= {_START + k for k, _ in starts}
         names = [name for name, _ in given]
         specs = own_fields(self.cls)
         self.own -= specs.keys()
@@ -107,14 +145,14 @@ class Request:
         known, required = list(specs), required_names(self.cls)
         if self.by_scales:
             known, required = [*sorted(SCALES), "gamma"], ["N", "R0"]
-        elif self.cls is Reactions:
-            known, required = [x for x in names if "->" in x or "→" in x], []
+        elif self.of_reactions:
+            known, required = [x for x in names if _is_reaction(x) or x == "counted"], []
         for name in names:
             if names.count(name) > 1:
                 raise ValueError(f"{name} is given twice.")
             if name in known or name in self.own | self.wrapping:
                 continue
-            if self.cls is Reactions:
+            if self.of_reactions:
                 raise ValueError(f"{name!r} is no reaction. Quote each, as in 'X -> 2X=1.5'.")
             if isinstance(getattr(self.cls, name, None), int | float):
                 raise ValueError(f"{model}: {name} is no parameter. Write `{name}: jax.Array`.")
@@ -126,6 +164,10 @@ class Request:
             raise ValueError(
                 f"{model} needs a value for {', '.join(missing)}, as in {missing[0]}=1."
             )
+
+    @property
+    def has_start(self) -> bool:
+        return any(name.startswith("n0") for name in self.own & self.values.keys())
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -151,5 +193,7 @@ class Request:
         settings = self.settings | {name: _literal(x.strip()) for name, x in chosen.items()}
         fields = {name: x for name, x in values.items() if name not in self.own | self.wrapping}
         build: Any = Cooperative.from_scales if self.by_scales else self.cls
-        model = Reactions(fields) if self.cls is Reactions else build(**fields, **settings)
+        if isinstance(settings.get("counted"), str) and self.of_reactions:
+            settings["counted"] = listed([settings["counted"]])
+        model = build(fields, **settings) if self.of_reactions else build(**fields, **settings)
         return self.changes.around(model, {k: x for k, x in values.items() if k in self.wrapping})

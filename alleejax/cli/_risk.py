@@ -12,12 +12,12 @@ from ..assessment._statement import RiskStatement, risk_statement
 from ..exact.planning._reach import MOST_HELD
 from ..inference._fit import fit as fit_again
 from ..models._base import Model
-from ..models._wrappers import Wrapper
+from ..models._wrappers import Wrapper, variables_of
 from ._changes import Changes
 from ._figures import check_plot, panels
 from ._from_fit import requested
 from ._printing import Shown, note, note_failures, print_columns
-from ._request import Request
+from ._request import Request, start_columns, start_in
 from ._stored_fit import StoredFit
 from ._values import parse_value
 
@@ -33,7 +33,7 @@ _UNLOGGED = {
 
 def _columns(found: RiskStatement, format: str) -> dict[str, Any]:
     show = time_text if format == "table" else from_log
-    columns: dict[str, Any] = {"n0": found.n0, "horizon": found.horizon}
+    columns: dict[str, Any] = {**start_columns(found.n0, found.model), "horizon": found.horizon}
     columns |= {plain: Shown(found.values[name], show) for name, plain in _UNLOGGED.items()}
     for name, x in found.values.items():
         if format != "table" or name == VIABLE or name.startswith("risk_"):
@@ -54,7 +54,8 @@ def _draw(path: Path, found: RiskStatement) -> None:
     with panels(path) as [ax]:
         if (outlook := found._outlook) is None:
             ts = np.linspace(0, last, 128)
-            plot.risk(found.model, found.n0.item(), ts, target=found.target.item(), ax=ax)
+            n0 = found.n0.ravel() if variables_of(found.model) else found.n0.item()
+            plot.risk(found.model, n0, ts, target=found.target.item(), ax=ax)
         else:
             ts, least = np.linspace(0, last, 40), max(min(np.max(logs), 0) - 15, -500)
             risk_curve(ts, np.asarray(outlook.log_risk(found.model, ts, least=least)), ax=ax)
@@ -113,7 +114,7 @@ def run(
         found = risk_statement(
             **_with_uncertainty(grid, stored, bool(request.axes)),
             horizon=horizons,
-            n0=mesh.get("n0"),
+            n0=start_in(mesh, grid) if series is None or request.has_start else None,
             counts=series,
             target=mesh.get("target", 0),
             risk=risk,
@@ -128,8 +129,8 @@ def run(
         print_columns(request.varying(mesh) | _columns(found, format), format)
     else:
         print(found)
-    note_failures(np.bincount(found.status.ravel()))
-    if np.any(np.isnan(found.values["log_cdf"]) & (found.status == 0)):
+    note_failures(np.bincount(found.status.ravel()), model=grid)
+    if np.any(np.isnan(found.values["log_cdf"]) & (found.status == 0)) and not variables_of(grid):
         note(
             f"The risk is left out where more than {MOST_HELD:,} states matter. "
             "`alleejax mte` reaches further."

@@ -15,14 +15,15 @@ from .._output.numbers import from_log, short, time_text
 from .._output.progress import progress
 from .._output.warning import ignoring
 from ..exact.quantities._mte import start_and_mean_time
-from ..models._wrappers import structure
+from ..models._located import located
+from ..models._wrappers import structure, variables_of
 from ..simulation._cost import EVENTS_A_SECOND, NOISE_IS_DEAR, log_expected_events
 from ..simulation._simulate import MAX_EVENTS, Paths, simulate, simulate_extinction
 from ..simulation._summary import summarise
 from ._changes import Changes
 from ._figures import check_plot, panels
 from ._printing import Shown, note, note_failures, print_columns, write_csv
-from ._request import Request
+from ._request import Request, start_columns, start_in
 from ._values import MOST_POINTS, parse_value
 
 # The work that needs --force, and the work between two steps of the bar.
@@ -82,25 +83,37 @@ def _print_summary(columns: dict[str, Any], format: str) -> None:
 def _rows(varying: dict[str, Any], data: Any) -> dict[str, Any]:
     """One for each run, as `Extinctions.read` takes them."""
     rows = {name: x[..., None] for name, x in varying.items()} | {"run": np.arange(data.shape[-1])}
-    return rows | {k: getattr(data, k) for k in ("n0", "time", "extinct", "exhausted", "events")}
+    rows |= data.n0 if isinstance(data.n0, dict) else {"n0": data.n0}
+    return rows | {k: getattr(data, k) for k in ("time", "extinct", "exhausted", "events")}
 
 
-def _count_rows(varying: dict[str, Any], ts: np.ndarray, paths: Paths) -> dict[str, Any]:
+def _count_rows(
+    varying: dict[str, Any], ts: np.ndarray, variables: tuple[str, ...], paths: Paths
+) -> dict[str, Any]:
     """One for each run and time, as `Counts.read` takes them."""
     exhausted = paths.exhausted[..., None]
     rows = {name: x[..., None, None] for name, x in varying.items()}
     rows["series"] = np.arange(exhausted.size).reshape(exhausted.shape)
-    return rows | {"time": ts, "count": paths.count, "exhausted": exhausted}
+    counts = {name: paths.count[..., i] for i, name in enumerate(variables)} or {
+        "count": paths.count
+    }
+    return rows | {"time": ts, **counts, "exhausted": exhausted}
 
 
-def _draw(path: Path, follow: Callable[..., Paths], ends: np.ndarray) -> None:
+def _draw(
+    path: Path, follow: Callable[..., Paths], ends: np.ndarray, variables: tuple[str, ...]
+) -> None:
     """Up to the time when nine runs in ten have ended."""
     from .. import plot
 
     finite = ends[np.isfinite(ends)]
     ts = np.linspace(0, np.quantile(finite, 0.9) if finite.size else 1, 400)
     with panels(path) as [ax]:
-        plot.paths(ts, follow(ts, runs=min(ends.size, 200)).count, most=5, ax=ax)
+        count = follow(ts, runs=min(ends.size, 200)).count
+        for i, name in enumerate(variables):
+            plot.paths(ts, count[..., i], most=5, label=f"{name}, mean", ax=ax)
+        if not variables:
+            plot.paths(ts, count, most=5, ax=ax)
 
 
 @ignoring(NOISE_IS_DEAR[:20])  # it is said once, and not for each batch
@@ -129,10 +142,13 @@ def run(
         )
     mesh, key, axis = request.mesh(), jax.random.key(seed), len(request.shape)
     grid = request.model(mesh)
-    start, log_mte, status = start_and_mean_time(grid, mesh, needs_time=False)
+    variables, start = variables_of(grid), start_in(mesh, grid)
+    at_start = located(grid, start) if variables else grid
+    size, log_mte, status = start_and_mean_time(at_start, mesh, needs_time=False)
+    start = start if variables else size
     end = np.broadcast_to(mesh.get("t_max", math.inf if ts is None else ts.max()), request.shape)
     cause = f" {NOISE_IS_DEAR}." * structure(grid).has_noise
-    log_events = log_expected_events(grid, start, log_mte, end, ts)
+    log_events = log_expected_events(at_start, None if variables else start, log_mte, end, ts)
     events = _afford(log_events, runs, max_events, force, cause)
     if cause and events > 10 * EVENTS_A_SECOND:
         seconds = short(events / EVENTS_A_SECOND, 2)
@@ -142,11 +158,14 @@ def run(
     follow = partial(simulate, key, grid, start, max_events=budget)
     to_the_end = partial(simulate_extinction, key, grid, start, t_max=end, max_events=budget)
     data = _in_batches(to_the_end, runs, events, axis)
-    varying = {name: x for name, x in request.varying(mesh).items() if name != "n0"}
+    starts = start_columns(start, grid)
+    varying = {name: x for name, x in request.varying(mesh).items() if name not in starts}
     if ts is None:
         rows = _rows(varying, data)
     else:
-        rows = _count_rows(varying, ts, _in_batches(partial(follow, ts), runs, events, axis))
+        rows = _count_rows(
+            varying, ts, variables, _in_batches(partial(follow, ts), runs, events, axis)
+        )
 
     if output is not None:
         with replacing(output) as draft, open(draft, "w", encoding="utf-8", newline="") as file:
@@ -157,9 +176,9 @@ def run(
             note(f"{data.exhausted.sum():,} runs were out of budget, and are marked as exhausted.")
     else:
         given = mesh if format == "json" else request.varying(mesh)
-        _print_summary({**given, "n0": start, **summarise(data), "log_mte": log_mte}, format)
-    note_failures(np.bincount(status.ravel()))
+        _print_summary({**given, **starts, **summarise(data), "log_mte": log_mte}, format)
+    note_failures(np.bincount(status.ravel()), model=grid)
     if cause and data.exhausted.any():
         note(f"{NOISE_IS_DEAR}, so a run that grows large uses up its budget.")
     if plot is not None:
-        _draw(plot, follow, data.time)
+        _draw(plot, follow, data.time, variables)

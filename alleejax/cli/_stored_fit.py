@@ -10,7 +10,7 @@ from .. import __version__
 from ..data._observations import Counts, Establishments, Extinctions
 from ..data._origin import CLOCKS
 from ..models._base import adjustable
-from ..models._wrappers import layers
+from ..models._wrappers import layers, variables_of
 from ._changes import Changes
 from ._request import Request
 
@@ -32,6 +32,8 @@ _MOST_BYTES = 10**9
 def _last_count(data: tuple[Any, ...]) -> float | None:
     """The latest count, where the data are one series that is still alive."""
     if len(data) != 1 or not isinstance(data[0], Counts) or len(data[0].names or ()) > 1:
+        return None
+    if isinstance(data[0].count, dict):
         return None
     time, count = np.asarray(data[0].time), np.asarray(data[0].count)
     return float(count[np.argmax(np.where(np.isnan(count), -np.inf, time))]) or None
@@ -64,6 +66,7 @@ def stored(model: str, request: Request, result: Any) -> dict[str, Any]:
     newer = {name: x for name, x in changes._asdict().items() if x and name != "stages"}
     # What version 2 can hold is written so, and opens in the releases that read only that.
     is_newer = newer or any(x["values"].keys() & _OPTIONAL for x in sources)
+    is_newer = is_newer or bool(variables_of(result.model))
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION if is_newer else 2,
@@ -98,10 +101,16 @@ class StoredFit(NamedTuple):
 
 def _embedded(source: dict[str, Any]) -> Any:
     """JSON has null for NaN, and text for an infinity."""
-    columns: dict[str, Any] = {
-        k: x if x is None or k == "added_before" else np.array(x, float)
-        for k, x in source["values"].items()
-    }
+
+    def column(x: Any) -> Any:
+        return (
+            {k: np.array(y, float) for k, y in x.items()}
+            if isinstance(x, dict)
+            else np.array(x, float)
+        )
+
+    given = source["values"].items()
+    columns = {k: x if x is None or k == "added_before" else column(x) for k, x in given}
     return _KINDS[source["kind"]](**columns)
 
 

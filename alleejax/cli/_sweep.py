@@ -1,5 +1,6 @@
 """`alleejax sweep`."""
 
+import functools
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -21,15 +22,17 @@ from ..exact.time.contour._window import Kind
 from ..grids._sweep import sweep
 from ..models._base import adjustable
 from ..models._grid import numbers
+from ..models._located import located
 from ..models._mean_field import Regime, fixed_points, regime
 from ..models._start import survey
 from ..models._status import Status, check, first_failure, flag
+from ..models._wrappers import variables_of
 from ..simulation._simulate import simulate_extinction
 from ._changes import Changes
 from ._figures import check_plot, panels
 from ._mte import draw
 from ._printing import names, note, note_failures, print_columns
-from ._request import Request
+from ._request import Request, start_in
 from ._values import listed
 
 _OF_THE_MODEL: dict[str, Callable[[Any], jax.Array]] = {
@@ -55,13 +58,19 @@ def _quantities(
     model: Any, wanted: list[str], own: dict[str, Any], runs: int, key: Any
 ) -> dict[str, Any]:
     """The results, and a `status` that says why a point has none."""
-    found = {name: _OF_THE_MODEL[name](model) for name in wanted if name in _OF_THE_MODEL}
-    n0, target = own.get("n0"), own.get("target", 0)
+    n0, target, of_model = start_in(own, model), own.get("target", 0), _OF_THE_MODEL
+    if variables_of(model):
+        of_model = of_model | {"action": functools.partial(wkb.action, n0=n0)}
+    found = {name: of_model[name](model) for name in wanted if name in of_model}
+    unlocated, founders = model, n0
+    if variables_of(model):
+        model, n0 = located(model, n0), None
+        own = {name: x for name, x in own.items() if not name.startswith("n0")}
     status, start = check(model, numbers(**own)), numbers(n0=n0, target=target)
     if {"log_mte", "elasticity"} & set(wanted):
         found["log_mte"], solved = solve_mte(model, start)
         status = first_failure(status, solved)
-    elif "simulate" in wanted:
+    elif "simulate" in wanted and not variables_of(model):
         status = first_failure(status, survey(model, start)[1])
     if "elasticity" in wanted:
         slopes = elasticity(model, lambda model: log_mte(model, n0, target=target))
@@ -74,7 +83,7 @@ def _quantities(
         risk = jax.device_put(solve_law(model, asked, Kind.CDF, LawRequest(None)))
         found["log_cdf"], status = risk.log, first_failure(status, risk.status)
     if "simulate" in wanted:
-        data = simulate_extinction(key, model, n0, runs=runs, t_max=own["t_max"])
+        data = simulate_extinction(key, unlocated, founders, runs=runs, t_max=own["t_max"])
         found["exhausted"] = data.exhausted.sum(axis=-1)  # type: ignore[union-attr]
         fair = (found["exhausted"] == 0) & ~jnp.isnan(data.time[..., 0])
         found["share_extinct"] = jnp.where(fair, data.extinct.mean(axis=-1, dtype=float), jnp.nan)
@@ -96,7 +105,7 @@ def _check_wanted(wanted: list[str], given: dict[str, Any]) -> None:
         if name not in (*_NEEDS, *_OF_THE_MODEL):
             raise ValueError(unknown("quantity", name, [*_NEEDS, *_OF_THE_MODEL]))
         for need in _NEEDS.get(name, ()):
-            if need not in given:
+            if not any(name == need or name.startswith(f"{need}_") for name in given):
                 raise ValueError(f"{name} needs a value for {need}, as in {need}=100.")
     if "target" in given and {"simulate", "log_establishment"} & set(wanted):
         raise ValueError(

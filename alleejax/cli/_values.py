@@ -52,6 +52,14 @@ def pairs(
     return [(name.strip(), value.strip()) for name, _, value in found]
 
 
+def start_entries(text: str) -> dict[str, str]:
+    """From females=5,males=3. A value may itself be a list."""
+    entries = pairs(re.split(r",(?=[^,=]+=)", text), "--n0 females=5,males=3", str.partition)
+    if len(dict(entries)) < len(entries):
+        raise ValueError(f"--n0 {text} names a variable twice.")
+    return dict(entries)
+
+
 def listed(items: Iterable[str] | None) -> list[str]:
     """Names from options that may be repeated, and may hold commas."""
     return [name.strip() for item in items or () for name in item.split(",") if name.strip()]

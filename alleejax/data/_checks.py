@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from .._batching.stages import array_module
 from .._numerics.arrays import concrete
 
 # `Extinctions`, `Establishments` or `Counts`. They call these checks, so their `_kind` tells which.
@@ -53,9 +54,18 @@ def series_numbers(data: Data) -> Any:
     return np.arange(data.time.size) // max((1, *data.shape)[-1], 1)
 
 
+def in_total(x: Any) -> Any:
+    """A column; or the sum of a dict of them by variable, which is NaN where all of them are."""
+    if not isinstance(x, dict):
+        return x
+    columns = array_module(x).stack(list(x.values()))
+    xp = array_module(columns)
+    return xp.where(xp.isnan(columns).all(axis=0), np.nan, xp.nansum(columns, axis=0))
+
+
 def gaps(data: Data, xp: Any) -> Gaps:
     """Missed censuses are passed over. `xp` is NumPy, or `jax.numpy` for traced data."""
-    time, missed = data.time.ravel(), xp.isnan(data.count).ravel()
+    time, missed = data.time.ravel(), xp.isnan(in_total(data.count)).ravel()
     series = series_numbers(data)
     order = xp.lexsort((time, series, missed))
     first, second = order[:-1], order[1:]
@@ -75,13 +85,19 @@ def _faults(
     """(where, what is wrong, the value to put into that text)"""
 
     def sizes(name: str, x: Any, optional: bool = False) -> Iterator[tuple[Any, str, Any]]:
+        if isinstance(x, dict):
+            for variable, column in x.items():
+                label = f"{name}[{variable!r}]".replace("{", "{{").replace("}", "}}")
+                yield from sizes(label, column, optional)
+            return
         remedy = _REMEDIES * rounding + _IF_ESTIMATES * (data._kind == "counts")
         yield xp.isnan(x) & (not optional), f"{name} is missing", x
         yield x < 0, name + " = {0:.12g} is negative" + (_IF_MARKS + _IF_LOGARITHMS) * rounding, x
         broken = (x == xp.inf) | ((x > xp.floor(x)) & allowed.whole)
         yield broken, name + " = {:.12g} is not a whole number" + remedy, x
 
-    is_empty = data._kind != "counts" and (data.n0 == 0) & (not allowed.from_zero)
+    n0 = in_total(getattr(data, "n0", 1))
+    is_empty = (n0 == 0) & (not allowed.from_zero)
     if data._kind == "extinctions":
         time, dead = data.time, data.extinct
         if data.exhausted is not None and not rounding:
@@ -97,12 +113,13 @@ def _faults(
     elif data._kind == "establishments":
         yield from sizes("n0", data.n0)
         yield from sizes("goal", data.goal)
-        reached = data.n0 >= data.goal
-        yield reached & ~data.established, "it failed, but n0 = {:.12g} meets the goal", data.n0
-        yield is_empty & ~reached & data.established, "it established from n0 = 0", data.n0
+        # Which variables are in the size is up to the model.
+        reached = (n0 >= data.goal) & (not isinstance(data.n0, dict))
+        yield reached & ~data.established, "it failed, but n0 = {:.12g} meets the goal", n0
+        yield is_empty & ~reached & data.established, "it established from n0 = 0", n0
     elif data._kind == "counts":
         yield from sizes("count", data.count, optional=True)
-        counted = ~xp.isnan(data.count)
+        counted = ~xp.isnan(in_total(data.count))
         if data.se is not None:
             yield (data.se < 0) | (data.se == xp.inf), "se = {:.12g} is no standard error", data.se
         if (added := data.added) is not None:

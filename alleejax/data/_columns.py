@@ -11,7 +11,7 @@ from ._headings import key
 from ._table import Table
 
 # The roles that several columns may share. A time may be a year, a month and a day.
-_PLURAL = ("series", "count", "added", "removed", "covariates")
+_PLURAL = ("series", "count", "added", "removed", "covariates", "variables")
 _PARTED = (*_PLURAL, "time")
 # Whether a column's values suit a role.
 Fits = Callable[[int], bool]

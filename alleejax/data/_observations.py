@@ -2,6 +2,7 @@
 
 import datetime as dt
 import os
+from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -11,11 +12,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics.arrays import as_counts, as_floats, concrete, fetched, unmasked
-from ._checks import Leniency, check_rows
+from ._checks import Leniency, check_rows, in_total
 from ._origin import Origin
 
 # Rows are repeated by their weights, and so have to fit in memory.
 _MOST_ROWS = 10**7
+
+# A column; or for a structured model, a dict of them by variable.
+Sizes = ArrayLike | Mapping[str, ArrayLike]
 
 
 class Observations(eqx.Module):
@@ -28,11 +32,25 @@ class Observations(eqx.Module):
     def shape(self) -> tuple[int, ...]:
         return jax.tree.leaves(self)[0].shape
 
+    @property
+    def _sizes(self) -> Any:
+        """The column that may be a dict by variable."""
+        return getattr(self, "count" if self._kind == "counts" else "n0")
+
+    def _in_total(self) -> Self:
+        """With the sum of the variables in their place."""
+        if not isinstance(self._sizes, dict):
+            return self
+        return eqx.tree_at(lambda data: data._sizes, self, in_total(self._sizes))
+
     def _store(self, weight: ArrayLike | None = None, **columns: Any) -> None:
         """Broadcast the columns, and repeat each row `weight` times."""
         if weight is not None:
             columns["weight"] = as_counts("weight", weight)
-        shapes = {name: x.shape for name, x in columns.items() if x is not None}
+        shapes = {name: x.shape for name, x in columns.items() if hasattr(x, "shape")}
+        shapes |= {
+            k: x.shape for y in columns.values() if isinstance(y, dict) for k, x in y.items()
+        }
         try:
             shape = np.broadcast_shapes(*shapes.values())
         except ValueError:
@@ -57,8 +75,8 @@ class Observations(eqx.Module):
             **options: the file's name for any column, such as `time="Day"`, where it is not a
                 usual one; and `where`, `sheet`, `encoding`, `round_counts`, `log_base`, `scale`,
                 `drop_missing`, `study_end`, `day_first`, `decimal`, `time_unit`, `whole`,
-                `repeat_visits`, `sum_counts`, `missing` and `added_before`, as the manual describes
-                them.
+                `repeat_visits`, `sum_counts`, `missing`, `added_before` and `variables`, as the
+                manual describes them.
         """
         from ._reading import read
 
@@ -112,6 +130,14 @@ def _in_days(value: Any) -> Any:
     return value / dt.timedelta(days=1) if isinstance(value, dt.timedelta) else value
 
 
+def _as_sizes(name: str, value: Sizes) -> Any:
+    if not isinstance(value, Mapping):
+        return as_counts(name, value)
+    if not value or not all(isinstance(x, str) for x in value):
+        raise TypeError(f"A dict as {name} needs the names of variables as its keys.")
+    return {variable: as_counts(variable, x) for variable, x in value.items()}
+
+
 def _as_times(name: str, value: Any) -> jax.Array:
     return as_floats(name, _in_days(value))
 
@@ -137,7 +163,7 @@ class Extinctions(Observations):
     """Populations that were followed until they died out, or until the study ended.
 
     Attributes:
-        n0: the size at time 0.
+        n0: the size at time 0, or a dict by variable.
         time: when it was found extinct, or was last known alive.
         extinct: whether it died.
         last_seen: where this is not NaN, it died between `last_seen` and `time`. A survivor whose
@@ -161,7 +187,7 @@ class Extinctions(Observations):
 
     def __init__(
         self,
-        n0: ArrayLike,
+        n0: Sizes,
         time: ArrayLike,
         extinct: ArrayLike,
         last_seen: ArrayLike | None = None,
@@ -174,7 +200,7 @@ class Extinctions(Observations):
         self.origin = origin
         self._store(
             weight,
-            n0=as_counts("n0", n0),
+            n0=_as_sizes("n0", n0),
             time=_as_times("time", time),
             extinct=_as_flags("extinct", extinct),
             last_seen=None if last_seen is None else _as_times("last_seen", last_seen),
@@ -189,7 +215,7 @@ class Establishments(Observations):
     """Populations that were founded, and either reached a goal or died first.
 
     Attributes:
-        n0: the founders.
+        n0: the founders, or a dict by variable.
         established: whether it reached the goal.
         goal: the size that counts as established.
 
@@ -203,7 +229,7 @@ class Establishments(Observations):
 
     def __init__(
         self,
-        n0: ArrayLike,
+        n0: Sizes,
         established: ArrayLike,
         goal: ArrayLike,
         *,
@@ -213,7 +239,7 @@ class Establishments(Observations):
         self.origin = origin
         self._store(
             weight,
-            n0=as_counts("n0", n0),
+            n0=_as_sizes("n0", n0),
             established=_as_flags("established", established),
             goal=as_counts("goal", goal),
         )
@@ -247,7 +273,8 @@ class Counts(Observations):
 
     Attributes:
         time: of the census.
-        count: the size, or NaN or masked for a census that was missed.
+        count: the size, or NaN or masked for a census that was missed. For a structured model it is
+            a dict by variable, and a variable that was not counted is hidden.
         series: a number for the population. Names become the numbers of their places in `names`.
             Without it, each line along the last axis is one population.
         names: of the series, where they had names.
@@ -273,7 +300,7 @@ class Counts(Observations):
     def __init__(
         self,
         time: ArrayLike,
-        count: ArrayLike,
+        count: Sizes,
         series: Any = None,
         added: ArrayLike | None = None,
         se: ArrayLike | None = None,
@@ -282,11 +309,13 @@ class Counts(Observations):
         origin: Origin | None = None,
     ):
         self.origin, self.names, self.added_before = origin, None, bool(added_before)
+        if isinstance(count, Mapping) and not (added is None and se is None):
+            raise TypeError("added and se go with one column of counts, and not with variables.")
         if series is not None and not isinstance(series, jax.Array):
             self.names, series = _numbered(series)
         self._store(
             time=_as_times("time", time),
-            count=as_counts("count", count),
+            count=_as_sizes("count", count),
             series=None if series is None else as_floats("series", series),
             added=None if added is None else as_counts("added", added),
             se=None if se is None else as_floats("se", se),

@@ -33,17 +33,35 @@ def _headings_in(named: Mapping[str, Any]) -> list[Any]:
     return items + [y for x in items if isinstance(x, str) and "," in x for y in x.split(",")]
 
 
+def _by_variable(given: Any) -> dict[str, Any]:
+    """The heading of each variable: from a dict, a list, or names parted by commas."""
+    if given is None or isinstance(given, Mapping):
+        return dict(given or {})
+    names = [x.strip() for x in given.split(",")] if isinstance(given, str) else given
+    if not (isinstance(names, list | tuple) and names and all(isinstance(x, str) for x in names)):
+        raise TypeError(f"variables must list the headings of their columns, not {given!r:.80}.")
+    return {name: name for name in names}
+
+
 class _Reader:
     """One kind of observations, with what the user has said about the table."""
 
     def __init__(self, kind: str, given: Mapping[str, Any]):
         self.kind, self.usual = kind, USUAL[kind]
+        given = dict(given)
+        self.variables = _by_variable(given.pop("variables", None))
+        self.may_lack_variables = given.pop("_may_lack_variables", False)
         settings = [field.name for field in dataclasses.fields(Options)]
         for name in given.keys() - {*settings, *self.usual}:
             public = (x for x in settings if not x.startswith("_"))
-            raise TypeError(unknown("option", name, [*self.usual, *public]))
+            raise TypeError(unknown("option", name, [*self.usual, *public, "variables"]))
         self.options = Options(**{k: x for k, x in given.items() if k in settings})
         self.named = {k: x for k, x in given.items() if k in self.usual and x is not None}
+        self.role = "count" if kind == "counts" else "n0"
+        if self.variables:
+            if self.role in self.named or self.options.sum_counts:
+                raise TypeError(f"variables take the place of {self.role}, and are not added up.")
+            self.named["variables"] = list(self.variables.values())
         if self.options.study_end is not None and kind != "extinctions":
             raise TypeError("study_end is an option for extinction times only.")
         self.allowed = Leniency(self.options.whole, self.options.repeat_visits)
@@ -58,9 +76,36 @@ class _Reader:
     def judge(self, rows: list[Row]) -> int:
         return max((self.merit(cells) for _, cells in rows), default=0)
 
+    def _with_variables(self, table: Table) -> dict[str, Any]:
+        """The first variable finds the rows, as a single column would."""
+        variables = self.variables
+        if self.may_lack_variables:
+            variables = {k: x for k, x in variables.items() if table.matching(x)} or variables
+            for name in self.variables.keys() - variables.keys():
+                table.note(f"there is no column for {name!r}, so it is hidden")
+        headings = list(variables.values())
+        columns = Columns(
+            table, self.usual, self.named | {self.role: headings[0], "variables": headings}
+        )
+        found = _LAYOUTS[self.kind](columns)
+        if "places" in found or len(found[self.role]) != len(table.rows):
+            raise ValueError("variables need a column each, and one row for each observation.")
+
+        def sizes(heading: Any) -> Any:
+            own = Columns(table, self.usual, {self.role: heading})
+            (own.find if self.kind == "counts" else own.locate)(self.role)
+            return own.sizes(self.role)
+
+        found[self.role] = {name: sizes(heading) for name, heading in variables.items()}
+        table.used[self.role] = ", ".join(map(str, headings))
+        return found
+
     def build(self, name: str, sheet: Sheet) -> dict[str, Any]:
         table = Table(sheet, self.merit, self.options)
-        found = _LAYOUTS[self.kind](Columns(table, self.usual, self.named))
+        if self.variables:
+            found = self._with_variables(table)
+        else:
+            found = _LAYOUTS[self.kind](Columns(table, self.usual, self.named))
         places = found.pop("places", None) or [str(number) for number, _ in table.rows]
         origin = Origin(name, places, table.used, table.notes)
         origin.first_day = table.first_day

@@ -19,6 +19,7 @@ from ..data._observations import Counts, Extinctions
 from ..models._base import Model, at_rows, each_rate, parameters, with_parameters
 from ..models._regimes import in_regime
 from ..models._structure import Moment
+from ..models._wrappers import structure
 from ._coordinates import Coordinates
 from ._terms import Term
 
@@ -36,7 +37,7 @@ def _slopes(
     shape: tuple[int, ...],
     rows: Int[Array, " rows"],
     times: Float[np.ndarray, " rows"],
-    sizes: Float[np.ndarray, " sizes"],
+    sizes: Float[np.ndarray, " sizes *variables"],
 ) -> Float[Array, "rates coordinates"]:
     def log_rates(values: Float[Array, " coordinates"]) -> Float[Array, " rates"]:
         model: Model = with_parameters(coordinates.start, coordinates.split(values))
@@ -63,6 +64,8 @@ def _slopes_at(
         rows = rows[np.unique(np.linspace(0, len(rows) - 1, _ROWS).astype(int))]
         largest = float(np.max([term.outcomes.n0, term.outcomes.end], initial=0))
         sizes = np.round(np.geomspace(1, max(largest, 2), _SIZES)).astype(float_type())
+        if variables := structure(coordinates.start).variables:
+            sizes = np.repeat(sizes[:, None], variables, axis=1)
         times = np.ravel(getattr(term.data, "time", np.zeros(term.data.shape, float_type())))[rows]
         parts.append(_slopes(coordinates, values, term.data.shape, rows, times, sizes))
     return np.nan_to_num(np.concatenate(parts, dtype=float), posinf=0, neginf=0), np.diag(steps)
@@ -71,7 +74,7 @@ def _slopes_at(
 def observed_times(terms: Sequence[Term]) -> Float[np.ndarray, " times"]:
     """The distinct times at which a population was seen, in order."""
     times: list[Either] = [np.zeros(0)]
-    for data in (concrete(term.data) for term in terms):
+    for data in (concrete(term.data)._in_total() for term in terms):
         if isinstance(data, Counts):
             times.append(data.time[~np.isnan(data.count)])
         elif isinstance(data, Extinctions):

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -20,9 +21,11 @@ from ._terms import Term
 _NODES, _STEPS = 2**11, 32
 
 
-def _as_scored(model: Model, term: Term) -> Model:
+def as_scored(model: Model, term: Term) -> Model:
     """A fit takes lognormal counts that are all whole to have been rounded."""
-    is_whole = isinstance(term.data, Counts) and are_whole(np.asarray(term.data.count))
+    is_whole = isinstance(term.data, Counts) and are_whole(
+        np.asarray(jax.tree.leaves(term.data.count))
+    )
     return rounded(model) if is_whole else model
 
 
@@ -31,7 +34,7 @@ def solutions(
 ) -> list[Solution]:
     """Of each track: under its plan if it has one, and else at a resolution that is checked."""
     model, demand = (
-        _as_scored(model, term),
+        as_scored(model, term),
         shared_out(demand, term.tracks) if term.tracks else demand,
     )
     if plans is None:
@@ -43,7 +46,7 @@ def slopes_of(
     model: Model, term: Term, plans: Sequence[Solution], free: Sequence[str]
 ) -> Float[np.ndarray, "tracks coordinates"]:
     """Of each track's log-likelihood. They are NaN where it is not finite."""
-    model = _as_scored(model, term)
+    model = as_scored(model, term)
     found = np.full((len(plans), sum(np.size(parameters(model)[x]) for x in free)), np.nan)
     for i, (track, plan) in enumerate(zip(term.tracks, plans, strict=True)):
         if np.isfinite(plan.values.sum()):
@@ -58,7 +61,7 @@ def frugal_demand(model: Model, terms: Sequence[Term], tolerance: float | None) 
     if not (tracks := [x for term in terms for x in term.tracks]):
         return demand
     is_coarse = tolerance is not None
-    scales = (find_scales(_as_scored(model, x), y, is_coarse) for x in terms for y in x.tracks)
+    scales = (find_scales(as_scored(model, x), y, is_coarse) for x in terms for y in x.tracks)
     top = max(float(x.top) for x in scales)
     nodes = table_size(min(2 * top, _NODES))
     work = _NODES * _STEPS * max(len(x.row) for x in tracks)

@@ -21,11 +21,12 @@ from ..exact.filtering._resolution import Solution
 from ..exact.quantities._law import Request
 from ..exact.time.contour._shapes import TABLES
 from ..models._base import parameters, with_parameters
+from ._chances import log_chances
 from ._coordinates import Coordinates
 from ._curvature import Curvature
-from ._filtered_fit import frugal_demand, rough, slopes_of, solutions
-from ._likelihood import log_chances
-from ._terms import Term, joined
+from ._filtered_fit import as_scored, frugal_demand, rough, slopes_of, solutions
+from ._structured import for_term, value_and_gradient, with_room
+from ._terms import Chosen, Term, joined
 
 Points = Float[np.ndarray, "points coordinates"]
 # Of some outcomes: their weights, their logarithms, and the slopes of those in the free values.
@@ -33,6 +34,8 @@ Scores = tuple[np.ndarray, ...]
 Plans = Sequence[Sequence[Solution]]
 # Times that a search is planned. If its plan still fails where it ends, each step is checked.
 _PLANNINGS = 3
+# Over the usual one, of the last lattice that a search tries.
+_WIDEST_MARGIN = 4
 # Outcomes to a call, which bounds the memory of its slopes.
 _BATCH = 2**15
 # About what one count tells of the logarithm of a variance that shares the noise with another.
@@ -66,6 +69,7 @@ class Objective(NamedTuple):
         most = next((size for size in TABLES if size > 2 * largest + 64), max(TABLES))
         request = Request(None, coordinates.free, most, falls_back=False)
         start = coordinates.model(np.zeros(coordinates.size))
+        terms = [with_room(start, x) for x in terms]
         return Objective(coordinates, [terms], request, frugal_demand(start, terms, tolerance))
 
     @property
@@ -75,6 +79,8 @@ class Objective(NamedTuple):
 
     def roomier(self) -> "Objective | None":
         """With the fallback and the next larger table, unless the limits are the solvers' own."""
+        if (chosen := self.samples[0][0].chosen) is not None:
+            return self._on_larger_lattices(chosen)
         larger = [size for size in TABLES if size > self.request.most_states]
         if all(term.tracks for term in self.samples[0]):
             larger = []
@@ -84,6 +90,18 @@ class Objective(NamedTuple):
         most = larger[0] if larger else self.request.most_states
         request = self.request._replace(most_states=most, falls_back=True)
         return self._replace(request=request, demand=demand)
+
+    def _on_larger_lattices(self, chosen: Chosen) -> "Objective | None":
+        start = self.coordinates.model(np.zeros(self.coordinates.size))
+        if chosen.scale > _WIDEST_MARGIN or chosen.work is None:
+            return None
+        try:
+            terms = [
+                with_room(start, x, 2 * chosen.scale, 8 * chosen.work) for x in self.samples[0]
+            ]
+        except ValueError:  # too many states
+            return None
+        return self._replace(samples=[terms])
 
     def thinned(self, most: int) -> "Objective":
         """On evenly spread outcomes, which is enough to tell a promising point from a poor one."""
@@ -97,7 +115,10 @@ class Objective(NamedTuple):
             outcomes = outcomes._replace(weight=hits * passed[-1] / most, question=question)
             return term._replace(outcomes=outcomes)
 
-        terms = [thin(x) if len(x.outcomes.row) > most else x for x in self.samples[0]]
+        terms = [
+            thin(x) if len(x.outcomes.row) > most and x.timeline is None else x
+            for x in self.samples[0]
+        ]
         return self._replace(samples=[terms], demand=rough(self.demand))
 
     def solutions(self, x: np.ndarray, sample: int = 0) -> list[list[Solution]]:
@@ -176,12 +197,24 @@ class Objective(NamedTuple):
         with jax.core.eval_context():
             return in_parallel(at, range(len(terms)))
 
+    def _of_timelines(self, values: Points, terms: Sequence[Term]) -> list[Scores]:
+        def at(i: int) -> Scores:
+            model = with_parameters(self.coordinates.start, self.coordinates.split(values[i]))
+            asked = self.coordinates.free, self.slack, self.has_slopes
+            value, gradient = value_and_gradient(as_scored(model, terms[i]), terms[i], *asked)
+            return np.ones(1), np.array([value]), gradient[None]
+
+        with jax.core.eval_context():
+            return in_parallel(at, range(len(terms)))
+
     def _scores(
         self, values: Points, which: np.ndarray, place: int, terms: Sequence[Term]
     ) -> list[Scores]:
         """For each point and its term, which has this `place` among the data sets."""
         if terms[0].tracks:
             return self._of_tracks(values, which, place, terms)
+        if terms[0].timeline is not None:
+            return self._of_timelines(values, terms)
         outcomes, shape = joined([x.outcomes for x in terms]), terms[0].data.shape
         lengths = [len(x.outcomes.row) for x in terms]
         point = np.repeat(np.arange(len(terms)), lengths)
@@ -191,7 +224,8 @@ class Objective(NamedTuple):
                 return x.reshape(())
             return np.broadcast_to(x, shape).ravel()[outcomes.source]
 
-        start, numbered = self.coordinates.start, self.coordinates.split(np.arange(values.shape[1]))
+        start = for_term(self.coordinates.start, terms[0])
+        numbered = self.coordinates.split(np.arange(values.shape[1]))
         places = {name: by_outcome(x) for name, x in numbered.items()}
         fields = {name: by_outcome(np.asarray(x)) for name, x in parameters(start).items()}
         fields |= {name: values[point, at] for name, at in places.items()}
@@ -216,6 +250,7 @@ class Objective(NamedTuple):
         by_set = zip(*(self.samples[i % len(self.samples)] for i in which), strict=True)
         by_point = zip(*(self._scores(values, which, *x) for x in enumerate(by_set)), strict=True)
         rows = sum(int(track.length) for term in self.samples[0] for track in term.tracks)
+        rows += sum(int(x.timeline.length) for x in self.samples[0] if x.timeline is not None)
 
         def summed(parts: Sequence[Scores], jacobian: np.ndarray) -> Evaluation:
             weight, logs, scores = map(np.concatenate, zip(*parts, strict=True))

@@ -15,9 +15,9 @@ from ..models._chain import flows
 from ..models._grid import Method, compute
 from ..models._observed import observer
 from ..models._wrappers import structure, title
+from ._chances import first_of, log_chances_of
 from ._conditioning import observed_times
 from ._curvature import Curvature
-from ._likelihood import first_of, log_chances_of
 from ._objective import Objective
 
 # A coordinate whose standard error exceeds this is one along which the likelihood is flat.
@@ -74,7 +74,8 @@ def _promising(objective: Objective, points: np.ndarray, count: int) -> np.ndarr
 def _refuse_returns(objective: Objective) -> None:
     """Raise where a population comes back from 0, and the model has no way for it to."""
     model = objective.coordinates.model(np.zeros(objective.coordinates.size, float_type()))
-    is_exact = observer(model) is None and not structure(model).has_pulses
+    own = structure(model)
+    is_exact = observer(model) is None and not (own.has_pulses or own.variables)
     for term in (x for x in objective.samples[0] if isinstance(x.data, Counts) and is_exact):
         if term.data.added is not None:  # type: ignore[attr-defined]
             continue

@@ -25,7 +25,8 @@ from ..exact.quantities._establishment import solve_establishment
 from ..models._base import Model, at_rows, parameters, require_model
 from ..models._observed import unobserved
 from ..models._status import allowed_error, check, report, report_first
-from ..models._wrappers import title
+from ..models._wrappers import title, variables_of
+from ._structured_plan import LatticePlan, planned_on_lattice
 from ._terms import Term, data_sets, prepare
 
 Total = Float[Array, ""]
@@ -92,7 +93,7 @@ class Plan(eqx.Module):
     tolerance: float = eqx.field(static=True)
     data: tuple[Observations, ...]
     # For each data set: its states and steps; the largest goal; or None if it has no outcomes.
-    _parts: tuple[Fixed | None, ...]
+    _parts: tuple[Fixed | LatticePlan | None, ...]
     _goals: tuple[int, ...] = eqx.field(static=True)
     _form: tuple[str, tuple[int, ...]] = eqx.field(static=True)
 
@@ -112,9 +113,11 @@ class Plan(eqx.Module):
         report(status := check(frozen(model), {}), model, {})
         total = jnp.zeros((), float_type())
         for term, states, goal in zip(_terms(model, sets), self._parts, self._goals, strict=True):
-            if term is not None and states is None:
+            if term is not None and isinstance(states, LatticePlan):
+                total += jnp.where(term.possible, states.value(model, term), np.nan)
+            elif term is not None and states is None:
                 total += jnp.where(term.possible, _of_establishments(model, term, goal), np.nan)
-            elif term is not None and states is not None:
+            elif term is not None and isinstance(states, Fixed):
                 total += jnp.where(term.possible, _value(states, _timeline(model, term)), np.nan)
         return jnp.where(status.any(), np.nan, total)
 
@@ -133,13 +136,16 @@ class Plan(eqx.Module):
         report(status := check(model, {}), model, {})
         pairs = zip(_terms(model, self.data), self._parts, strict=True)
         errors = [
-            _error(y, _timeline(model, x)) for x, y in pairs if x is not None and y is not None
+            _error(y, _timeline(model, x)) if isinstance(y, Fixed) else y.error(model, x)
+            for x, y in pairs
+            if x is not None and y is not None
         ]
         return jnp.where(status.any(), np.nan, sum(errors, jnp.zeros((), float_type())))
 
     def __repr__(self) -> str:
-        variants = [concrete(x.trial.variants) for x in self._parts if x is not None]
+        variants = [concrete(x.trial.variants) for x in self._parts if isinstance(x, Fixed)]
         sizes = [f"{x.count[0]:,} sizes and {x.steps[0]} steps to a gap" for x in variants if x]
+        sizes += [repr(x) for x in self._parts if isinstance(x, LatticePlan)]
         return f"Plan({', '.join([self._form[0], f'tolerance={self.tolerance:g}', *sizes])})"
 
 
@@ -197,12 +203,15 @@ def plan(model: Model | Sequence[Model], data: Any, *, tolerance: float = 1e-3) 
     for each in models:
         _terms(each, sets)  # for their checks
         report_first(each)
-    parts, goals = [], []
+    parts: list[Fixed | LatticePlan | None] = []
+    goals = []
     for term in _terms(models[0], sets):
         has_goals = term is not None and isinstance(term.data, Establishments)
         goals.append(int(term.outcomes.end.max()) if term is not None and has_goals else 0)
-        parts.append(
-            None if term is None or has_goals else _planned(models, term, allowed / len(sets))
-        )
+        if term is not None and variables_of(models[0]):
+            parts.append(planned_on_lattice(models, term, allowed / len(sets)))
+        else:
+            is_exact = term is None or has_goals
+            parts.append(None if is_exact else _planned(models, term, allowed / len(sets)))  # type: ignore[arg-type]
     form = title(models[0]), tuple(models[0].jumps)
     return Plan(allowed, sets, tuple(parts), tuple(goals), form)

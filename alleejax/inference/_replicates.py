@@ -16,7 +16,7 @@ from ..exact.filtering._future import size_quantiles
 from ..exact.filtering._hidden import by_count
 from ..exact.quantities._establishment import log_establishment
 from ..exact.quantities._extinction_time import ExtinctionTime
-from ..models._base import Model, at_rows
+from ..models._base import Model, at_rows, require_one_variable
 from ..models._count_laws import CountTable, are_whole, draw_count
 from ..models._observed import observer, unobserved
 from ..models._wrappers import Wrapper, structure
@@ -140,6 +140,7 @@ def _wrapped_counts(key: jax.Array, model: Model, data: Counts, count: int) -> l
 
 def replicates(key: jax.Array, model: Model, data: Observations, count: int) -> list[Observations]:
     """`count` data sets of the kind, the shape and the design of `data`."""
+    require_one_variable(model)
     is_plain = not isinstance(model, Wrapper) and getattr(data, "added", None) is None
     of_counts = _counts if is_plain else _wrapped_counts
     draw = {Establishments: _establishments, Extinctions: _extinctions, Counts: of_counts}

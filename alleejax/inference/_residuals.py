@@ -21,7 +21,7 @@ from ..exact.filtering._failures import require_results
 from ..exact.filtering._hidden import Table, by_count, by_row, hint_of
 from ..exact.filtering._resolution import Values, filter_track, log_totals, solved
 from ..exact.time._timeline import Filtered
-from ..models._base import Model
+from ..models._base import Model, require_one_variable
 from ..models._count_laws import CountTable, shares_beside, tails
 from ..models._observed import Number, observer
 from ..models._regimes import environments_of
@@ -74,6 +74,7 @@ def residuals(
     model: Model, data: Counts, places: np.ndarray | float, demand: Demand = _DEMAND
 ) -> np.ndarray:
     """`places` says where each count lies within the quantiles that it spans, from 0 to 1."""
+    require_one_variable(model)
     data = concrete(data)
     found, counts = np.full(data.count.size, np.nan), CountTable.around(data.count)
     places = np.broadcast_to(places, data.shape).ravel()

@@ -17,6 +17,7 @@ from ..models._base import Model
 from ..models._by_name import own_fields, required_names, wrapped, wrapping_names
 from ..models._classic import SIS, Hassell, Linear, Logistic, Ricker
 from ..models._paper import Cooperative, MateLimited
+from ..models._populations import TwoSexes
 
 # The least death rate, per census interval; and the least growth rate, over the death rate.
 _SLOWEST, _LEAST_GROWTH = 0.05, 0.2
@@ -80,7 +81,7 @@ def _of_establishments(data: Establishments) -> Scales:
 
 def _scales(sets: Sequence[Observations], has_noise: bool) -> Scales:
     """Of the first data set that tells the most."""
-    known = [concrete(data) for data in sets if math.prod(data.shape)]
+    known = [concrete(data)._in_total() for data in sets if math.prod(data.shape)]
     found = [
         *(_of_counts(x, has_noise) for x in known if isinstance(x, Counts)),
         *(_of_extinctions(x) for x in known if isinstance(x, Extinctions)),
@@ -123,6 +124,13 @@ _STARTS: dict[type[Model], Callable[[Scales], dict[str, float]]] = {
     SIS: _sis,
     MateLimited: lambda x: {"r": x.birth, "K": 2 * x.capacity, "sigma": x.death, "theta": x.small},
     Cooperative: _cooperative,
+    TwoSexes: lambda x: {
+        "b": 2 * x.birth * (1 + x.small / x.capacity),
+        "d": x.death,
+        "crowding": (x.birth - x.death) / x.capacity,
+        "theta": x.small / 4,
+        "female_share": _HALF,
+    },
 }
 
 

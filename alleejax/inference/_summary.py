@@ -89,7 +89,7 @@ def remarks(fit: Any, errors: Errors, trouble: str) -> list[str]:
 def _of_errors(fit: Any) -> list[str]:
     if (seen := observer(fit.model)) is None or seen._law != "error":
         return []
-    columns = [np.asarray(x.count) for x in fit.data if isinstance(x, Counts)]
+    columns = [np.asarray(x._in_total().count) for x in fit.data if isinstance(x, Counts)]
     if not any(np.sum((x > 0) & (x < 1)) > np.sum(x >= 1) / 3 for x in columns):
         return []
     return [

@@ -12,10 +12,11 @@ from .._batching.stages import array_module
 from .._numerics.arrays import Either, float_type, has_tracers, may_hold
 from ..data._checks import gaps
 from ..data._observations import Counts, Establishments, Observations
-from ..data._tracks import Track
-from ..exact.filtering._census import checked, is_filtered, tracks_of
+from ..data._tracks import Census, Track, track_of
+from ..exact.filtering._census import checked, has_prior, is_filtered, tracks_of
 from ..exact.time.contour._window import Kind
 from ..models._base import Model, parameters
+from ..models._wrappers import variables_of
 
 Column = Float[Either, " outcomes"]
 Indices = Int[Either, " outcomes"]
@@ -45,16 +46,36 @@ class Outcomes(NamedTuple):
         return Outcomes._make(x[chosen] for x in self)
 
 
+class Chosen(NamedTuple):
+    """A lattice that a search or a plan keeps for a structured model.
+
+    Attributes:
+        tops: of the variables, and of their total.
+        is_checked: whether a result is withheld where it does not do.
+        fastest: the total rate that a plan slows states down to.
+        scale, work: of a search: its margin over the usual one, and the states × terms it allows.
+    """
+
+    tops: tuple[int, ...]
+    is_checked: bool = True
+    fastest: float | None = None
+    scale: float = 1.0
+    work: float | None = None
+
+
 class Term(NamedTuple):
     """`possible` is whether the rows passed their checks, which traced data fail silently.
 
     Counts that are filtered have `tracks`. Their outcomes then only tell which sizes occur.
+    Counts of several variables have one `timeline` instead, and an outcome for each of its rows.
     """
 
     data: Observations
     outcomes: Outcomes
     possible: Bool[Array, ""]
     tracks: Sequence[Track] = ()
+    timeline: Track | None = None
+    chosen: Chosen | None = None
 
 
 def data_sets(data: object) -> tuple[Observations, ...]:
@@ -118,6 +139,18 @@ def _merged(outcomes: Outcomes, identities: list[np.ndarray]) -> Outcomes:
     return outcomes.at(order[first])._replace(weight=weight, question=numbers)
 
 
+def _of_variables(model: Model, data: Observations, possible: Bool[Array, ""]) -> Term | None:
+    track = track_of(Census.of(data._in_total()), has_prior(model))
+    if not may_hold(track.is_scored):
+        return None
+    zeros, each = np.zeros(len(track.row), float_type()), np.arange(len(track.row))
+    sizes = array_module(track.count).nan_to_num(track.count)
+    columns = sizes, sizes, track.gap, zeros, zeros + 1, track.row, track.source, each
+    return Term(
+        data, Outcomes(0 * each + Kind.TRANSITION.value, *columns), possible, timeline=track
+    )
+
+
 def prepare(
     model: Model, data: Observations, free: Collection[str] = (), tolerance: float | None = None
 ) -> Term | None:
@@ -126,9 +159,12 @@ def prepare(
     Entries of a `free` field count as different even where they are equal.
     """
     usable, possible = checked(model, data)
-    outcomes = _outcomes(usable)
+    if variables_of(model) and isinstance(data, Counts):
+        return _of_variables(model, usable, possible)
+    outcomes = _outcomes(usable._in_total())
     if not has_tracers(data):
-        outcomes = _merged(outcomes, _identities(model, data.shape, free))
+        starts = [x.ravel() for x in usable._sizes.values()] if variables_of(model) else []
+        outcomes = _merged(outcomes, _identities(model, data.shape, free) + starts)
     if is_filtered(model, data, tolerance):
         tracks = tracks_of(model, usable)
         is_empty = not any(may_hold(x.is_scored) for x in tracks)

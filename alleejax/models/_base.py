@@ -92,6 +92,10 @@ class Model(eqx.Module):
     _rates_are_safe: ClassVar[bool] = False
     # What to say where too many states matter, if a wrapper is the likely cause.
     _too_large: ClassVar[str] = ""
+    # What to say of any status, by its code, in place of the usual words.
+    _reasons: ClassVar[Mapping[Any, str]] = {}
+    # Whether the library put this wrapper on, so that a message names what is inside it.
+    _is_hidden: ClassVar[bool] = False
 
     @abc.abstractmethod
     def rates(self, n: jax.Array) -> Rates:
@@ -137,6 +141,10 @@ class Model(eqx.Module):
         for spec in dataclasses.fields(self):
             if not spec.metadata.get("static"):
                 object.__setattr__(self, spec.name, _converted(spec, getattr(self, spec.name)))
+        self._check_jumps()
+        broadcast_shape(parameters(self))
+
+    def _check_jumps(self) -> None:
         jumps = getattr(self, "jumps", None)
         whole = isinstance(jumps, tuple | list) and all(isinstance(j, int) and j for j in jumps)
         if not (whole and jumps):
@@ -144,7 +152,6 @@ class Model(eqx.Module):
                 f"{type(self).__name__}.jumps must be a tuple of whole numbers other than 0, "
                 f"such as `jumps = (1, -1)` without an annotation, not {jumps!r}."
             )
-        broadcast_shape(parameters(self))
 
     def __repr__(self) -> str:
         return eqx.tree_pformat(jax.tree.map(_readable, self), width=100)
@@ -202,6 +209,15 @@ def require_model(model: Any) -> None:
         held = isinstance(getattr(model, "model", None), Model)
         given = f"a {type(model).__name__}. Pass its `.model`" if held else f"{model!r:.80}"
         raise TypeError(f"model must be an instance of a Model, not {given}.")
+
+
+def require_one_variable(model: Model) -> None:
+    require_model(model)
+    if not isinstance(model.jumps[0], int):
+        raise TypeError(
+            "This function takes a model of one variable, and not a structured one. The manual's "
+            "page on structured populations lists the functions that take several."
+        )
 
 
 @functools.lru_cache(maxsize=256)
@@ -319,6 +335,8 @@ def within_bounds(spec: dataclasses.Field, x: Any) -> Any:
 
 def each_rate(model: Model, n: jax.Array, method: str = "rates") -> list[jax.Array]:
     """What one of the model's three rate methods returns for one n, checked for its form."""
+    if not n.ndim:
+        require_one_variable(model)
     try:
         rates = getattr(model, method)(n)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:

@@ -21,6 +21,7 @@ class Catastrophes(Wrapper):
     frequency: jax.Array
     survival: jax.Array = field(upper=1.0)
     _too_large: ClassVar[str] = "more states matter than the limit under Catastrophes, of 65,536"
+    _needs_one_variable: ClassVar[str] = "a catastrophe leads to every lower state of the lattice"
 
     @property
     def _structure(self) -> Structure:

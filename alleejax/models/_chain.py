@@ -4,15 +4,16 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ._base import Model, each_rate, require_model
+from ._base import Model, each_rate, require_one_variable
 
 _LONGEST_JUMP = 10**4
 
 
 def longest_jumps(model: Model) -> tuple[int, int]:
     """The longest jump up and the longest jump down, each at least 1."""
-    require_model(model)
+    require_one_variable(model)
     jumps = model.jumps
     if max(map(abs, jumps)) > _LONGEST_JUMP:
         raise ValueError(
@@ -34,6 +35,7 @@ def rates_by_jump(model: Model, n: jax.Array) -> tuple[dict[int, jax.Array], jax
     rates = each_rate(model, n)
     totals: dict[int, jax.Array] = {}
     for jump, rate in zip(model.jumps, rates, strict=True):
+        jump = jump if isinstance(jump, int) else tuple(jump)
         totals[jump] = totals[jump] + rate if jump in totals else rate
     if model._rates_are_safe:
         return totals, jnp.array(True)
@@ -44,14 +46,14 @@ def rates_by_jump(model: Model, n: jax.Array) -> tuple[dict[int, jax.Array], jax
 def total_rate(model: Model, n: jax.Array, power: int = 0) -> jax.Array:
     """Σ |r|^power W_r(n): the rate of events, or with the power 2, of the size's variance."""
     pairs = zip(model.jumps, each_rate(model, n), strict=True)
-    return sum((abs(r) ** power * w for r, w in pairs), jnp.zeros_like(n))
+    return sum((int(abs(np.sum(r))) ** power * w for r, w in pairs), jnp.zeros((), n.dtype))
 
 
 def flows(model: Model, n: jax.Array, method: str = "rates") -> tuple[jax.Array, jax.Array]:
     """Individuals gained and lost per unit of time: Σ |r| W_r(n) over r > 0 and over r < 0."""
-    pairs = list(zip(model.jumps, each_rate(model, n, method), strict=True))
-    gains = sum((r * w for r, w in pairs if r > 0), jnp.zeros_like(n))
-    losses = sum((-r * w for r, w in pairs if r < 0), jnp.zeros_like(n))
+    pairs = list(zip(np.array(model.jumps, n.dtype), each_rate(model, n, method), strict=True))
+    gains = sum((np.maximum(r, 0) * w for r, w in pairs if np.any(r > 0)), jnp.zeros_like(n))
+    losses = sum((np.maximum(-r, 0) * w for r, w in pairs if np.any(r < 0)), jnp.zeros_like(n))
     return gains, losses
 
 

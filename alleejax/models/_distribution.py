@@ -18,7 +18,7 @@ from .._numerics.arrays import (
 )
 from ._base import Model, datum, field, require_model
 from ._structure import Environments, Structure
-from ._wrappers import Wrapper, layer_of, structure
+from ._wrappers import Wrapper, layer_of, structure, variables_of
 
 Chances = Float[Array, "*grid sizes environments"]
 
@@ -69,16 +69,28 @@ class Started(Wrapper):
         return inner._replace(first=self.own.sum(axis=0))
 
 
+def state_axes(model: Model) -> tuple[int, ...]:
+    """Of a distribution: the size's, or one for each variable; and the environment's."""
+    return tuple(range(-1 - max(structure(model).variables, 1), 0))
+
+
+def as_one_size(model: Model, chances: Array) -> Chances:
+    """With the axes of all variables as one."""
+    return chances.reshape(*chances.shape[: state_axes(model)[0]], -1, chances.shape[-1])
+
+
 def by_environment(model: Model, distribution: Array) -> Chances:
     """With a last axis of environments, which has length 1 without `Switching`."""
     require_model(model)
     count, has_axis = structure(model).environments, structure(model).switches
     found = distribution if has_axis else distribution[..., None]
-    if found.ndim < 2 or found.shape[-1] != count or not found.shape[-2]:
+    axes = state_axes(model)
+    if found.ndim < len(axes) or found.shape[-1] != count or not all(found.shape[i] for i in axes):
+        variables = variables_of(model)
         last = f", and then one of length {count} for the environment" * has_axis
         raise ValueError(
             f"distribution has the shape {distribution.shape}. It must end in an axis for the "
-            f"sizes 0, 1, 2, …{last}."
+            f"sizes 0, 1, 2, …{f' of each of {variables}' if variables else ''}{last}."
         )
     return found
 
@@ -110,12 +122,13 @@ def start_sizes(model: Model) -> Float[Array, "sizes environments"] | None:
 
 def checked_chances(model: Model, start: InitialDistribution) -> Chances:
     """Scaled to a total of exactly 1. They are NaN at a bad point of a grid."""
-    chances = by_environment(model, as_floats("distribution", start.distribution))
-    if chances.ndim == 2:
+    given = by_environment(model, as_floats("distribution", start.distribution))
+    if (chances := as_one_size(model, given)).ndim == 2:
         require_distribution(chances, has_total_of_1=True)
     if not start.time.ndim and (time := concrete(start.time)) is not None and not np.isfinite(time):
         raise ValueError(f"time = {time} must be finite.")
-    return _normalised(chances, start.time)
+    chances = _normalised(chances, start.time)
+    return chances.reshape(chances.shape[:-2] + given.shape[state_axes(model)[0] :])
 
 
 @jax.jit

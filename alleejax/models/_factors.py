@@ -26,7 +26,7 @@ from ._base import (
 from ._lists import as_list, entries_by_name, stacked
 from ._observed import observer
 from ._status import parameter_rules
-from ._wrappers import Wrapper, with_innermost
+from ._wrappers import Wrapper, innermost, with_innermost
 
 # The factors that act on all of the innermost model's upward rates, and on all its downward ones.
 FLOWS = ("births", "deaths")
@@ -40,10 +40,12 @@ class Multiplied(Wrapper):
 
     _rates_are_safe = Wrapper._rates_are_safe  # type: ignore[assignment]
     _limits = Wrapper._limits
+    _takes_variables: ClassVar[bool] = True
 
     def _multiplied(self, n: jax.Array, method: str) -> Rates:
         pairs = zip(self.jumps, each_rate(self.model, n, method), strict=True)
-        return [w * (self._births if jump > 0 else self._deaths) for jump, w in pairs]
+        factors = {1: self._births, 0: 1, -1: self._deaths}
+        return [w * factors[np.sign(np.sum(jump))] for jump, w in pairs]
 
     def rates(self, n: jax.Array) -> Rates:
         return self._multiplied(n, "rates")
@@ -60,6 +62,7 @@ class Scaling(Wrapper):
 
     _names: tuple[str, ...] = eqx.field(static=True)
     _too_large: ClassVar[str] = "more states matter than the limit in a changing world"
+    _takes_variables: ClassVar[bool] = True
 
     def _set_names(self, model: Model, argument: str, given: object, example: str) -> None:
         require_model(model)
@@ -68,15 +71,21 @@ class Scaling(Wrapper):
         seen = observer(model)
         of_counts = parameters(seen).keys() - parameters(seen.model).keys() if seen else set()
         known = [x for x in adjustable(model) if not x.endswith("]") and x not in of_counts]
+        known += sorted({x.partition("[")[0] for x in adjustable(innermost(model)) if "," in x})
         for name in given:
             if name not in (*known, *FLOWS):
                 raise ValueError(f"{argument}: " + unknown("parameter", name, [*known, *FLOWS]))
         self.model, self._names = model, tuple(given)
 
+    def _scaled_by(self, name: str) -> list[str]:
+        """A factor on a matrix multiplies each of its entries."""
+        return [x for x in parameters(self.model) if x == name or x.startswith(f"{name}[")]
+
     def _scaled(self, factors: Mapping[str, Array]) -> Model:
         """The inner model, under one factor for each name."""
         values = parameters(self.model)
-        scaled = {k: values[k] * x for k, x in factors.items() if k not in FLOWS}
+        own = {name: x for name, x in factors.items() if name not in FLOWS}
+        scaled = {k: values[k] * x for name, x in own.items() for k in self._scaled_by(name)}
         inner = with_parameters(self.model, scaled)
         if not factors.keys() & {*FLOWS}:
             return inner
@@ -86,7 +95,8 @@ class Scaling(Wrapper):
     @property
     def _may_break_rules(self) -> bool:
         """A factor is never negative, so most parameters stay within their bounds by themselves."""
-        specs = [parameter_fields(self.model)[k] for k in self._names if k not in FLOWS]
+        names = [k for name in self._names if name not in FLOWS for k in self._scaled_by(name)]
+        specs = [parameter_fields(self.model)[k] for k in names]
         is_bounded = any(bounds(x) != (0, np.inf) or x.metadata.get("positive") for x in specs)
         return bool(is_bounded or (specs and self.model._limits()))
 

@@ -28,6 +28,9 @@ class Fluctuating(Wrapper):
         "more states matter than this method's limit, as environmental noise gives the size a long "
         "tail; add crowding to the model, or use `forecast` with a tolerance"
     )
+    _needs_one_variable: ClassVar[str] = (
+        "it does not say how the variables share good and bad years"
+    )
     _rates_are_safe = Wrapper._rates_are_safe  # type: ignore[assignment]
     leading_rates = Wrapper.leading_rates
     subleading_rates = Wrapper.subleading_rates

@@ -41,6 +41,30 @@ def stacked(entries: Mapping[str, Array], name: str, count: int) -> Float[Array,
     return jnp.stack(jnp.broadcast_arrays(*each), axis=-1)
 
 
+def square_matrix(name: str, given: ArrayLike) -> Float[Array, "*grid rows rows"]:
+    rows = given if isinstance(given, list | tuple) else []
+    if len({len(row) for row in rows if isinstance(row, list | tuple)}) > 1:
+        raise ValueError(f"{name} must be a square matrix, but its rows differ in length.")
+    matrix = as_list(name, given)
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or not matrix.shape[-1]:
+        raise ValueError(f"{name} must be a square matrix, not of the shape {matrix.shape}.")
+    return matrix
+
+
+def matrix_entries(name: str, matrix: Array, with_diagonal: bool = True) -> dict[str, Array]:
+    entries = enumerate(entries_by_name(name, matrix, axes=2).items())
+    return {k: x for i, (k, x) in entries if with_diagonal or i % (matrix.shape[-1] + 1)}
+
+
+def stacked_matrix(
+    entries: Mapping[str, Array], name: str, count: int
+) -> Float[Array, "*grid rows rows"]:
+    """The inverse of `matrix_entries`. An entry that was left out is 0."""
+    each = [entries.get(f"{name}{list(i)}", 0.0) for i in np.ndindex(count, count)]
+    flat = jnp.stack(jnp.broadcast_arrays(*each), axis=-1)
+    return flat.reshape(*flat.shape[:-1], count, count)
+
+
 def list_of_times(at: ArrayLike) -> Float[Array, "*grid times"]:
     times = as_list("at", at)
     if not (times.ndim and times.shape[-1]):
@@ -72,15 +96,16 @@ def rules_of_times(at: Float[Array, "*grid times"]) -> Iterator[Rule]:
     yield rule_for_each(rises, "at", at, "be later than at[{before}]")
 
 
-def described(wrapper: Wrapper, names: Iterable[str]) -> str:
+def described(layer: Model, names: Iterable[str]) -> str:
     """As the call that makes it."""
 
     def shown(x: Array) -> object:
         is_short = not (has_tracers(x) or spans_hosts(x) or np.size(x) > 256)
         return np.asarray(x).tolist() if is_short else x
 
-    listed = ", ".join(f"{name}={jax.tree.map(shown, getattr(wrapper, name))}" for name in names)
-    return f"{type(wrapper).__name__}(model={wrapper.model!r}, {listed})"
+    inner = [f"model={vars(layer)['model']!r}"] if "model" in vars(layer) else []
+    own = [f"{name}={jax.tree.map(shown, getattr(layer, name))}" for name in names]
+    return f"{type(layer).__name__}({', '.join(inner + own)})"
 
 
 def _every_row(layer: "Dated") -> Float[np.ndarray, "*grid"]:

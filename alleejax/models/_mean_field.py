@@ -16,6 +16,8 @@ from ._chain import net_flow
 from ._grid import Method, compute, numbers
 from ._probing import landscape, survey_tiles
 from ._status import Status, flag
+from ._structured import ByVariable, as_entries, by_variable, from_entries
+from ._wrappers import variables_of
 
 
 class FixedPoints(NamedTuple):
@@ -47,39 +49,48 @@ class Regime(enum.IntEnum):
     NO_ALLEE = 5
 
 
-def _drift(model: Model, ok: jax.Array, n: jax.Array) -> tuple[jax.Array, jax.Array]:
-    growth = net_flow(model, n)
-    return growth, flag(jnp.isnan(growth), Status.BAD_RATE)
+def _sizes(name: str, model: Model, given: ByVariable) -> dict[str, jax.Array]:
+    """An argument, or its entry for each variable."""
+    if not (variables := variables_of(model)):
+        return numbers(**{name: given})
+    return as_entries(name, by_variable(name.split()[-1], given, variables, are_counts=False))
+
+
+def _drift(model: Model, ok: jax.Array, **named: jax.Array) -> tuple[jax.Array, jax.Array]:
+    growth = net_flow(model, named["n"] if "n" in named else from_entries("n", named))
+    return growth, flag(jnp.isnan(growth).any(), Status.BAD_RATE)
 
 
 @entry_point
-def drift(model: Model, n: ArrayLike) -> jax.Array:
+def drift(model: Model, n: ByVariable) -> jax.Array:
     """The deterministic growth rate dn/dt = Σ r · w_r(n), over jumps r with leading rates w_r.
 
     >>> float(aj.drift(aj.Logistic(b=2, d=1, K=100), 50))
     25.0
     """
-    return compute(Method(_drift, 16384), model, n=n)
+    return compute(Method(_drift, 16384), model, **_sizes("n", model, n))
 
 
-def _trajectory(model: Model, ok: jax.Array, n0: jax.Array, ts: jax.Array) -> tuple[Any, Any]:
+def _trajectory(model: Model, ok: jax.Array, ts: jax.Array, **named: jax.Array) -> tuple[Any, Any]:
+    n0 = named["n0"] if "n0" in named else from_entries("n0", named)
     n = flow(lambda n: net_flow(model, n), n0, jnp.where(ok, ts, 0))
-    return n, flag(jnp.isnan(n), Status.BAD_RATE)
+    return n, flag(jnp.isnan(n).any(), Status.BAD_RATE)
 
 
 @entry_point
-def mean_field(model: Model, n0: ArrayLike, ts: ArrayLike) -> jax.Array:
+def mean_field(model: Model, n0: ByVariable, ts: ArrayLike) -> jax.Array:
     """The solution of dn/dt = `drift(model, n)` from n(0) = `n0`, of shape `(*grid, *ts.shape)`.
 
     It is `inf` once the population has exploded, and stays at 0 if the drift would take it lower.
+    A structured model adds a last axis of variables.
 
     >>> print(aj.mean_field(aj.Linear(b=1, d=2), 10, [0, 1]).round(3))
     [10.     3.679]
     """
-    given = numbers(**{"mean-field n0": n0, "ts": ts})
-    widen = (..., *[None] * given["ts"].ndim)
+    starts, times = _sizes("mean-field n0", model, n0), numbers(ts=ts)
+    widen = (..., *[None] * times["ts"].ndim)
     model = with_parameters(model, {k: jnp.asarray(x)[widen] for k, x in parameters(model).items()})
-    given["mean-field n0"] = given["mean-field n0"][widen]
+    given = {name: x[widen] for name, x in starts.items()} | times
     return compute(Method(_trajectory, 256), model, **given)
 
 

@@ -1,7 +1,7 @@
 """Counts that are not the true size."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -84,6 +84,7 @@ class Observed(Wrapper):
     initial: jax.Array | None = field(**_OPTIONAL)
     _absent: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
     _is_rounded: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
+    _takes_variables: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         absent = tuple(name for name in (*LAWS, "initial") if getattr(self, name) is None)

@@ -58,6 +58,7 @@ class Pulses(Dated):
     # Pulses from this time of the table on are left out.
     _end: jax.Array = datum()
     _too_large: ClassVar[str] = "more states matter than the limit in a changing world"
+    _needs_one_variable: ClassVar[str] = "it does not say which variable a release adds to"
 
     def __init__(self, model: Model, at: ArrayLike, *, add: ArrayLike = 0, survival: ArrayLike = 1):
         times, self.model, self._end = list_of_times(at), model, as_floats("time", np.inf)

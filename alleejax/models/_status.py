@@ -25,7 +25,7 @@ from .._numerics.arrays import (
 from .._output.warning import warn
 from ._base import Model, Rule, at_rows, bounds, parameter_fields, parameters, within_bounds
 from ._replay import replay_rates
-from ._wrappers import layers
+from ._wrappers import layers, title
 
 
 class Status(enum.IntEnum):
@@ -59,11 +59,11 @@ def most_states() -> int:
     return 10**8 if in_float64() else 16 * 10**6
 
 
-def _whole(x: jax.Array) -> jax.Array:
+def is_whole(x: jax.Array) -> jax.Array:
     return (x >= 0) & (x < jnp.inf) & (x == jnp.floor(x))
 
 
-_COUNT = (_whole, "be a whole number of at least 0")
+_COUNT = (is_whole, "be a whole number of at least 0")
 _SIZE = (lambda x: (x >= 0) & (x < jnp.inf), "be finite and at least 0")
 _DURATION = (lambda x: x >= 0, "be at least 0")
 _PROBABILITY = (lambda x: (x >= 0) & (x <= 1), "lie between 0 and 1")
@@ -102,8 +102,13 @@ _REASONS = {
 }
 
 
+def _rule(name: str) -> tuple[Callable[[jax.Array], jax.Array], str]:
+    """An entry for one variable, such as `n0[1]`, has the rule of its argument."""
+    return _RULES[name.partition("[")[0]]
+
+
 def is_count(name: str) -> bool:
-    return _RULES[name] is _COUNT
+    return _rule(name) is _COUNT
 
 
 def static_count(name: str, value: Any, least: int = 0, most: float = math.inf) -> int:
@@ -146,9 +151,11 @@ def _conditions(model: Model | None, arguments: Mapping[str, Any]) -> Iterator[t
     """Every rule that a point must keep: (kept, status if not, name, value, what it asks)."""
     if model is not None:
         for kept, name, value, text in parameter_rules(model):
-            yield kept, Status.BAD_PARAMETER, name, value, text
+            is_argument = name.startswith(("n0[", "n1["))
+            status = Status.BAD_ARGUMENT if is_argument else Status.BAD_PARAMETER
+            yield kept, status, name, value, text
     for name, x in arguments.items():
-        rule, text = _RULES[name]
+        rule, text = _rule(name)
         yield rule(x), Status.BAD_ARGUMENT, name.split()[-1], x, text
 
 
@@ -210,8 +217,9 @@ def report(
     if codes.ndim == 0 and codes == Status.TRUNCATED:
         return
     index = tuple(int(i) for i in np.argwhere(codes)[0])
-    reason = (reasons or {}).get(Status(codes[index]), explain(Status(codes[index]), limit))
-    if codes[index] == Status.TOO_MANY_STATES and Status.TOO_MANY_STATES not in (reasons or {}):
+    reasons = {**model._reasons, **(reasons or {})}
+    reason = reasons.get(Status(codes[index]), explain(Status(codes[index]), limit))
+    if codes[index] == Status.TOO_MANY_STATES and Status.TOO_MANY_STATES not in reasons:
         reason = next(filter(None, (x._too_large for x in layers(model))), reason)
     for kept, _, name, value, text in _conditions(model, arguments):
         if not np.broadcast_to(fetched(kept), codes.shape)[index]:
@@ -220,7 +228,7 @@ def report(
             reason = f"{name}{shown} must {text}"
             break
     if codes.ndim == 0:
-        raise ValueError(f"{type(model).__name__}: {reason}.")
+        raise ValueError(f"{title(model).partition('(')[0]}: {reason}.")
     warn(
         f"{np.count_nonzero(codes):,} of {codes.size:,} points give NaN. At the first, {index}, "
         f"{reason}. `diagnose` gives the reason for each."

@@ -27,6 +27,7 @@ class Structure(NamedTuple):
         has_noise: whether the variance of the size grows as its square.
         has_given_environment: whether the first environment is not drawn from the long run's.
         has_given_sizes: whether the start is a distribution of sizes.
+        variables: of a structured model, whose states lie on a lattice. Other models have 0.
     """
 
     environments: int = 1
@@ -38,6 +39,7 @@ class Structure(NamedTuple):
     has_noise: bool = False
     has_given_environment: bool = False
     has_given_sizes: bool = False
+    variables: int = 0
 
     def around(self, inner: "Structure") -> "Structure":
         return Structure._make(map(max, self, inner))._replace(

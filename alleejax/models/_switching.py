@@ -12,7 +12,7 @@ from .._numerics.arrays import concrete
 from .._numerics.markov import long_run_laws
 from ._base import Model, Rule
 from ._factors import Factored
-from ._lists import as_list, described, entries_by_name
+from ._lists import described, matrix_entries, square_matrix, stacked_matrix
 from ._status import static_count
 from ._structure import Environments, Moment, Structure
 from ._wrappers import structure
@@ -45,18 +45,13 @@ class Switching(Factored):
         transitions: ArrayLike,
         start: int | None = None,
     ):
-        rates = as_list("transitions", transitions)
-        if rates.ndim < 2 or rates.shape[-1] != rates.shape[-2] or not rates.shape[-1]:
-            raise ValueError(
-                f"transitions must be a square matrix, not of the shape {rates.shape}."
-            )
+        rates = square_matrix("transitions", transitions)
         count = rates.shape[-1]
         if (total := count * structure(model).environments) > MOST_ENVIRONMENTS:
             raise ValueError(f"{total} environments pass the limit of {MOST_ENVIRONMENTS}.")
         if (known := concrete(rates)) is not None and np.any(np.diagonal(known, 0, -2, -1) != 0):
             raise ValueError("transitions must have 0 on its diagonal, and the rates beside it.")
-        own = entries_by_name("transitions", rates, axes=2)
-        own = {name: x for i, (name, x) in enumerate(own.items()) if i % (count + 1)}
+        own = matrix_entries("transitions", rates, with_diagonal=False)
         self._store(model, factors, count, "environment", own)
         self.start = None if start is None else static_count("start", start, most=count - 1)
 
@@ -64,15 +59,11 @@ class Switching(Factored):
         return described(self, ["factors", "transitions", "start"])
 
     def _matrix(self) -> Float[Array, "environments environments *grid"]:
-        pairs = np.ndindex(self._count, self._count)
-        entries = jnp.broadcast_arrays(
-            *(self._numbers.get(f"transitions{list(x)}", 0.0) for x in pairs)
-        )
-        return jnp.stack(entries).reshape(self._count, self._count, *entries[0].shape)
+        return jnp.moveaxis(self.transitions, (-2, -1), (0, 1))
 
     @property
     def transitions(self) -> Float[Array, "*grid environments environments"]:
-        return jnp.moveaxis(self._matrix(), (0, 1), (-2, -1))
+        return stacked_matrix(self._numbers, "transitions", self._count)
 
     @property
     def _structure(self) -> Structure:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from ._base import Limit, Model, Rates, each_rate, inner_names
 from ._structure import Environments, Instants, Moment, Pulse, Seasons, Structure
+from ._structured import StructuredModel
 
 Kind = TypeVar("Kind", bound=Model)
 
@@ -25,6 +26,9 @@ class Wrapper(Model):
     model: Model = dataclasses.field(metadata={"inner": True})
     # Whether `rates`, if it is rewritten, leaves the drift as it is.
     _keeps_the_drift: ClassVar[bool] = False
+    # Whether it may wrap a structured model, and what to say if it may not.
+    _takes_variables: ClassVar[bool] = False
+    _needs_one_variable: ClassVar[str] = "it is written for a single size"
 
     @property
     def _structure(self) -> Structure:
@@ -86,6 +90,20 @@ class Wrapper(Model):
     @property
     def _rates_are_safe(self) -> bool:  # type: ignore[override]
         return self.model._rates_are_safe
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """Of a structured model inside."""
+        return self.model.variables  # type: ignore[attr-defined]
+
+    def _check_jumps(self) -> None:
+        if not structure(self.model).variables:
+            super()._check_jumps()
+        elif not self._takes_variables:
+            raise TypeError(
+                f"{type(self).__name__} cannot wrap a structured model, because "
+                f"{self._needs_one_variable}. Switching, Stages, Covariates and Observed can."
+            )
 
     def _with_own_jumps(self, n: jax.Array, method: str) -> Rates:
         rates = each_rate(self.model, n, method)
@@ -152,9 +170,21 @@ def wrappers(model: Model) -> list[Wrapper]:
 
 
 def structure(model: Model) -> Structure:
-    return functools.reduce(
-        lambda inner, x: x._structure.around(inner), wrappers(model), Structure()
-    )
+    base = innermost(model)
+    own = base._structure if isinstance(base, StructuredModel) else Structure()
+    return functools.reduce(lambda inner, x: x._structure.around(inner), wrappers(model), own)
+
+
+def structured(model: Model) -> StructuredModel:
+    """What is inside the wrappers of a model that has variables."""
+    assert isinstance(base := innermost(model), StructuredModel)
+    return base
+
+
+def variables_of(model: Model) -> tuple[str, ...]:
+    """They are none for a model of one size."""
+    base = innermost(model)
+    return tuple(base.variables) if isinstance(base, StructuredModel) else ()
 
 
 def environmental_variance(model: Model) -> jax.Array | float:
@@ -163,5 +193,5 @@ def environmental_variance(model: Model) -> jax.Array | float:
 
 def title(model: Model) -> str:
     """As in 'Observed(Fluctuating(Linear))'."""
-    names = [type(x).__name__ for x in layers(model)]
+    names = [type(x).__name__ for x in layers(model) if not x._is_hidden]
     return "(".join(names) + ")" * (len(names) - 1)

@@ -5,6 +5,7 @@ No global style is changed. Labels are drawn as they are written, never as mathe
 
 from ._fits import fit, profile
 from ._maps import heat_map, mte_map, regimes
+from ._planes import quasi_stationary, starts
 from ._policy import policy
 from ._population import abundance, curve, growth, mte, paths, risk
 from ._series import forecast, residuals, trajectory
@@ -21,8 +22,10 @@ __all__ = [
     "paths",
     "policy",
     "profile",
+    "quasi_stationary",
     "regimes",
     "residuals",
     "risk",
+    "starts",
     "trajectory",
 ]

@@ -6,9 +6,11 @@ from numpy.typing import ArrayLike
 
 from ..exact.quantities._extinction_time import ExtinctionTime
 from ..models._base import Model
+from ..models._located import located
 from ..models._mean_field import drift, fixed_points
 from ..models._regimes import until
 from ..models._status import static_count
+from ..models._wrappers import variables_of
 from ._style import (
     GREY,
     LOG_MTE,
@@ -136,6 +138,8 @@ def risk(
 
     A risk that stays under 1 % gets a logarithmic axis. Each time leaves out the pulses after it.
     """
+    if variables_of(model):
+        model, n0 = located(model, n0), None
     require_one(model, n0=n0, target=target)
     law = ExtinctionTime(model, n0, target=target)
     if ts is None:

@@ -1,6 +1,7 @@
 """A block of events in a changing world, in every lane.
 
-A lane's state is one whole number, whose digits are those of `_Place`. A switch and a catastrophe
+A lane's state is one whole number, whose digits are those of `_Place`; or is one such number for
+each variable. A switch and a catastrophe
 are events like any other, and so is the start of a stage or a season, where the wait begins anew.
 A catastrophe or a cull draws its survivors from a stream of its own, keyed by its run and event.
 """
@@ -35,9 +36,11 @@ from ._events import (
     BLOCK,
     Block,
     block_draws,
+    is_empty,
     picked,
     size_type,
     uniform_for_wait,
+    unless_idle,
     word_of,
 )
 
@@ -64,6 +67,7 @@ class _Place(NamedTuple):
     def of(model: Model, state: State) -> "_Place":
         stages, seasons, environments = _Place.bases(model)
         size, rest = divmod(state, stages * seasons * environments)
+        rest = rest[..., 0] if structure(model).variables else rest
         rest, environment = divmod(jnp.nan_to_num(rest).astype(np.int32), environments)
         return _Place(size, *divmod(rest, seasons), environment)
 
@@ -79,14 +83,14 @@ def size_of(model: Model, state: State) -> State:
 
 
 def environment_of(model: Model, state: State) -> State:
-    return state % structure(model).environments
+    return (state[..., 0] if structure(model).variables else state) % structure(model).environments
 
 
 def is_lost(model: Model, state: State) -> Bool[Array, ""]:
     """At 0, with no release ahead."""
     place = _Place.of(model, state)
     if not structure(model).has_pulses:
-        return place.size == 0
+        return is_empty(model, place.size)
     is_ahead = np.arange(structure(model).stages) > place.stage
     return (place.size == 0) & ~jnp.any(is_ahead & (pulses_of(model).add > 0))
 
@@ -144,8 +148,11 @@ def _event(
     regime = in_regime(model, Moment(stage_starts(model)[stage], phase, environment))
     jumps, sound = rates_by_jump(regime, n.astype(float_type()))
     frequencies, survivals = catastrophes_of(regime).T
-    rates = [jnp.where((n > 0) | (r > 0), w, 0) for r, w in jumps.items()]
-    rates += [*environments_of(model).rates[environment], *jnp.where(n > 0, frequencies, 0)]
+    rates = [unless_idle(r, w, n) for r, w in jumps.items()]
+    rates += [
+        *environments_of(model).rates[environment],
+        *jnp.where(jnp.any(n > 0), frequencies, 0),
+    ]
     is_over = is_lost(model, state) & absorbing
     total = jnp.where(is_over, 0, sum(rates[1:], rates[0]))
     which = picked(dict(enumerate(rates)), total, word_of(draws, 1)).astype(np.int32)
@@ -157,7 +164,7 @@ def _event(
     change = jnp.minimum(left[stage], season_left)
     changes = (wait > change) & ~is_over
     ends_stage, happens = changes & (left[stage] <= season_left), ~changes & (wait < np.inf)
-    steps = np.array([*jumps, *[0] * (count + len(frequencies))], size_type())
+    steps = np.array([*jumps, *[np.zeros(n.shape)] * (count + len(frequencies))], size_type())
     is_switch = happens & (which >= len(jumps)) & (which < len(jumps) + count)
     after = _Place(
         jnp.maximum(n + jnp.where(happens, jnp.asarray(steps)[which], 0), 0),

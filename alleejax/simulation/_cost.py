@@ -12,6 +12,7 @@ from .._output.warning import warn
 from ..models._base import Model
 from ..models._chain import net_flow, total_rate
 from ..models._grid import Method, evaluate, numbers
+from ..models._located import location
 from ..models._wrappers import environmental_variance, structure
 
 # A cautious speed for a CPU.
@@ -21,13 +22,14 @@ NOISE_IS_DEAR = "Environmental noise takes variance·n² events in each unit of 
 _DEAR_RUN, _DEAR_CALL = 1e7, 1e9
 
 
-def _log_events(model: Model, ok: Any, n0: Any, log_time: Any) -> tuple[jax.Array, None]:
+def _log_events(model: Model, ok: Any, log_time: Any, n0: Any = None) -> tuple[jax.Array, None]:
     """The total rate is integrated along the mean field, and is then taken to stay as it is."""
+    n0 = location(model).sizes("n0") if n0 is None else n0
 
     def total(n: jax.Array) -> jax.Array:
         return total_rate(model, jnp.maximum(jnp.round(n), 1))
 
-    followed = jnp.fmin(jnp.exp(log_time), 200 * jnp.maximum(n0, 1) / total(n0))
+    followed = jnp.fmin(jnp.exp(log_time), 200 * jnp.maximum(n0.sum(), 1) / total(n0))
     ts = jnp.where(ok, followed, 0) * jnp.linspace(0, 1, 33, dtype=n0.dtype) ** 2
     sizes = jax.vmap(lambda t: flow(lambda n: net_flow(model, n), n0, t))(ts)
     rates = jnp.nan_to_num(jax.vmap(total)(sizes), nan=jnp.inf, posinf=jnp.inf)
@@ -52,7 +54,7 @@ def log_expected_events(model: Model, n0: Any, log_mte: Any, t_max: Any, ts: Any
 @np.errstate(all="ignore")
 def warn_of_noise(model: Model, given: dict[str, Any], runs: int, ts: Any = None) -> None:
     """Before a plain call whose runs are dear because of `Fluctuating`."""
-    if not structure(model).has_noise or is_traced((model, given, ts)):
+    if not structure(model).has_noise or "n0" not in given or is_traced((model, given, ts)):
         return
     model, given, ts = jax.tree.map(
         lambda x: fetched(x) if spans_hosts(x) else x, (model, given, ts)

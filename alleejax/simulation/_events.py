@@ -20,9 +20,11 @@ from .._numerics.threefry import Words, threefry
 from ..models._base import Model
 from ..models._chain import rates_by_jump
 from ..models._grid import Tile
+from ..models._structured import size_at
+from ..models._wrappers import structured
 
 BLOCK = 64
-Block = Shaped[Array, "events lanes"]
+Block = Shaped[Array, "events lanes *variables"]
 # Events that an accelerator takes in one kernel.
 _FUSED = 16
 
@@ -76,14 +78,23 @@ def picked(rates: dict[int, jax.Array], total: jax.Array, word: jax.Array) -> ja
     return choice
 
 
+def unless_idle(jump: int | tuple[int, ...], rate: jax.Array, n: jax.Array) -> jax.Array:
+    """A loss where there is nothing to lose is no event."""
+    return rate if np.max(jump) > 0 else jnp.where(jnp.any((n > 0) & (np.array(jump) < 0)), rate, 0)
+
+
+def is_empty(model: Model, n: jax.Array) -> jax.Array:
+    return size_at(structured(model), n.astype(float_type())) <= 0 if n.ndim else n == 0
+
+
 def _rates(model: Model, n: jax.Array, absorbing: bool) -> tuple[dict[int, jax.Array], jax.Array]:
     """The rate of each jump, and their total, which is NaN at a bad rate."""
     rates, sound = rates_by_jump(model, n.astype(float_type()))
     if not model._rates_are_safe:
-        rates = {r: jnp.where(n > 0, w, 0) if r < 0 else w for r, w in rates.items()}
+        rates = {r: unless_idle(r, w, n) for r, w in rates.items()}
     first, *others = rates.values()
     total = jnp.where(sound, sum(others, first), jnp.nan)
-    return rates, jnp.where((n == 0) & absorbing, 0, total)
+    return rates, jnp.where(is_empty(model, n), 0, total) if absorbing else total
 
 
 def run_block(

@@ -14,13 +14,15 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._batching.schedule import WIDEST, on_accelerator
-from .._numerics.arrays import power_of_two_above, select
+from .._batching.stages import choose
+from .._numerics.arrays import align, power_of_two_above
 from .._numerics.threefry import Words, threefry
 from ..models._grid import Tile
+from ..models._located import location
 from ..models._status import Status, flag
 from ..models._wrappers import structure
 from ._changing import environment_of, first_states, is_lost, run_changing_block, size_of
-from ._events import BLOCK, Block, run_block, size_type
+from ._events import BLOCK, Block, is_empty, run_block, size_type
 
 # How a run ends.
 _FINE, _EXHAUSTED, _UNSOUND = map(np.int32, range(3))
@@ -50,7 +52,7 @@ class _Lanes(NamedTuple):
 
 class _Log(NamedTuple):
     counts: jax.Array  # (run, time)
-    # For each run: times observed, the size at all later ones, the last event's time, and its end.
+    # For each run: times observed, the last event's time, its end, and the size at all later times.
     ends: jax.Array
     events: jax.Array
 
@@ -74,7 +76,7 @@ def _events_before(times: Block, limit: Float[Array, "slots lanes"]) -> Int[Arra
 
 
 def _at_event(block: Block, event: Int[Array, "slots lanes"]) -> Float[Array, "slots lanes"]:
-    return jnp.take_along_axis(block, event, axis=0, mode="clip")
+    return jnp.take_along_axis(block, align(event, block), axis=0, mode="clip")
 
 
 class _Observer(NamedTuple):
@@ -105,20 +107,21 @@ class _Observer(NamedTuple):
         taken, following = jnp.minimum(needed, left), _at_event(self.times, needed)
         code = jnp.where(jnp.isnan(following), _UNSOUND, _FINE)
         code = jnp.where(needed > left, _EXHAUSTED, code)
-        n = jnp.where(taken > 0, _at_event(self.sizes, taken - 1), lanes.n[None])
-        n = jnp.where(code == _FINE, n.astype(self.ts.dtype), jnp.nan)
+        n = _at_event(self.sizes, taken - 1)
+        n = jnp.where(align(taken > 0, n), n, lanes.n[None])
+        n = jnp.where(align(code == _FINE, n), n.astype(self.ts.dtype), jnp.nan)
         elapsed = jnp.where(taken > 0, _at_event(self.times, taken - 1), 0)
         last_event = lanes.clock[None] + (elapsed + lanes.carry[None])
 
         is_last = due & ((code != _FINE) | (following == jnp.inf) | (seen == len(self.ts) - 1))
         done, slot = is_last.any(axis=0), jnp.argmax(is_last, axis=0)[None]
-        *end, taken = (_at_event(x, slot)[0] for x in (seen, n, last_event, code, taken))
+        *end, taken = (_at_event(x, slot)[0] for x in (seen, last_event, code, n, taken))
         ended, counts = jnp.where(done, lanes.run, idle), log.counts
         if len(self.ts) > 1:  # the count at the last time is in `ends`
             counts = counts.at[jnp.where(due, lanes.run[None], idle), seen].set(n, mode="drop")
         log = _Log(
             counts,
-            log.ends.at[ended].set(jnp.stack(end, axis=1, dtype=n.dtype), mode="drop"),
+            log.ends.at[ended].set(jnp.column_stack([x.astype(n.dtype) for x in end]), mode="drop"),
             log.events.at[ended].set(lanes.events + taken, mode="drop"),
         )
         seen = lanes.seen + due.sum(axis=0, dtype=np.int32)
@@ -139,7 +142,6 @@ def run_all(
     tile: Tile,
     ok: jax.Array,
     *,
-    n0: jax.Array,
     max_events: jax.Array,
     key0: jax.Array,
     key1: jax.Array,
@@ -147,17 +149,19 @@ def run_all(
     index: jax.Array,
     ts: jax.Array,
     absorbing: bool,
+    n0: jax.Array | None = None,
     t_max: Any = None,
     with_environments: bool = False,
 ) -> tuple[Outcome, jax.Array]:
     """Every run of a tile, observed at the rising times `ts`, each cut down to `t_max`."""
     count, integer = len(ok), jax.dtypes.canonicalize_dtype(np.int64)
+    n0 = tile.map(lambda model, _: location(model).sizes("n0"), ok) if n0 is None else n0
     keys: Words = threefry((key0, key1), (index, point))
-    t_max = jnp.full_like(n0, jnp.inf) if t_max is None else t_max
+    t_max = jnp.full(count, jnp.inf, n0.dtype) if t_max is None else t_max
     budget = jnp.minimum(max_events, np.iinfo(integer).max // 4 * 3).astype(integer)
     queue = jnp.append(jnp.nonzero(ok, size=count, fill_value=count)[0], count).astype(np.int32)
 
-    changes = not structure(tile.template).is_plain
+    changes = not structure(tile.template)._replace(variables=0).is_plain
     first = first_states(tile, keys, n0) if changes else n0.astype(size_type())
 
     def fresh(run: jax.Array) -> _Lanes:
@@ -183,23 +187,23 @@ def run_all(
             clock=clock,
             carry=elapsed - (clock - lanes.clock),
         )
-        lanes = select(is_held, lanes, moved_on)
+        lanes = choose(is_held, lanes, moved_on)
         free = lanes.run == count
         turn = jnp.minimum(started + jnp.cumsum(free, dtype=np.int32), count + 1)
-        return select(free, fresh(queue[turn - 1]), lanes), log, turn[-1]
+        return choose(free, fresh(queue[turn - 1]), lanes), log, turn[-1]
 
     width = _lane_count(count)
     empty = _Log(
-        jnp.zeros((count, len(ts)), n0.dtype),
-        jnp.zeros((count, 4), n0.dtype),
+        jnp.zeros((count, len(ts), *n0.shape[1:]), n0.dtype),
+        jnp.zeros((count, 3 + math.prod(n0.shape[1:])), n0.dtype),
         jnp.zeros(count, integer),
     )
     start = (fresh(queue[np.minimum(np.arange(width), count)]), empty, jnp.int32(width))
     _, log, _ = lax.while_loop(lambda state: jnp.any(state[0].run < count), advance, start)
-    seen, final, last_event, code = log.ends.T
-    counts = jnp.where(jnp.arange(len(ts))[None] < seen[:, None], log.counts, final[:, None])
+    (seen, last_event, code), final = log.ends[:, :3].T, log.ends[:, 3:].reshape(n0.shape)
+    counts = choose(jnp.arange(len(ts))[None] < seen[:, None], log.counts, final[:, None])
     environments = environment_of(tile.template, counts) if with_environments else None
-    lost = tile.map(is_lost, final) if changes else final == 0
+    lost = tile.map(is_lost if changes else is_empty, final)
     counts = size_of(tile.template, counts) if changes else counts
     outcome = Outcome(counts, last_event, log.events, code == _EXHAUSTED, environments, lost)
     return outcome, flag(code == _UNSOUND, Status.BAD_RATE)

@@ -16,8 +16,11 @@ from .._numerics.threefry import as_keys, words_of
 from ..data._observations import Extinctions
 from ..models._base import Model, broadcast_shape, parameters
 from ..models._grid import Method, evaluate, numbers
+from ..models._located import located
 from ..models._start import survey
 from ..models._status import check, first_failure, report, static_count
+from ..models._structured import ByVariable, by_variable
+from ..models._wrappers import variables_of
 from ._cost import warn_of_noise
 from ._lanes import Outcome, run_all
 
@@ -32,7 +35,8 @@ _RUNS_A_LANE = 64
 class Paths(NamedTuple):
     """Attributes:
     count: the size at each time, of shape `(*grid, runs, len(ts))`. It is a float, so that it can
-        be NaN from the time when a run is out of budget, and at an invalid point.
+        be NaN from the time when a run is out of budget, and at an invalid point. A structured model
+    adds a last axis of variables.
     exhausted: whether the run used up `max_events` before the last time.
     events: how many events it had by then.
     """
@@ -77,6 +81,7 @@ def _run(
     total = max(runs * math.prod(shape), 1)
     tiles = cores() * math.ceil(total / cores() / _MOST_RUNS_A_TILE)
     footprint = _RUN_FOOTPRINT + 4 * len(options["ts"])
+    footprint *= max(len(variables_of(model)), 1)
     method = Method(run_all, math.ceil(total / tiles), footprint, _RUNS_A_LANE, on_tiles=True)
     return _by_point(*evaluate(method, model, given, known=known, options=options, status=status))
 
@@ -97,7 +102,7 @@ def _by_point(outcome: Outcome, status: jax.Array) -> tuple[Outcome, jax.Array]:
 def simulate(
     key: jax.Array,
     model: Model,
-    n0: ArrayLike | None,
+    n0: ByVariable | None,
     ts: ArrayLike,
     *,
     runs: int,
@@ -130,7 +135,8 @@ def simulate(
         times = jax.reshard(times, place.update(spec=jax.sharding.PartitionSpec()))
     if times.ndim != 1 or not times.size:
         raise ValueError(f"ts must be a list of at least one time, not of shape {times.shape}.")
-    given, status = _with_start(model, numbers(n0=n0, max_events=max_events))
+    model, arguments = _checked(model, n0, max_events=max_events)
+    given, status = _with_start(model, arguments)
     order = jnp.argsort(times)
     worst = {"ts": jnp.where(times.min() < 0, times.min(), times.max())}
     status = first_failure(status, check(None, worst))
@@ -146,8 +152,9 @@ def simulate(
         absorbing=False,
         with_environments=bool(environment),
     )
-    report(status, model, numbers(n0=n0, max_events=max_events) | worst)
-    paths = Paths(outcome.counts[..., jnp.argsort(order)], outcome.exhausted, outcome.events)
+    report(status, model, arguments | worst)
+    counts = jnp.take(outcome.counts, jnp.argsort(order), axis=outcome.events.ndim)
+    paths = Paths(counts, outcome.exhausted, outcome.events)
     if outcome.environments is None:
         return paths
     return PathsInEnvironments(*paths, outcome.environments[..., jnp.argsort(order)])
@@ -161,8 +168,15 @@ def advance(key: jax.Array, model: Model, n0: ArrayLike, dt: ArrayLike) -> jax.A
     return _run(key, model, given, 1, 0, ts=forever, absorbing=False)[0].counts[..., 0, 0]
 
 
+def _checked(model: Model, n0: ByVariable | None, **others: ArrayLike) -> tuple[Model, dict]:
+    """A structured model holds its own start."""
+    if variables_of(model):
+        return located(model, n0), numbers(**others)
+    return model, numbers(n0=n0, **others)
+
+
 def _with_start(model: Model, given: dict[str, jax.Array]) -> tuple[dict[str, jax.Array], Any]:
-    if "n0" in given:
+    if "n0" in given or variables_of(model):
         return given, np.zeros((), np.int32)
     start, status = survey(model, given)
     return given | {"n0": start.n0}, status
@@ -172,7 +186,7 @@ def _with_start(model: Model, given: dict[str, jax.Array]) -> tuple[dict[str, ja
 def simulate_extinction(
     key: jax.Array,
     model: Model,
-    n0: ArrayLike | None = None,
+    n0: ByVariable | None = None,
     *,
     runs: int,
     t_max: ArrayLike = math.inf,
@@ -192,19 +206,22 @@ def simulate_extinction(
     ([[True, True, True], [False, False, False]], [True, True, True])
     """
     model, n0, t_max = without_derivatives("simulate_extinction", (model, n0, t_max))
-    arguments = numbers(n0=n0, t_max=t_max, max_events=max_events)
+    model, arguments = _checked(model, n0, t_max=t_max, max_events=max_events)
     given, status = _with_start(model, arguments)
     warn_of_noise(model, given, static_count("runs", runs))
     forever = as_floats("ts", [math.inf])
     outcome, status = _run(key, model, given, runs, first_run, status, ts=forever, absorbing=True)
     report(status, model, arguments)
-    return _as_data(outcome, given["n0"], given["t_max"])
+    if not (variables := variables_of(model)):
+        return _as_data(outcome, given["n0"], given["t_max"])
+    starts = dict(zip(variables, by_variable("n0", n0, variables), strict=True))
+    return _as_data(outcome, starts, given["t_max"])
 
 
 @jax.jit
-def _as_data(outcome: Outcome, n0: jax.Array, t_max: jax.Array) -> Extinctions:
-    count = outcome.counts[..., 0]
-    n0, t_max = (jnp.broadcast_to(x[..., None], count.shape) for x in (n0, t_max))
+def _as_data(outcome: Outcome, n0: ByVariable, t_max: jax.Array) -> Extinctions:
+    count = outcome.counts[(..., *[0] * (outcome.counts.ndim - outcome.events.ndim))]
+    n0, t_max = jax.tree.map(lambda x: jnp.broadcast_to(x[..., None], count.shape), (n0, t_max))
     time = jnp.where((count >= 0) & ~outcome.is_lost, t_max, outcome.last_event)
     return Extinctions(
         n0, time, outcome.is_lost, events=outcome.events, exhausted=outcome.exhausted

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
+from jaxtyping import Array, Float
 
 from .._batching.placement import entry_point
 from .._numerics.arrays import epsilon
@@ -16,11 +17,16 @@ from ..models._base import Model, each_rate
 from ..models._chain import flows
 from ..models._grid import Method, compute
 from ..models._probing import flows_near_zero, landscape
-from ..models._wrappers import structure
-from ._path import path
+from ..models._structured import ByVariable, as_entries, by_variable, from_entries
+from ..models._wrappers import structure, variables_of
+from ._path import Local, local
+from ._wells import MOST_GATES, escape, route
 
 # A point holds some numbers at each node of the quadrature, or at each probe of its landscape.
 _TILES = 256, 3000
+# Of a path of one variable, up to its threshold.
+_PATH_POINTS = 129
+
 # Above both, WKB is within about 20 % for the paper's models.
 LEAST_VALIDITY, LEAST_ACTION = 2.5, 5
 # Neither criterion sees long jumps, or rates that change within a few individuals.
@@ -36,25 +42,56 @@ class _Escape(NamedTuple):
     capacity: jax.Array
 
 
-def _compute(function: Callable[..., Any], model: Model, **arguments: ArrayLike) -> jax.Array:
+class Path(NamedTuple):
+    """The likeliest way to extinction. A structured model adds a last axis of variables.
+
+    Attributes:
+        sizes: from the stable state, over any saddles, to extinction. The last may be repeated.
+        momenta: there. They are 0 where the population slides down with the mean field.
+        action: as from `action`.
+    """
+
+    sizes: Float[Array, "..."]
+    momenta: Float[Array, "..."]
+    action: Float[Array, "*grid"]
+
+
+def _require_demographic(model: Model) -> None:
     if structure(model).has_noise:
         raise ValueError(
             "WKB does not apply under Fluctuating: it needs noise that fades as the population "
             "grows, and environmental noise does not. Use log_mte, which is exact."
         )
-    if not structure(model).is_plain:
+    if not structure(model)._replace(variables=0).is_plain:
         raise ValueError(
             "WKB does not apply under Catastrophes, Switching, Stages, Covariates or Pulses: it "
             "needs short jumps at rates that do not change. Use log_mte, which is exact."
         )
+
+
+def _compute(function: Callable[..., Any], model: Model, **arguments: ArrayLike) -> Any:
+    if variables_of(model):
+        raise TypeError(
+            "For several variables, WKB gives `wkb.action` and `wkb.path`, and no prefactor. "
+            "Use log_mte, which is exact."
+        )
+    _require_demographic(model)
     return compute(Method(function, *_TILES), model, **arguments)
+
+
+def _of_variables(function: Callable[..., Any], model: Model, n0: ByVariable | None) -> Any:
+    _require_demographic(model)
+    if len(variables := variables_of(model)) not in MOST_GATES:
+        raise ValueError(f"WKB takes up to {max(MOST_GATES)} variables, and not {len(variables)}.")
+    start = as_entries("mean-field n0", by_variable("n0", n0, variables, are_counts=False))
+    return compute(Method(function, 1, 2**22), model, **start)
 
 
 def _climb(model: Model, n: jax.Array, capacity: jax.Array) -> tuple[jax.Array, jax.Array]:
     """S(n) − S(capacity), and the same for S₁ − ln n, which has a limit at 0."""
 
     def slopes(n: jax.Array) -> tuple[jax.Array, jax.Array]:
-        here = path(model, n)
+        here = local(model, n)
         return -here.momentum, 1 / n - here.correction
 
     return integrate(slopes, n, capacity)
@@ -67,20 +104,46 @@ def _only_single_deaths_are_linear(model: Model, small: jax.Array) -> jax.Array:
     return (losses > 0) & (gains + losses < jnp.inf) & (mass_deaths < 1e-3 * losses * small)
 
 
+def _dying_together(model: Model, small: jax.Array, end: Local) -> jax.Array:
+    """m, where births are linear and the last m individuals die in one event; and else 0.
+
+    The sizes m, 2m, 3m, … then have a recursion of their own. Matching that to the path gives the
+    weak case's prefactor a factor √m (for pairs, Kessler and Shnerb, 2007).
+    """
+    rates, slopes = jax.jvp(
+        lambda n: jnp.stack(each_rate(model, n, "leading_rates")), (small,), (small,)
+    )
+    jumps = np.array(model.jumps, small.dtype)
+    shares = jnp.where(jumps < 0, end.z ** np.minimum(jumps, 0), 0)
+    length, order = (
+        jnp.sum(x * shares) / jnp.sum(rates * shares) for x in (-jumps * rates, slopes)
+    )
+    m = jax.lax.stop_gradient(jnp.round(length))
+    # The subleading rates must be those of mass action, or S₁ − ln n has no limit.
+    misses = jnp.stack([length - m, order - m, small * end.correction - 1])
+    return jnp.where(
+        (m > 1) & (abs(misses).max() < 1e-2) & (flows_near_zero(model)[0] < jnp.inf), m, 0
+    )
+
+
 def _escape(model: Model) -> _Escape:
     found = landscape(model)
     capacity, strong = found.capacity, found.growth < 0
     threshold = jnp.where(strong, found.threshold, 0)
     small = jax.lax.stop_gradient(capacity) * epsilon() ** 1.25
     action, correction = _climb(model, threshold, capacity)
-    stable, end = path(model, capacity), path(model, jnp.where(strong, threshold, small))
+    stable, end = local(model, capacity), local(model, jnp.where(strong, threshold, small))
 
     # At a fixed point H_pp = 2 G_p, and on the path H_pn = z G_n + (z − 1) G_pn.
     over_threshold = 2 * jnp.pi * threshold / (end.g_p * jnp.sqrt(jnp.abs(end.curvature)))
     to_zero = math.sqrt(2 * math.pi) * small / jnp.abs((end.z - 1) * end.g_p)
+    weak = _only_single_deaths_are_linear(model, small)
+    if min(model.jumps) < -1:
+        together = _dying_together(model, small, end)
+        weak, to_zero = weak | (together > 0), to_zero * jnp.sqrt(jnp.maximum(together, 1))
     prefactor = jnp.where(strong, over_threshold, to_zero) / (capacity * jnp.sqrt(stable.curvature))
 
-    weak = (found.growth > 0) & _only_single_deaths_are_linear(model, small)
+    weak &= found.growth > 0
     applies = (strong | weak) & found.simple & (found.far_drift < 0) & (math.gcd(*model.jumps) == 1)
     result = _Escape(jnp.log(prefactor) + action + correction, action, threshold, capacity)
     return jax.tree.map(lambda x: jnp.where(applies, x, jnp.nan), result)
@@ -100,8 +163,9 @@ def log_mte(model: Model) -> jax.Array:
         weak    τ = √(2π / S''(n_s)) / (n_s |H_pn(0, p(0))|) · exp([S + S₁ − ln n] from n_s to 0)
 
     It is NaN where neither applies: without a capacity, at R0 = 1, with several stable states, with
-    jumps that share a factor, and in the weak case with immigration or unless single deaths, and
-    no other losses, are linear in n.
+    jumps that share a factor, and in the weak case with immigration. There, either single deaths
+    and no other losses must be linear in n, or the last individuals must die together by mass
+    action, as in 2X -> 0.
 
     >>> round(float(aj.wkb.log_mte(aj.Cooperative(mu=50, lam=2, gamma=25, beta=0.06))), 3)
     59.681
@@ -113,16 +177,56 @@ def _action(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
     return _escape(model).action, None
 
 
+def _action_of_variables(model: Model, ok: jax.Array, **n0: jax.Array) -> tuple[jax.Array, None]:
+    return escape(model, from_entries("n0", n0), ok).action, None
+
+
 @entry_point
-def action(model: Model) -> jax.Array:
+def action(model: Model, n0: ByVariable | None = None) -> jax.Array:
     """The barrier N·ΔS = −∫ p(n) dn, from the threshold or from 0 up to the capacity.
 
     For single steps −p = ln(b/d). WKB needs the action to be large. NaN where `log_mte` is.
 
+    A structured model begins at the stable state that the mean field reaches from `n0`. Its action
+    is the exponent of the mean time. Where there are several stable states, as in patches, that
+    allows for the ways back, and may be less than the sum of the barriers. It is NaN without a
+    stable state.
+
     >>> round(float(aj.wkb.action(aj.SIS(beta=2, gamma=1, N=100))), 3)
     19.315
     """
+    if variables_of(model):
+        return _of_variables(_action_of_variables, model, n0)
     return _compute(_action, model)
+
+
+def _path(model: Model, ok: jax.Array) -> tuple[Path, None]:
+    _, action, threshold, capacity = _escape(model)
+    shares = jnp.linspace(1, 0, _PATH_POINTS, dtype=capacity.dtype) ** 2
+    climbing = threshold + (capacity - threshold) * shares
+    least = jax.lax.stop_gradient(capacity) * epsilon() ** 1.25
+    momenta = jax.vmap(lambda n: local(model, n).momentum)(jnp.maximum(climbing, least))
+    sliding = threshold * shares[8::8]
+    momenta = jnp.append(momenta, jnp.where(threshold > 0, 0 * sliding, momenta[-1]))
+    return Path(jnp.append(climbing, sliding), momenta, action), None
+
+
+def _path_of_variables(model: Model, ok: jax.Array, **n0: jax.Array) -> tuple[Path, None]:
+    found = escape(model, from_entries("n0", n0), ok)
+    return Path(*route(model, found), found.action), None
+
+
+@entry_point
+def path(model: Model, n0: ByVariable | None = None) -> Path:
+    """The likeliest way to extinction, for up to three variables. `n0` is as for `action`.
+
+    >>> way = aj.wkb.path(aj.SIS(beta=2, gamma=1, N=100))
+    >>> float(way.sizes[0]), round(float(jnp.exp(way.momenta[-1])), 6)
+    (50.0, 0.5)
+    """
+    if variables_of(model):
+        return _of_variables(_path_of_variables, model, n0)
+    return _compute(_path, model)
 
 
 def _validity(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
@@ -158,7 +262,7 @@ def is_trusted(action: Any, validity: Any, error: Any, points: Any, n0: Any, tar
 def _log_quasi_stationary(model: Model, ok: jax.Array, n: jax.Array) -> tuple[Any, None]:
     log_time, _, threshold, capacity = _escape(model)
     above = jnp.where(n > threshold, n, threshold)
-    height = jnp.log(path(model, capacity).curvature / (2 * jnp.pi)) / 2
+    height = jnp.log(local(model, capacity).curvature / (2 * jnp.pi)) / 2
     climbing = height - sum(_climb(model, above, capacity)) - jnp.log(above / capacity)
     gains, losses = flows(model, n, "leading_rates")
     sliding = jnp.fmin(-log_time - jnp.log(losses - gains), climbing)

@@ -24,7 +24,7 @@ from ..models._chain import is_single_step
 _NEWTON_STEPS = 7
 
 
-class Path(NamedTuple):
+class Local(NamedTuple):
     """S', S'' and S₁' at one size, with z = e^p and the derivative of G in p there."""
 
     momentum: jax.Array
@@ -67,7 +67,7 @@ def root(model: Model, rates: Any) -> jax.Array:
     return implicit(lambda z: jnp.subtract(*_halves(jumps, rates, z)), z)
 
 
-def path(model: Model, n: jax.Array) -> Path:
+def local(model: Model, n: jax.Array) -> Local:
     """The path at size n."""
     w, w_n = jax.jvp(lambda n: each_rate(model, n, "leading_rates"), (n,), (jnp.ones_like(n),))
     z = root(model, w)
@@ -78,4 +78,4 @@ def path(model: Model, n: jax.Array) -> Path:
     g_p, g_n, g_u = g(w, 1), g(w_n), g(each_rate(model, n, "subleading_rates"))
     curvature = -g_n / g_p
     correction = (g(w_n, 1) + g(w, 2) * curvature / 2 - g_u) / g_p
-    return Path(vector_log(z), curvature, correction, z, g_p)
+    return Local(vector_log(z), curvature, correction, z, g_p)

@@ -100,4 +100,4 @@ def front_footprint(model: Model) -> int:
 def can_stream(model: Model) -> bool:
     """Whether each level can be made by itself, and holds at all times."""
     own = structure(model)
-    return not (own.has_clock or own.has_catastrophes or own.has_given_sizes)
+    return not (own.has_clock or own.has_catastrophes or own.has_given_sizes or own.variables)

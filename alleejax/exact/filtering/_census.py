@@ -11,12 +11,13 @@ from jaxtyping import Array, Bool
 
 from ..._batching.stages import array_module
 from ..._numerics.arrays import concrete, frozen, has_tracers, in_working_precision, placed
-from ...data._checks import Leniency, check_rows
+from ..._output.text import unknown
+from ...data._checks import Leniency, check_rows, in_total
 from ...data._observations import Counts, Observations
 from ...data._tracks import SHORTEST, Census, Track, track_of
-from ...models._base import Model, parameters, require_model, with_parameters
+from ...models._base import Model, parameters, require_one_variable, with_parameters
 from ...models._observed import observer, unobserved
-from ...models._wrappers import structure
+from ...models._wrappers import structure, title, variables_of
 
 Data = TypeVar("Data", bound=Observations)
 
@@ -26,8 +27,27 @@ def _fits(field: Array, data: Observations) -> bool:
     return field.ndim == len(data.shape) and all(own in (1, rows) for own, rows in lengths)
 
 
+def _require_same_variables(model: Model, data: Observations) -> None:
+    variables, given = variables_of(model), data._sizes
+    if isinstance(given, dict) and not variables:
+        raise ValueError(
+            f"The data have the variables {tuple(given)}, and {title(model)} has one size. Use a "
+            "structured model, or add the variables up."
+        )
+    if variables and not isinstance(given, dict):
+        raise ValueError(
+            f"{title(model)} has the variables {variables}, so give the data's "
+            f"{'count' if isinstance(data, Counts) else 'n0'} as a dict by those names, or read "
+            "them with variables=[…]."
+        )
+    for name in given if variables else ():
+        if name not in variables:
+            raise ValueError("The data: " + unknown("variable", name, variables))
+
+
 def checked(model: Model, data: Data) -> tuple[Data, Bool[Array, ""]]:
     """The data in NumPy, unless they carry derivatives; and whether traced rows are possible."""
+    _require_same_variables(model, data)
     allowed = Leniency(from_zero=structure(model).has_pulses)
     if (seen := observer(model)) is not None and isinstance(data, Counts):
         allowed = Leniency(whole=seen._law not in (None, "error"), repeat_visits=True)
@@ -49,7 +69,7 @@ def past_missed_censuses(model: Model, sets: Sequence[Observations]) -> Model:
     Nothing depends on it, except under a prior, where a series begins at its first row.
     """
     data, values = sets[0], parameters(model)
-    counts = [x.count for x in sets if isinstance(x, Counts) and x.shape == data.shape]
+    counts = [in_total(x.count) for x in sets if isinstance(x, Counts) and x.shape == data.shape]
     if len(counts) < len(sets):
         return model
     if has_prior(model):
@@ -72,7 +92,7 @@ def past_missed_censuses(model: Model, sets: Sequence[Observations]) -> Model:
 
 def as_census(model: Model, counts: Counts) -> tuple[Counts, Bool[Array, ""]]:
     """`checked`, for the arguments of a function that takes only counts."""
-    require_model(model)
+    require_one_variable(model)
     if not isinstance(counts, Counts):
         raise TypeError(f"counts must be Counts, not {counts!r:.80}.")
     return checked(model, counts)

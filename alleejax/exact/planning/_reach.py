@@ -106,7 +106,7 @@ def reach(
     return Reach(jnp.where(complete, end, search), complete, status)
 
 
-def require_bound(n_max: int | None) -> None:
+def require_bound(n_max: object) -> None:
     """Under a trace, a method that holds all states at once cannot choose how many."""
     if n_max is None:
         raise ValueError(

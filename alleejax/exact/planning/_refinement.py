@@ -34,11 +34,13 @@ class Resolution(NamedTuple):
         top: the highest size.
         steps: in time, to each gap.
         fineness: the gap between nodes, in standard deviations.
+        span: the time that is stepped through, after which the rest is extrapolated.
     """
 
     top: Sizes = None
     steps: Sizes = None
     fineness: Sizes = None
+    span: Sizes = None
 
 
 class Verdict(NamedTuple):
@@ -95,9 +97,10 @@ def refine(attempt: Callable[[Refined], Verdict], first: Refined, limits: Limits
     def step(state: Refined) -> Refined:
         tried, (result, needed, failure) = state.resolution, attempt(state)
         xp = array_module(state, needed)
-        lacks_room, lacks_steps, lacks_nodes = (
+        lacks_room, lacks_steps, lacks_nodes, lacks_time = (
             np.False_ if old is None else new != old for new, old in zip(needed, tried, strict=True)
         )
+        lacks_steps = lacks_steps | lacks_time
         is_lacking, is_bounded, is_full = lacks_room | lacks_steps | lacks_nodes, False, False
         if tried.top is not None:
             is_bounded, is_full = tried.top >= limits.bound, tried.top >= limits.highest

@@ -168,6 +168,12 @@ def distance(a: Rows, b: Rows) -> Rows:
     return jnp.where(a == b, 0, jnp.nan_to_num(abs(a - b) / jnp.maximum(abs(a), 1), nan=np.inf))
 
 
+def lacks_steps(change: Rows) -> Mask:
+    """From the change that half of them make. Once that is small, the error is thousands of times
+    smaller still."""
+    return change * jnp.clip(10 * change, 1e-3 if in_float64() else 0.1, 1) > tolerance()
+
+
 def higher_top(top: Sizes, known: Sizes, lacks_room: Mask | bool) -> Sizes:
     """The margin over the sizes that are known to matter triples."""
     return jnp.where(lacks_room, top + jnp.maximum(2 * (top - known), 1), top)
@@ -210,7 +216,7 @@ def _search(model: Model, problem: Problem, active: Mask, size: int, bound: floa
         return jax.lax.cond(resolution.steps > 0, solve, lambda _: blank, resolution)
 
     def attempt(state: Refined) -> Verdict:
-        (top, steps, _), (before, misses, is_refinement, has_room) = state.resolution, state.result
+        (top, steps, *_), (before, misses, is_refinement, has_room) = state.resolution, state.result
         # Halfway down, the error is far larger. At the user's bound, no higher top can make up
         # for so much caution.
         lower = top - jnp.ceil((top - known) / jnp.where(top >= bound, 8, 2))
@@ -223,22 +229,19 @@ def _search(model: Model, problem: Problem, active: Mask, size: int, bound: floa
         halved = halved if problem.has_steps else full.checked
 
         change = distance(full.checked, halved)
-        # Once the error is small, twice the steps divide it by thousands.
-        lacks_steps = change * jnp.clip(10 * change, 1e-3 if in_float64() else 0.1, 1) > tolerance()
+        is_rough = lacks_steps(change)
         of_top = jnp.where(needs_lower & (lower < top), distance(halved, lowered), np.inf)
         of_top = of_top if full.top_error is None else jnp.minimum(of_top, full.top_error)
         is_low = of_top > allowed_at_top(is_last=top >= min(limit, bound))
         # Until the steps are nearly enough, the check shows only their errors.
-        is_checked = ~has_room & ((change < 1e-3) | ~lacks_steps)
+        is_checked = ~has_room & ((change < 1e-3) | ~is_rough)
         lacks_room, has_room = is_checked & is_low, has_room | (is_checked & ~is_low)
 
         with_this = jnp.column_stack([misses[:, 1:], jnp.stack([of_top, top])])
         is_hopeless = lacks_room & (bound > limit) & _outgrows_all_tables(with_this, limit)
         return Verdict(
             _Progress(full, jnp.where(lacks_room, with_this, misses), ~lacks_room, has_room),
-            Resolution(
-                higher_top(top, known, lacks_room), jnp.where(lacks_steps, 2 * steps, steps)
-            ),
+            Resolution(higher_top(top, known, lacks_room), jnp.where(is_rough, 2 * steps, steps)),
             first_failure(full.failure, flag(is_hopeless, _BEYOND_TABLES)),
         )
 
@@ -262,17 +265,32 @@ def solve_in_table(
     resolution = resolution._replace(steps=jnp.where(is_solved, resolution.steps, 0))
     if moved is None:
         return progress.reading, None, status
+
+    def solve(model: Model, inputs: PyTree) -> Reading:
+        return problem.solve(model, inputs, resolution)
+
+    return *with_gradient(solve, model, problem.inputs, moved, is_solved), status
+
+
+def with_gradient(
+    solve: Callable[[Model, PyTree], PyTree],
+    model: Model,
+    inputs: PyTree,
+    moved: Moved,
+    is_solved: Mask,
+) -> tuple[PyTree, Slopes]:
+    """A reading, and the gradient of its `log` in what is `moved` and in the inputs."""
     here, build = moved.split(model)
 
     def log(moving: Slopes) -> tuple[Number, Reading]:
-        reading = problem.solve(build(moving), moving.inputs, resolution)
+        reading = solve(build(moving), moving.inputs)
         return reading.log, reading
 
-    here = here._replace(inputs=problem.inputs)
-    if moved == Moved((), ()) and not problem.inputs:
-        return log(here)[1], here, status
+    here = here._replace(inputs=inputs)
+    if moved == Moved((), ()) and not inputs:
+        return log(here)[1], here
     slopes, reading = jax.grad(log, has_aux=True)(here)
-    return reading, jax.tree.map(lambda x: jnp.where(is_solved, x, 0), slopes), status
+    return reading, jax.tree.map(lambda x: jnp.where(is_solved, x, 0), slopes)
 
 
 def has_values(model: Model, *inputs: Mapping[str, Either]) -> bool:

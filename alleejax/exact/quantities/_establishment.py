@@ -11,7 +11,15 @@ from jax.typing import ArrayLike
 
 from ..._batching.placement import entry_point
 from ..._batching.schedule import on_accelerator
-from ..._numerics.arrays import Either, as_counts, on_device, quotient
+from ..._numerics.arrays import (
+    Either,
+    as_counts,
+    concrete,
+    has_tracers,
+    on_device,
+    quotient,
+    select,
+)
 from ..._numerics.banded import log_weighted_sum
 from ..._numerics.scaled import vector_log
 from ...models._adjoint import (
@@ -24,9 +32,11 @@ from ...models._adjoint import (
 from ...models._base import Model, broadcast_shape, parameters
 from ...models._chain import is_single_step, rates_by_jump
 from ...models._grid import Codes, Mask, Method, Rows, Tile, evaluate, numbers
+from ...models._located import located
 from ...models._status import Status, first_failure, flag, most_states, report
 from ...models._wrappers import structure
 from ..chain._stream import Stream, can_stream, front_footprint
+from ._branching import NOT_LINEAR, log_endless_growth
 from ._law import Law
 from ._lifetimes import solve_lifetime
 from ._totals import establishment, reverse_footprint, streamed_totals
@@ -115,6 +125,10 @@ def _with_adjoint(
     return (jnp.where(top > 0, eliminated, log), None, slopes), first_failure(status, failure)
 
 
+def _by_tiles(model: Model) -> Method:
+    return Method(_on_tile, 512, front_footprint(model) + 8 * _WIDE_BLOCK, on_tiles=True)
+
+
 def solve_establishment(
     model: Model,
     arguments: Mapping[str, Either],
@@ -123,18 +137,17 @@ def solve_establishment(
     n_max: int | None = None,
 ) -> Law:
     """The log chance of establishing where `wins`, and elsewhere of failing to."""
-    method = Method(_on_tile, 512, front_footprint(model) + 8 * _WIDE_BLOCK, on_tiles=True)
     given: dict[str, Any] = {"known": {"wins": wins}, "cost": arguments["goal"]}
 
     def solve(model: Model) -> tuple[Rows, Codes]:
         if not can_stream(model):
             return solve_lifetime(model, arguments, wins=wins, n_max=n_max)
-        return evaluate(method, model, arguments, **given)
+        return evaluate(_by_tiles(model), model, arguments, **given)
 
     if has_many_weights(model) and not slopes_in and can_stream(model):
         adjoint = Method(_with_adjoint, 1, reverse_footprint(model))
         (log, *_), status = evaluate_with_adjoint(
-            adjoint, model, arguments, plainly=method, **given
+            adjoint, model, arguments, plainly=_by_tiles(model), **given
         )
         return Law.of(log, np.zeros(log.shape, log.dtype), [], status)
     shape = broadcast_shape({**parameters(model), **arguments, "wins": wins})
@@ -151,12 +164,31 @@ def log_establishment(
     For single steps P = Σ_{k<n0} ρ(k) / Σ_{k<goal} ρ(k), with ρ(k) = Π_{j=1..k} d(j)/b(j). As a
     function of `n0` it is steepest at the Allee threshold.
 
-    `n_max` is needed only for a traced `goal`, under `Catastrophes` or a wrapper with a clock.
+    With `goal=inf` it is the chance of growing for ever, by the branching equation. That needs
+    rates that are linear in the counts, and takes any number of variables.
+
+    Under a trace, `n_max` is needed for a structured model; and for a traced `goal`, under
+    `Catastrophes` or a wrapper with a clock.
 
     >>> print(jnp.exp(aj.log_establishment(aj.Linear(b=1, d=1), [1, 5], goal=10)).round(6))
     [0.1 0.5]
     """
-    arguments = numbers(n0=as_counts("n0", n0), goal=goal)
-    found = solve_establishment(model, arguments, n_max=n_max)
-    report(found.status, model, arguments)
-    return on_device(found.log)
+    if structure(model).variables:
+        model, start, n_max = located(model, n0, n_max), {}, None
+    else:
+        start = numbers(n0=as_counts("n0", n0))
+    arguments = start | numbers(goal=goal)
+    goals = None if has_tracers(goal) else concrete(goal)
+    is_endless = np.zeros((), bool) if goals is None else np.asarray(goals, float) == np.inf
+    if not is_endless.any():
+        found = solve_establishment(model, arguments, n_max=n_max)
+        report(found.status, model, arguments)
+        return on_device(found.log)
+    arguments["goal"] = jnp.where(is_endless, 0, arguments["goal"])
+    shape = broadcast_shape({**parameters(model), **arguments})
+    results = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), log_endless_growth(model, start))
+    if not is_endless.all():
+        found = solve_establishment(model, arguments, n_max=n_max)
+        results = select(is_endless, results, (found.log, found.status))
+    report(results[1], model, arguments, reasons={Status.NO_LAW: NOT_LINEAR})
+    return results[0]

@@ -18,10 +18,12 @@ from ...models._base import Model, broadcast_shape, parameters
 from ...models._chain import is_single_step
 from ...models._distribution import InitialDistribution, checked_chances, lost_already, started
 from ...models._grid import Method, evaluate, numbers
+from ...models._located import Located, bounds_of, located
 from ...models._regimes import since
 from ...models._start import survey
 from ...models._status import Status, report, static_count
-from ...models._wrappers import structure
+from ...models._structured import by_variable
+from ...models._wrappers import structure, variables_of
 from ..planning._reach import MOST_HELD
 from ..time.contour._problem import Codes, Mask, Rows
 from ..time.contour._window import Kind
@@ -55,7 +57,7 @@ class ExtinctionTime(eqx.Module):
     model: Model
     n0: jax.Array | InitialDistribution | None
     target: jax.Array
-    n_max: int | None = eqx.field(static=True)
+    n_max: int | tuple[int, ...] | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -65,19 +67,32 @@ class ExtinctionTime(eqx.Module):
         target: ArrayLike = 0,
         n_max: int | None = None,
     ):
-        is_size = not isinstance(n0, InitialDistribution)
+        is_size, variables = not isinstance(n0, InitialDistribution), variables_of(model)
+        if variables and is_size and not isinstance(model, Located):
+            n0 = jnp.stack(jnp.broadcast_arrays(*by_variable("n0", n0, variables)), axis=-1)  # type: ignore[arg-type]
         given = numbers(n0=n0 if is_size else None, target=target)
         given = {name: placed(x) for name, x in given.items()}
         self.model, self.target = model, given["target"]
         self.n0 = n0 if isinstance(n0, InitialDistribution) else given.get("n0")
+        self.n_max = bounds_of(n_max, model)
         model, arguments = self._problem()
         broadcast_shape({**parameters(model), **arguments})
-        self.n_max = None if n_max is None else static_count("n_max", n_max)
+
+    @property
+    def _bound(self) -> int | None:
+        """A structured model holds its own."""
+        return self.n_max if isinstance(self.n_max, int) else None
+
+    def _report(self, status: Codes, arguments: dict[str, jax.Array], limit: int) -> None:
+        model = self._problem()[0] if variables_of(self.model) else self.model
+        report(status, model, arguments, limit)
 
     def _problem(self, **more: ArrayLike) -> tuple[Model, dict[str, jax.Array]]:
         """The model and the arguments, as the solvers take them."""
         model, n0 = self.model, self.n0
-        if isinstance(n0, InitialDistribution):
+        if variables_of(model):
+            model, n0 = located(model, n0, self.n_max), None  # type: ignore[arg-type]
+        elif isinstance(n0, InitialDistribution):
             model, n0 = started(since(model, n0.time), checked_chances(model, n0))
         return model, numbers(n0=n0, target=self.target, **more)
 
@@ -85,8 +100,8 @@ class ExtinctionTime(eqx.Module):
     def _at(self, t: ArrayLike, kind: Kind | jax.Array) -> jax.Array:
         """An array of kinds asks for the density at some times, and the survival at the others."""
         model, arguments = self._problem(t=t)
-        found = solve_on_grid(model, arguments, kind, Request(self.n_max))
-        report(found.status, self.model, arguments, MOST_HELD)
+        found = solve_on_grid(model, arguments, kind, Request(self._bound))
+        self._report(found.status, arguments, MOST_HELD)
         return placed(found.log)
 
     def log_prob(self, t: ArrayLike) -> jax.Array:
@@ -108,7 +123,7 @@ class ExtinctionTime(eqx.Module):
     @entry_point
     def log_std(self) -> jax.Array:
         """The logarithm of the standard deviation. It is `inf` where the mean is."""
-        return log_std(*self._problem(), self.n_max)
+        return log_std(*self._problem(), self._bound)
 
     @entry_point
     def quantile(self, q: ArrayLike) -> jax.Array:
@@ -120,13 +135,13 @@ class ExtinctionTime(eqx.Module):
         """The logarithm of `quantile`, which stays finite where that overflows."""
         _, arguments = self._problem(q=q)
         log_time, status = self._log_quantile(arguments["q"])
-        report(status, self.model, arguments, MOST_HELD)
+        self._report(status, arguments, MOST_HELD)
         return log_time
 
     def _log_cdf_at(self, u: Rows, wanted: Mask) -> Law:
         model, timeless = self._problem()
         arguments: dict[str, Rows] = {**timeless, "t": np.ones((), float_type())}
-        return solve_on_grid(model, arguments, Kind.CDF, Request(self.n_max), u, wanted)
+        return solve_on_grid(model, arguments, Kind.CDF, Request(self._bound), u, wanted)
 
     @np.errstate(all="ignore")
     def _log_quantile(self, q: Rows, start: Bracket | None = None) -> tuple[jax.Array, Codes]:
@@ -167,14 +182,14 @@ class ExtinctionTime(eqx.Module):
         grid = broadcast_shape({**parameters(model), **arguments})
         full = (*(static_count("shape", size) for size in sizes), *grid)
         static_count("the number of draws", float(math.prod(full)), most=2**32)
-        single_step = is_single_step(model) and structure(model).is_plain
+        single_step = structure(model).is_plain and is_single_step(model)
         draws, status = (
             self._by_levels(key, full)
             if single_step
             else by_inversion(self._log_quantile, key, full, len(grid))
         )
         status = status.reshape(math.prod(full[: len(sizes)]), *grid).max(axis=0, initial=0)
-        report(status, self.model, arguments, MOST_LEVELS if single_step else MOST_HELD)
+        self._report(status, arguments, MOST_LEVELS if single_step else MOST_HELD)
         return placed(draws)
 
     def _by_levels(self, key: jax.Array, shape: tuple[int, ...]) -> tuple[Rows, Codes]:

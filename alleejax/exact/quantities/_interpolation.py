@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._batching.sharding import spans_devices
 from ..._batching.stages import array_module, choose, lightly, on_host
-from ..._numerics.arrays import Either, frozen
+from ..._numerics.arrays import Either, float_type, frozen
 from ...models._base import Model, at_rows, broadcast_shape, parameters
 from ...models._start import survey
 from ...models._wrappers import structure
@@ -156,10 +156,14 @@ def solve_on_grid(
     def flat(x: Either | float, shape: tuple[int, ...]) -> Either:
         return array_module(x).broadcast_to(on_host(x), shape).ravel()
 
-    start, status = survey(model, timeless)
+    # A structured model holds its own start.
+    status, starts = np.zeros((), np.int32), np.zeros((), float_type())
+    if not structure(model).variables:
+        start, status = survey(model, timeless)
+        starts = start.n0
     points = np.arange(math.prod(own)).reshape(own)
     each = np.repeat(points.ravel(), len(kinds))
-    n0, target = (flat(x, own)[each] for x in (start.n0, arguments["target"]))
+    n0, target = (flat(x, own)[each] for x in (starts, arguments["target"]))
     questions = Questions(at_rows(model, own, each), n0, target, np.tile(kinds, points.size))
     which = flat(points * len(kinds) + (on_host(kind) - kinds[0]), shape)
     t, log_scale, wanted = (flat(x, shape) for x in (arguments["t"], log_scale, wanted))

@@ -5,6 +5,7 @@ the window misses may matter. Of the CDF and the survival, the smaller is solved
 follows from it, so that both keep their relative accuracy.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -42,7 +43,8 @@ from ..time.contour._problem import Answer, Codes, Mask, Rows, Time
 from ..time.contour._shapes import MOST_ROWS, TABLES
 from ..time.contour._table import state_count
 from ..time.contour._window import Kind, Question, Window, find_windows
-from ._stepped_law import solve_changing_law
+from ._lattice_law import law_on_lattices
+from ._stepped_law import law_in_tables, solve_changing_law
 
 Grid = Float[Either, "*grid"]
 # Above this risk the survival is solved for. Below it, 1 − risk loses a digit at most.
@@ -263,9 +265,11 @@ def solve_law(
     known = {k: array_module(x).asarray(x, types.get(k, float_type())) for k, x in known.items()}
     shape = broadcast_shape({**parameters(model), **arguments, **known})
     if not structure(model).is_plain:
+        in_tables = functools.partial(law_in_tables, n_max=n_max, most=request.most_states)
+        at_times = law_on_lattices if structure(model).variables else in_tables
 
         def of_model(model: Model) -> tuple[Grid, tuple[Grid, Codes]]:
-            found, codes = solve_changing_law(model, arguments, known, n_max, request.most_states)
+            found, codes = solve_changing_law(at_times, model, arguments, known, n_max)
             return found[0], (found[1], codes)
 
         log, slopes, (slope, codes) = with_slopes_in(of_model, model, request.slopes_in, shape)

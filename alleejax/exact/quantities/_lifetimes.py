@@ -37,6 +37,7 @@ from ..planning._search import (
     solve_in_table,
     table_sizes,
 )
+from ._lattice_lifetimes import lifetime_on_lattices
 from ._totals import (
     endless_life,
     establishment,
@@ -162,6 +163,8 @@ def solve_lifetime(
     With `wins` and no goal, it is the chance of never reaching the target, where it is `wanted`.
     With a `discount`, the time is ∫ exp(−discount · t) S(t) dt, and has only a forward mode.
     """
+    if structure(model).variables:
+        return lifetime_on_lattices(model, arguments, wins, wanted, discount)
     sizes, status = outline(model, arguments)
     known = {**sizes._asdict(), "discount": discount, "wins": wins}
     known = {name: x for name, x in known.items() if x is not None}

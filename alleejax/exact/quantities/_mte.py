@@ -20,6 +20,7 @@ from ...models._base import Model, broadcast_shape, parameters, with_parameters
 from ...models._chain import is_single_step
 from ...models._distribution import InitialDistribution, checked_chances, started
 from ...models._grid import Method, evaluate, numbers
+from ...models._located import located
 from ...models._probing import is_probed
 from ...models._regimes import since
 from ...models._start import Start, survey
@@ -36,7 +37,7 @@ from ._totals import reverse_footprint
 
 # Up to this many states, sorting points by their cost would take longer than it saves.
 _SHORT = 400
-Beginning = ArrayLike | InitialDistribution | None
+Beginning = ArrayLike | Mapping[str, ArrayLike] | InitialDistribution | None
 
 
 class MeanTime(NamedTuple):
@@ -152,17 +153,20 @@ def _mixed(logs: Array, status: Array, chances: Array) -> tuple[Array, Array]:
 
 def mean_from(
     model: Model, n0: Beginning, target: ArrayLike, n_max: ArrayLike | None
-) -> tuple[MeanTime, dict[str, jax.Array]]:
-    """With the arguments that were checked."""
+) -> tuple[MeanTime, Model, dict[str, jax.Array]]:
+    """With the model and the arguments that were checked."""
+    if structure(model).variables:
+        model, arguments = located(model, n0, n_max), numbers(target=target)
+        return solve_mte(model, arguments), model, arguments
     if not isinstance(n0, InitialDistribution):
         arguments = numbers(n0=n0, target=target, n_max=n_max)
-        return solve_mte(model, arguments), arguments
+        return solve_mte(model, arguments), model, arguments
     arguments, chances = numbers(target=target, n_max=n_max), checked_chances(model, n0)
     if structure(model).is_plain:
         sizes = np.arange(chances.shape[-2])
-        return mean_from_sizes(model, sizes, chances[..., 0], arguments), arguments
+        return mean_from_sizes(model, sizes, chances[..., 0], arguments), model, arguments
     future, highest = started(since(model, n0.time), chances)
-    return solve_mte(future, arguments | {"n0": highest}), arguments
+    return solve_mte(future, arguments | {"n0": highest}), model, arguments
 
 
 @entry_point
@@ -193,7 +197,7 @@ def log_mte(
     >>> round(float(aj.log_mte(aj.Cooperative(mu=50, lam=2, gamma=25, beta=0.06))), 3)
     59.67
     """
-    (value, status), arguments = mean_from(model, n0, target, n_max)
+    (value, status), model, arguments = mean_from(model, n0, target, n_max)
     report(status, model, arguments)
     return value
 
@@ -248,6 +252,8 @@ def checked_start(
     arguments = numbers(n0=values.get("n0"), target=values.get("target", 0))
     is_excused = (np.asarray(status) == Status.TOO_MANY_STATES) & (not needs_time)
     report(status := np.where(is_excused, 0, status), model, arguments)
+    if structure(model).variables:  # it holds its own start
+        return np.zeros(status.shape), status
     if "n0" not in arguments or status.any():
         return np.asarray(survey(model, arguments)[0].n0), status
     return np.broadcast_to(arguments["n0"], status.shape), status

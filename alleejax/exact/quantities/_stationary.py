@@ -6,13 +6,12 @@ from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from ..._batching.placement import entry_point
-from ..._numerics.arrays import concrete, epsilon, frozen, in_float64, is_plain
+from ..._numerics.arrays import concrete, frozen, in_float64, is_plain
 from ..._numerics.scaled import Scaled
-from ...models._base import Model
+from ...models._base import Model, require_one_variable
 from ...models._chain import longest_jumps
 from ...models._grid import Codes, Mask, Method, Rows, evaluate, numbers
 from ...models._regimes import environments_of
@@ -24,8 +23,8 @@ from ..chain._tables import Truncation
 from ..planning._reach import MOST_HELD, require_bound, states_to_hold, tail_end
 from ..planning._search import footprint, needed_top, outline, table_sizes
 from ..time._gap import Extent, for_ever
-
-_MOST_ITERATIONS = 5000
+from ._iteration import inverse_iteration
+from ._lattice_stationary import quasi_stationary_on_lattice
 
 
 class Stationary(NamedTuple):
@@ -120,16 +119,6 @@ def _stationary(
     return Stationary(log_pmf), first_failure(flag(is_bad, Status.BAD_RATE), status)
 
 
-class _Iteration(NamedTuple):
-    """The distribution, the log mean time that it lasts, and the last change in its logarithm."""
-
-    turn: Int[Array, ""] | int
-    distribution: Scaled
-    log_time: Rows
-    change: Float[Array, " states"]
-    is_settled: Mask
-
-
 def _may_get_stuck(states: _States) -> StateMask:
     """The states that lead to a closed one are those that it leads to when all jumps turn round."""
     (down, into), catastrophes, _ = frozen(states.chain.in_regime(0))
@@ -147,26 +136,14 @@ def _quasi_stationary(
     is_first = jnp.tile(environments_of(model).first > 0, len(chain.sizes) // each)
     starts = is_usual & is_first & ~_may_get_stuck(states)
 
-    def iterate(state: _Iteration) -> _Iteration:
-        times = for_ever(chain.in_regime(0), state.distribution, states.extent)[0]
-        total = times.total(chain.is_alive)
-        new = times.where(chain.is_alive) * total.inverse()
-        log, old, log_time = frozen((new.log(), state.distribution.log(), total.log()))
-        change = jnp.where(log == old, 0, log - old)
-        noise = 64 * epsilon() * (1 + abs(log_time) + jnp.where(log > -np.inf, abs(log), 0))
-        # A state that the population cannot return to loses the same share in every iteration.
-        is_transient = (change < -1e-3) & (abs(change - state.change) <= noise)
-        is_settled = jnp.all((abs(change) <= noise) | is_transient) & (state.turn > 1)
-        new = new.where(~(is_settled & is_transient))
-        return _Iteration(state.turn + 1, new, total.log(), change, is_settled)
+    def times_from(distribution: Scaled) -> Scaled:
+        return for_ever(chain.in_regime(0), distribution, states.extent)[0]
 
     first = states.spread_over(starts)
     is_bad = jnp.any(starts & chain.is_unsound[0])
     is_usable = ok & starts.any() & states.is_complete & ~is_bad
-    _, last, log_time, _, is_settled = lax.while_loop(
-        lambda state: ~state.is_settled & (state.turn < _MOST_ITERATIONS),
-        iterate,
-        _Iteration(0, first, 0 * usual, jnp.zeros_like(first.mantissa), ~is_usable),
+    _, last, log_time, _, is_settled = inverse_iteration(
+        times_from, first, chain.is_alive, is_usable
     )
     log_pmf, status = states.cut(last * last.sum(0).inverse(), escapes, n_max)
     status = first_failure(
@@ -178,16 +155,21 @@ def _quasi_stationary(
     return QuasiStationary(log_pmf, -log_time), status
 
 
-def _solve(
-    kernel: Callable[..., tuple[_Result, Codes]], model: Model, n_max: int | None
-) -> _Result:
-    """Where the tail of the sizes is not known in advance, they double until it is negligible."""
+def _require_no_clock(model: Model) -> None:
     if structure(model).has_clock:
         raise ValueError(
             "Under Stages, Covariates or Pulses the chain changes with time, so there is no "
             "stationary or quasi-stationary law. For the last of some Stages, use the `.final` "
             "model; for the distribution at one time, use `propagate`."
         )
+
+
+def _solve(
+    kernel: Callable[..., tuple[_Result, Codes]], model: Model, n_max: int | None
+) -> _Result:
+    """Where the tail of the sizes is not known in advance, they double until it is negligible."""
+    _require_no_clock(model)
+    require_one_variable(model)
     sizes, status = outline(model, numbers(n0=0))
     known = {"usual": sizes.known, "escapes": sizes.escapes}
     most = MOST_HELD if structure(model).is_plain else table_sizes(model)[-1]
@@ -234,9 +216,13 @@ def quasi_stationary(model: Model, n_max: int | None = None) -> QuasiStationary:
     """The law of the size, long after the start, given that the population is alive.
 
     It solves πQ = −rate · π on the sizes above 0, and is found by inverse iteration from the sizes
-    up to the capacity. `n_max` is as in `stationary`.
+    up to the capacity. `n_max` is as in `stationary`. A structured model's `log_pmf` has an axis
+    for each variable.
 
     >>> round(float(jnp.exp(aj.quasi_stationary(aj.Linear(b=1, d=3)).log_rate)), 6)
     2.0
     """
+    if structure(model).variables:
+        _require_no_clock(model)
+        return QuasiStationary(*quasi_stationary_on_lattice(model, n_max))
     return _solve(_quasi_stationary, model, n_max)

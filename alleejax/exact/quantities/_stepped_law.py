@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +42,7 @@ from ._totals import landing_in, with_slopes_if_certain
 _LOG_HALF = math.log(0.5)
 
 
-def _range() -> tuple[float, float]:
+def time_range() -> tuple[float, float]:
     """The logarithms of the longest time that is stepped through, and of a negligible chance."""
     return (460.0, -40.0) if in_float64() else (55.0, -18.0)
 
@@ -84,14 +84,28 @@ def _may_be_lost(model: Model, t: Number) -> Bool[Array, ""]:
     return t > last_release(model) if structure(model).has_pulses else jnp.ones((), bool)
 
 
-def _cumulative(risk: Number, survival: Number, is_risk: Bool[Array, ""]) -> tuple[Number, Number]:
+def cumulative(risk: Number, survival: Number, is_risk: Bool[Array, ""]) -> tuple[Number, Number]:
     """The one that is asked for, and the one to check. Only the smaller has relative accuracy."""
     is_likely = risk > _LOG_HALF
     smaller = jnp.minimum(jnp.where(is_likely, survival, risk), _LOG_HALF / 2)
     is_smaller = is_likely != is_risk
     log = jnp.where(is_smaller, smaller, log_complement(jnp, jnp.maximum(smaller, -1e4)))
     log = with_slopes_if_certain(log, jnp.where(is_risk, 0, survival), risk)
-    return log, jnp.where(is_smaller, log, jnp.maximum(smaller, _range()[1]))
+    return log, jnp.where(is_smaller, log, jnp.maximum(smaller, time_range()[1]))
+
+
+def within_range(
+    log: Number, slope: Number, kind: Int[Array, ""], is_early: Bool[Array, ""], log_time: Number
+) -> tuple[Number, Bool[Array, ""]]:
+    """The answer before the time 0 and after the longest; and whether it is unknown.
+
+    Past the longest time, only what has settled by then is known.
+    """
+    (longest, negligible), is_risk = time_range(), kind == Kind.CDF.value
+    log = jnp.where(is_early, jnp.where(kind == Kind.SURVIVAL.value, 0, -np.inf), log)
+    log = jnp.where((log_time > longest) & (kind == Kind.DENSITY.value), -np.inf, log)
+    is_moving = is_risk & (slope > math.exp(negligible / 2))
+    return log, (log_time > longest) & (is_moving | ((log_time < np.inf) & (log == -np.inf)))
 
 
 def _kernel(
@@ -110,7 +124,7 @@ def _kernel(
 ) -> tuple[tuple[Number, Number, Slopes | None], Codes]:
     is_transition = "n1" in named
     end, time = (named["n1"], "dt") if is_transition else (named["target"], "t")
-    lowest, (longest, negligible) = 0 * end if is_transition else end + 1, _range()
+    lowest, (longest, _) = 0 * end if is_transition else end + 1, time_range()
     log_time = frozen(jnp.log(jnp.maximum(named[time], 0)) + named["log_scale"])
     is_late, is_instant = log_time > longest, ~(log_time > -longest)
     is_risk, is_density = kind == Kind.CDF.value, kind == Kind.DENSITY.value
@@ -126,7 +140,7 @@ def _kernel(
         risk = p.total(is_lost).log()
         # Past the longest time, only what has escaped counts as alive.
         survival = p.total(chain.is_beyond | (~is_lost & ~is_late)).log()
-        log, checked = _cumulative(risk, survival, is_risk)
+        log, checked = cumulative(risk, survival, is_risk)
         if is_transition:
             log = checked = p.total(chain.is_alive & (chain.sizes == end)).log()
             density = np.nan * risk
@@ -164,12 +178,8 @@ def _kernel(
     reading, slopes, status = solve_in_table(model, problem, active, size, bound, moved)
 
     log, slope = jnp.where(is_over, jnp.where(is_risk, 0, -np.inf), reading.log), reading.slope
-    log = jnp.where(is_early, jnp.where(kind == Kind.SURVIVAL.value, 0, -np.inf), log)
-    log = jnp.where(is_late & is_density, -np.inf, log)
-    # Past the longest time, only what has settled by then is known.
     assert slope is not None
-    is_moving = is_risk & (slope > math.exp(negligible / 2))
-    is_unknown = is_late & (is_moving | ((log_time < np.inf) & (log == -np.inf)))
+    log, is_unknown = within_range(log, slope, kind, is_early, log_time)
     status = first_failure(status, flag(active & is_unknown, Status.UNRESOLVED))
     return (jnp.where(wanted, log, 0), slope, slopes), status
 
@@ -188,7 +198,7 @@ def _is_ever(
     return np.broadcast_to(is_ever & seen["wanted"], shape)
 
 
-def solve_changing_law(
+def law_in_tables(
     model: Model,
     arguments: Mapping[str, Either],
     known: Mapping[str, Either],
@@ -197,20 +207,28 @@ def solve_changing_law(
 ) -> tuple[tuple[Rows, Rows], Codes]:
     """The logarithm and its slope in log t, as `solve_law` asks for them; and the status."""
     timeless = {name: x for name, x in arguments.items() if name not in ("t", "dt")}
-    is_ever = _is_ever(model, arguments, known)
-    if is_ever.any():  # one solve without steps does for these
-        lives = np.asarray(known["kind"]) == Kind.SURVIVAL.value
-        log, codes = solve_lifetime(model, timeless, wins=lives, n_max=n_max, wanted=is_ever)
-        ever: PyTree = (log, np.zeros(log.shape, log.dtype)), codes
-        if not np.any(others := np.asarray(known["wanted"]) & ~is_ever):
-            return ever
-        return choose(
-            is_ever,
-            ever,
-            solve_changing_law(model, arguments, {**known, "wanted": others}, n_max, most),
-        )
     sizes, status = outline(model, timeless)
     rest = {name: x for name, x in arguments.items() if name != "n0"}
     return in_tables(
         _kernel, model, rest, {**known, **sizes._asdict()}, status, needed_top(sizes), n_max, most
     )
+
+
+def solve_changing_law(
+    at_times: Callable[..., tuple[tuple[Rows, Rows], Codes]],
+    model: Model,
+    arguments: Mapping[str, Either],
+    known: Mapping[str, Either],
+    n_max: int | None,
+) -> tuple[tuple[Rows, Rows], Codes]:
+    """`at_times(model, arguments, known)`, but for infinite times, which need no steps."""
+    is_ever = _is_ever(model, arguments, known)
+    if not is_ever.any():
+        return at_times(model, arguments, known)
+    timeless = {name: x for name, x in arguments.items() if name != "t"}
+    lives = np.asarray(known["kind"]) == Kind.SURVIVAL.value
+    log, codes = solve_lifetime(model, timeless, wins=lives, n_max=n_max, wanted=is_ever)
+    ever: PyTree = (log, np.zeros(log.shape, log.dtype)), codes
+    if not np.any(others := np.asarray(known["wanted"]) & ~is_ever):
+        return ever
+    return choose(is_ever, ever, at_times(model, arguments, {**known, "wanted": others}))

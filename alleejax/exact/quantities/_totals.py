@@ -132,7 +132,7 @@ def mean_time(totals: Totals, escapes: Mask) -> Reading:
     return Reading(log, log, hidden, _bad_rates(totals))
 
 
-def _either_fate(won: Rows, lost: Rows, wins: Mask) -> tuple[Rows, Rows]:
+def either_fate(won: Rows, lost: Rows, wins: Mask) -> tuple[Rows, Rows]:
     """The log chance that is asked for; and the smaller of the two, which has relative accuracy."""
     smaller = jnp.minimum(jnp.where(won < lost, won, lost), math.log(0.6))
     larger = log_complement(jnp, jnp.maximum(smaller, -1e4))
@@ -142,11 +142,11 @@ def _either_fate(won: Rows, lost: Rows, wins: Mask) -> tuple[Rows, Rows]:
 
 def establishment(totals: Totals, wins: Mask) -> Reading:
     """The chance of passing the top if it `wins`, or else of dying or getting stuck under it."""
-    log, smaller = _either_fate(totals.beyond, log_add(totals.fallen, totals.stuck), wins)
+    log, smaller = either_fate(totals.beyond, log_add(totals.fallen, totals.stuck), wins)
     return Reading(log, smaller, jnp.zeros_like(log), _bad_rates(totals))
 
 
 def endless_life(totals: Totals, lives: Mask, escapes: Mask) -> Reading:
     """The chance that it `lives` for ever, or does not. What passes the top is taken to."""
     endless = log_add(jnp.where(escapes, totals.beyond, -np.inf), totals.stuck)
-    return Reading(*_either_fate(endless, totals.fallen, lives), None, _bad_rates(totals))
+    return Reading(*either_fate(endless, totals.fallen, lives), None, _bad_rates(totals))

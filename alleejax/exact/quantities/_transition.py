@@ -7,7 +7,9 @@ from ..._batching.placement import entry_point
 from ..._numerics.arrays import as_counts, on_device
 from ...models._base import Model
 from ...models._grid import numbers
+from ...models._located import located
 from ...models._status import report
+from ...models._wrappers import structure
 from ..planning._reach import MOST_HELD
 from ..time.contour._window import Kind
 from ._law import Request, solve_law
@@ -29,7 +31,10 @@ def log_transition(
     >>> round(float(aj.log_transition(aj.Linear(b=0, d=1), 5, 5, dt=1000)), 6)
     -5000.0
     """
-    arguments = numbers(n0=as_counts("n0", n0), n1=n1, dt=dt)
+    if structure(model).variables:
+        model, arguments, n_max = located(model, n0, n_max, n1), numbers(dt=dt), None
+    else:
+        arguments = numbers(n0=as_counts("n0", n0), n1=n1, dt=dt)
     found = solve_law(model, arguments, Kind.TRANSITION, Request(n_max))
     report(found.status, model, arguments, MOST_HELD)
     return on_device(found.log)

@@ -1,6 +1,7 @@
 """A distribution of sizes, carried through time by the master equation dp/dt = pQ."""
 
 import functools
+import math
 
 import equinox as eqx
 import jax
@@ -14,18 +15,26 @@ from ..._batching.placement import entry_point, gathering
 from ..._numerics.arrays import as_floats, frozen, in_float64, in_working_precision
 from ...models._base import Model, broadcast_shape, parameters, with_parameters
 from ...models._chain import longest_jumps
-from ...models._distribution import by_environment, is_distribution, require_distribution
+from ...models._distribution import (
+    as_one_size,
+    by_environment,
+    is_distribution,
+    require_distribution,
+    state_axes,
+)
 from ...models._grid import numbers
 from ...models._regimes import Number, regime_at, since
 from ...models._status import Status, check, first_failure, flag, report, static_count
 from ...models._wrappers import structure
 from ..chain._generator import Generator
+from ..chain._lattice import Lattice, Reach, Region, on_lattice
 from ..chain._legs import Legs, by_stage, legs_of
 from ..chain._nodes import Grid
 from ..chain._tables import generators
 from ..linear._thinning import MOST_STATES
 from ..planning._refinement import Limits, Refined, Resolution, Verdict, refine
 from ._gap import Distribution, Extent
+from ._lattice_steps import Course, Walked, log_headroom, over_time, terms_for
 from ._pulse import Landing, struck
 from ._stages import over_leg
 
@@ -33,6 +42,9 @@ Code = Int[Array, ""]
 # The first result that may be accepted has twice as many. A distribution that hardly moves would
 # pass with fewer, and its derivatives would not.
 _FEWEST_STEPS = 4
+# Of uniformisation on a lattice, so many terms count as one step.
+_TERMS_A_STEP = 2**11
+
 _OUT_OF_STEPS = "the duration needs over max_steps = {:,} steps, so raise that, or split the time"
 
 
@@ -62,6 +74,40 @@ def _with_enough_steps(
     return refine(attempt, state, Limits(is_affordable=lambda x: x.steps <= most_steps))
 
 
+def _checked(
+    model: Model, start: Array, named: dict[str, Number]
+) -> tuple[Model, Array, dict[str, Number], Code]:
+    """A bad point gets harmless values, or its NaN would spread to the gradients of the others."""
+    is_bad = ~is_distribution(as_one_size(model, start))
+    status = first_failure(check(model, named), flag(is_bad, Status.BAD_ARGUMENT))
+    harmless = _unless(status != Status.OK.value)
+    model = with_parameters(model, jax.tree.map(harmless, parameters(model)))
+    return model, harmless(start), jax.tree.map(harmless, named), status
+
+
+def _on_lattice(
+    model: Model,
+    start: Float[Array, "*sizes environments"],
+    named: dict[str, Number],
+    most_steps: int,
+) -> tuple[Float[Array, "*sizes environments"], Code]:
+    model, start, named, status = _checked(model, start, named)
+    tops = [side - 1 for side in start.shape[:-1]]
+    lattice, model = Lattice.of(model, (*tops, sum(tops))), since(model, named["time"])
+    region, first = Region.of(model, lattice, named.get("target", -1.0)), on_lattice(lattice, start)
+    nowhere, duration = first < 0, named["duration"]
+    until = frozen(jnp.maximum(duration, np.finfo(duration.dtype).tiny))
+    reach = Reach.of(model, lattice, region, jnp.array(lattice.tops, first.dtype), nowhere, until)
+    terms = terms_for(lattice, reach.fastest * until)
+    status = first_failure(status, flag(~(terms <= _TERMS_A_STEP * most_steps), Status.TRUNCATED))
+    is_fine, headroom = status == Status.OK.value, math.exp(log_headroom())
+    walk = model, lattice, Course(region, nowhere), Walked(first * headroom)
+    end = over_time(*walk, 0.0, jnp.where(is_fine, duration, 0), is_fine).distribution / headroom
+    status = first_failure(status, flag(jnp.any(reach.is_unsound & (end > 0)), Status.BAD_RATE))
+    end = end.reshape(lattice.shape)[tuple(map(slice, start.shape))]
+    return jnp.where(status == Status.OK.value, end, np.nan), status
+
+
 def _of_point(
     model: Model,
     start: Float[Array, "sizes environments"],
@@ -69,12 +115,7 @@ def _of_point(
     most_steps: int,
 ) -> tuple[Float[Array, "sizes environments"], Code]:
     (sizes, each), rises = start.shape, longest_jumps(model)[0]
-    status = first_failure(check(model, named), flag(~is_distribution(start), Status.BAD_ARGUMENT))
-    # A bad point gets harmless values, or its NaN would spread to the gradients of the others.
-    is_valid = status == Status.OK.value
-    model = with_parameters(model, jax.tree.map(_unless(~is_valid), parameters(model)))
-    start, named = jax.tree.map(_unless(~is_valid), (start, named))
-
+    model, start, named, status = _checked(model, start, named)
     in_stages, faults = generators(model, Grid.of_every_size(sizes + rises), is_coarse=False)
     is_past_a_fault = (np.arange(sizes) >= faults.first)[:, None] & (start > 0)
     meets_a_fault = (faults.is_entered & (faults.first < sizes)) | is_past_a_fault.any()
@@ -131,11 +172,14 @@ def _on_grid(
     def of_point(
         values: dict[str, Array], start: Array, named: dict[str, Array]
     ) -> tuple[Array, Code]:
-        return _of_point(with_parameters(model, values), start, named, most_steps)
+        method = _on_lattice if structure(model).variables else _of_point
+        return method(with_parameters(model, values), start, named, most_steps)
 
     values, named = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), (parameters(model), named))
     function = functools.reduce(lambda inner, _: jax.vmap(inner), shape, of_point)
-    return function(values, jnp.broadcast_to(start, shape + start.shape[-2:]), named)
+    return function(
+        values, jnp.broadcast_to(start, shape + start.shape[state_axes(model)[0] :]), named
+    )
 
 
 @gathering
@@ -157,8 +201,9 @@ def propagate(
 
     Args:
         model: a model, or a grid of them.
-        distribution: the chances of the sizes 0, 1, 2, … on its last axis. `Switching` adds a
-            further one, for the environment. Its other axes broadcast with the grid.
+        distribution: the chances of the sizes 0, 1, 2, … on its last axis; or on an axis for
+            each variable. `Switching` adds a further one, for the environment. Its other axes
+            broadcast with the grid.
         duration: how long.
         time: when it begins, on the clock of `Stages`, `Covariates` and `Pulses`.
         target: sizes at or under this one keep what reaches them, once no release is ahead.
@@ -178,7 +223,7 @@ def propagate(
     named = numbers(duration=duration, time=time) | (
         {} if target is None else numbers(target=target)
     )
-    grid = {"distribution": np.empty(start.shape[:-2], "V0")}
+    grid = {"distribution": np.empty(start.shape[: state_axes(model)[0]], "V0")}
     shape = broadcast_shape(parameters(model) | named | grid)
     if not shape:
         require_distribution(start)

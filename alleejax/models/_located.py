@@ -1,0 +1,119 @@
+"""The start of a structured population, kept in its model.
+
+Grids, searches and fits carry one number for each argument at a point, and any number of
+parameters. So a public function moves the entries of `n0` and `n1` into a wrapper, and all of
+those then serve any number of variables.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._numerics.arrays import concrete, frozen
+from ._base import Model, Rule, datum, field
+from ._distribution import InitialDistribution, checked_chances
+from ._regimes import since
+from ._status import Status, is_whole, static_count
+from ._structured import ByVariable, Sizes, as_entries, by_variable, from_entries
+from ._wrappers import Wrapper, layer_of, structure, variables_of
+
+Tops = tuple[int, ...]
+
+_REASONS = {
+    Status.TOO_MANY_STATES: (
+        "more states matter than the exact methods take for several variables, which is about "
+        "500 × 500 or 45 × 45 × 45 for a mean time, and four million for a risk. Use `simulate` "
+        "or `simulate_extinction`, `wkb.action`, or `log_establishment` with goal=inf"
+    ),
+    Status.UNRESOLVED: (
+        "no method reached its accuracy within its limits of work and of range; use float64, an "
+        "earlier time or a smaller population, or else `simulate_extinction` or `wkb.action`"
+    ),
+}
+
+
+class Located(Wrapper):
+    """Attributes:
+    _entries: of `n0`, or else `_point`, the place of the start among the `chances`; and of `n1`.
+    bounds: the user's `n_max`.
+    tops: of the variables and of their total, if a search or a plan has chosen the lattice.
+    is_checked: whether a result is withheld where those are too low.
+    """
+
+    _entries: dict[str, jax.Array] = datum()
+    chances: Float[Array, "points *sizes environments"] | None = field(shared=True)
+    bounds: Tops | None = eqx.field(static=True)
+    tops: Tops | None = eqx.field(static=True, default=None)
+    is_checked: bool = eqx.field(static=True, default=True)
+
+    _takes_variables: ClassVar[bool] = True
+    _is_hidden: ClassVar[bool] = True
+    _reasons: ClassVar[Mapping[Status, str]] = _REASONS
+
+    @property
+    def own_chances(self) -> Float[Array, "*sizes environments"] | None:
+        """Of one point that starts from a distribution."""
+        if self.chances is None:
+            return None
+        return self.chances[jnp.nan_to_num(frozen(self._entries["_point"])).astype(np.int32)]
+
+    def sizes(self, name: str) -> Sizes | None:
+        """`n0` or `n1` of one point, if it has that."""
+        return frozen(from_entries(name, self._entries)) if f"{name}[0]" in self._entries else None
+
+    def _rules(self) -> Iterator[Rule]:
+        for key, x in self._entries.items():
+            name, _, place = key.rstrip("]").partition("[")
+            if place:
+                text, variable = "be a whole number of at least 0", self.variables[int(place)]
+                yield Rule(is_whole(x), f"{name}[{variable!r}]", x, text)
+            else:
+                yield Rule(x >= 0, "distribution", None, "hold chances with a total of 1")
+
+
+def bounds_of(n_max: ByVariable | None, model: Model) -> Tops | int | None:
+    """One number stands for each variable. A model of one size has just that number."""
+    if n_max is None or not (variables := variables_of(model)):
+        return None if n_max is None else static_count("n_max", n_max)
+    if isinstance(n_max, jax.core.Tracer) or (n_max := concrete(n_max)) is None:
+        raise TypeError("n_max must be plain whole numbers, which are static under jit.")
+    if not isinstance(n_max, Mapping) and np.ndim(n_max) == 0:
+        n_max = [n_max] * len(variables)  # type: ignore[assignment]
+    with jax.ensure_compile_time_eval():
+        return tuple(static_count("n_max", x) for x in by_variable("n_max", n_max, variables))
+
+
+def located(
+    model: Model,
+    n0: ByVariable | InitialDistribution | None,
+    n_max: ByVariable | None = None,
+    n1: ByVariable | None = None,
+) -> Located:
+    """A model that has its start already stays as it is."""
+    if isinstance(model, Located):
+        return model
+    variables, bounds = variables_of(model), bounds_of(n_max, model)
+    entries = {} if n1 is None else as_entries("n1", by_variable("n1", n1, variables))
+    if not isinstance(n0, InitialDistribution):
+        return Located(
+            model, entries | as_entries("n0", by_variable("n0", n0, variables)), None, bounds
+        )
+    chances = checked_chances(model, n0)
+    own = chances.shape[-1 - structure(model).variables :]
+    flat, grid = chances.reshape(-1, *own), chances.shape[: -len(own)]
+    is_bad = jnp.isnan(frozen(flat)).reshape(len(flat), -1).any(axis=1)
+    points = jnp.where(is_bad, np.nan, np.arange(len(flat))).reshape(grid)
+    return Located(
+        since(model, n0.time), entries | {"_point": points}, jnp.nan_to_num(flat), bounds
+    )
+
+
+def location(model: Model) -> Located:
+    found = layer_of(model, Located)
+    assert found is not None
+    return found
