@@ -75,7 +75,7 @@ def with_adjoint(
     operands, structure = jax.tree.flatten((moving, fixed, result))
     first_fixed, arguments = (len(jax.tree.leaves(x)) for x in (moving, (moving, fixed)))
     floats = [i for i, x in enumerate(operands) if is_float(x)]
-    of_moving = tuple(i for i in floats if i < first_fixed)
+    of_moving = tuple(i for i in range(first_fixed) if i in floats or jnp.iscomplexobj(operands[i]))
     of_results = tuple(i for i in floats if i >= arguments)
 
     def flat_function(operands: Arrays) -> list[Array]:

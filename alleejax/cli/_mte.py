@@ -43,7 +43,7 @@ def _print_table(varying: dict[str, Any], found: dict[str, Any]) -> None:
 
 
 def _of_variables(request: Request, grid: Model, format: str, plot: Path | None) -> None:
-    """WKB has no prefactor there, and its action takes far longer to compile than the exact time."""
+    """WKB has no prefactor there, and its action takes long to compile."""
     mesh = request.mesh()
     start = start_in(mesh, grid)
     _, log_mte, status = start_and_mean_time(located(grid, start), mesh)

@@ -177,7 +177,8 @@ def structure(model: Model) -> Structure:
 
 def structured(model: Model) -> StructuredModel:
     """What is inside the wrappers of a model that has variables."""
-    assert isinstance(base := innermost(model), StructuredModel)
+    base = innermost(model)
+    assert isinstance(base, StructuredModel)
     return base
 
 

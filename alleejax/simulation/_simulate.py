@@ -35,8 +35,8 @@ _RUNS_A_LANE = 64
 class Paths(NamedTuple):
     """Attributes:
     count: the size at each time, of shape `(*grid, runs, len(ts))`. It is a float, so that it can
-        be NaN from the time when a run is out of budget, and at an invalid point. A structured model
-    adds a last axis of variables.
+        be NaN from the time when a run is out of budget, and at an invalid point. A structured
+    model adds a last axis of variables.
     exhausted: whether the run used up `max_events` before the last time.
     events: how many events it had by then.
     """

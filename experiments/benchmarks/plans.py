@@ -123,6 +123,10 @@ def in_four_parameters(mu: jax.Array) -> aj.Cooperative:
     return aj.elasticity(model(mu))
 
 
+def of_two_sexes(mu: jax.Array) -> jax.Array:
+    return aj.log_mte(aj.TwoSexes(2 * mu, 0.4, 0.03, 2), [10, 10], n_max=61)
+
+
 GRIDS = {
     "`log_mte`, single steps": lambda mu: aj.log_mte(model(mu)),
     "`log_mte`, litters": lambda mu: aj.log_mte(model(mu, 2)),
@@ -133,6 +137,7 @@ GRIDS = {
     "a risk, with `n_max=400`": risk,
     "the gradient of that risk": gradient(risk),
     "`sample`": lambda mu: aj.ExtinctionTime(model(mu), 70).sample(jax.random.key(0)),
+    "`log_mte` of `TwoSexes`, with `n_max=61`": of_two_sexes,
 }
 # For mu from 0.7 to 1.6.
 MOST_WAITS = {"`log_mte`, single steps": 200, "`log_mte`, litters": 500}
@@ -144,8 +149,8 @@ RUNS = {
         jax.random.key(0), model(mu), 12, jnp.arange(20.0), runs=MILLION
     ),
 }
-# Its adjoint holds some hundred numbers for each state and node.
-NARROWER = {"the gradient of that risk"}
+# Its adjoint holds some hundred numbers for each state and node. A lattice holds its factors.
+NARROWER = {"the gradient of that risk", "`log_mte` of `TwoSexes`, with `n_max=61`"}
 SINGLE = {
     "`log_mte` of one point": lambda mu: aj.log_mte(model(mu)),
     "`log_mte_profile` to 10⁶": lambda mu: aj.log_mte_profile(model(mu), MILLION),

@@ -15,6 +15,7 @@ for name in (
     "assessments",
     "environments",
     "management",
+    "structured",
     "kernels",
     "sweeps",
     "startup",

@@ -106,7 +106,7 @@ class Links(NamedTuple):
         jumps = np.flatnonzero(applies.any(axis=(0, 2)))
         return Links(jnp.where(applies[:, jumps], rates[:, jumps], 0), others[:, jumps])
 
-    def gathered(self, x: Inexact[Array, "width *rest"]) -> Inexact[Array, "width *rest"]:
+    def gathered(self, x: Inexact[Array, " width *rest"]) -> Inexact[Array, " width *rest"]:
         """Σ rate · x[other], for each state."""
         shape = (-1, *[1] * (x.ndim - 1))
         rows = (x.at[others].get(mode="promise_in_bounds") for others in self.others)
@@ -137,7 +137,14 @@ def _product(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Arra
     return jnp.matmul(a, b, precision="highest")
 
 
-def factorise(lattice: Lattice, rates: JumpRates, s: Inexact[Array, " states"]) -> Blocks:
+def factorise(
+    lattice: Lattice,
+    rates: JumpRates,
+    s: Inexact[Array, " states"],
+    is_vast: Bool[Array, ""] | bool = False,
+) -> Blocks:
+    """The derivative in an exit of 0 is the mean time. Where that `is_vast`, it is left out, since
+    it would overflow and spoil the others."""
     layout = layout_of(lattice)
     leaving = jax.vmap(layout.in_blocks, out_axes=1)(rates)
     flat = leaving.swapaxes(0, 1).reshape(len(rates), -1)
@@ -152,6 +159,7 @@ def factorise(lattice: Lattice, rates: JumpRates, s: Inexact[Array, " states"]) 
         links = within.dense() + from_above.gathered(up.gathered(visits).T).T
         exits = s + up.gathered(lost)
         visits, is_closed = fundamental_matrix(links, exits + falling)
+        exits = jnp.where(is_vast & (exits == 0), 0, exits)
         return (visits, _product(visits, exits + is_closed)), (visits, is_closed)
 
     blocks = within, up, from_above, down.rates.sum(axis=1), layout.in_blocks(s)

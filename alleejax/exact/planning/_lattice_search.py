@@ -55,12 +55,16 @@ class Answer(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """What one solution is made with. The tops' check `is_lowered`."""
+    """What one solution is made with. The tops' check `is_lowered`.
+
+    For a gradient, `log` is the answer that the search found. Before that it is 0.
+    """
 
     tops: Tops
     is_lowered: Bool[Array, ""]
     steps: Int[Array, ""]
     span: Number
+    log: Number | float = 0.0
 
 
 class Timing(NamedTuple):
@@ -167,7 +171,10 @@ def answer_on_lattice(
     _, (_, steps, _, span), answer, status = _search(*frozen((model, question)), active)
     if moved is None:
         return answer, None, status
-    is_solved, trial = active & (status == 0), Trial(question.tops, active & False, steps, span)
+    is_solved, trial = (
+        active & (status == 0),
+        Trial(question.tops, active & False, steps, span, answer.log),
+    )
 
     def solve(model: Model, inputs: PyTree) -> Answer:
         return question.solve(model, inputs, trial)

@@ -4,7 +4,8 @@ The chance q_j that one individual of type j leaves no descendants is the least 
 
     Σ rate × (Π q^(what the event leaves of it) − q_j) = 0.
 
-It is solved for 1 − q, which keeps its digits near the critical point, by Newton's method from q = 0.
+It is solved for 1 − q, which keeps its digits near the critical point. Newton's method
+starts from q = 0.
 """
 
 import jax

@@ -49,7 +49,7 @@ def _ends(point: Point, region: Region, is_closed: States) -> list[States]:
     return [region.is_lost, region.is_won, region.is_beyond, is_stuck, is_unsound]
 
 
-def _by_elimination(model: Model, point: Point, course: Course) -> _Life:
+def _by_elimination(model: Model, point: Point, course: Course, is_vast: Mask) -> _Life:
     """The stages before the last are stepped through, and the last is solved for all time."""
     lattice, region, layout = point.lattice, course.region, layout_of(point.lattice)
     walked = Walked(point.first(model) * math.exp(log_headroom()), jnp.zeros((), float_type()))
@@ -58,7 +58,7 @@ def _by_elimination(model: Model, point: Point, course: Course) -> _Life:
     time = stage_starts(model)[-1]
     rates, _ = rates_at(model, lattice, region, time, jnp.zeros_like(time))
     killing = jnp.zeros_like(time) if course.discount is None else course.discount
-    blocks = factorise(lattice, rates, region.is_alive * killing)
+    blocks = factorise(lattice, rates, region.is_alive * killing, is_vast)
     source = Scaled.of(walked.distribution) * np.asarray(math.exp(-log_headroom()), time.dtype)
     times = solve_scaled(lattice, blocks, source)
     log_time = log_add(log_of(walked.time), times.total(region.is_alive).log())
@@ -106,7 +106,8 @@ def _kernel(
             life = _over_periods(model, point, course, trial.span)
         else:
             course = course._replace(is_timed=region.is_alive)
-            life = _by_elimination(model, point, course)
+            is_vast = abs(trial.log) > 0.8 * math.log(np.finfo(float_type()).max)
+            life = _by_elimination(model, point, course, is_vast)
         endless = log_add(life.beyond, life.stuck)
         if wins is None:
             log = checked = jnp.where(endless > -np.inf, np.inf, life.time)

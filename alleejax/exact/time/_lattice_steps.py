@@ -71,7 +71,7 @@ def _add_two_terms(
     """Horner's rule for Σ Poisson(k) p Pᵏ, from the last k down, where P = 1 + QΔ/events.
 
     Arrays have a margin of zeros on either side, so that a shift is a slice. With two terms to a
-    turn, the loop copies nothing. The weights are made a turn ahead, to keep them out of the stencil.
+    turn, the loop copies nothing. The weights are made a turn ahead, outside the stencil.
     """
     (rates, start, is_timed, events, terms), ((y, time), weights) = constants, state
     margin = max(map(abs, offsets))
