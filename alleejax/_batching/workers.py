@@ -112,7 +112,7 @@ def _once_ready(result: _Result) -> _Result:
     """A thread that is still in `block_until_ready` while Python shuts down aborts the process."""
     arrays = [x for x in jax.tree.leaves(result) if isinstance(x, jax.Array)]
     began = time.monotonic()
-    while not all(x.is_ready() for x in arrays):
+    while not all(x.is_ready() for x in arrays):  # type: ignore[attr-defined]
         time.sleep(min(_DELAY * (time.monotonic() - began), _LONGEST_SLEEP))
     return result
 

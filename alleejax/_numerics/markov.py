@@ -79,7 +79,7 @@ def fundamental_matrix(
     It is Gauss-Jordan elimination in place, a panel at a time, so that nearly all of its work is in
     matrix products. The columns of removed states hold times, and the others still hold rates.
     """
-    index = np.arange(len(exits), dtype=np.int32)
+    index = jnp.arange(len(exits), dtype=np.int32)
     dot = functools.partial(jnp.matmul, precision="highest")
 
     def remove(state: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], Array]:

@@ -13,6 +13,7 @@ from .._batching.stages import array_module
 from .._numerics.arrays import concrete, float_type, frozen, has_tracers
 from ..data._observations import Counts
 from ..exact.chain._lattice import Lattice
+from ..exact.chain._lattice_rates import lattice_of
 from ..exact.filtering._census import has_prior
 from ..exact.filtering._lattice import Scored, in_balance, score_on_lattice
 from ..exact.planning._lattice_search import allowed_change, lowered
@@ -135,13 +136,11 @@ def on_first_lattice(
 def scored(model: Model, term: Term, chosen: Chosen, tops: Array | None = None) -> Scored:
     """Of counts, under the lattice's own tops or under lower ones."""
     assert term.timeline is not None
-    lattice, fastest = Lattice.of(model, chosen.tops), chosen.fastest
-    if fastest is None:
-        duration = array_module(term.timeline).maximum(frozen(term.timeline.gap).sum(), 1e-30)
-        fastest = min((chosen.work or MOST_WORK) / lattice.size, MOST_TERMS) / duration
-    tops, fastest = (
-        jnp.asarray(x, float_type()) for x in (chosen.tops if tops is None else tops, fastest)
-    )
+    lattice, gaps = lattice_of(model, chosen.tops), frozen(term.timeline.gap)
+    terms = min((chosen.work or MOST_WORK) / lattice.size, MOST_TERMS)
+    affordable = terms / array_module(gaps).maximum(gaps.sum(), 1e-30)
+    fastest = jnp.asarray(chosen.fastest or affordable, float_type())
+    tops = jnp.asarray(chosen.tops if tops is None else tops, float_type())
     options = {"slows": not chosen.is_checked, "has_hidden_start": _has_hidden_start(model, term)}
     return score_on_lattice(
         model, term.timeline, _counts(model, term), lattice, tops, fastest, **options
@@ -181,7 +180,7 @@ def log_chances_of_counts(
     """Of each row of the timeline."""
     invalid = check(frozen(model), {}).max()
     zeros = np.zeros(len(term.outcomes.row), float_type())
-    logs, status = zeros, np.zeros(len(zeros), np.int32)
+    logs, status = jnp.asarray(zeros), jnp.zeros(len(zeros), np.int32)
 
     def solve(lattice: Lattice) -> tuple[None, Codes]:
         nonlocal logs, status
@@ -190,7 +189,7 @@ def log_chances_of_counts(
 
     if (known := concrete(invalid)) is None or not known:
         if term.chosen is not None:
-            solve(Lattice.of(model, term.chosen.tops))
+            solve(lattice_of(model, term.chosen.tops))
         else:
             refusal = on_first_lattice([model], term, n_max, solve)[1]
             is_refused = (refusal == Status.TOO_MANY_STATES.value) | (

@@ -1,5 +1,6 @@
 """A plan's part for one data set under a structured model: a lattice, and a cap on the rates."""
 
+import functools
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -44,7 +45,7 @@ class LatticePlan(eqx.Module):
         return jnp.sum(jnp.where(outcomes.weight > 0, logs, 0) * outcomes.weight)
 
     def value(self, model: Model, term: Term) -> Total:
-        total = with_finite_gradient(lambda *x: self._total(*x, self.tops), model, term)
+        total = with_finite_gradient(functools.partial(self._total, tops=self.tops), model, term)
         return jnp.where(jnp.isnan(total), -np.inf, total)
 
     def error(self, model: Model, term: Term) -> Total:
@@ -53,11 +54,11 @@ class LatticePlan(eqx.Module):
             return jnp.nan_to_num(
                 jnp.where(full == under, 0, abs(full - under)), nan=np.inf, posinf=np.inf
             )
-        full, change = compared(
+        solution, change = compared(
             model, term, Chosen(self.tops, is_checked=False, fastest=self.fastest)
         )
-        is_slowed = full.fastest > (self.fastest or np.inf)
-        return jnp.where(is_slowed | full.status.any(), np.inf, change)
+        is_slowed = solution.fastest > (self.fastest or np.inf)
+        return jnp.where(is_slowed | solution.status.any(), np.inf, change)
 
     def __repr__(self) -> str:
         return f"counts up to {self.tops[:-1]}"

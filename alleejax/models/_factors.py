@@ -44,7 +44,7 @@ class Multiplied(Wrapper):
 
     def _multiplied(self, n: jax.Array, method: str) -> Rates:
         pairs = zip(self.jumps, each_rate(self.model, n, method), strict=True)
-        factors = {1: self._births, 0: 1, -1: self._deaths}
+        factors: dict[int, Array | int] = {1: self._births, 0: 1, -1: self._deaths}
         return [w * factors[np.sign(np.sum(jump))] for jump, w in pairs]
 
     def rates(self, n: jax.Array) -> Rates:

@@ -42,7 +42,7 @@ def stacked(entries: Mapping[str, Array], name: str, count: int) -> Float[Array,
 
 
 def square_matrix(name: str, given: ArrayLike) -> Float[Array, "*grid rows rows"]:
-    rows = given if isinstance(given, list | tuple) else []
+    rows: Iterable[object] = given if isinstance(given, list | tuple) else []
     if len({len(row) for row in rows if isinstance(row, list | tuple)}) > 1:
         raise ValueError(f"{name} must be a square matrix, but its rows differ in length.")
     matrix = as_list(name, given)

@@ -47,7 +47,7 @@ class Located(Wrapper):
 
     _entries: dict[str, jax.Array] = datum()
     chances: Float[Array, "points *sizes environments"] | None = field(shared=True)
-    bounds: Tops | None = eqx.field(static=True)
+    bounds: Tops | None = eqx.field(static=True, default=None)
     tops: Tops | None = eqx.field(static=True, default=None)
     is_checked: bool = eqx.field(static=True, default=True)
 
@@ -83,7 +83,7 @@ def bounds_of(n_max: ByVariable | None, model: Model) -> Tops | int | None:
     if isinstance(n_max, jax.core.Tracer) or (n_max := concrete(n_max)) is None:
         raise TypeError("n_max must be plain whole numbers, which are static under jit.")
     if not isinstance(n_max, Mapping) and np.ndim(n_max) == 0:
-        n_max = [n_max] * len(variables)  # type: ignore[assignment]
+        n_max = np.full(len(variables), n_max)
     with jax.ensure_compile_time_eval():
         return tuple(static_count("n_max", x) for x in by_variable("n_max", n_max, variables))
 
@@ -98,6 +98,7 @@ def located(
     if isinstance(model, Located):
         return model
     variables, bounds = variables_of(model), bounds_of(n_max, model)
+    assert not isinstance(bounds, int)
     entries = {} if n1 is None else as_entries("n1", by_variable("n1", n1, variables))
     if not isinstance(n0, InitialDistribution):
         return Located(

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -97,9 +96,9 @@ class LifeCycle(StructuredModel):
     """
 
     _survival: dict[str, jax.Array] = field(upper=1.0)
-    _fecundity: dict[str, jax.Array]
-    crowding: jax.Array
-    names: tuple[str, ...] = eqx.field(static=True)
+    _fecundity: dict[str, jax.Array] = field()
+    crowding: jax.Array = field()
+    names: tuple[str, ...] = field(static=True)
 
     _rates_are_safe: ClassVar[bool] = True
 
@@ -190,10 +189,10 @@ class Patches(StructuredModel):
     """
 
     model: Model = field(metadata={"inner": True})
-    _dispersal: dict[str, jax.Array]
-    _factors: dict[str, jax.Array]
-    _scaled: tuple[str, ...] = eqx.field(static=True)
-    names: tuple[str, ...] = eqx.field(static=True)
+    _dispersal: dict[str, jax.Array] = field()
+    _factors: dict[str, jax.Array] = field()
+    _scaled: tuple[str, ...] = field(static=True)
+    names: tuple[str, ...] = field(static=True)
 
     def __init__(
         self,

@@ -1,7 +1,7 @@
 """Populations of several variables: sexes, life stages, patches or species."""
 
-from collections.abc import Mapping
-from typing import ClassVar
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +9,14 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
-from .._numerics.arrays import as_counts, as_floats, has_tracers, spans_hosts
+from .._numerics.arrays import Either, as_counts, as_floats, has_tracers, spans_hosts
 from .._output.text import unknown
 from ._base import Model
 from ._structure import Structure
 
 Sizes = Float[Array, " variables"]
 # An array with the variables on its last axis, or a dict by their names.
-ByVariable = ArrayLike | Mapping[str, ArrayLike]
+ByVariable = ArrayLike | Sequence[float] | Mapping[str, ArrayLike]
 
 
 class StructuredModel(Model):
@@ -117,7 +117,7 @@ def by_variable(
     return [as_floats(name, entries[..., i]) for i in range(len(variables))]
 
 
-def as_entries(name: str, entries: list[Array] | Array | np.ndarray) -> dict[str, Array]:
+def as_entries(name: str, entries: Sequence[Either]) -> dict[str, Any]:
     """Named `n0[0]`, `n0[1]`, …, since each input of a grid has one number at a point."""
     return {f"{name}[{i}]": x for i, x in enumerate(entries)}
 

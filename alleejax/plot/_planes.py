@@ -69,9 +69,15 @@ def starts(
     else:  # a risk that is found from the survival has its gradient, which is less by 1
         values = np.exp(float(log)) * (relative + 1 - relative.mean())
         values, label = np.clip(values, 0, 1), f"risk of extinction by {horizon:g}"
-    grid = map(np.arange, shape)
+    across, up = map(np.arange, shape)
     return heat_map(
-        *grid, values, xlabel=f"{x} at the start", ylabel=f"{y} at the start", label=label, ax=ax
+        across,
+        up,
+        values,
+        xlabel=f"{x} at the start",
+        ylabel=f"{y} at the start",
+        label=label,
+        ax=ax,
     )
 
 
@@ -94,10 +100,11 @@ def quasi_stationary(model: Model, *, path: bool = True, ax: Axes | None = None)
     ax, shown = axes(ax, x, y), decades[: tops[0], : tops[1]]
     image = ax.imshow(shown.T, "Blues", vmin=least, origin="lower", aspect="auto")
     ax.figure.colorbar(image, ax=ax, label="log₁₀ quasi-stationary probability")
-    lines = [np.linspace(0, top - 1, 41) for top in tops]
-    flow = np.asarray(drift(model, np.stack(np.meshgrid(*lines), axis=-1)))
+    across, up = (np.linspace(0, top - 1, 41) for top in tops)
+    flow = np.asarray(drift(model, np.stack(np.meshgrid(across, up), axis=-1)))
     ax.streamplot(
-        *lines,
+        across,
+        up,
         flow[..., 0],
         flow[..., 1],
         color="#444444",

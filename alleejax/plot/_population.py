@@ -10,6 +10,7 @@ from ..models._located import located
 from ..models._mean_field import drift, fixed_points
 from ..models._regimes import until
 from ..models._status import static_count
+from ..models._structured import ByVariable
 from ..models._wrappers import variables_of
 from ._style import (
     GREY,
@@ -127,7 +128,7 @@ def paths(
 
 def risk(
     model: Model,
-    n0: float | None = None,
+    n0: ByVariable | None = None,
     ts: ArrayLike | None = None,
     *,
     target: float = 0,

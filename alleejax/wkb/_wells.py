@@ -128,7 +128,7 @@ def _exit_exponent(costs: Float[Array, "nodes nodes"]) -> Number:
 
     It is elimination with summed pivots, in which a sum is its largest term.
     """
-    index = np.arange(len(costs))
+    index = jnp.arange(len(costs))
 
     def remove(state: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
         costs, times = state

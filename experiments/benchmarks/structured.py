@@ -124,7 +124,7 @@ def predator_and_prey() -> None:
 def reach() -> None:
     head = "import jax, alleejax as aj; jax.config.update('jax_enable_x64', True)\n"
     for what, call in {
-        "a mean time on about 90,000 states": "aj.log_mte(aj.TwoSexes(2, .4, .0016, 4), [180, 180])",
+        "a mean time on 90,000 states": "aj.log_mte(aj.TwoSexes(2, .4, .0016, 4), [180, 180])",
         "a risk on a million": "aj.ExtinctionTime(aj.TwoSexes(2, .4, .0004, 4), [770, 770], "
         "target=1400).log_cdf(1.0)",
     }.items():

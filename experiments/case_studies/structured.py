@@ -58,9 +58,7 @@ def two_sexes(left: Axes, middle: Axes, right: Axes) -> None:
         females = np.arange(1, founders)
         chances = np.exp(aj.log_establishment(model, np.column_stack([females, females[::-1]]), 80))
         best, even = np.argmax(chances), chances[founders // 2 - 1]
-        print(
-            f"{founders} founders: {females[best]} females give {chances[best]:.3f}, half {even:.3f}"
-        )
+        print(f"{founders} founders: {females[best]} females, {chances[best]:.3f}; half {even:.3f}")
         middle.plot(females / founders, chances, color=colour, label=f"{founders} founders")
         middle.plot(females[best] / founders, chances[best], "o", color=colour)
     middle.set(xlabel="share of females among the founders", ylabel="chance of reaching 80")

@@ -24,7 +24,8 @@ from ...models._regimes import Number, in_regime, since
 from ...models._status import Status, first_failure, flag
 from ...models._structure import Moment
 from ...models._structured import Sizes
-from ..chain._lattice import Lattice, Reach, Region, Tops, by_first_environment
+from ..chain._lattice import Lattice, Tops
+from ..chain._lattice_rates import Reach, Region, by_first_environment
 from ..time._lattice_horizon import least_log, log_of
 from ..time._lattice_steps import Course, Distribution, Walked, log_headroom, over_time
 from ._census import has_prior
@@ -95,7 +96,7 @@ def in_balance(model: Model, counts: Sizes) -> Sizes:
             jax.jacfwd(excess, 2)(regime, guess, n), excess(regime, guess, n)
         )
 
-    fixed = frozen((regime, guess))
+    fixed: tuple[Model, Sizes] = frozen((regime, guess))
     time = jnp.asarray(1e9 * is_hidden.any(), guess.dtype)
     n = rough_flow(lambda n: excess(*fixed, n), fixed[1], time, jnp.sum)[0]
     n = lax.fori_loop(0, 4, lambda _, n: newton(*fixed, n), n)

@@ -164,7 +164,8 @@ def factorise(
 
     blocks = within, up, from_above, down.rates.sum(axis=1), layout.in_blocks(s)
     top = jnp.zeros((layout.width,) * 2, s.dtype), jnp.zeros(layout.width, s.dtype)
-    return Blocks(*lax.scan(remove, top, blocks, reverse=True)[1], from_above, from_below)
+    _, (visits, is_closed) = lax.scan(remove, top, blocks, reverse=True)
+    return Blocks(visits, is_closed, from_above, from_below)
 
 
 class _Part(NamedTuple):

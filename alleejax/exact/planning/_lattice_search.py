@@ -8,16 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ..._numerics.arrays import frozen, in_float64, select
+from ..._numerics.arrays import Either, frozen, in_float64, select
 from ..._numerics.loops import row_of, with_row
 from ...models._adjoint import Moved, Slopes
 from ...models._base import Model
 from ...models._grid import Codes, Mask
 from ...models._regimes import Number
 from ...models._status import Status, first_failure, flag
-from ..chain._lattice import Reach, Tops
+from ..chain._lattice import Tops
+from ..chain._lattice_rates import Reach
 from ._refinement import Limits, Refined, Resolution, Verdict, refine, tolerance
 from ._search import distance, lacks_steps, with_gradient
 
@@ -95,7 +96,7 @@ class Question(NamedTuple):
     timing: Timing
 
 
-def lowered(tops: Tops, is_open: Bool[Array, " variables+1"]) -> Tops:
+def lowered(tops: Float[Either, " variables+1"], is_open: Bool[Either, " variables+1"]) -> Tops:
     """By about half a standard deviation. In the tail, that multiplies the error many times over,
     so the change in the answer bounds the error under the higher tops."""
     return jnp.where(is_open, tops - jnp.ceil(jnp.sqrt(tops + 1) / 2), tops)
@@ -168,7 +169,7 @@ def answer_on_lattice(
     model: Model, question: Question, active: Mask, moved: Moved | None
 ) -> tuple[Answer, Slopes | None, Codes]:
     """With the gradient in what is `moved`. The status is TRUNCATED where the tops are too low."""
-    _, (_, steps, _, span), answer, status = _search(*frozen((model, question)), active)
+    _, (_, steps, _, span), answer, status = _search(frozen(model), frozen(question), active)
     if moved is None:
         return answer, None, status
     is_solved, trial = (

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from ...models._status import Status
 from ...models._structured import Sizes, size_at
 from ...models._wrappers import structure, structured
 from ..chain._lattice import Lattice, Tops
+from ..chain._lattice_rates import lattice_of
 from ..linear._blocks import layout_of
 from ._reach import require_bound
 
@@ -211,7 +212,7 @@ class Room(NamedTuple):
 
 def _tops(model: Model, room: Room, found: Outline, goal: float | None, scale: float) -> np.ndarray:
     """With the margin times the scale."""
-    blank = Lattice.of(model, (0,) * len(found.start))
+    blank = lattice_of(model, (0,) * len(found.start))
     rises, counted = np.array(blank.rises), np.array([*blank.counted, all(blank.counted)])
     tops = np.ceil(found.usual + scale * found.margin)
     if (
@@ -229,7 +230,7 @@ def _tops(model: Model, room: Room, found: Outline, goal: float | None, scale: f
 
 
 def _as_lattice(model: Model, tops: np.ndarray) -> Lattice:
-    return Lattice.of(model, tuple(map(int, tops)))
+    return lattice_of(model, tuple(map(int, tops)))
 
 
 def _fitting(
@@ -241,7 +242,9 @@ def _fitting(
         near = np.minimum(found.usual, near)
         found = found._replace(usual=near, margin=_usual_margin(near))
     candidates = (_tops(model, room, found, goal, scale * share) for share in _SHARES)
-    return next((x for x in candidates if room.fits(_as_lattice(model, x))), near * np.nan)
+    return next(
+        (x for x in candidates if room.fits(_as_lattice(model, x))), np.full(len(near), np.nan)
+    )
 
 
 # From a lattice, each point's tops on it, and which points are wanted: results and their statuses.
@@ -255,7 +258,7 @@ def on_lattices(
     room: Room,
     solve: Solve,
     has_values: bool,
-) -> tuple[PyTree, Codes]:
+) -> tuple[PyTree, Any]:
     """Each point's results on the first lattice whose tops are not TRUNCATED.
 
     Under a trace, there is one lattice, of the user's `n_max`. Results are None where no point got
@@ -264,31 +267,33 @@ def on_lattices(
     bounds, given = location(model).bounds, location(model).tops
     if given or not has_values:
         require_bound(given or bounds)
-        if not room.fits(lattice := Lattice.of(model, given or (*bounds, sum(bounds)))):  # type: ignore[misc, arg-type]
+        if not room.fits(lattice := lattice_of(model, given or (*bounds, sum(bounds)))):  # type: ignore[misc, arg-type]
             raise ValueError(f"n_max = {bounds}: {model._reasons[Status.TOO_MANY_STATES]}.")
         return solve(lattice, np.array(lattice.tops, float_type()), wanted)
     found, goals, wanted = concrete((found, room.goal, wanted))
     shape = np.broadcast_shapes(found.escapes.shape, np.shape(wanted), np.shape(goals))
     found = Outline(*(np.broadcast_to(x, shape + x.shape[found.escapes.ndim :]) for x in found))
     left, status = np.broadcast_to(wanted, shape).copy(), np.zeros(shape, np.int32)
-    scales, tops, result = np.ones(shape), np.zeros(found.start.shape, float_type()), None
+    scales, tops, result = np.ones(shape), np.full(found.start.shape, -1, float_type()), None
 
     def renew(i: tuple[int, ...]) -> None:
         goal = None if goals is None else np.broadcast_to(goals, shape)[i]
         own = Outline(*(x[i] for x in found))
-        new, is_bounded = _fitting(model, room, own, goal, scales[i]), False
-        if bounds is not None:
-            is_bounded = np.any(tops[i][:-1] >= bounds) or np.any(own.start[:-1] > bounds)
-        if (np.any(new > tops[i]) and np.all(new >= own.start)) or not (new.any() or status[i]):
+        new = _fitting(model, room, own, goal, scales[i])
+        if np.any(new > tops[i]) and np.all(new >= own.start):
             tops[i] = new
-        else:
-            left[i], status[i] = False, Status.TRUNCATED if is_bounded else Status.TOO_MANY_STATES
+            return
+        highest = np.maximum(tops[i], own.start - 1)[:-1]
+        is_bounded = bounds is not None and np.any(highest >= bounds)
+        left[i], status[i] = False, Status.TRUNCATED if is_bounded else Status.TOO_MANY_STATES
 
     for i in map(tuple, np.argwhere(left)):
         renew(i)
     while left.any():
         chosen = _sharing(model, room, tops, left)
-        new, codes = solve(_as_lattice(model, tops[chosen].max(axis=0)), tops.copy(), chosen)
+        new, codes = solve(
+            _as_lattice(model, tops[chosen].max(axis=0)), np.maximum(tops, 0), chosen
+        )
         result = new if result is None or not shape else choose(chosen, new, result)
         status = np.where(chosen, concrete(codes), status).astype(np.int32)
         left[...] &= ~chosen | (status == Status.TRUNCATED)

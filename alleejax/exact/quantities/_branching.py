@@ -70,12 +70,14 @@ def _of_point(model: Model, ok: Mask, n0: Rows | None = None) -> tuple[Rows, Cod
     def rates(n: ByType) -> Float[Array, " jumps"]:
         return jnp.stack(each_rate(model, n if n0 is None else n[0]))
 
-    per_head = jax.vmap(rates)(units)
+    per_head = jax.vmap(rates)(jnp.asarray(units))
     left = units[:, None] + np.array(model.jumps, start.dtype).reshape(1, -1, len(start))
     mixed = 2 + np.arange(len(start), dtype=start.dtype)[None]
     probes = np.concatenate([0 * mixed, 3 * units, mixed, 2**10 * mixed, 2**30 * mixed])
     linear = jnp.matmul(probes, per_head, precision="highest")
-    is_linear = jnp.all(abs(jax.vmap(rates)(probes) - linear) <= 64 * epsilon() * linear)
+    is_linear = jnp.all(
+        abs(jax.vmap(rates)(jnp.asarray(probes)) - linear) <= 64 * epsilon() * linear
+    )
     is_linear &= jnp.all((per_head == 0) | (left >= 0).all(axis=2))
     if n0 is None:
         sizes = jax.vmap(lambda n: size_at(structured(model), n))(units)

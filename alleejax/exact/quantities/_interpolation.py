@@ -157,7 +157,8 @@ def solve_on_grid(
         return array_module(x).broadcast_to(on_host(x), shape).ravel()
 
     # A structured model holds its own start.
-    status, starts = np.zeros((), np.int32), np.zeros((), float_type())
+    status: Either = np.zeros((), np.int32)
+    starts: Either = np.zeros((), float_type())
     if not structure(model).variables:
         start, status = survey(model, timeless)
         starts = start.n0

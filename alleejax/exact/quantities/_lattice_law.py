@@ -15,7 +15,8 @@ from ...models._located import location
 from ...models._regimes import Number, regime_at, seasons_of, stage_starts
 from ...models._status import Status, first_failure, flag
 from ...models._wrappers import structure
-from ..chain._lattice import Lattice, Region, is_at, rates_at, shifted
+from ..chain._lattice import Lattice, shifted
+from ..chain._lattice_rates import Region, is_at, rates_at
 from ..planning._lattice_search import Answer, Question, Trial, answer_on_lattice
 from ..planning._lattices import Room, holds_states, outline
 from ..time._lattice_horizon import at_horizon, least_log, log_of

@@ -16,7 +16,8 @@ from ...models._grid import Codes, Mask, Rows
 from ...models._regimes import Number, stage_starts
 from ...models._status import Status, first_failure, flag
 from ...models._wrappers import structure
-from ..chain._lattice import Lattice, Region, States, rates_at
+from ..chain._lattice import Lattice, States
+from ..chain._lattice_rates import Region, rates_at
 from ..linear._blocks import factorise, layout_of, solve_scaled
 from ..planning._lattice_search import Answer, Question, Tail, Trial, answer_on_lattice
 from ..planning._lattices import Room, holds_factors, holds_states, outline
@@ -26,27 +27,30 @@ from ._lattice_points import Point, over_grid_of_lattices
 from ._totals import either_fate
 
 
+class _Ends(NamedTuple):
+    """The log chances of ending at the target, at the goal, past a top, at a state without a way
+    out, and at a bad rate; or those states."""
+
+    lost: Array
+    won: Array
+    beyond: Array
+    stuck: Array
+    unsound: Array
+
+
 class _Life(NamedTuple):
-    """Logarithms: of the mean time alive; and of the chances of ending at the target, at the goal,
-    past a top, at a state without a way out, and at a bad rate.
+    """It `is_faint` where a way to the target may have been lost under the range of floats."""
 
-    It `is_faint` where a way to the target may have been lost under the range of floats.
-    """
-
-    time: Number
-    lost: Number
-    won: Number
-    beyond: Number
-    stuck: Number
-    unsound: Number
+    log_time: Number
+    ends: _Ends
     is_faint: Bool[Array, ""]
     tail: Tail | None = None
 
 
-def _ends(point: Point, region: Region, is_closed: States) -> list[States]:
+def _ends(point: Point, region: Region, is_closed: States) -> _Ends:
     is_unsound = point.reach.is_unsound
     is_stuck = region.is_alive & is_closed & ~is_unsound
-    return [region.is_lost, region.is_won, region.is_beyond, is_stuck, is_unsound]
+    return _Ends(region.is_lost, region.is_won, region.is_beyond, is_stuck, is_unsound)
 
 
 def _by_elimination(model: Model, point: Point, course: Course, is_vast: Mask) -> _Life:
@@ -61,6 +65,7 @@ def _by_elimination(model: Model, point: Point, course: Course, is_vast: Mask) -
     blocks = factorise(lattice, rates, region.is_alive * killing, is_vast)
     source = Scaled.of(walked.distribution) * np.asarray(math.exp(-log_headroom()), time.dtype)
     times = solve_scaled(lattice, blocks, source)
+    assert walked.time is not None
     log_time = log_add(log_of(walked.time), times.total(region.is_alive).log())
     ends = [times.total(x).log() for x in _ends(point, region, layout.on_states(blocks.is_closed))]
     # A chance under the least float is dropped, at each visit to a block that has an end beside it.
@@ -68,7 +73,7 @@ def _by_elimination(model: Model, point: Point, course: Course, is_vast: Mask) -
     is_exposed = layout.on_states(jnp.broadcast_to(has_end[:, None], layout.states.shape))
     visits = frozen((times * rates.sum(axis=0)).total(is_exposed).log())
     is_faint = ~(visits < -0.9 * math.log(np.finfo(time.dtype).tiny))
-    return _Life(log_time, *ends, is_faint)  # type: ignore[call-arg]
+    return _Life(log_time, _Ends._make(ends), is_faint)
 
 
 def _over_periods(model: Model, point: Point, course: Course, span: Number) -> _Life:
@@ -78,7 +83,7 @@ def _over_periods(model: Model, point: Point, course: Course, span: Number) -> _
     )
     ends = [at.log_total(x) for x in _ends(point, course.region, ~course.is_timed)]
     can_end = jnp.any(point.reach.is_reached & ~course.is_timed & course.region.is_inside)
-    return _Life(at.log_time, *ends, (at.log_time == np.inf) & can_end, at.tail)  # type: ignore[call-arg]
+    return _Life(at.log_time, _Ends._make(ends), (at.log_time == np.inf) & can_end, at.tail)
 
 
 def _kernel(
@@ -106,16 +111,16 @@ def _kernel(
             life = _over_periods(model, point, course, trial.span)
         else:
             course = course._replace(is_timed=region.is_alive)
-            is_vast = abs(trial.log) > 0.8 * math.log(np.finfo(float_type()).max)
+            is_vast = jnp.abs(trial.log) > 0.8 * math.log(np.finfo(float_type()).max)
             life = _by_elimination(model, point, course, is_vast)
-        endless = log_add(life.beyond, life.stuck)
+        endless = log_add(life.ends.beyond, life.ends.stuck)
         if wins is None:
-            log = checked = jnp.where(endless > -np.inf, np.inf, life.time)
+            log = checked = jnp.where(endless > -np.inf, np.inf, life.log_time)
         elif has_goal:
-            log, checked = either_fate(life.won, log_add(life.lost, endless), wins)
+            log, checked = either_fate(life.ends.won, log_add(life.ends.lost, endless), wins)
         else:
-            log, checked = either_fate(endless, life.lost, wins)
-        failure = flag(life.unsound > -np.inf, Status.BAD_RATE)
+            log, checked = either_fate(endless, life.ends.lost, wins)
+        failure = flag(life.ends.unsound > -np.inf, Status.BAD_RATE)
         return Answer(log, checked, failure, life.is_faint | jnp.isnan(log), 0 * log, life.tail)
 
     until = jnp.where(own.seasons > 1, np.inf, last_change(model, np.inf))
@@ -140,12 +145,12 @@ def lifetime_on_lattices(
 ) -> tuple[Rows, Codes]:
     """As `solve_lifetime`, for a `located` model."""
     own, goal = structure(model), frozen(arguments.get("goal"))
-    known = {
+    given = {
         "wanted": np.ones((), bool) if wanted is None else wanted,
         "wins": wins,
         "discount": discount,
     }
-    known = {name: x for name, x in known.items() if x is not None}
+    known = {name: x for name, x in given.items() if x is not None}
     room = Room(holds_states if own.seasons > 1 else holds_factors, goal is not None, goal)
     (log, _), status = over_grid_of_lattices(
         _kernel, model, arguments, known, outline(model, arguments), room, is_timed=own.has_clock

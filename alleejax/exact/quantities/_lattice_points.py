@@ -18,7 +18,8 @@ from ...models._regimes import Number, seasons_of
 from ...models._status import Status, first_failure, flag
 from ...models._structured import as_entries, from_entries
 from ...models._wrappers import structure
-from ..chain._lattice import Lattice, Reach, Region, Tops, first_distribution
+from ..chain._lattice import Lattice, Tops
+from ..chain._lattice_rates import Reach, Region, first_distribution
 from ..linear._blocks import layout_of
 from ..planning._lattice_search import Timing
 from ..planning._lattices import Counts, Outline, Room, holds_factors, on_lattices
@@ -133,8 +134,8 @@ def over_grid_of_lattices(
     given = {**known, **entries("start", found.start), **entries("usual", found.usual)}
     given["escapes"] = found.escapes
 
-    def solve(lattice: Lattice, tops: Counts, wanted: Mask) -> tuple[PyTree, Codes]:
-        def run(wanted: Mask, by_blocks: bool) -> tuple[PyTree, Codes]:
+    def solve(lattice: Lattice, tops: Counts, wanted: Either) -> tuple[PyTree, Codes]:
+        def run(wanted: Either, by_blocks: bool) -> tuple[PyTree, Codes]:
             per_state = 64 * len(lattice.moves)
             if by_blocks or not is_timed:
                 per_state += (12 if by_blocks else 2) * layout_of(lattice).width

@@ -15,7 +15,8 @@ from ...models._regimes import Number
 from ...models._status import Status, first_failure, flag, report
 from ...models._structured import ByVariable
 from ...models._wrappers import variables_of
-from ..chain._lattice import Lattice, Reach, Region, Tops, first_distribution, rates_at
+from ..chain._lattice import Lattice, Tops
+from ..chain._lattice_rates import Reach, Region, first_distribution, rates_at
 from ..linear._blocks import factorise, layout_of, solve_scaled
 from ..planning._lattice_search import allowed_change, lowered
 from ..planning._lattices import Room, holds_factors, joint_outline, on_lattices, outline

@@ -25,6 +25,7 @@ from ...models._probing import is_probed
 from ...models._regimes import since
 from ...models._start import Start, survey
 from ...models._status import Status, report
+from ...models._structured import ByVariable
 from ...models._wrappers import structure
 from ..chain._stream import front_footprint
 from ..fast._by_segments import FEW_STATES
@@ -37,7 +38,7 @@ from ._totals import reverse_footprint
 
 # Up to this many states, sorting points by their cost would take longer than it saves.
 _SHORT = 400
-Beginning = ArrayLike | Mapping[str, ArrayLike] | InitialDistribution | None
+Beginning = ByVariable | InitialDistribution | None
 
 
 class MeanTime(NamedTuple):
@@ -152,7 +153,7 @@ def _mixed(logs: Array, status: Array, chances: Array) -> tuple[Array, Array]:
 
 
 def mean_from(
-    model: Model, n0: Beginning, target: ArrayLike, n_max: ArrayLike | None
+    model: Model, n0: Beginning, target: ArrayLike, n_max: ByVariable | None
 ) -> tuple[MeanTime, Model, dict[str, jax.Array]]:
     """With the model and the arguments that were checked."""
     if structure(model).variables:
@@ -175,7 +176,7 @@ def log_mte(
     n0: Beginning = None,
     *,
     target: ArrayLike = 0,
-    n_max: ArrayLike | None = None,
+    n_max: ByVariable | None = None,
 ) -> jax.Array:
     """The logarithm of the exact mean time until the population is `target` or smaller.
 
@@ -186,7 +187,7 @@ def log_mte(
     Args:
         model: a model, or a grid of them.
         n0: the starting size, or an `InitialDistribution`. The default is the capacity,
-            rounded down.
+            rounded down. A structured model needs it, by variable.
         target: the quasi-extinction threshold: this size, or a smaller one, counts as extinct.
         n_max: a bound on the states to look at. The result is NaN where higher ones matter.
 
@@ -208,7 +209,7 @@ def mte(
     n0: Beginning = None,
     *,
     target: ArrayLike = 0,
-    n_max: ArrayLike | None = None,
+    n_max: ByVariable | None = None,
 ) -> jax.Array:
     """exp(`log_mte`). It overflows to `inf` above about 1e308, or 3e38 in float32.
 
@@ -231,7 +232,7 @@ def diagnose(
     n0: Beginning = None,
     *,
     target: ArrayLike = 0,
-    n_max: ArrayLike | None = None,
+    n_max: ByVariable | None = None,
 ) -> jax.Array:
     """The `Status` code of each point, as integers: OK, or why `log_mte` is NaN there.
 

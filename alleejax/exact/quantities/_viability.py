@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from ..._batching.placement import entry_point
 from ..._batching.stages import array_module, choose, on_host, repeat
 from ..._numerics.arrays import float_type, frozen, placed
-from ...models._base import Model
+from ...models._base import Model, require_one_variable
 from ...models._chain import flows, is_single_step, longest_jumps
 from ...models._grid import Method, evaluate, numbers
 from ...models._regimes import awaits_release, in_each_regime, last_release, since, until
@@ -163,6 +163,7 @@ def minimum_viable_population(
     >>> float(aj.minimum_viable_population(aj.Linear(b=2, d=1), horizon=100, risk=0.01))
     7.0
     """
+    require_one_variable(model)
     model, arguments = frozen(model), frozen(numbers(horizon=horizon, risk=risk, target=target))
     n_max = None if n_max is None else static_count("n_max", n_max, least=1)
     value, status = _least_safe(until(model, arguments["horizon"]), arguments, n_max)

@@ -21,7 +21,8 @@ from ..._numerics.binomial import log_poisson
 from ..._numerics.loops import Index
 from ...models._base import Model
 from ...models._regimes import Number, stage_starts
-from ..chain._lattice import JumpRates, Lattice, Region, States, rates_at
+from ..chain._lattice import JumpRates, Lattice, States
+from ..chain._lattice_rates import Region, rates_at
 from ..chain._legs import Legs, legs_of
 from ..linear._blocks import Blocks, factorise, solve
 from ._pade import exponential
@@ -131,7 +132,7 @@ def _pade_step(lattice: Lattice, constants: PyTree, _: Index, before: Walked) ->
         return solve(lattice, blocks, before.distribution)
 
     solutions, time = lax.map(at_pole, at_poles), before.time
-    if time is not None:
+    if time is not None and mean_weights is not None:
         time += h * jnp.sum(jnp.sum(solutions, axis=1, where=is_timed[None]) * mean_weights).real
     return Walked(jnp.sum(weights[:, None] * solutions, axis=0).real, time)
 

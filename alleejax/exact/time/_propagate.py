@@ -27,7 +27,7 @@ from ...models._regimes import Number, regime_at, since
 from ...models._status import Status, check, first_failure, flag, report, static_count
 from ...models._wrappers import structure
 from ..chain._generator import Generator
-from ..chain._lattice import Lattice, Reach, Region, on_lattice
+from ..chain._lattice_rates import Reach, Region, lattice_of, on_lattice
 from ..chain._legs import Legs, by_stage, legs_of
 from ..chain._nodes import Grid
 from ..chain._tables import generators
@@ -93,7 +93,7 @@ def _on_lattice(
 ) -> tuple[Float[Array, "*sizes environments"], Code]:
     model, start, named, status = _checked(model, start, named)
     tops = [side - 1 for side in start.shape[:-1]]
-    lattice, model = Lattice.of(model, (*tops, sum(tops))), since(model, named["time"])
+    lattice, model = lattice_of(model, (*tops, sum(tops))), since(model, named["time"])
     region, first = Region.of(model, lattice, named.get("target", -1.0)), on_lattice(lattice, start)
     nowhere, duration = first < 0, named["duration"]
     until = frozen(jnp.maximum(duration, np.finfo(duration.dtype).tiny))
