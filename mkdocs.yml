@@ -10,6 +10,7 @@ nav:
   - noise.md
   - environments.md
   - management.md
+  - structured.md
   - drawings.md
   - files.md
   - case-studies.md

@@ -83,14 +83,16 @@ def starts(
 
 def quasi_stationary(model: Model, *, path: bool = True, ax: Axes | None = None) -> Axes:
     """The quasi-stationary distribution of two variables, with the mean field's flow; and the
-    likeliest `path` to extinction from its peak, where WKB has one."""
+    likeliest `path` to extinction from its highest stable state, where WKB has one."""
     x, y = _two_variables(model)
     decades = np.asarray(distribution_of(model).log_pmf) / math.log(10)
-    peak, sizes = np.unravel_index(np.argmax(decades), decades.shape), np.full((1, 2), np.nan)
-    if path and structure(model)._replace(variables=0).is_demographic:
-        sizes = np.asarray(wkb.path(model, np.array(peak)).sizes)
-    least = decades.max() - _DECADES
+    least, sizes = decades.max() - _DECADES, np.full((1, 2), np.nan)
     tops = [indices.max() + 1 for indices in np.nonzero(decades > least)]
+    if path and structure(model)._replace(variables=0).is_demographic:
+        # Its peak may lie under a threshold, and from far above the mean field may overshoot.
+        for n0 in (tops, np.unravel_index(np.argmax(decades), decades.shape)):
+            if np.isfinite(sizes := np.asarray(wkb.path(model, np.array(n0)).sizes)).all():
+                break
     if has_path := bool(np.isfinite(sizes).all()):
         on_path = decades[
             tuple(np.minimum(sizes.round(), np.array(decades.shape) - 1).astype(int).T)

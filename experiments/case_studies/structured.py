@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 import alleejax as aj
 
@@ -63,25 +64,27 @@ def two_sexes(left: Axes, middle: Axes, right: Axes) -> None:
         middle.plot(females[best] / founders, chances[best], "o", color=colour)
     middle.set(xlabel="share of females among the founders", ylabel="chance of reaching 80")
     middle.set(xlim=(0, 1), ylim=(0, 1))
-    middle.legend(frameon=False, fontsize="small", loc="upper left")
+    middle.legend(frameon=False, fontsize="small", loc="lower center")
     aj.plot.quasi_stationary(model, ax=right)
 
 
 def two_patches(left: Axes, middle: Axes, right: Axes) -> None:
     """Each patch has a strong Allee effect. In the second pair, one is a poorer place."""
-    patch = aj.Cooperative(mu=0.2, lam=0.16, gamma=1, beta=0.0096)
-    dispersal, start = np.geomspace(1e-5, 1e2, 22), [36, 36]
+    patch = aj.Cooperative(mu=0.2, lam=0.08, gamma=1, beta=0.0024)
+    dispersal, start = np.geomspace(1e-4, 1e2, 19), [72, 72]
     print(aj.fixed_points(patch))
     for ax, factors, title in [
         (left, {"gamma": [1, 1]}, "equal patches"),
-        (middle, {"gamma": [1, 1.5]}, "one patch with half as many deaths again"),
+        (middle, {"gamma": [1, 1.2]}, "one with 1.2 times the deaths"),
     ]:
         rates = np.append(0, dispersal)[:, None, None] * (1 - np.eye(2))
         apart, *times = np.exp(aj.log_mte(aj.Patches(patch, rates, factors), start))
         worst, best = np.argmin(times), np.argmax(times)
         print(f"{title}: apart {apart:.4g}; least {times[worst]:.4g} at {dispersal[worst]:.2g};")
         print(f"  greatest {times[best]:.4g} at {dispersal[best]:.2g}; last {times[-1]:.4g}")
-        ax.loglog(dispersal, times, "o-", color=BLUE, markersize=3.5)
+        aj.plot.curve(dispersal, times, ax=ax).set(yscale="log")
+        ax.yaxis.set(major_formatter="{x:g}", major_locator=LogLocator(subs=(1, 2, 5)))
+        ax.yaxis.set_minor_formatter("")
         ax.axhline(apart, color=GREY, linestyle="--", linewidth=1, label="without dispersal")
         ax.set(xlabel="rate of dispersal", ylabel="mean time to extinction")
         ax.set_title(title, fontsize="medium")
