@@ -22,7 +22,15 @@ PAGES = [
 MODULES = [
     x.name for x in pkgutil.walk_packages(aj.__path__, "alleejax.") if "__main__" not in x.name
 ]
-SLOW_PAGES = "README", "jax", "wild-populations", "noise", "environments", "management", "structured"
+SLOW_PAGES = (
+    "README",
+    "jax",
+    "wild-populations",
+    "noise",
+    "environments",
+    "management",
+    "structured",
+)
 
 
 def case(page):

@@ -23,6 +23,12 @@ def longest_jumps(model: Model) -> tuple[int, int]:
     return max(*jumps, 1), -min(*jumps, -1)
 
 
+def conserves_a_total(model: Model) -> bool:
+    """Whether some sum of a structured model's variables is the same after every jump."""
+    jumps = np.array(model.jumps)
+    return bool(np.linalg.matrix_rank(jumps) < jumps.shape[1])
+
+
 def is_single_step(model: Model) -> bool:
     return longest_jumps(model) == (1, 1)
 

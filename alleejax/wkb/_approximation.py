@@ -14,7 +14,7 @@ from .._batching.placement import entry_point
 from .._numerics.arrays import epsilon
 from .._numerics.quadrature import integrate
 from ..models._base import Model, each_rate
-from ..models._chain import flows
+from ..models._chain import conserves_a_total, flows
 from ..models._grid import Method, compute
 from ..models._probing import flows_near_zero, landscape
 from ..models._structured import ByVariable, as_entries, by_variable, from_entries
@@ -83,6 +83,11 @@ def _of_variables(function: Callable[..., Any], model: Model, n0: ByVariable | N
     _require_demographic(model)
     if len(variables := variables_of(model)) not in MOST_GATES:
         raise ValueError(f"WKB takes up to {max(MOST_GATES)} variables, and not {len(variables)}.")
+    if conserves_a_total(model):
+        raise ValueError(
+            "These jumps conserve a total, so there is no single stable state for WKB. Leave a "
+            "variable out, and make that total a parameter."
+        )
     start = as_entries("mean-field n0", by_variable("n0", n0, variables, are_counts=False))
     return compute(Method(function, 1, 2**22), model, **start)
 
@@ -190,7 +195,7 @@ def action(model: Model, n0: ByVariable | None = None) -> jax.Array:
     A structured model begins at the stable state that the mean field reaches from `n0`. Its action
     is the exponent of the mean time. Where there are several stable states, as in patches, that
     allows for the ways back, and may be less than the sum of the barriers. It is NaN without a
-    stable state.
+    stable state, and where the path winds too often around that to be resolved.
 
     >>> round(float(aj.wkb.action(aj.SIS(beta=2, gamma=1, N=100))), 3)
     19.315

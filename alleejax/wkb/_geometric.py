@@ -22,8 +22,12 @@ Polygon = Float[Array, "points variables"]
 Number = Float[Array, ""]
 
 # Of the coarser of two polygons. Their errors go as the square of a side, and are extrapolated.
-SIDES = 24
-_MOST_STEPS = 100
+SIDES = 40
+_MOST_STEPS = 150
+# Spacing the points evenly may undo a step on a spiral, again and again. So it ends after these.
+_EVEN_STEPS = 25
+# The share by which the two polygons may differ, beyond which they do not resolve the path.
+_RESOLVED = 0.05
 
 
 def _solved(
@@ -45,6 +49,8 @@ def _improved(jumps: np.ndarray, rates: Array, move: Vector, p: Vector) -> tuple
     flows, hamiltonian = rates * jnp.exp(exponents), jnp.sum(rates * jnp.expm1(exponents))
     slope = jnp.sum(flows[:, None] * jumps, axis=0)
     curvature = jnp.sum(flows[:, None, None] * (jumps[:, :, None] * jumps[:, None]), axis=0)
+    # A variable that is absent, and so has no jumps, keeps the momentum 0.
+    curvature += jnp.diag(jnp.diag(curvature) == 0)
     along, down = _solved(curvature, jnp.stack([move, slope], axis=1)).T
     square = (jnp.sum(slope * down) - 2 * hamiltonian) / jnp.sum(move * along)
     speed = jnp.sqrt(jnp.maximum(square, np.finfo(p.dtype).tiny))
@@ -106,6 +112,8 @@ def _newton_step(model: Model, roots: Polygon, p: Array, damping: Number) -> Pol
     tangents /= jnp.linalg.norm(tangents, axis=1, keepdims=True)
     along = jnp.einsum("ij,ia,ib->iajb", np.eye(points - 2, dtype=roots.dtype), tangents, tangents)
     along, identity = along.reshape(hessian.shape), np.eye(len(hessian), dtype=roots.dtype)
+    is_absent = jnp.all(fixed == 0, axis=0)
+    along += jnp.diag(jnp.tile(is_absent, points - 2))
     dot, unit = functools.partial(jnp.matmul, precision="highest"), abs(jnp.diag(hessian)).mean()
     matrix = dot(identity - along, dot(hessian, identity - along)) + unit * (
         along + damping * identity
@@ -132,11 +140,13 @@ def _minimised(model: Model, first: Polygon) -> _Search:
         moved = abs(roots + change / jnp.maximum(10 * size, 1))
         before, after = _action(model, roots, p), _action(model, moved, momenta(model, moved))
         is_better = after <= before + 64 * epsilon() * abs(before)
+        is_stalled = (state.turn > _EVEN_STEPS) & (abs(after - before) < epsilon() ** 0.7 * before)
+        spaced = jnp.where(state.turn < _EVEN_STEPS, _evenly(moved, len(roots) - 1), moved)
         return _Search(
             state.turn + 1,
-            jnp.where(is_better, _evenly(moved, len(roots) - 1), roots),
+            jnp.where(is_better, spaced, roots),
             jnp.maximum(damping * jnp.where(is_better, 0.2, 6), epsilon() ** 0.6),
-            (size < epsilon() ** 0.45) & (damping < 1e-2),
+            ((size < epsilon() ** 0.45) | is_stalled) & (damping < 1e-2),
         )
 
     start = _Search(0, first, jnp.full((), 1e-2, first.dtype), jnp.zeros((), bool))
@@ -152,7 +162,7 @@ def _root(n: Vector) -> Vector:
 
 
 def likeliest(model: Model, start: Vector, end: Vector) -> tuple[Polygon, Number]:
-    """The finer polygon, as √n, and the action. That is NaN where no search converged.
+    """The finer polygon, as √n, and the action. That is NaN where the path is not resolved.
 
     Searches begin from the straight line, and from curves on which one variable goes first.
     """
@@ -165,13 +175,13 @@ def likeliest(model: Model, start: Vector, end: Vector) -> tuple[Polygon, Number
     )
 
     def search(guess: Polygon) -> tuple[Polygon, Number]:
-        found = _minimised(fixed_model, _evenly(guess, SIDES))
+        found = _minimised(fixed_model, _evenly(guess, 2 * SIDES))
         action = _action(fixed_model, found.roots, momenta(fixed_model, found.roots))
         return found.roots, jnp.where(found.is_done, action, np.inf)
 
     polygons, actions = lax.map(search, guesses)
-    coarse = polygons[jnp.argmin(jnp.nan_to_num(actions, nan=np.inf, posinf=np.inf))]
-    fine = _minimised(fixed_model, _evenly(coarse, 2 * SIDES))
+    fine = polygons[jnp.argmin(jnp.nan_to_num(actions, nan=np.inf, posinf=np.inf))]
+    coarse = _minimised(fixed_model, fine[::2]).roots
 
     def with_derivatives(roots: Polygon) -> tuple[Polygon, Number]:
         """A Newton step from the minimum goes nowhere, but follows the parameters."""
@@ -184,6 +194,6 @@ def likeliest(model: Model, start: Vector, end: Vector) -> tuple[Polygon, Number
         roots += step - frozen(step)
         return roots, _action(model, roots, p)
 
-    (_, rough), (roots, finer) = map(with_derivatives, (coarse, fine.roots))
-    is_found = fine.is_done & jnp.isfinite(actions).any()
+    (_, rough), (roots, finer) = map(with_derivatives, (coarse, fine))
+    is_found = jnp.isfinite(actions).any() & (abs(rough - finer) <= _RESOLVED * finer)
     return roots, select(is_found, (4 * finer - rough) / 3, jnp.full_like(finer, np.nan))

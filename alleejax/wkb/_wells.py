@@ -175,6 +175,15 @@ def escape(model: Model, n0: Vector, ok: Bool[Array, ""]) -> Escape:
     source, other = jnp.where(is_dead, len(nodes), first_alike), np.arange(len(wells)) ^ 1
     is_known = jnp.isfinite(wells).all(axis=1)
     is_edge = is_known & is_known[other] & ~is_dead & (source != source[other])
+    # A gate at which a variable is lost for good is a well too, and leads on only to extinction.
+    summits, is_final = jnp.repeat(gates.states, 2, axis=0), is_dead[other]
+    is_trap = is_edge & (abs(wells - summits).max(axis=1) < _SAME * scale)
+    is_out = jax.vmap(lambda n: _is_dead(fixed, n, scale))(summits)
+    lowest = summits[jnp.argmin(jnp.where(is_out, summits.sum(axis=1), np.inf))]
+    summits, ends = (jnp.where(is_trap[:, None], lowest[None], x) for x in (summits, wells[other]))
+    sink, is_final = jnp.where(is_trap, len(nodes), source[other]), is_final | is_trap
+    # With three variables, there would be more such gates on the way, which are not sought.
+    are_traps_known = ~is_trap.any() | (is_out.any() & (len(n0) < 3))
 
     def climb(well: Vector, gate: Vector) -> tuple[Polygon, Number]:
         # Two steps of Newton's method give a fixed point its first two derivatives.
@@ -183,25 +192,23 @@ def escape(model: Model, n0: Vector, ok: Bool[Array, ""]) -> Escape:
         )
 
     none = jnp.zeros((2 * SIDES + 1, len(n0)), n0.dtype), jnp.full((), np.inf, n0.dtype)
-    edges = is_edge, wells, jnp.repeat(gates.states, 2, axis=0)
+    edges = is_edge, wells, summits
     roots, costs = lax.map(lambda x: lax.cond(x[0], climb, lambda *_: none, *x[1:]), edges)
     between = jnp.full((len(nodes) + 1,) * 2, np.inf, n0.dtype)
     action = _exit_exponent(
-        between.at[source, source[other]].min(jnp.where(jnp.isnan(costs), np.inf, costs))
+        between.at[source, sink].min(jnp.where(jnp.isnan(costs), np.inf, costs))
     )
     # A search may fail on the way to an extinct state that lies behind a likelier one.
     has_failed = jnp.isnan(costs) & ~jnp.any(
         (source[:, None] == source[None])
-        & is_dead[other][:, None]
-        & is_dead[other][None]
+        & is_final[:, None]
+        & is_final[None]
         & jnp.isfinite(costs)[None],
         axis=1,
     )
-    is_found = is_alive & gates.are_all & jnp.isfinite(action) & ~has_failed.any()
+    is_found = is_alive & gates.are_all & are_traps_known & jnp.isfinite(action) & ~has_failed.any()
     costs = jnp.where(jnp.isnan(costs), np.inf, costs)
-    return Escape(
-        jnp.where(is_found, action, np.nan), source, source[other], roots, costs, wells[other]
-    )
+    return Escape(jnp.where(is_found, action, np.nan), source, sink, roots, costs, ends)
 
 
 def route(model: Model, found: Escape) -> tuple[Polygon, Polygon]:

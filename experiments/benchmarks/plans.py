@@ -39,6 +39,8 @@ MILLION = 10**6
 LEAST_WIDTH, MOST_TILES, MOST_BYTES, EVENTS_A_TRIP = 100_000, 8, 8e9, 64
 # A trip has some kernels for each of its 64 states. More shows that rows have fallen out of step.
 MOST_LAUNCHES = 1000
+# There a trip is a whole solution and its checks, with some kernels for each of 4,000 states.
+MOST_LAUNCHES_ON_A_LATTICE = 150_000
 # These save time on the kernels' own code, and change no loop.
 UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_gpu_disable_gpuasm_optimizations": True}
 LAUNCH = re.compile(r" (?:fusion|copy|sort|custom-call)\(")
@@ -127,6 +129,7 @@ def of_two_sexes(mu: jax.Array) -> jax.Array:
     return aj.log_mte(aj.TwoSexes(2 * mu, 0.4, 0.03, 2), [10, 10], n_max=61)
 
 
+LATTICE = "`log_mte` of `TwoSexes`, with `n_max=61`"
 GRIDS = {
     "`log_mte`, single steps": lambda mu: aj.log_mte(model(mu)),
     "`log_mte`, litters": lambda mu: aj.log_mte(model(mu, 2)),
@@ -137,7 +140,7 @@ GRIDS = {
     "a risk, with `n_max=400`": risk,
     "the gradient of that risk": gradient(risk),
     "`sample`": lambda mu: aj.ExtinctionTime(model(mu), 70).sample(jax.random.key(0)),
-    "`log_mte` of `TwoSexes`, with `n_max=61`": of_two_sexes,
+    LATTICE: of_two_sexes,
 }
 # For mu from 0.7 to 1.6.
 MOST_WAITS = {"`log_mte`, single steps": 200, "`log_mte`, litters": 500}
@@ -150,7 +153,7 @@ RUNS = {
     ),
 }
 # Its adjoint holds some hundred numbers for each state and node. A lattice holds its factors.
-NARROWER = {"the gradient of that risk", "`log_mte` of `TwoSexes`, with `n_max=61`"}
+NARROWER = {"the gradient of that risk", LATTICE}
 SINGLE = {
     "`log_mte` of one point": lambda mu: aj.log_mte(model(mu)),
     "`log_mte_profile` to 10⁶": lambda mu: aj.log_mte_profile(model(mu), MILLION),
@@ -224,7 +227,8 @@ def main() -> None:
             # One more in each tile, for the test of whether it needs the fallback.
             waits = tiles_of(program) * (waits_in_a_tile(function) + 1)
             kept["waits"] = waits <= MOST_WAITS[name]
-        kept.setdefault("launches", launches <= MOST_LAUNCHES)
+        most = MOST_LAUNCHES_ON_A_LATTICE if name == LATTICE else MOST_LAUNCHES
+        kept.setdefault("launches", launches <= most)
         kept["memory"] = memory < MOST_BYTES
         misses += [f"{name} misses its {limit}" for limit, holds in kept.items() if not holds]
         print("", name, *cells, waits, f"{memory / 1e9:.2f} GB", "", sep=" | ", flush=True)

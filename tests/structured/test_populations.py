@@ -13,6 +13,7 @@ import alleejax as aj
 from tests.lattice import Groups, difference, groups
 
 KEY, SEXES, slow = jax.random.key(0), aj.TwoSexes(2, 0.4, 0.04, 2), pytest.mark.slow
+CLOSED = aj.ReactionNetwork({"S + I -> 2I": 0.1, "I -> S": 1}, counted="I")
 SURVIVAL, FECUNDITY = np.array([[0.1, 0], [0.5, 0.8]]), np.array([[0, 0.9], [0, 0]])
 
 
@@ -39,6 +40,9 @@ SURVIVAL, FECUNDITY = np.array([[0.1, 0], [0.5, 0.8]]), np.array([[0, 0.9], [0, 
         (lambda: aj.fixed_points(SEXES), "one variable"),
         (lambda: aj.stationary(SEXES), "one variable"),
         (lambda: aj.log_mte_profile(SEXES, 10), "one variable"),
+        (lambda: aj.elasticity(SEXES), "fn=lambda"),
+        (lambda: aj.quasi_stationary(CLOSED), "give n0"),
+        (lambda: aj.wkb.action(CLOSED, [5, 5]), "Leave a variable out"),
         (lambda: aj.minimum_viable_population(SEXES, 10), "one variable"),
         (lambda: aj.optimal_policy(SEXES, [0], 5, choices=[0, 1]), "one variable"),
         (lambda: aj.forecast(SEXES, aj.Counts([0], {"females": [3]}), [1]), "one variable"),
@@ -178,3 +182,19 @@ def test_the_action_of_allee_patches_is_the_slope_of_the_exact_mean_time():
     exact = aj.log_mte(patches(sizes), np.column_stack([sizes, sizes]))
     slope = np.linalg.solve(np.column_stack([sizes, np.log(sizes), [1] * 3]), exact)[0]
     assert_allclose(aj.wkb.action(patches(1), [1, 1]), slope, rtol=0.02)
+
+
+@slow
+def test_a_closed_epidemic_is_one_of_a_single_variable():
+    both, one = aj.quasi_stationary(CLOSED, n0=[19, 1]), aj.quasi_stationary(aj.SIS(2, 1, 20))
+    assert_allclose(both.log_rate, one.log_rate, rtol=1e-10)
+    assert_allclose(both.log_pmf[np.arange(20), 20 - np.arange(20)], one.log_pmf[20:0:-1], 1e-9)
+
+
+@slow
+def test_patches_that_cannot_be_colonised_again_are_lost_one_by_one():
+    """Each by itself has the action 50 (1 − ln 2). Only migrants both ways add those up."""
+    each = aj.Reactions({"X -> 2X": 2, "X -> 0": 1, "2X -> X": 0.04})
+    dispersal = [[[0, 0], [0, 0]], [[0, 0.1], [0, 0]], [[0, 2], [0, 0]], [[0, 0.1], [0.1, 0]]]
+    actions = aj.wkb.action(aj.Patches(each, dispersal), [50, 50])
+    assert_allclose(actions, 50 * (1 - np.log(2)) * np.array([1, 1, 1, 2]), rtol=1e-4)

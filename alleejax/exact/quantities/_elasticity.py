@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from ..._batching.placement import entry_point
 from ..._numerics.arrays import align, as_floats, is_traced
 from ...models._base import AnyModel, adjustable, data_of, with_parameters
-from ...models._wrappers import layers
+from ...models._wrappers import layers, variables_of
 from ._mte import log_mte
 
 
@@ -34,6 +34,8 @@ def elasticity(model: AnyModel, fn: Callable[[AnyModel], jax.Array] = log_mte) -
     """
     if not callable(fn):
         raise TypeError(f"fn must be a function of the model, not {fn!r:.80}.")
+    if fn is log_mte and variables_of(model):
+        raise ValueError("A structured model needs a start, as in fn=lambda x: aj.log_mte(x, n0).")
     given = {name: as_floats(name, x) for name, x in adjustable(model).items()}
     others = with_parameters(model, dict.fromkeys(given))
     data = {id(x) for layer in layers(others) for x in jax.tree.leaves(data_of(layer))}

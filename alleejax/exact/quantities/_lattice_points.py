@@ -102,9 +102,8 @@ class Point(NamedTuple):
         )
 
     def refusal(self, active: Mask, *others: Codes) -> Codes:
-        return flag(
-            active, first_failure(flag(jnp.any(self.start > self.tops), Status.TRUNCATED), *others)
-        )
+        is_outside = jnp.any(self.start > self.tops)
+        return flag(active, first_failure(flag(is_outside, Status.TRUNCATED), *others))
 
 
 def takes_pade_steps(model: Model, lattice: Lattice) -> bool:

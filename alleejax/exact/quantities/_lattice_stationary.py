@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 from ..._numerics.arrays import frozen, in_float64
 from ..._numerics.scaled import Scaled
 from ...models._base import Model
+from ...models._chain import conserves_a_total
 from ...models._grid import Codes, Mask, Method, evaluate
 from ...models._located import located
 from ...models._regimes import Number
@@ -61,10 +62,13 @@ def _of_point(
     return (by_counts.reshape(lattice.shape[:-1])[inside], -log_times[0]), status
 
 
-def quasi_stationary_on_lattice(model: Model, n_max: ByVariable | None) -> Distribution:
-    """Among the states that one individual of each variable can lead to. All points of a grid
-    share one lattice, which gives the result its shape."""
-    model = located(model, np.ones(len(variables_of(model))), n_max)
+def quasi_stationary_on_lattice(
+    model: Model, n0: ByVariable | None, n_max: ByVariable | None
+) -> Distribution:
+    """All points of a grid share one lattice, which gives the result its shape."""
+    if n0 is None and (conserves_a_total(model) or np.sum(model.jumps, axis=1).max() <= 0):
+        raise ValueError("The total of this model cannot grow, so give n0, which sets it.")
+    model = located(model, np.ones(len(variables_of(model))) if n0 is None else n0, n_max)
     found, status = outline(model, {})
     codes = status
 

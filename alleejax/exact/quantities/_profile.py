@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 
 from ..._batching.placement import entry_point
 from ..._numerics.banded import log_substitute
-from ...models._base import Model, parameters, with_parameters
+from ...models._base import Model, parameters, require_one_variable, with_parameters
 from ...models._chain import longest_jumps
 from ...models._grid import Codes, Mask, Method, Rows, Tile, evaluate, numbers
 from ...models._start import survey
@@ -74,6 +74,7 @@ def log_mte_profile(model: Model, up_to: int, *, n_max: int | None = None) -> ja
     >>> jnp.exp(aj.log_mte_profile(aj.Linear(b=0, d=1), 3)).round(3).tolist()
     [0.0, 1.0, 1.5, 1.833]
     """
+    require_one_variable(model)
     up_to = static_count("up_to", up_to, most=most_states())
     if not structure(model).is_plain:
         widened = with_parameters(model, {k: x[..., None] for k, x in parameters(model).items()})

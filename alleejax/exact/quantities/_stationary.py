@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,7 @@ from ...models._grid import Codes, Mask, Method, Rows, evaluate, numbers
 from ...models._regimes import environments_of
 from ...models._start import survey
 from ...models._status import Status, first_failure, flag, report, static_count
+from ...models._structured import ByVariable
 from ...models._wrappers import structure
 from ..chain._generator import Band, Generator
 from ..chain._tables import Truncation
@@ -212,17 +213,20 @@ def stationary(model: Model, n_max: int | None = None) -> Stationary:
 
 
 @entry_point
-def quasi_stationary(model: Model, n_max: int | None = None) -> QuasiStationary:
+def quasi_stationary(
+    model: Model, n_max: Any = None, *, n0: ByVariable | None = None
+) -> QuasiStationary:
     """The law of the size, long after the start, given that the population is alive.
 
     It solves πQ = −rate · π on the sizes above 0, and is found by inverse iteration from the sizes
     up to the capacity. `n_max` is as in `stationary`. A structured model's `log_pmf` has an axis
-    for each variable.
+    for each variable. It is over the states that `n0` can lead to, which matters where a total is
+    conserved; by default that is one individual of each.
 
     >>> round(float(jnp.exp(aj.quasi_stationary(aj.Linear(b=1, d=3)).log_rate)), 6)
     2.0
     """
     if structure(model).variables:
         _require_no_clock(model)
-        return QuasiStationary(*quasi_stationary_on_lattice(model, n_max))
+        return QuasiStationary(*quasi_stationary_on_lattice(model, n0, n_max))
     return _solve(_quasi_stationary, model, n_max)
