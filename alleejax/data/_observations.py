@@ -54,7 +54,9 @@ class Observations(eqx.Module):
         try:
             shape = np.broadcast_shapes(*shapes.values())
         except ValueError:
-            raise ValueError(f"The columns' shapes do not broadcast: {shapes}.") from None
+            raise ValueError(
+                f"The columns' shapes do not broadcast: {shapes}. Several variables go in a dict."
+            ) from None
         columns = jax.tree.map(
             lambda x: x if x.shape == shape else jnp.broadcast_to(x, shape), columns
         )
@@ -138,6 +140,16 @@ def _as_sizes(name: str, value: Sizes) -> Any:
     return {variable: as_counts(variable, x) for variable, x in value.items()}
 
 
+def _as_starts(n0: Sizes, *others: jax.Array) -> Any:
+    """An array with one axis more than the other columns has the variables on that, by number."""
+    starts, rows = _as_sizes("n0", n0), max((x.shape for x in others), key=len)
+    if isinstance(starts, dict) or starts.shape[:-1] != rows or not rows or rows[-1] == 1:
+        return starts
+    if starts.shape[-1] in (1, rows[-1]):  # it broadcasts, and so is of one variable
+        return starts
+    return {str(i): starts[..., i] for i in range(starts.shape[-1])}
+
+
 def _as_times(name: str, value: Any) -> jax.Array:
     return as_floats(name, _in_days(value))
 
@@ -198,11 +210,12 @@ class Extinctions(Observations):
         origin: Origin | None = None,
     ):
         self.origin = origin
+        time, extinct = _as_times("time", time), _as_flags("extinct", extinct)
         self._store(
             weight,
-            n0=_as_sizes("n0", n0),
-            time=_as_times("time", time),
-            extinct=_as_flags("extinct", extinct),
+            n0=_as_starts(n0, time, extinct),
+            time=time,
+            extinct=extinct,
             last_seen=None if last_seen is None else _as_times("last_seen", last_seen),
             events=None if events is None else jnp.asarray(events),
             exhausted=None if exhausted is None else _as_flags("exhausted", exhausted),
@@ -237,10 +250,11 @@ class Establishments(Observations):
         origin: Origin | None = None,
     ):
         self.origin = origin
+        established = _as_flags("established", established)
         self._store(
             weight,
-            n0=_as_sizes("n0", n0),
-            established=_as_flags("established", established),
+            n0=_as_starts(n0, established),
+            established=established,
             goal=as_counts("goal", goal),
         )
 

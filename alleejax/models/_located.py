@@ -5,6 +5,7 @@ parameters. So a public function moves the entries of `n0` and `n1` into a wrapp
 those then serve any number of variables.
 """
 
+import functools
 from collections.abc import Iterator, Mapping
 from typing import ClassVar
 
@@ -15,12 +16,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import concrete, frozen
-from ._base import Model, Rule, datum, field
+from ._base import Model, Rule, at_rows, broadcast_shape, datum, field, parameters
 from ._distribution import InitialDistribution, checked_chances
 from ._regimes import since
 from ._status import Status, is_whole, static_count
-from ._structured import ByVariable, Sizes, as_entries, by_variable, from_entries
-from ._wrappers import Wrapper, layer_of, structure, variables_of
+from ._structured import ByVariable, Sizes, as_entries, by_variable, from_entries, size_at
+from ._wrappers import Wrapper, layer_of, structure, structured, variables_of
 
 Tops = tuple[int, ...]
 
@@ -65,6 +66,17 @@ class Located(Wrapper):
     def sizes(self, name: str) -> Sizes | None:
         """`n0` or `n1` of one point, if it has that."""
         return frozen(from_entries(name, self._entries)) if f"{name}[0]" in self._entries else None
+
+    def lost_already(self, target: Float[Array, "*#grid"]) -> Float[Array, "*grid"] | float:
+        """The chance that it begins at or under the target, if it starts from a distribution."""
+        if self.chances is None:
+            return 0.0
+        counts = jnp.indices(self.chances.shape[1:-1], self.chances.dtype)
+        base = at_rows(structured(self), broadcast_shape(parameters(self)), 0)
+        sizes = jax.vmap(functools.partial(size_at, base), 1)(counts.reshape(len(counts), -1))
+        chances = self.chances.sum(axis=-1).reshape(len(self.chances), -1)
+        own = chances[jnp.nan_to_num(self._entries["_point"]).astype(np.int32)]
+        return jnp.sum(own * (sizes <= target[..., None]), axis=-1)
 
     def _rules(self) -> Iterator[Rule]:
         for key, x in self._entries.items():

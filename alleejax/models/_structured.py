@@ -91,6 +91,17 @@ def size_at(model: StructuredModel, n: Sizes) -> Float[Array, ""]:
     return jnp.asarray(size, n.dtype).reshape(())
 
 
+def named_in_order(given: Mapping[str, Any], variables: tuple[str, ...]) -> Mapping[str, Any]:
+    """Data that had the variables on a last axis know them only by their numbers."""
+    numbers = [str(i) for i in range(len(variables))]
+    is_numbered = given.keys() == set(numbers) != set(variables)
+    return (
+        {name: given[i] for i, name in zip(numbers, variables, strict=True)}
+        if is_numbered
+        else given
+    )
+
+
 def by_variable(
     name: str, given: ByVariable | None, variables: tuple[str, ...], are_counts: bool = True
 ) -> list[Float[Array, "*#grid"]]:
@@ -100,6 +111,7 @@ def by_variable(
     if given is None:
         raise ValueError(f"A structured model has no default for {name}. Give it as {{{example}}}.")
     if isinstance(given, Mapping):
+        given = named_in_order(given, variables)
         for key in given:
             if key not in variables:
                 raise ValueError(f"{name}: " + unknown("variable", key, variables))

@@ -86,7 +86,7 @@ def test_a_patch_that_is_never_counted_and_sends_none_changes_nothing():
 def test_extinctions_and_establishments():
     chain, n0 = groups(3, 1), {"a": [2, 0, 2], "b": [1, 1, 1]}
     ended = aj.Extinctions(n0, [1.0, 2.0, 4.0], [1, 0, 1], last_seen=[np.nan, np.nan, 4 - 1e-7])
-    founded = aj.Establishments(n0, [1, 0, 1], goal=6)
+    founded = aj.Establishments([[2, 1], [0, 1], [2, 1]], [1, 0, 1], goal=6)
     i, j, sizes = chain.at([2, 1]), chain.at([0, 1]), chain.states.sum(axis=1)
     densities = [(chain.over(t) @ chain.q)[i, 0] for t in (1, 4 - 5e-8)]
     expected = np.log([*densities, 1e-7, 1 - chain.over(2)[j, 0]]).sum()

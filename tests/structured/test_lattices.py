@@ -225,6 +225,8 @@ def test_stages_and_an_uncertain_start():
     assert_allclose(aj.mte(model, start), float(expected), rtol=1e-9)
     risk = (chances @ first.over(1) @ second.over(2))[0]
     assert_allclose(aj.ExtinctionTime(model, start).log_cdf(3), np.log(risk), rtol=1e-9)
+    partly_lost = aj.InitialDistribution(np.full((5, 6), 1 / 30))
+    assert aj.ExtinctionTime(model, partly_lost).quantile(0.03) == 0
 
 
 @slow
@@ -280,3 +282,19 @@ def test_float32(float32):
     chain, law = groups(3, 1), aj.ExtinctionTime(Groups(3, 1), START)
     assert_allclose(law.log_mean(), float(np.log(chain.mean_times()[chain.at(START)])), rtol=1e-4)
     assert_allclose(law.log_cdf(2), np.log(chain.over(2)[chain.at(START), 0]), rtol=1e-4)
+
+
+@slow
+def test_the_derivative_in_a_dispersal_of_zero_allows_for_the_empty_patch():
+    def ours(rate):
+        matrix = jnp.array([[0, rate], [0, 0]])
+        return aj.mte(aj.Patches(aj.SIS(1.5, 1, 4), matrix, {"N": [1, 10]}), [3, 0])
+
+    def dense(rate):
+        def rates(x, y):
+            births = {(1, 0): max(1.5 * x * (1 - x / 4), 0), (0, 1): max(1.5 * y * (1 - y / 40), 0)}
+            return births | {(-1, 0): x, (0, -1): y, (-1, 1): rate * x}
+
+        return (chain := Chain(rates, (4, 44))).mean_times()[chain.at([3, 0])]
+
+    assert_allclose(jax.grad(ours)(0.0), float((dense(1e-8) - dense(0)) / 1e-8), rtol=1e-5)

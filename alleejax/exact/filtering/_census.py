@@ -17,6 +17,7 @@ from ...data._observations import Counts, Observations
 from ...data._tracks import SHORTEST, Census, Track, track_of
 from ...models._base import Model, parameters, require_one_variable, with_parameters
 from ...models._observed import observer, unobserved
+from ...models._structured import named_in_order
 from ...models._wrappers import structure, title, variables_of
 
 Data = TypeVar("Data", bound=Observations)
@@ -40,7 +41,7 @@ def _require_same_variables(model: Model, data: Observations) -> None:
             f"{'count' if isinstance(data, Counts) else 'n0'} as a dict by those names, or read "
             "them with variables=[…]."
         )
-    for name in given if variables else ():
+    for name in named_in_order(given, variables) if variables else ():
         if name not in variables:
             raise ValueError("The data: " + unknown("variable", name, variables))
 

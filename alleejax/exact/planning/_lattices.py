@@ -119,7 +119,9 @@ def _in_regime(n0: Sizes, model: Model) -> tuple[Tops, Tops, Array, Array]:
     def grow(n: Sizes, time: Array) -> tuple[Sizes, Sizes]:
         return (rough_flow(growing, n, time, if_alive)[0],) * 2
 
-    grown = lax.scan(grow, n0, jnp.array(_LOG_GROWTHS, n0.dtype))[1]
+    # An empty variable may fill at a rate of 0, whose derivative needs room for that.
+    founders = jnp.where(size_at(base, n0) > 0, jnp.maximum(n0, 1), n0)
+    grown = lax.scan(grow, founders, jnp.array(_LOG_GROWTHS, n0.dtype))[1]
     starts = jnp.concatenate([n0[None], grown])
     ends, peaks = lax.map(lambda n: rough_flow(drift, n, _LONG / per_head, if_alive), starts)
     usual = jnp.maximum(peaks[0], jax.vmap(if_alive)(ends).max(axis=0))

@@ -154,7 +154,10 @@ class ExtinctionTime(eqx.Module):
         log_mean, status, share = on_host((log_mean, status, frozen(q)))
         xp, level = array_module(log_mean, share), _level(q)
         status = xp.where((share >= 0) & (share <= 1), status, Status.BAD_ARGUMENT.value)
-        is_at_once = (share <= on_host(lost_already(model, fixed.target))) | (log_mean == -np.inf)
+        lost = (Located.lost_already if isinstance(model, Located) else lost_already)(
+            model, fixed.target
+        )  # type: ignore[arg-type]
+        is_at_once = (share <= on_host(lost)) | (log_mean == -np.inf)
         inside = (status == 0) & ~is_at_once & (share < 1)
         # The guess is right for an exponential law. An infinite one asks whether T is ever finite.
         start = start or Bracket(log_mean + frozen(level), np.array(-np.inf), np.array(np.inf))

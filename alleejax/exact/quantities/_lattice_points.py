@@ -27,8 +27,9 @@ from ..planning._search import has_values
 from ..time._lattice_horizon import last_change
 from ..time._lattice_steps import terms_for
 
-# States × terms of one uniformisation, which take some minutes; and terms, whose rounding adds up.
-MOST_WORK, MOST_TERMS = 2.0**37, 2.0**24
+# States × terms of one uniformisation, which take a quarter of an hour; and its terms,
+# whose rounding adds up.
+MOST_WORK, MOST_TERMS = 2.0**39, 2.0**24
 
 # The status of a point that is left to Padé steps.
 _NEEDS_BLOCKS = np.int32(-1)
@@ -91,7 +92,7 @@ class Point(NamedTuple):
         if by_blocks:
             return Timing(whole, short, is_affordable, True), flag(False, 0)
         if not takes_pade_steps(model, self.lattice):
-            is_far = ~(terms(whole) <= 16 * terms(short))
+            is_far = ~(terms(whole) <= 16 * terms(short)) | ~is_affordable(whole)
             return Timing(jnp.where(is_far, short, whole), short, is_affordable, False), flag(
                 False, 0
             )
