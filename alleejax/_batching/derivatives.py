@@ -98,10 +98,10 @@ def by_forward_mode(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyT
 
         jacobians, result = by_forward_mode(with_jacobians, leaves)
 
-        def tangent_of(x: jax.Array, slopes: dict[int, jax.Array]) -> PyTree:
+        def tangent_of(x: jax.Array, derivatives: dict[int, jax.Array]) -> PyTree:
             terms = [
                 jnp.tensordot(
-                    jnp.nan_to_num(slopes[i], posinf=0, neginf=0),
+                    jnp.nan_to_num(derivatives[i], posinf=0, neginf=0),
                     changes[i],
                     changes[i].ndim,
                     precision="highest",

@@ -88,7 +88,7 @@ def sparse_while(
         leaves, start = primals
         moved = [i for i, t in enumerate(tangents[0]) if not isinstance(t, SymbolicZero)]
 
-        def slope(i: int, state: Any, tangent: Any) -> Any:
+        def derivative(i: int, state: Any, tangent: Any) -> Any:
             floats, rest = eqx.partition(state, is_float)
 
             def in_one(x: jax.Array, floats: Any) -> Any:
@@ -98,14 +98,14 @@ def sparse_while(
             return jax.jvp(in_one, (leaves[i], floats), (jnp.ones_like(leaves[i]), tangent))[1]
 
         def both(carry: Any) -> Any:
-            state, slopes = carry
-            return advance(leaves, state), {i: slope(i, state, slopes[i]) for i in moved}
+            state, derivatives = carry
+            return advance(leaves, state), {i: derivative(i, state, derivatives[i]) for i in moved}
 
         zero = jax.tree.map(jnp.zeros_like, eqx.filter(start, is_float))
-        end, slopes = tile_while(
+        end, derivatives = tile_while(
             lambda c: going(c[0]), both, (start, dict.fromkeys(moved, zero)), trip
         )
-        columns = {i: iter(float_leaves(slopes[i])) for i in moved}
+        columns = {i: iter(float_leaves(derivatives[i])) for i in moved}
 
         def tangent_of(x: jax.Array) -> Any:
             if not is_float(x):

@@ -66,10 +66,12 @@ def _with_jacobians(
         ]
         return jax.jvp(run, ([inputs[i] for i in arguments],), (tangents,), has_aux=True)[1:]
 
-    slopes, result = jax.vmap(along, out_axes=(0, None))(jnp.eye(sum(sizes), dtype=float_type()))
+    derivatives, result = jax.vmap(along, out_axes=(0, None))(
+        jnp.eye(sum(sizes), dtype=float_type())
+    )
     jacobians = []
-    for value, slope in zip(float_leaves(result), slopes, strict=True):
-        parts = jnp.split(jnp.where(jnp.isfinite(value)[None], slope, 0), cuts)
+    for value, derivative in zip(float_leaves(result), derivatives, strict=True):
+        parts = jnp.split(jnp.where(jnp.isfinite(value)[None], derivative, 0), cuts)
         jacobians.append(
             [
                 jnp.moveaxis(part, 0, -1) if i < len(shared) else part[0]

@@ -55,8 +55,8 @@ def binomial(n: Whole, m: Whole, p: Chance) -> Chance:
 @binomial.defjvp
 def _(primals: tuple[Whole, Whole, Chance], tangents: tuple[Array, ...]) -> tuple[Chance, Chance]:
     n, m, p = primals
-    slope = n.astype(p.dtype) * (binomial(n - 1, m - 1, p) - binomial(n - 1, m, p))
-    return binomial(n, m, p), slope * tangents[2]
+    derivative = n.astype(p.dtype) * (binomial(n - 1, m - 1, p) - binomial(n - 1, m, p))
+    return binomial(n, m, p), derivative * tangents[2]
 
 
 def log_poisson(k: Chance, mean: Chance) -> Chance:

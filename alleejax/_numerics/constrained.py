@@ -24,7 +24,7 @@ class Value(NamedTuple):
     """The `slope` is computed only if it is asked for."""
 
     value: float
-    slope: Callable[[], Vector]
+    derivative: Callable[[], Vector]
 
 
 Function = Callable[[Vector], Value]
@@ -86,7 +86,7 @@ def maximise(
         result = optimize.minimize(
             lambda z: -at(*z).value,
             0 * start,
-            jac=lambda z: -np.nan_to_num(at(*z).slope()) @ root,
+            jac=lambda z: -np.nan_to_num(at(*z).derivative()) @ root,
             method="SLSQP",
             constraints=limits,
             options={"ftol": precision},

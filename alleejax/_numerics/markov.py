@@ -103,7 +103,7 @@ def fundamental_matrix(
     return times, is_closed.ravel()
 
 
-def long_run_laws(
+def long_run_distributions(
     rates: Float[Array, "states states *lanes"],
 ) -> Float[Array, "states states *lanes"]:
     """The law long after a start in each state: s(s − Q)⁻¹, at an s far under every rate."""

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .arrays import epsilon, in_float64, select
-from .roots import Function, slope
+from .roots import Function, derivative
 
 _SUBSTEPS = (1, 2, 3, 4, 6, 8)
 
@@ -28,7 +28,7 @@ def _gains(f: Function, y: Array, h: Array, counts: np.ndarray) -> Callable[[Arr
     f. Several take the linearly implicit one, (1/h − J)⁻¹ f(y). With either, steps grow without
     limit near a stable state.
     """
-    jacobian = jax.jacfwd(f)(y) if y.ndim else slope(f)(y)
+    jacobian = jax.jacfwd(f)(y) if y.ndim else derivative(f)(y)
     jacobian = jnp.nan_to_num(lax.stop_gradient(jacobian), posinf=0, neginf=0)
     if y.ndim:
         lengths = (h / counts)[:, None, None]

@@ -9,7 +9,7 @@ from jax import lax
 Function = Callable[[jax.Array], jax.Array]
 
 
-def slope(f: Function) -> Function:
+def derivative(f: Function) -> Function:
     """The derivative of a function that acts element by element."""
     return lambda x: jax.jvp(f, (x,), (jnp.ones_like(x),))[1]
 

@@ -73,10 +73,10 @@ def _look(evaluate: Evaluate, x: np.ndarray, going: np.ndarray) -> Minima:
     return found
 
 
-def _next_try(line: _Line, lower: Any, rise: Any, slope: Any, longest: Any) -> _Line:
+def _next_try(line: _Line, lower: Any, rise: Any, derivative: Any, longest: Any) -> _Line:
     """Four times as far after a step that went `lower`, and else to the minimum of a parabola."""
     step, short = line.step, np.where(lower, line.step, line.short)
-    share = np.clip(np.nan_to_num(-slope * step / 2 / (rise - slope * step)), 0.1, 0.5)
+    share = np.clip(np.nan_to_num(-derivative * step / 2 / (rise - derivative * step)), 0.1, 0.5)
     step = np.where(lower, np.minimum(4 * step, longest), short + share * (step - short))
     return _Line(step, short, line.overshot | ~lower, line.tries + 1)
 
@@ -108,11 +108,14 @@ def minimise(
     for step in range(most_steps):
         tell(f"step {step + 1}, with {going.sum()} of {count} searches going")
         heading = -np.matvec(inverse, here.gradient)
-        slope, longest = np.vecdot(heading, here.gradient), _STRIDE / np.abs(heading).max(axis=1)
+        derivative, longest = (
+            np.vecdot(heading, here.gradient),
+            _STRIDE / np.abs(heading).max(axis=1),
+        )
         line = _where(moved, _Line(np.fmin(1, longest), 0, False, 0), line)
-        flat = -slope < tolerance + 8 * epsilon() * np.abs(here.value)
+        flat = -derivative < tolerance + 8 * epsilon() * np.abs(here.value)
         quiet = np.where(moved, (quiet + 1) * flat, quiet)
-        going = going & (slope < 0) & (quiet < 2) & (line.tries < np.where(quiet, 2, 16))
+        going = going & (derivative < 0) & (quiet < 2) & (line.tries < np.where(quiet, 2, 16))
         if may_meet:
             is_near = np.abs(here.x - here.x[:, None]).max(axis=2) < _MEETING
             going = going & ~np.any(is_near & (here.value < here.value[:, None]), axis=1)
@@ -120,8 +123,8 @@ def minimise(
             break
         there = _look(evaluate, here.x + line.step[:, None] * heading, going)
         new_slope = np.vecdot(heading, there.gradient)
-        lower = going & (there.value <= here.value + 1e-4 * line.step * slope)
-        moved = lower & ((new_slope >= 0.9 * slope) | (line.step >= longest) | line.overshot)
+        lower = going & (there.value <= here.value + 1e-4 * line.step * derivative)
+        moved = lower & ((new_slope >= 0.9 * derivative) | (line.step >= longest) | line.overshot)
         learnt = updated_inverse(inverse, there.x - here.x, there.gradient - here.gradient)
         inverse = _where(moved, learnt, inverse)
         # Against a wall, the slope stays and the gains shrink.
@@ -131,6 +134,6 @@ def minimise(
             to_beat = np.min(here.value, where=~going, initial=np.inf)
             going = going & ~(walled & (here.value > to_beat + _FAR_BEHIND))
         walled &= ~moved
-        line = _next_try(line, lower, there.value - here.value, slope, longest)
+        line = _next_try(line, lower, there.value - here.value, derivative, longest)
         here = _where(moved, there, here)
     return here

@@ -37,8 +37,8 @@ def _search(surface: Surface, free: tuple[int, ...], start: Vector) -> tuple[lis
         return np.bincount(free, own, len(start))
 
     def log_likelihood(own: Vector) -> Value:
-        value, slope = surface.log_likelihood(in_full(own))
-        return Value(value, lambda: slope()[list(free)])
+        value, derivative = surface.log_likelihood(in_full(own))
+        return Value(value, lambda: derivative()[list(free)])
 
     box, root = Box(*(x[list(free)] for x in surface.guide.box)), surface.guide.root(start, free)
     visits, converged = maximise(

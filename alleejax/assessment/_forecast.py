@@ -6,7 +6,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics.arrays import as_floats
-from ..exact.filtering._sizes import SizeLaws
+from ..exact.filtering._sizes import SizeDistributions
 from ..models._base import broadcast_shape
 from ._futures import ByDraw, Futures, mixture_quantiles
 from ._summaries import computing, summarised
@@ -40,7 +40,7 @@ class PosteriorForecast:
             return self._futures.risks(self._times)
 
     @functools.cached_property
-    def _laws(self) -> list[list[SizeLaws]]:
+    def _distributions(self) -> list[list[SizeDistributions]]:
         with computing():
             return self._futures.sizes(self._times)
 
@@ -60,10 +60,12 @@ class PosteriorForecast:
             np.broadcast_to(x, shape) for x in (self._places.reshape(self.ts.shape), levels)
         )
         sizes = np.zeros(shape)
-        for i, (time, laws) in enumerate(zip(self._times, self._laws, strict=True)):
+        for i, (time, distributions) in enumerate(
+            zip(self._times, self._distributions, strict=True)
+        ):
             own = levels[places == i]
             at_once = np.quantile(self._futures.posterior.size, own, method="inverted_cdf")
-            later = np.where(own == 1, np.inf, mixture_quantiles(laws, own))
+            later = np.where(own == 1, np.inf, mixture_quantiles(distributions, own))
             sizes[places == i] = later if time else at_once
         return sizes / self._futures.series.scale
 
@@ -79,10 +81,10 @@ class PosteriorForecast:
             for x in (self._places.reshape(self.ts.shape), np.round(given * series.scale))
         )
         logs = np.full(shape, np.nan)
-        for i, laws in enumerate(self._laws):
+        for i, distributions in enumerate(self._distributions):
             if (is_asked := (places == i) & ~np.isnan(sizes)).any():
                 with computing():
-                    logs[is_asked] = self._futures.log_predictive(laws, sizes[is_asked])
+                    logs[is_asked] = self._futures.log_predictive(distributions, sizes[is_asked])
         return logs + np.log(series.scale)
 
     def __repr__(self) -> str:

@@ -133,7 +133,9 @@ class Outlook(NamedTuple):
             return np.ravel(self.counts.count)[last, None], np.ones((1, 1), float_type())
         [piece] = abundance(model, self.counts, tolerance=_TOLERANCE)._pieces
         row = np.argmax(np.asarray(piece.track.row) == last)
-        sizes, chances = np.broadcast_arrays(piece.laws.sizes[0], piece.laws.chances[0])
+        sizes, chances = np.broadcast_arrays(
+            piece.distributions.sizes[0], piece.distributions.chances[0]
+        )
         sizes, chances = np.round(sizes[row, ::each]), np.maximum(chances[row], 0).reshape(-1, each)
         chances = chances / chances.sum()
         is_kept = chances.sum(axis=1) > _NEGLIGIBLE * (sizes > _DEAR_START)
@@ -219,8 +221,8 @@ class Outlook(NamedTuple):
             return self.log_risk(with_parameters(model, moved), self.horizons, _FOR_INTERVALS)
 
         logs, linear = jax.linearize(log_risk, zeros := jax.tree.map(jnp.zeros_like, values))
-        slopes = {name: linear(zeros | {name: zeros[name] + 1}) for name in values}
-        return {name: np.where(np.isfinite(logs), x, np.nan) for name, x in slopes.items()}
+        derivatives = {name: linear(zeros | {name: zeros[name] + 1}) for name in values}
+        return {name: np.where(np.isfinite(logs), x, np.nan) for name, x in derivatives.items()}
 
     @np.errstate(all="ignore")
     def statement(self, model: Model) -> dict[str, np.ndarray]:
@@ -233,10 +235,10 @@ class Outlook(NamedTuple):
         found["log_mte"] = log_mean[None]
         found |= dict(zip(QUANTILES, self._log_times(model, float(log_mean))[:, None], strict=True))
         found[VIABLE] = self.viable_sizes(model, self.horizons)
-        slopes = dict.fromkeys(adjustable(unobserved(model)), np.nan)
+        derivatives = dict.fromkeys(adjustable(unobserved(model)), np.nan)
         if np.isfinite(log_mean):
-            slopes = adjustable(elasticity(unobserved(model), lambda x: mean(self._future(x))))
-        found |= {f"elasticity_{name}": np.reshape(x, 1) for name, x in slopes.items()}
+            derivatives = adjustable(elasticity(unobserved(model), lambda x: mean(self._future(x))))
+        found |= {f"elasticity_{name}": np.reshape(x, 1) for name, x in derivatives.items()}
         return found | {
             f"risk_elasticity_{k}": x for k, x in self._risk_elasticities(model).items()
         }

@@ -18,7 +18,7 @@ from ..exact.filtering._future import future_tracks, read_log_risks, read_log_si
 from ..exact.filtering._hidden import Table, hint_of, log_chance
 from ..exact.filtering._many import Each, filter_each
 from ..exact.filtering._resolution import Values
-from ..exact.filtering._sizes import SizeLaws, whole_sizes
+from ..exact.filtering._sizes import SizeDistributions, whole_sizes
 from ..exact.time._timeline import Filtered
 from ..models._base import Model, at_rows, parameters, with_parameters
 from ..models._regimes import Number
@@ -85,7 +85,10 @@ class Futures(NamedTuple):
         """For each track: its future rows, their places among the times, and each draw's result."""
         sizes = self.posterior.size
         for track in tracks:
-            demand, levels = _DEMAND._replace(keeps_laws=True), np.full(len(sizes), 1 - _TAIL)
+            demand, levels = (
+                _DEMAND._replace(keeps_distributions=True),
+                np.full(len(sizes), 1 - _TAIL),
+            )
             rows = np.flatnonzero(track.is_scored)
             yield (
                 rows,
@@ -105,57 +108,57 @@ class Futures(NamedTuple):
             logs[:, places] = [x.values[rows] for x in results]
         return np.where(logs < _LEAST_LOG_RISK + 1e-3, 0, np.exp(np.minimum(logs, 0)))
 
-    def sizes(self, ts: Times) -> list[list[SizeLaws]]:
+    def sizes(self, ts: Times) -> list[list[SizeDistributions]]:
         """At each time, the distribution under each draw. One that is out of reach is all 0."""
         model, ahead = self.population, self._ahead(False)
         point = at_rows(model, self.posterior.size.shape, 0)
         tracks = future_tracks(point, ahead, CountedSeries.of(ahead), ts[None], _DEMAND.rows)
 
-        def law_at(row: int, result: Each) -> SizeLaws:
-            if result.laws is None or np.isnan(result.values[row]):
-                return SizeLaws(*np.array([[0.0], [-0.5], [1], [0]]))  # type: ignore[call-arg]
-            *cells, chances = result.laws
+        def distribution_at(row: int, result: Each) -> SizeDistributions:
+            if result.distributions is None or np.isnan(result.values[row]):
+                return SizeDistributions(*np.array([[0.0], [-0.5], [1], [0]]))  # type: ignore[call-arg]
+            *cells, chances = result.distributions
             count = np.argmax(cells[0][0]) + 1  # the last size is repeated to fill the table
-            return SizeLaws(*(x[0, :count] for x in cells), chances[row, :count])  # type: ignore[call-arg]
+            return SizeDistributions(*(x[0, :count] for x in cells), chances[row, :count])  # type: ignore[call-arg]
 
-        laws: list[list[SizeLaws]] = [[] for _ in ts]
+        distributions: list[list[SizeDistributions]] = [[] for _ in ts]
         for rows, places, results in self._solved(model, tracks, ahead):
             for row, place in zip(rows, places, strict=True):
-                laws[place] = [law_at(row, x) for x in results]
-        return laws
+                distributions[place] = [distribution_at(row, x) for x in results]
+        return distributions
 
     def log_predictive(
-        self, laws: Sequence[SizeLaws], counts: Float[np.ndarray, " counts"]
+        self, distributions: Sequence[SizeDistributions], counts: Float[np.ndarray, " counts"]
     ) -> Float[np.ndarray, " counts"]:
         """The mean over the draws of Σ P(n) P(count | n)."""
-        length = power_of_two_above(max(len(x.sizes) for x in laws))
-        padded = [_padded(law, length) for law in laws]
+        length = power_of_two_above(max(len(x.sizes) for x in distributions))
+        padded = [_padded(distribution, length) for distribution in distributions]
         x = self.posterior.parameters.x
         model = as_counted(Growth(*np.ones(4)), x, self.series)  # type: ignore[call-arg]
         stacked = jax.tree.map(lambda *x: np.stack(x), *padded)
         chances = in_pieces(
             lambda _, y: _chances(model, stacked, y).T, _COUNTS, np.arange(len(counts)), counts
         )
-        is_known = np.array([law.chances.any() for law in laws])
+        is_known = np.array([distribution.chances.any() for distribution in distributions])
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.log(chances.sum(axis=1) / is_known.sum())
 
 
-def _padded(law: SizeLaws, length: int) -> SizeLaws:
+def _padded(distribution: SizeDistributions, length: int) -> SizeDistributions:
     """The last size is repeated, with no chance."""
-    *cells, chances = law
+    *cells, chances = distribution
     repeated = (np.pad(x, (0, length - len(x)), "edge") for x in cells)
     chances = widened(np.maximum(chances, 0), length)  # type: ignore[assignment]
-    return SizeLaws(*repeated, chances)  # type: ignore[arg-type, call-arg]
+    return SizeDistributions(*repeated, chances)  # type: ignore[arg-type, call-arg]
 
 
 @stage
 def _chances(
-    models: Model, laws: SizeLaws, counts: Float[Either, " counts"]
+    models: Model, distributions: SizeDistributions, counts: Float[Either, " counts"]
 ) -> Float[Array, "draws counts"]:
     """A count that is sharper than the nodes is summed over the whole sizes around it."""
 
-    def of_draw(draw: tuple[Number, SizeLaws]) -> Float[Array, " counts"]:
+    def of_draw(draw: tuple[Number, SizeDistributions]) -> Float[Array, " counts"]:
         model, (sizes, _, widths, chances) = with_parameters(models, {"error": draw[0]}), draw[1]
 
         def of_count(count: Number) -> Number:
@@ -176,26 +179,32 @@ def _chances(
 
         return jax.vmap(of_count)(jnp.asarray(counts))
 
-    return jax.lax.map(of_draw, (parameters(models)["error"], laws))
+    return jax.lax.map(of_draw, (parameters(models)["error"], distributions))
 
 
 def mixture_quantiles(
-    laws: Sequence[SizeLaws], levels: Float[np.ndarray, " levels"]
+    distributions: Sequence[SizeDistributions], levels: Float[np.ndarray, " levels"]
 ) -> Float[np.ndarray, " levels"]:
     """Whole sizes, of the mean of these distributions."""
-    if not (laws := [law for law in laws if law.chances.any()]):
+    if not (
+        distributions := [
+            distribution for distribution in distributions if distribution.chances.any()
+        ]
+    ):
         return np.nan * levels
-    top = max(float(law.sizes[-1]) for law in laws) + 1
+    top = max(float(distribution.sizes[-1]) for distribution in distributions) + 1
     whole = np.append(np.arange(-1, _ALL_WHOLE), np.round(np.geomspace(1, top, _GRID)))
     edges: np.ndarray = np.unique(whole) + 0.5
 
-    def passed(law: SizeLaws) -> np.ndarray:
-        below = np.maximum.accumulate(np.append(0, np.cumsum(law.chances)))
+    def passed(distribution: SizeDistributions) -> np.ndarray:
+        below = np.maximum.accumulate(np.append(0, np.cumsum(distribution.chances)))
         return np.interp(
-            edges, np.append(law.lowest, law.lowest[-1] + law.widths[-1]), below / below[-1]
+            edges,
+            np.append(distribution.lowest, distribution.lowest[-1] + distribution.widths[-1]),
+            below / below[-1],
         )
 
-    shares = np.mean([*map(passed, laws)], axis=0)
+    shares = np.mean([*map(passed, distributions)], axis=0)
     i = np.clip(np.searchsorted(shares, np.maximum(levels, 1e-12)), 1, len(edges) - 1)
     within = (levels - shares[i - 1]) / np.maximum(shares[i] - shares[i - 1], 1e-300)
     return np.asarray(

@@ -5,8 +5,8 @@ from jax.typing import ArrayLike
 
 from ..exact.quantities._extinction_time import ExtinctionTime
 from ..exact.quantities._interpolation import solve_on_grid
-from ..exact.quantities._law import Request
 from ..exact.quantities._mean import solve_mean
+from ..exact.quantities._time_distribution import Request
 from ..exact.quantities._viability import minimum_viable_population
 from ..exact.time.contour._window import Kind
 from ..models._base import Model, adjustable
@@ -22,7 +22,9 @@ def measures(
     model: Model, n0: ArrayLike, horizon: np.ndarray, target: ArrayLike
 ) -> dict[str, np.ndarray]:
     """The model's last axis has length 1, and the results have the horizons on it."""
-    law, by_horizon = (ExtinctionTime(x, n0, target=target) for x in (model, until(model, horizon)))
+    distribution, by_horizon = (
+        ExtinctionTime(x, n0, target=target) for x in (model, until(model, horizon))
+    )
     found = {
         "log_cdf": by_horizon.log_cdf(horizon),
         "log_survival": by_horizon.log_survival(horizon),
@@ -30,7 +32,7 @@ def measures(
     mean = solve_mean(model, start := numbers(n0=n0, target=target))
     report(mean.status, model, start)
     levels = np.reshape(list(QUANTILES.values()), (1,) * (mean.log.ndim - 1) + (-1,))
-    logs = np.asarray(law.log_quantile(levels))
+    logs = np.asarray(distribution.log_quantile(levels))
     quantiles = {name: logs[..., i, None] for i, name in enumerate(QUANTILES)}
     return {name: np.asarray(x) for name, x in (found | {"log_mte": mean.log}).items()} | quantiles
 
@@ -60,9 +62,11 @@ def statement(
             Request(None, tuple(values)),
         ),
     }
-    for prefix, law in with_slopes.items():
+    for prefix, distribution in with_slopes.items():
         for i, (name, x) in enumerate(values.items()):
             # A parameter of 0 stays 0 under a proportional change, whatever its slope.
-            change = np.asarray(x) * np.where(np.asarray(x) == 0, 0, law.slopes[..., i])
-            found[f"{prefix}_{name}"] = np.where(np.isfinite(law.log), change, np.nan)
+            change = np.asarray(x) * np.where(
+                np.asarray(x) == 0, 0, distribution.derivatives[..., i]
+            )
+            found[f"{prefix}_{name}"] = np.where(np.isfinite(distribution.log), change, np.nan)
     return found

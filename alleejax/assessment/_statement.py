@@ -105,9 +105,11 @@ class RiskStatement:
     def _elasticities(self) -> list[str]:
         kinds, names = ("risk_elasticity", "elasticity"), adjustable(unobserved(self.model))
         names = {k: x for k, x in names.items() if "," not in k or np.any(x)}  # type: ignore[assignment]
-        slopes = {k: [np.ravel(self.values[f"{kind}_{k}"])[-1] for kind in kinds] for k in names}
-        order = sorted(slopes, key=lambda name: -abs(np.nan_to_num(slopes[name][0])))
-        rows = [[short(name), *(short(x, 3) for x in slopes[name])] for name in order]
+        derivatives = {
+            k: [np.ravel(self.values[f"{kind}_{k}"])[-1] for kind in kinds] for k in names
+        }
+        order = sorted(derivatives, key=lambda name: -abs(np.nan_to_num(derivatives[name][0])))
+        rows = [[short(name), *(short(x, 3) for x in derivatives[name])] for name in order]
         return table([["parameter", f"risk by {short(self.horizon[-1])}", "mean time"], *rows])
 
     def __repr__(self) -> str:
@@ -150,7 +152,7 @@ def _start_from(model: Model, counts: Counts) -> float | None:
         raise ValueError("counts must be one series. For several, use `forecast` or a loop.")
     [last], seen = Series.of(counts).last, observer(model)
     count = counts.count.ravel()[last].item()
-    may_miss_all = seen is not None and seen._law in ("detection", "effort", None)
+    may_miss_all = seen is not None and seen._count_distribution in ("detection", "effort", None)
     is_restocked = structure(future_of(model, counts)).has_pulses
     return count if count > 0 or may_miss_all or is_restocked else None
 

@@ -50,14 +50,14 @@ class Surface:
 
     def _slope(self, x: Vector, solution: Solution) -> Vector:
         found = parameters(gradient(self.model(x), self._track, solution, self._track.is_scored)[0])
-        slope = np.array([found[name] for name in self.names])
-        slope[ERROR] = slope[ERROR] / (2 * math.sqrt(x[ERROR])) if x[ERROR] else 0
-        return slope
+        derivative = np.array([found[name] for name in self.names])
+        derivative[ERROR] = derivative[ERROR] / (2 * math.sqrt(x[ERROR])) if x[ERROR] else 0
+        return derivative
 
     def log_likelihood(self, x: Vector) -> Value:
         solution = filter_track(self.model(x), self._track, self.demand, scores)
-        slope = functools.partial(self._slope, x, solution)
-        return Value(float(solution.values.sum()), functools.cache(slope))
+        derivative = functools.partial(self._slope, x, solution)
+        return Value(float(solution.values.sum()), functools.cache(derivative))
 
     def residuals(self, x: Vector, death_rate: float | None = None) -> Float[np.ndarray, " counts"]:
         try:

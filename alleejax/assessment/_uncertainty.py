@@ -13,9 +13,9 @@ from jaxtyping import Float
 from .._output.progress import tell
 from .._output.warning import ignoring
 from ..exact.quantities._extinction_time import ExtinctionTime
-from ..exact.quantities._law import Request, solve_law
 from ..exact.quantities._mean import solve_mean
 from ..exact.quantities._quantile import log_cumulative_hazard
+from ..exact.quantities._time_distribution import Request, solve_distribution
 from ..exact.quantities._viability import minimum_viable_population
 from ..exact.time.contour._window import Kind
 from ..inference._fit import Fit
@@ -75,10 +75,10 @@ def by_delta_method(
     cdf, survival = found.pop("log_cdf"), found.pop("log_survival")
     with np.errstate(all="ignore"):
         found["log_cdf"] = np.where(cdf < -30, cdf, np.log(-survival))
-        slopes = {k: np.subtract(*np.split(x[1:], 2)) / (2 * _STEP) for k, x in found.items()}
-        margins = {k: z * np.linalg.norm(x, axis=0) for k, x in slopes.items()}
+        derivatives = {k: np.subtract(*np.split(x[1:], 2)) / (2 * _STEP) for k, x in found.items()}
+        margins = {k: z * np.linalg.norm(x, axis=0) for k, x in derivatives.items()}
         ends = {k: (x[0] - margins[k], x[0] + margins[k]) for k, x in found.items()}
-        worst = np.nan_to_num(z * z * (root @ slopes["log_cdf"] / margins["log_cdf"]).T)
+        worst = np.nan_to_num(z * z * (root @ derivatives["log_cdf"] / margins["log_cdf"]).T)
     return asked.with_viable_size(ends, moved(np.stack([-worst, worst])))
 
 
@@ -104,19 +104,25 @@ class _Quantities(NamedTuple):
         tell(f"{wanted.sum()} ends of intervals are left")
 
         levels = np.array([*QUANTILES.values()])[:, None]
-        laws = ExtinctionTime(of_quantiles, n0, target=target)
-        log_times = np.asarray(laws._log_quantile(levels)[0])
+        distributions = ExtinctionTime(of_quantiles, n0, target=target)
+        log_times = np.asarray(distributions._log_quantile(levels)[0])
         u = np.concatenate([np.log(horizons)[:, None] + [0, 0], log_times])
         given = numbers(n0=n0, t=1.0, target=target)
-        request = Request(None, slopes_in=free)
+        request = Request(None, derivatives_in=free)
         has_time = wanted[:-1] & np.concatenate([u[:risks] > -np.inf, np.isfinite(log_times)])
-        law = solve_law(of_risk, given, Kind.CDF, request, log_scale=u, wanted=has_time)
-        y = log_cumulative_hazard(law.log[:risks])
-        factors = np.concatenate([np.exp(law.log[:risks] + np.exp(y) - y), -1 / law.slope[risks:]])
+        distribution = solve_distribution(
+            of_risk, given, Kind.CDF, request, log_scale=u, wanted=has_time
+        )
+        y = log_cumulative_hazard(distribution.log[:risks])
+        factors = np.concatenate(
+            [np.exp(distribution.log[:risks] + np.exp(y) - y), -1 / distribution.derivative[risks:]]
+        )
 
         of_mean = at_rows(models, rows.shape, rows[-1:])
         mean = solve_mean(of_mean, numbers(n0=n0, target=target), free)
-        gradients = np.concatenate([factors[..., None] * law.slopes, mean.slopes])
+        gradients = np.concatenate(
+            [factors[..., None] * distribution.derivatives, mean.derivatives]
+        )
         return np.concatenate([y, log_times, mean.log]), np.vecmat(gradients, jacobians)
 
     def one(self, i: int, x: np.ndarray) -> tuple[float, np.ndarray]:

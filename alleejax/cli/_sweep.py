@@ -15,9 +15,9 @@ from .._output.text import unknown
 from ..exact.planning._reach import MOST_HELD
 from ..exact.quantities._elasticity import elasticity
 from ..exact.quantities._establishment import solve_establishment
-from ..exact.quantities._law import Request as LawRequest
-from ..exact.quantities._law import solve_law
 from ..exact.quantities._mte import log_mte, solve_mte
+from ..exact.quantities._time_distribution import Request as LawRequest
+from ..exact.quantities._time_distribution import solve_distribution
 from ..exact.time.contour._window import Kind
 from ..grids._sweep import sweep
 from ..models._base import adjustable
@@ -73,14 +73,14 @@ def _quantities(
     elif "simulate" in wanted and not variables_of(model):
         status = first_failure(status, survey(model, start)[1])
     if "elasticity" in wanted:
-        slopes = elasticity(model, lambda model: log_mte(model, n0, target=target))
-        found |= {f"elasticity_{name}": x for name, x in adjustable(slopes).items()}
+        derivatives = elasticity(model, lambda model: log_mte(model, n0, target=target))
+        found |= {f"elasticity_{name}": x for name, x in adjustable(derivatives).items()}
     if "log_establishment" in wanted:
         chance = jax.device_put(solve_establishment(model, numbers(n0=n0, goal=own["goal"])))
         found["log_establishment"], status = chance.log, first_failure(status, chance.status)
     if "log_cdf" in wanted:
         asked = {**start, **numbers(t=own["horizon"])}
-        risk = jax.device_put(solve_law(model, asked, Kind.CDF, LawRequest(None)))
+        risk = jax.device_put(solve_distribution(model, asked, Kind.CDF, LawRequest(None)))
         found["log_cdf"], status = risk.log, first_failure(status, risk.status)
     if "simulate" in wanted:
         data = simulate_extinction(key, unlocated, founders, runs=runs, t_max=own["t_max"])

@@ -13,7 +13,7 @@ from ..data._observations import Counts, Establishments, Observations
 from ..exact.planning._reach import MOST_HELD
 from ..exact.quantities._establishment import solve_establishment
 from ..exact.quantities._interpolation import Questions, solve_at_many_times
-from ..exact.quantities._law import Law, Request, solve_law
+from ..exact.quantities._time_distribution import LogProbability, Request, solve_distribution
 from ..exact.time.contour._problem import Mask
 from ..exact.time.contour._window import Kind
 from ..models._base import Model, at_rows
@@ -25,7 +25,9 @@ from ._terms import Outcomes, Term
 
 
 @lightly
-def _between(xp: ModuleType, early: Law, late: Law, is_interval: Mask) -> tuple[Law, Mask]:
+def _between(
+    xp: ModuleType, early: LogProbability, late: LogProbability, is_interval: Mask
+) -> tuple[LogProbability, Mask]:
     """S(a) − S(b), from the two survivals; and where that cancels."""
     is_possible = is_interval & (early.log > -np.inf)
     drop = xp.where(is_possible, late.log, 0) - xp.where(is_possible, early.log, 0)
@@ -35,11 +37,15 @@ def _between(xp: ModuleType, early: Law, late: Law, is_interval: Mask) -> tuple[
     cancels = is_possible & (-drop < least)
     drop = xp.where(is_possible & ~cancels, drop, -1)
     log = early.log + xp.log(-xp.expm1(drop))
-    slopes = early.slopes + (early.slopes - late.slopes) / xp.expm1(-drop)[:, None]
-    return Law(log, late.slope, slopes, xp.maximum(early.status, late.status)), cancels
+    derivatives = (
+        early.derivatives + (early.derivatives - late.derivatives) / xp.expm1(-drop)[:, None]
+    )
+    return LogProbability(
+        log, late.derivative, derivatives, xp.maximum(early.status, late.status)
+    ), cancels
 
 
-def _of_extinctions(model: Model, outcomes: Outcomes, request: Request) -> Law:
+def _of_extinctions(model: Model, outcomes: Outcomes, request: Request) -> LogProbability:
     first = np.flatnonzero(np.diff(outcomes.question, prepend=-1))
     questions = Questions(
         at_rows(model, outcomes.t.shape, first),
@@ -62,27 +68,31 @@ def _of_extinctions(model: Model, outcomes: Outcomes, request: Request) -> Law:
     found = choose(is_interval, difference, late)
     if (known := concrete(cancels)) is not None and not known.any():
         return found
-    integral = solve_law(model, asked, Kind.DENSITY, request, width=width, wanted=cancels)
+    integral = solve_distribution(model, asked, Kind.DENSITY, request, width=width, wanted=cancels)
     return choose(cancels, integral, found)
 
 
 @np.errstate(all="ignore")
-def log_chances(model: Model, data: Observations, outcomes: Outcomes, request: Request) -> Law:
+def log_chances(
+    model: Model, data: Observations, outcomes: Outcomes, request: Request
+) -> LogProbability:
     """Of each outcome. The model's fields are single, or have an entry for each."""
     if isinstance(data, Establishments):
         asked = {"n0": outcomes.n0, "goal": outcomes.end}
         return solve_establishment(
-            model, asked, outcomes.kind == 1, request.slopes_in, request.n_max
+            model, asked, outcomes.kind == 1, request.derivatives_in, request.n_max
         )
     if isinstance(data, Counts):
         asked = {"n0": outcomes.n0, "n1": outcomes.end, "dt": outcomes.t}
-        return solve_law(model, asked, Kind.TRANSITION, request, wanted=outcomes.weight > 0)
+        return solve_distribution(
+            model, asked, Kind.TRANSITION, request, wanted=outcomes.weight > 0
+        )
     return _of_extinctions(model, outcomes, request)
 
 
 def log_chances_of(
     model: Model, term: Term, n_max: Any = None, tolerance: float | None = None
-) -> Law:
+) -> LogProbability:
     """`log_chances` for a model of the data's shape. A plain call that has no result raises."""
     if term.timeline is not None:
         found = log_chances_of_counts(model, term, n_max, tolerance)

@@ -23,7 +23,7 @@ from ..models._wrappers import structure
 from ._coordinates import Coordinates
 from ._terms import Term
 
-Slopes = Float[np.ndarray, "rates coordinates"]
+Derivatives = Float[np.ndarray, "rates coordinates"]
 # Rows and sizes at which the rates are probed.
 _ROWS, _SIZES = 512, 8
 # Other starts are drawn from within three units, and so from most of the span.
@@ -53,11 +53,11 @@ def _slopes(
     return jax.jacfwd(log_rates)(values)
 
 
-def _slopes_at(
+def _derivatives_at(
     coordinates: Coordinates, terms: Sequence[Term], x: np.ndarray
-) -> tuple[Slopes, np.ndarray]:
+) -> tuple[Derivatives, np.ndarray]:
     """d log rate / d parameter, and d parameter / d coordinate."""
-    values, steps = coordinates.values_and_slopes(x.astype(float_type()))
+    values, steps = coordinates.values_and_derivatives(x.astype(float_type()))
     parts = []
     for term in terms:
         rows = np.unique(term.outcomes.source if len(term.outcomes.row) else 0)
@@ -103,13 +103,13 @@ def conditioned(coordinates: Coordinates, terms: Sequence[Term]) -> Coordinates:
     if unbounded.sum() == len(coordinates.places_of_times()):
         return coordinates
     size, noise = coordinates.size, 1e-11 if in_float64() else 1e-5
-    slopes, steps = _slopes_at(coordinates, terms, np.zeros(size))
-    moved_slopes, moved_steps = _slopes_at(coordinates, terms, np.where(unbounded, 0, 0.1))
+    derivatives, steps = _derivatives_at(coordinates, terms, np.zeros(size))
+    moved_slopes, moved_steps = _derivatives_at(coordinates, terms, np.where(unbounded, 0, 0.1))
 
-    def is_constant(here: Slopes, there: Slopes) -> np.ndarray:
+    def is_constant(here: Derivatives, there: Derivatives) -> np.ndarray:
         return ~unbounded & np.all(np.isclose(here, there, rtol=noise**0.5, atol=0), axis=0)
 
-    effects, mixing = slopes * steps, np.eye(size)
+    effects, mixing = derivatives * steps, np.eye(size)
     earlier = list(np.flatnonzero(is_constant(effects, moved_slopes * moved_steps)))
     for i in np.flatnonzero(unbounded):
         others = mixing[:, earlier]
@@ -122,9 +122,11 @@ def conditioned(coordinates: Coordinates, terms: Sequence[Term]) -> Coordinates:
             mixing[:, i] /= own
 
     linear, others = (
-        is_constant(slopes, moved_slopes),
+        is_constant(derivatives, moved_slopes),
         mixing[:, [i for i in earlier if unbounded[i]]],
     )
-    offsets = -others @ np.linalg.lstsq(effects @ others, slopes * linear)[0] * unbounded[:, None]
+    offsets = (
+        -others @ np.linalg.lstsq(effects @ others, derivatives * linear)[0] * unbounded[:, None]
+    )
     found = (jnp.asarray(x, float_type()) for x in (mixing, offsets))
     return Coordinates(coordinates.start, coordinates.scales, coordinates.free, *found)

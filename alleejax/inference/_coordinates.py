@@ -128,14 +128,16 @@ class Coordinates(eqx.Module):
         return np.repeat([self._own_bounds(name) for name in self.free], sizes, axis=0)
 
     def at_each(self, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`values_and_slopes` for each row of `xs`."""
-        values, slopes = zip(*map(self.values_and_slopes, xs.astype(float_type())), strict=True)
-        return np.array(values), np.array(slopes)
+        """`values_and_derivatives` for each row of `xs`."""
+        values, derivatives = zip(
+            *map(self.values_and_derivatives, xs.astype(float_type())), strict=True
+        )
+        return np.array(values), np.array(derivatives)
 
     def model(self, x: Vector) -> Model:
         if has_tracers(x):
             return self._model(x)
-        values = np.asarray(self.values_and_slopes(np.asarray(x, float_type()))[0])
+        values = np.asarray(self.values_and_derivatives(np.asarray(x, float_type()))[0])
         return with_parameters(self.start, jax.device_put(self.split(values)))
 
     def _model(self, x: Vector) -> Model:
@@ -165,7 +167,7 @@ class Coordinates(eqx.Module):
         return jnp.concatenate([jnp.ravel(values[name]) for name in self.free])
 
     @brief_stage
-    def values_and_slopes(self, x: Vector) -> tuple[jax.Array, jax.Array]:
+    def values_and_derivatives(self, x: Vector) -> tuple[jax.Array, jax.Array]:
         """The free parameters as a vector, and its Jacobian."""
 
         def values(x: Vector) -> jax.Array:

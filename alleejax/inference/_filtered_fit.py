@@ -12,7 +12,7 @@ from ..exact.filtering._resolution import Solution, filter_track
 from ..exact.filtering._scales import find_scales
 from ..exact.filtering._scores import gradient, rescored, scores, shared_out
 from ..models._base import Model, parameters
-from ..models._count_laws import are_whole
+from ..models._count_distributions import are_whole
 from ..models._observed import rounded
 from ..models._wrappers import structure
 from ._terms import Term
@@ -42,7 +42,7 @@ def solutions(
     return [rescored(model, *pair) for pair in zip(term.tracks, plans, strict=True)]
 
 
-def slopes_of(
+def derivatives_of(
     model: Model, term: Term, plans: Sequence[Solution], free: Sequence[str]
 ) -> Float[np.ndarray, "tracks coordinates"]:
     """Of each track's log-likelihood. They are NaN where it is not finite."""
@@ -50,8 +50,8 @@ def slopes_of(
     found = np.full((len(plans), sum(np.size(parameters(model)[x]) for x in free)), np.nan)
     for i, (track, plan) in enumerate(zip(term.tracks, plans, strict=True)):
         if np.isfinite(plan.values.sum()):
-            slopes = parameters(gradient(model, track, plan, track.is_scored)[0])
-            found[i] = np.concatenate([np.ravel(np.asarray(slopes[name])) for name in free])
+            derivatives = parameters(gradient(model, track, plan, track.is_scored)[0])
+            found[i] = np.concatenate([np.ravel(np.asarray(derivatives[name])) for name in free])
     return found
 
 

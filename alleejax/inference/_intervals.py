@@ -25,7 +25,7 @@ class Point(NamedTuple):
 
     x: np.ndarray
     g: float
-    slope: np.ndarray
+    derivative: np.ndarray
     depth: float
 
 
@@ -43,7 +43,7 @@ class Profile:
 
     def scale(self, point: Point) -> float:
         """About one standard error of g."""
-        return float(np.linalg.norm(point.slope @ self.root))
+        return float(np.linalg.norm(point.derivative @ self.root))
 
     def by_newton(self, depth: float) -> np.ndarray:
         """Both ends, where that quicker method finds them, and NaN elsewhere."""
@@ -75,12 +75,14 @@ class Profile:
 
         def penalised(x: np.ndarray, found: Evaluation) -> Evaluation:
             value, gradient, curvature = found
-            g, slope = self.quantity(x) if np.isfinite(value) else (np.nan, 0)
+            g, derivative = self.quantity(x) if np.isfinite(value) else (np.nan, 0)
             with np.errstate(all="ignore"):
                 miss = (g - aim) / give
-                return Evaluation(value + miss**2 / 2, gradient + miss * slope / give, curvature)
+                return Evaluation(
+                    value + miss**2 / 2, gradient + miss * derivative / give, curvature
+                )
 
-        pull = np.outer(near.slope / give, near.slope / give)
+        pull = np.outer(near.derivative / give, near.derivative / give)
         root = root_of(np.linalg.inv(self.root @ self.root.T) + pull)
         # A search cannot leave a bound that it starts on, so it is also started further in.
         inward = np.clip(near.x, self.top.x - _FAR, self.top.x + _FAR)
@@ -88,12 +90,12 @@ class Profile:
         starts = np.unique([near.x, inward, freed], axis=0)
         found = objective.minimise(starts, 150, penalised=penalised, root=root, tolerance=1e-5)
         x, value = found.x[np.argmin(found.value)], found.value.min()
-        g, slope = self.quantity(x)
+        g, derivative = self.quantity(x)
         fall = np.nan_to_num(value, posinf=1e9) - ((g - aim) / give) ** 2 / 2 - self.optimum.value
         if fall < -0.05 and not self.outdone:
             self.outdone = True
             warn("The profile found a higher likelihood than the fit. Fit again with more starts.")
-        self.visited.append(Point(x, g, slope, np.sqrt(2 * max(fall, 0))))
+        self.visited.append(Point(x, g, derivative, np.sqrt(2 * max(fall, 0))))
         return self.visited[-1]
 
     def end(self, side: int, depth: float, inside: Point | None = None) -> tuple[float, bool]:

@@ -18,13 +18,13 @@ from .._numerics.search import Evaluation, Minima, minimise
 from ..data._observations import Counts
 from ..exact.filtering._costs import MOST_WORK, Demand
 from ..exact.filtering._resolution import Solution
-from ..exact.quantities._law import Request
+from ..exact.quantities._time_distribution import Request
 from ..exact.time.contour._shapes import TABLES
 from ..models._base import parameters, with_parameters
 from ._chances import log_chances
 from ._coordinates import Coordinates
 from ._curvature import Curvature
-from ._filtered_fit import as_scored, frugal_demand, rough, slopes_of, solutions
+from ._filtered_fit import as_scored, derivatives_of, frugal_demand, rough, solutions
 from ._structured import for_term, value_and_gradient, with_room
 from ._terms import Chosen, Term, joined
 
@@ -47,7 +47,7 @@ class Objective(NamedTuple):
     samples: the terms of one data set, or of each of several that share a design.
     request: what an outcome may cost. Where one would cost more, the value is NaN, promptly.
     demand: the same for counts that are filtered, whose outcomes are whole tracks.
-    has_slopes: whether those are to have slopes.
+    has_gradients: whether those are to have slopes.
     plans: for each search, counted round, and each of its terms: the filter's states and steps, if
     these are held fixed.
     """
@@ -56,7 +56,7 @@ class Objective(NamedTuple):
     samples: Sequence[Sequence[Term]]
     request: Request
     demand: Demand
-    has_slopes: bool = True
+    has_gradients: bool = True
     plans: Sequence[Plans | None] = (None,)
 
     @staticmethod
@@ -189,10 +189,10 @@ class Objective(NamedTuple):
             plans = self.plans[which[i] % len(self.plans)]
             solved = solutions(model, terms[i], self.demand, plans and plans[place])  # type: ignore[arg-type]
             logs = np.array([x.values.sum() for x in solved], float)
-            slopes = np.zeros((len(logs), values.shape[1]))
-            if self.has_slopes:
-                slopes = slopes_of(model, terms[i], solved, free)
-            return np.ones(len(logs)), logs, slopes
+            derivatives = np.zeros((len(logs), values.shape[1]))
+            if self.has_gradients:
+                derivatives = derivatives_of(model, terms[i], solved, free)
+            return np.ones(len(logs)), logs, derivatives
 
         with jax.core.eval_context():
             return in_parallel(at, range(len(terms)))
@@ -200,7 +200,7 @@ class Objective(NamedTuple):
     def _of_timelines(self, values: Points, terms: Sequence[Term]) -> list[Scores]:
         def at(i: int) -> Scores:
             model = with_parameters(self.coordinates.start, self.coordinates.split(values[i]))
-            asked = self.coordinates.free, self.slack, self.has_slopes
+            asked = self.coordinates.free, self.slack, self.has_gradients
             value, gradient = value_and_gradient(as_scored(model, terms[i]), terms[i], *asked)
             return np.ones(1), np.array([value]), gradient[None]
 
@@ -231,8 +231,8 @@ class Objective(NamedTuple):
         fields |= {name: values[point, at] for name, at in places.items()}
         found = log_chances(with_parameters(start, fields), terms[0].data, outcomes, self.request)
         scores = np.zeros((len(point), values.shape[1]))
-        for at, slopes in zip(places.values(), np.transpose(found.slopes), strict=True):
-            scores[np.arange(len(point)), at] = slopes
+        for at, derivatives in zip(places.values(), np.transpose(found.derivatives), strict=True):
+            scores[np.arange(len(point)), at] = derivatives
         columns = (np.asarray(x, float) for x in (outcomes.weight, found.log, scores))
         return list(zip(*(np.split(x, np.cumsum(lengths[:-1])) for x in columns), strict=True))
 

@@ -66,7 +66,7 @@ def _best(found: Minima) -> Minima:
 
 
 def _promising(objective: Objective, points: np.ndarray, count: int) -> np.ndarray:
-    values = np.array([x.value for x in objective._replace(has_slopes=False).at_each(points)])
+    values = np.array([x.value for x in objective._replace(has_gradients=False).at_each(points)])
     order = np.argsort(values)[:count]
     return points[order[np.isfinite(values[order])]]
 
@@ -151,8 +151,8 @@ def _at_other_times(objective: Objective, best: Minima, most_steps: int) -> Mini
         return best
     middles = middles[np.unique(np.linspace(0, len(middles) - 1, _MOST_GAPS).round().astype(int))]
     for i in objective.coordinates.places_of_times():
-        [values], [slopes] = objective.coordinates.at_each(best.x[None])
-        moves = np.outer((middles - values[i]) / slopes[i, i], np.eye(len(values))[i])
+        [values], [derivatives] = objective.coordinates.at_each(best.x[None])
+        moves = np.outer((middles - values[i]) / derivatives[i, i], np.eye(len(values))[i])
         if len(points := _promising(objective, best.x + moves, _SEARCHED_GAPS)):
             found = _best(_searched(objective, points, most_steps))
             best = found if found.value < best.value else best

@@ -24,16 +24,18 @@ def depth_of(level: float) -> float:
 
 
 def _parameter(optimum: Optimum, i: int, x: np.ndarray) -> tuple[float, np.ndarray]:
-    values, slopes = optimum.objective.coordinates.values_and_slopes(x.astype(float_type()))
-    return float(np.asarray(values)[i]), np.asarray(slopes, float)[i]
+    values, derivatives = optimum.objective.coordinates.values_and_derivatives(
+        x.astype(float_type())
+    )
+    return float(np.asarray(values)[i]), np.asarray(derivatives, float)[i]
 
 
 def _above_bound(optimum: Optimum, i: int, lower: float, x: np.ndarray) -> tuple[float, np.ndarray]:
-    value, slope = _parameter(optimum, i, x)
+    value, derivative = _parameter(optimum, i, x)
     if lower == -np.inf:
-        return value, slope
+        return value, derivative
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.log(value - lower), slope / (value - lower)
+        return np.log(value - lower), derivative / (value - lower)
 
 
 def walk_parameter(optimum: Optimum, i: int, depth: float) -> tuple[Profile, Ends]:
@@ -73,8 +75,8 @@ def walk_function(optimum: Optimum, function: Callable[[Model], ArrayLike]) -> P
         return value.reshape(())
 
     def quantity(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, slope = jax.value_and_grad(scalar)(jnp.asarray(x, float_type()))
-        return float(value), np.asarray(slope, float)
+        value, derivative = jax.value_and_grad(scalar)(jnp.asarray(x, float_type()))
+        return float(value), np.asarray(derivative, float)
 
     walk = Profile(optimum, quantity)
     if np.isnan(walk.top.g):

@@ -17,7 +17,7 @@ from ..exact.filtering._hidden import by_count
 from ..exact.quantities._establishment import log_establishment
 from ..exact.quantities._extinction_time import ExtinctionTime
 from ..models._base import Model, at_rows, require_one_variable
-from ..models._count_laws import CountTable, are_whole, draw_count
+from ..models._count_distributions import CountTable, are_whole, draw_count
 from ..models._observed import observer, unobserved
 from ..models._wrappers import Wrapper, structure
 from ..simulation._simulate import MAX_EVENTS, advance

@@ -22,7 +22,7 @@ from ..exact.filtering._hidden import Table, by_count, by_row, hint_of
 from ..exact.filtering._resolution import Values, filter_track, log_totals, solved
 from ..exact.time._timeline import Filtered
 from ..models._base import Model, require_one_variable
-from ..models._count_laws import CountTable, shares_beside, tails
+from ..models._count_distributions import CountTable, shares_beside, tails
 from ..models._observed import Number, observer
 from ..models._regimes import environments_of
 
@@ -45,7 +45,7 @@ def _tails(
     centres = grid.sizes + (grid.above - grid.below) / 4
     is_real = jnp.arange(len(centres)) < table.chains.count[0]
 
-    def of_row(model: Model, count: Number, law: Number, is_sharp: Array) -> Number:
+    def of_row(model: Model, count: Number, distribution: Number, is_sharp: Array) -> Number:
         seen, hint = observer(model), hint_of(model, count)
         shares = jnp.stack(
             shares_beside(count if hint is None else hint.size, centres, grid.widths)
@@ -53,19 +53,21 @@ def _tails(
         if seen is not None:
             broad = jnp.stack(jax.vmap(lambda n: tails(seen, count, n, counts))(grid.sizes))
             shares = jnp.where(is_sharp, shares, broad)
-        smaller, larger = jnp.sum(shares * law[None], axis=1, where=is_real[None])
+        smaller, larger = jnp.sum(shares * distribution[None], axis=1, where=is_real[None])
         # What is missing from the law has passed the top.
-        return jnp.stack([smaller, larger + 1 - jnp.sum(law, where=is_real)])
+        return jnp.stack([smaller, larger + 1 - jnp.sum(distribution, where=is_real)])
 
     is_sharp = track.begins & False if table.sharp is None else table.sharp.is_sharp[0]
-    laws = found.laws[0]
+    distributions = found.distributions[0]
     if (seen := observer(model)) is not None and seen.initial is not None:
-        first = by_row(lambda m, _: _first_law(m, grid.sizes), model, track, track.row, track.row)
-        laws = jnp.where(track.begins[:, None], laws * first, laws)
-    return by_count(of_row, model, track, track.count, laws, is_sharp, in_turn=True).T
+        first = by_row(
+            lambda m, _: _first_distribution(m, grid.sizes), model, track, track.row, track.row
+        )
+        distributions = jnp.where(track.begins[:, None], distributions * first, distributions)
+    return by_count(of_row, model, track, track.count, distributions, is_sharp, in_turn=True).T
 
 
-def _first_law(model: Model, sizes: Number) -> Number:
+def _first_distribution(model: Model, sizes: Number) -> Number:
     shares = jnp.resize(environments_of(model).first, sizes.shape)
     return shares * jnp.exp(log_poisson(sizes, observer(model).initial))  # type: ignore[union-attr, arg-type]
 

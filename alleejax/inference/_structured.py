@@ -29,7 +29,7 @@ from ..exact.planning._lattices import (
 )
 from ..exact.planning._search import has_values
 from ..exact.quantities._lattice_points import MOST_TERMS, MOST_WORK
-from ..exact.quantities._law import Law
+from ..exact.quantities._time_distribution import LogProbability
 from ..models._base import Model, at_rows, parameters, with_parameters
 from ..models._grid import Codes
 from ..models._located import Located, located
@@ -176,7 +176,7 @@ def _checked(
 
 def log_chances_of_counts(
     model: Model, term: Term, n_max: ByVariable | None, tolerance: float | None
-) -> Law:
+) -> LogProbability:
     """Of each row of the timeline."""
     invalid = check(frozen(model), {}).max()
     zeros = np.zeros(len(term.outcomes.row), float_type())
@@ -197,7 +197,7 @@ def log_chances_of_counts(
             )
             status = jnp.where(is_refused, refusal, status)
     status = first_failure(invalid, status)
-    return Law.of(jnp.where(status.any(), np.nan, logs), zeros, [], status)
+    return LogProbability.of(jnp.where(status.any(), np.nan, logs), zeros, [], status)
 
 
 def last_distribution(model: Model, counts: Counts) -> Float[Array, "..."]:
@@ -228,12 +228,12 @@ def with_room(model: Model, term: Term, scale: float = 1.0, work: float = FRUGAL
 
 
 def value_and_gradient(
-    model: Model, term: Term, free: Sequence[str], tolerance: float | None, has_slopes: bool
+    model: Model, term: Term, free: Sequence[str], tolerance: float | None, has_gradients: bool
 ) -> tuple[float, Float[np.ndarray, " coordinates"]]:
     """Of counts, for a search. The value is NaN where the term's lattice does not do."""
     values = {name: jnp.asarray(parameters(model)[name]) for name in free}
     value = float(log_chances_of_counts(model, term, None, tolerance).log.sum())
-    if not (has_slopes and np.isfinite(value)):
+    if not (has_gradients and np.isfinite(value)):
         return value, np.zeros(sum(x.size for x in values.values()))
     chosen = term.chosen
     assert chosen is not None

@@ -13,7 +13,7 @@ from .._numerics.arrays import float_type
 from ..data._observations import Counts
 from ..exact.chain._lattice import Lattice
 from ..exact.planning._lattice_search import lowered
-from ..exact.quantities._law import Request
+from ..exact.quantities._time_distribution import Request
 from ..models._base import Model, at_rows
 from ..models._grid import Codes
 from ..models._located import Located

@@ -31,10 +31,10 @@ class Errors(NamedTuple):
 @np.errstate(over="ignore", invalid="ignore")
 def errors_of(optimum: Optimum) -> Errors:
     coordinates, root = optimum.objective.coordinates, root_of(optimum.hessian)
-    found = coordinates.values_and_slopes(optimum.x.astype(float_type()))
-    values, slopes = (np.asarray(x, float) for x in found)
-    covariance = (slopes @ root) @ (slopes @ root).T
-    stderr, (lower, upper) = np.linalg.norm(slopes @ root, axis=1), coordinates.ranges().T
+    found = coordinates.values_and_derivatives(optimum.x.astype(float_type()))
+    values, derivatives = (np.asarray(x, float) for x in found)
+    covariance = (derivatives @ root) @ (derivatives @ root).T
+    stderr, (lower, upper) = np.linalg.norm(derivatives @ root, axis=1), coordinates.ranges().T
     # A parameter without a lower bound has no natural size, so only a flat likelihood counts.
     bounded = lower > -np.inf
     # How each parameter's own coordinate moves with those of the search.
@@ -52,7 +52,7 @@ def errors_of(optimum: Optimum) -> Errors:
         if flat[i] and not loose and bounded[i]:
             return "runs to a limit of the model"
         if flat[i] and abs(x) > 4:
-            bound = lower[i] if (x < 0) == (slopes[i, i] > 0) else upper[i]
+            bound = lower[i] if (x < 0) == (derivatives[i, i] > 0) else upper[i]
             return f"runs to {bound:g}" if math.isfinite(bound) else "runs off without limit"
         return "is not pinned down" if flat[i] or loose else ""
 
@@ -87,7 +87,7 @@ def remarks(fit: Any, errors: Errors, trouble: str) -> list[str]:
 
 
 def _of_errors(fit: Any) -> list[str]:
-    if (seen := observer(fit.model)) is None or seen._law != "error":
+    if (seen := observer(fit.model)) is None or seen._count_distribution != "error":
         return []
     columns = [np.asarray(x._in_total().count) for x in fit.data if isinstance(x, Counts)]
     if not any(np.sum((x > 0) & (x < 1)) > np.sum(x >= 1) / 3 for x in columns):

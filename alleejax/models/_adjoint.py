@@ -32,7 +32,7 @@ from ._base import Model, parameters, with_parameters
 from ._grid import Method, Tile, evaluate
 
 
-class Slopes(NamedTuple):
+class Derivatives(NamedTuple):
     """Of one number at each point. `weights` are by the place of the shared array, and flat."""
 
     weights: dict[int, Float[Array, "*points weights"]]
@@ -50,25 +50,25 @@ class Moved(NamedTuple):
     weights: tuple[int, ...]
     parameters: tuple[str, ...]
 
-    def zeros(self, tile: Tile, points: int, xp: ModuleType = jnp) -> Slopes:
+    def zeros(self, tile: Tile, points: int, xp: ModuleType = jnp) -> Derivatives:
         leaves, kind = jax.tree.leaves(tile.template), float_type()
         weights = {i: xp.zeros((points, leaves[i].size), kind) for i in self.weights}
-        return Slopes(weights, {name: xp.zeros(points, kind) for name in self.parameters}, {})
+        return Derivatives(weights, {name: xp.zeros(points, kind) for name in self.parameters}, {})
 
-    def split(self, model: Model) -> tuple[Slopes, Callable[[Slopes], Model]]:
+    def split(self, model: Model) -> tuple[Derivatives, Callable[[Derivatives], Model]]:
         """The moved numbers of one point's model, and the function from such numbers to a model."""
         values, (leaves, structure) = parameters(model), jax.tree.flatten(_template(model))
 
-        def build(moved: Slopes) -> Model:
+        def build(moved: Derivatives) -> Model:
             weights = {i: x.reshape(leaves[i].shape) for i, x in moved.weights.items()}
             template = jax.tree.unflatten(structure, [weights.get(*x) for x in enumerate(leaves)])
             return with_parameters(template, values | moved.parameters)
 
         weights = {i: leaves[i].ravel() for i in self.weights}
-        return Slopes(weights, {name: values[name] for name in self.parameters}, {}), build
+        return Derivatives(weights, {name: values[name] for name in self.parameters}, {}), build
 
 
-def directions(here: Slopes) -> list[Slopes]:
+def directions(here: Derivatives) -> list[Derivatives]:
     """Along each parameter, in the order of their names; and, if there are weights, along all."""
     zero = jax.tree.map(jnp.zeros_like, here)
     each = [
@@ -82,7 +82,7 @@ def directions(here: Slopes) -> list[Slopes]:
     return [zero._replace(parameters=x) for x in each] + along_weights
 
 
-def with_slopes_in(
+def with_derivatives_in(
     function: Callable[[Model], tuple[Any, Any]],
     model: Model,
     names: tuple[str, ...],
@@ -96,8 +96,8 @@ def with_slopes_in(
     result, pull_back, rest = jax.vjp(
         lambda x: function(with_parameters(model, x)), values, has_aux=True
     )
-    [slopes] = pull_back(np.ones(result.shape, result.dtype))
-    return result, [np.asarray(slopes[name]) for name in names], rest
+    [derivatives] = pull_back(np.ones(result.shape, result.dtype))
+    return result, [np.asarray(derivatives[name]) for name in names], rest
 
 
 def has_many_weights(model: Model) -> bool:
@@ -110,10 +110,10 @@ def has_many_weights(model: Model) -> bool:
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def _tangent(value: Array, slopes: list[Array], tangents: list[Array], shared: int) -> Array:
+def _tangent(value: Array, derivatives: list[Array], tangents: list[Array], shared: int) -> Array:
     """Where a value is not finite its slopes are 0, so that masking the point masks it fully."""
-    slopes = [jnp.where(align(jnp.isfinite(value), x), x, 0) for x in slopes]
-    return push_forward(slopes, tangents, shared, value.ndim).astype(value.dtype)
+    derivatives = [jnp.where(align(jnp.isfinite(value), x), x, 0) for x in derivatives]
+    return push_forward(derivatives, tangents, shared, value.ndim).astype(value.dtype)
 
 
 def evaluate_with_adjoint(
@@ -127,8 +127,8 @@ def evaluate_with_adjoint(
     cost: Any = None,
     plainly: Method | None = None,
     moved: Moved | None = None,
-) -> tuple[tuple[Float[Array, "*grid"], PyTree, Slopes | None], Int[Array, "*grid"]]:
-    """`evaluate`, for a method that takes `moved` and returns (value, anything else, `Slopes`).
+) -> tuple[tuple[Float[Array, "*grid"], PyTree, Derivatives | None], Int[Array, "*grid"]]:
+    """`evaluate`, for a method that takes `moved` and returns (value, anything else, `Derivatives`).
 
     Only the value has derivatives. `plainly` is a faster method, of the value alone, for when none
     are wanted. The slopes themselves are returned to a plain call that names what is `moved`.
@@ -136,7 +136,7 @@ def evaluate_with_adjoint(
     leaves, structure = jax.tree.flatten(_template(model))
     weights = {i: x for i, x in enumerate(leaves) if eqx.is_array(x)}
 
-    def run(method: Method, moving: Slopes, fixed: Any, **more: Moved | None) -> Any:
+    def run(method: Method, moving: Derivatives, fixed: Any, **more: Moved | None) -> Any:
         template = jax.tree.unflatten(
             structure, [moving.weights.get(*x) for x in enumerate(leaves)]
         )
@@ -151,7 +151,7 @@ def evaluate_with_adjoint(
             cost=fixed[1],
         )
 
-    def value(moving: Slopes, fixed: Any) -> Any:
+    def value(moving: Derivatives, fixed: Any) -> Any:
         if plainly is None:
             return run(method, moving, fixed, moved=moved)
         found, status = run(plainly, moving, fixed)
@@ -168,9 +168,9 @@ def evaluate_with_adjoint(
         footprint = method.footprint * (2 + len(wanted.parameters))
         footprint += 4 * sum(x.size for x in change[0].values())
         narrower = method._replace(footprint=footprint)
-        (found, rest, slopes), status = run(narrower, *primals, moved=wanted)
+        (found, rest, derivatives), status = run(narrower, *primals, moved=wanted)
         own, changes = [], []
-        for of_part, part in zip(slopes, change, strict=True):
+        for of_part, part in zip(derivatives, change, strict=True):
             own += [of_part[k] for k in part if k in of_part]
             changes += [part[k] for k in part if k in of_part]
         tangent = (
@@ -180,7 +180,7 @@ def evaluate_with_adjoint(
         of_rest, of_status = jax.tree.map(no_tangent, (rest, status))
         return result, ((tangent, of_rest, None), of_status)
 
-    given = Slopes(weights, parameters(model), {**arguments, **known}), (status, frozen(cost))
+    given = Derivatives(weights, parameters(model), {**arguments, **known}), (status, frozen(cost))
     if not has_tracers(given):
         return value(*given)
     differentiable = jax.custom_jvp(value)

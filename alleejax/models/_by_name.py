@@ -8,13 +8,13 @@ from jax.typing import ArrayLike
 from ._base import Model
 from ._catastrophes import Catastrophes
 from ._fluctuating import Fluctuating
-from ._observed import LAWS, Observed
+from ._observed import COUNT_DISTRIBUTIONS, Observed
 
 # The values that add each wrapper, from the inside out.
 WRAPPERS: dict[type[Model], tuple[str, ...]] = {
     Fluctuating: ("variance",),
     Catastrophes: ("frequency", "survival"),
-    Observed: (*LAWS, "initial"),
+    Observed: (*COUNT_DISTRIBUTIONS, "initial"),
 }
 
 

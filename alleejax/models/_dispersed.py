@@ -22,7 +22,7 @@ class Dispersed(Observed):
     error: jax.Array = field(default=None, kw_only=True)
 
     @property
-    def _law(self) -> str:
+    def _count_distribution(self) -> str:
         return "dispersed"
 
     def log_chance(self, count: Number, n: Number) -> Number:

@@ -14,7 +14,7 @@ from ._base import Model, field, positive
 from ._wrappers import Wrapper, layer_of, with_each_layer
 
 Number = Float[Array, "*#shape"]
-LAWS = ("detection", "effort", "error")
+COUNT_DISTRIBUTIONS = ("detection", "effort", "error")
 # A normal score whose tail is 0 in a float64.
 _BEYOND_FLOATS = 40.0
 # So small an error is none, and its square is still a float32.
@@ -87,10 +87,12 @@ class Observed(Wrapper):
     _takes_variables: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        absent = tuple(name for name in (*LAWS, "initial") if getattr(self, name) is None)
+        absent = tuple(
+            name for name in (*COUNT_DISTRIBUTIONS, "initial") if getattr(self, name) is None
+        )
         object.__setattr__(self, "_absent", absent)
-        given = [name for name in LAWS if name not in absent]
-        if self._law is not None and len(given) != 1:
+        given = [name for name in COUNT_DISTRIBUTIONS if name not in absent]
+        if self._count_distribution is not None and len(given) != 1:
             raise TypeError(
                 "Observed needs exactly one of detection=, effort= and error=, "
                 f"not {' and '.join(given) or 'none'}."
@@ -99,13 +101,13 @@ class Observed(Wrapper):
             raise TypeError("This model is observed already. Wrap its `.model` instead.")
 
     @property
-    def _law(self) -> str | None:
+    def _count_distribution(self) -> str | None:
         """The name of the built-in law, or None for a subclass's own."""
         if type(self).log_chance is not Observed.log_chance:
             return None
         if self._is_rounded:
             return "rounded"
-        return next((name for name in LAWS if name not in self._absent), "")
+        return next((name for name in COUNT_DISTRIBUTIONS if name not in self._absent), "")
 
     def log_chance(self, count: Number, n: Number) -> Number:
         """The log probability, or density, of one count where the true size is n.
@@ -126,7 +128,7 @@ class Observed(Wrapper):
         return jnp.where((count > 0) & (n > 0), log, jnp.where(count == n, 0, -jnp.inf))
 
     def _hint(self, count: Number) -> Hint | None:
-        if self._law is None:
+        if self._count_distribution is None:
             return None
         if self.detection is not None:
             spread = jnp.sqrt((count + 1) * (1 - self.detection)) / self.detection
@@ -153,7 +155,7 @@ def rounded(model: Model) -> Model:
     """
 
     def of_layer(layer: Wrapper) -> Model:
-        is_lognormal = isinstance(layer, Observed) and layer._law == "error"
+        is_lognormal = isinstance(layer, Observed) and layer._count_distribution == "error"
         return layer._with(_is_rounded=True) if is_lognormal else layer
 
     return with_each_layer(model, of_layer)
@@ -163,7 +165,10 @@ def with_known_error(model: Model, variance: Number) -> Model:
     """With this variance of the log count beside its own, if its counts are lognormal."""
 
     def of_layer(layer: Wrapper) -> Model:
-        if not (isinstance(layer, Observed) and layer._law in ("error", "rounded", "dispersed")):
+        if not (
+            isinstance(layer, Observed)
+            and layer._count_distribution in ("error", "rounded", "dispersed")
+        ):
             return layer
         assert layer.error is not None
         both = jnp.sqrt(layer.error**2 + jnp.where(variance > 0, variance, 1))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.arrays import epsilon, float_type, frozen, in_float64
-from .._numerics.roots import Function, bisect, implicit, slope
+from .._numerics.roots import Function, bisect, derivative, implicit
 from ._base import Model, require_model
 from ._chain import flows, net_flow
 from ._landscape import Landscape, net
@@ -114,7 +114,7 @@ def _refine_extrema(f: Function, n: jax.Array, growth: jax.Array) -> tuple[Any, 
         nearest.append(jnp.argmin(distance))
         distance = distance.at[nearest[-1]].set(jnp.inf)
     i = jnp.stack(nearest)
-    extrema = bisect(lambda x: side[i] * slope(f)(x), n[i], n[i + 2], steps=32)
+    extrema = bisect(lambda x: side[i] * derivative(f)(x), n[i], n[i + 2], steps=32)
     values = f(extrema)
     better = turning[i] & (side[i] * values < side[i] * here[i])
     moved = jnp.where(better, i + 1, len(n))

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import concrete
-from .._numerics.markov import long_run_laws
+from .._numerics.markov import long_run_distributions
 from ._base import Model, Rule
 from ._factors import Factored
 from ._lists import described, matrix_entries, square_matrix, stacked_matrix
@@ -74,7 +74,7 @@ class Switching(Factored):
 
     def _environments(self, inner: Environments) -> Environments:
         rates = self._matrix()
-        long_run = long_run_laws(rates)  # from each environment
+        long_run = long_run_distributions(rates)  # from each environment
         if self.start is None:
             return inner.with_independent(Environments(rates, *[long_run.mean(axis=0)] * 2))
         first = jnp.zeros_like(long_run[0]).at[self.start].set(1)
@@ -83,7 +83,7 @@ class Switching(Factored):
     def _rules(self) -> Iterator[Rule]:
         yield from super()._rules()
         if self.start is None:
-            laws = long_run_laws(self._matrix())
-            is_one = jnp.ptp(laws, axis=0).max(axis=0) < 1e-3
+            distributions = long_run_distributions(self._matrix())
+            is_one = jnp.ptp(distributions, axis=0).max(axis=0) < 1e-3
             text = "have a single stationary law, or else give start"
             yield Rule(is_one, "the environments of transitions", None, text)

@@ -142,14 +142,14 @@ def risk(
     if variables_of(model):
         model, n0 = located(model, n0), None
     require_one(model, n0=n0, target=target)
-    law = ExtinctionTime(model, n0, target=target)
+    distribution = ExtinctionTime(model, n0, target=target)
     if ts is None:
-        ends = np.ravel(law.log_quantile(np.array([0.001, 0.5, 0.999])))
+        ends = np.ravel(distribution.log_quantile(np.array([0.001, 0.5, 0.999])))
         ends = np.clip(ends[np.isfinite(ends)], -700, 700)
         low, high = (ends[0], ends[-1] + 3 * (len(ends) < 3)) if len(ends) else (0, 7)
         ts = np.exp(np.linspace(low - 0.1, min(high + 0.1, 700), 128))
-    law = ExtinctionTime(until(model, ts := along("ts", ts)), n0, target=target)
-    return risk_curve(ts, np.ravel(law.log_cdf(ts)), label=label, ax=ax)
+    distribution = ExtinctionTime(until(model, ts := along("ts", ts)), n0, target=target)
+    return risk_curve(ts, np.ravel(distribution.log_cdf(ts)), label=label, ax=ax)
 
 
 def risk_curve(

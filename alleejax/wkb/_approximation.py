@@ -95,11 +95,11 @@ def _of_variables(function: Callable[..., Any], model: Model, n0: ByVariable | N
 def _climb(model: Model, n: jax.Array, capacity: jax.Array) -> tuple[jax.Array, jax.Array]:
     """S(n) − S(capacity), and the same for S₁ − ln n, which has a limit at 0."""
 
-    def slopes(n: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def derivatives(n: jax.Array) -> tuple[jax.Array, jax.Array]:
         here = local(model, n)
         return -here.momentum, 1 / n - here.correction
 
-    return integrate(slopes, n, capacity)
+    return integrate(derivatives, n, capacity)
 
 
 def _only_single_deaths_are_linear(model: Model, small: jax.Array) -> jax.Array:
@@ -115,13 +115,13 @@ def _dying_together(model: Model, small: jax.Array, end: Local) -> jax.Array:
     The sizes m, 2m, 3m, … then have a recursion of their own. Matching that to the path gives the
     weak case's prefactor a factor √m (for pairs, Kessler and Shnerb, 2007).
     """
-    rates, slopes = jax.jvp(
+    rates, derivatives = jax.jvp(
         lambda n: jnp.stack(each_rate(model, n, "leading_rates")), (small,), (small,)
     )
     jumps = np.array(model.jumps, small.dtype)
     shares = jnp.where(jumps < 0, end.z ** np.minimum(jumps, 0), 0)
     length, order = (
-        jnp.sum(x * shares) / jnp.sum(rates * shares) for x in (-jumps * rates, slopes)
+        jnp.sum(x * shares) / jnp.sum(rates * shares) for x in (-jumps * rates, derivatives)
     )
     m = jax.lax.stop_gradient(jnp.round(length))
     # The subleading rates must be those of mass action, or S₁ − ln n has no limit.

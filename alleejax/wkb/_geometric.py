@@ -47,12 +47,12 @@ def _improved(jumps: np.ndarray, rates: Array, move: Vector, p: Vector) -> tuple
     """The best momentum under the quadratic that H is near p; and the speed of the move."""
     exponents = jnp.sum(jumps * p[None], axis=1)
     flows, hamiltonian = rates * jnp.exp(exponents), jnp.sum(rates * jnp.expm1(exponents))
-    slope = jnp.sum(flows[:, None] * jumps, axis=0)
+    derivative = jnp.sum(flows[:, None] * jumps, axis=0)
     curvature = jnp.sum(flows[:, None, None] * (jumps[:, :, None] * jumps[:, None]), axis=0)
     # A variable that is absent, and so has no jumps, keeps the momentum 0.
     curvature += jnp.diag(jnp.diag(curvature) == 0)
-    along, down = _solved(curvature, jnp.stack([move, slope], axis=1)).T
-    square = (jnp.sum(slope * down) - 2 * hamiltonian) / jnp.sum(move * along)
+    along, down = _solved(curvature, jnp.stack([move, derivative], axis=1)).T
+    square = (jnp.sum(derivative * down) - 2 * hamiltonian) / jnp.sum(move * along)
     speed = jnp.sqrt(jnp.maximum(square, np.finfo(p.dtype).tiny))
     return speed * along - down, speed
 

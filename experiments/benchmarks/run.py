@@ -7,7 +7,7 @@ from pathlib import Path
 for name in (
     "mte",
     "simulation",
-    "law",
+    "distribution",
     "gradients",
     "inside_jit",
     "fits",

@@ -12,8 +12,8 @@ from tests import oracle
 from tests.support import Signed, assert_close, column, families
 
 
-def mean(model, n0, target=0, slopes_in=()):
-    return solve_mean(model, numbers(n0=n0, target=target), slopes_in)
+def mean(model, n0, target=0, derivatives_in=()):
+    return solve_mean(model, numbers(n0=n0, target=target), derivatives_in)
 
 
 @pytest.mark.parametrize(("model", "cases"), families("log_mte")[:4])
@@ -25,7 +25,7 @@ def test_known_means(model, cases):
 @pytest.mark.parametrize(("beta", "top"), [(0.06, 300), (0.002, 4000)])
 def test_slopes_of_an_enormous_mean(beta, top):
     given = {"mu": 20, "lam": 2, "gamma": 25, "beta": beta}
-    found = mean(aj.Cooperative(**given), 40, target=3, slopes_in=("gamma", "beta"))
+    found = mean(aj.Cooperative(**given), 40, target=3, derivatives_in=("gamma", "beta"))
 
     def log_mean(**moved):
         return mp.log(oracle.mean_time(oracle.cooperative(**given | moved), 40, top, target=3))
@@ -33,15 +33,15 @@ def test_slopes_of_an_enormous_mean(beta, top):
     step = mp.mpf("1e-20")
     slopes = [(log_mean(**{k: given[k] + step}) - log_mean()) / step for k in ("gamma", "beta")]
     assert_close(found.log, float(log_mean()), 1e-12)
-    np.testing.assert_allclose(found.slopes, np.array(slopes, float), rtol=1e-10)
+    np.testing.assert_allclose(found.derivatives, np.array(slopes, float), rtol=1e-10)
 
 
 def test_a_grid_on_both_sides_of_the_critical_point():
     b = np.array([0, 0.5, 1 - 1e-4, 1, 1.2, -1])  # the third needs too long a table
-    found = mean(aj.Linear(b, 1), 1, slopes_in=("b",))
+    found = mean(aj.Linear(b, 1), 1, derivatives_in=("b",))
     low, time = b[1:3], -np.log1p(-b[1:3]) / b[1:3]
     assert_close(found.log, [0, *np.log(time), np.inf, np.inf, np.nan], 1e-10)
-    assert_close(found.slopes[:3, 0], [0.5, *((1 / (1 - low) / time - 1) / low)], 1e-8)
+    assert_close(found.derivatives[:3, 0], [0.5, *((1 / (1 - low) / time - 1) / low)], 1e-8)
     assert found.status.tolist() == [0] * 5 + [aj.Status.BAD_PARAMETER]
 
 
@@ -51,20 +51,22 @@ def test_a_start_that_cannot_grow_has_a_finite_mean():
 
 
 def test_a_rate_of_0_that_leads_to_an_enormous_mean():
-    found = mean(aj.Cooperative(mu=0, lam=2, gamma=2, beta=0.001), 1, slopes_in=("gamma", "mu"))
-    assert_close([found.log, found.slopes[0]], [np.log(0.5), -0.5], 1e-12)
+    found = mean(
+        aj.Cooperative(mu=0, lam=2, gamma=2, beta=0.001), 1, derivatives_in=("gamma", "mu")
+    )
+    assert_close([found.log, found.derivatives[0]], [np.log(0.5), -0.5], 1e-12)
 
 
 def test_a_bad_rate_counts_only_within_reach():
-    found = mean(Signed(0.5, [8, 8.5]), 3, slopes_in=("K",))
+    found = mean(Signed(0.5, [8, 8.5]), 3, derivatives_in=("K",))
     chain = oracle.single_step(lambda n: n / 2 * (1 - n / 8), lambda n: n)
     assert_close(found.log, [oracle.log_mte(chain, 3, top=8), np.nan], 1e-12)
     assert found.status.tolist() == [0, aj.Status.BAD_RATE]
 
 
 def test_float32(float32):
-    found = mean(aj.Cooperative(mu=50, lam=2, gamma=25, beta=0.06), 100, slopes_in=("mu",))
-    assert found.log.dtype == found.slopes.dtype == np.float32
+    found = mean(aj.Cooperative(mu=50, lam=2, gamma=25, beta=0.06), 100, derivatives_in=("mu",))
+    assert found.log.dtype == found.derivatives.dtype == np.float32
     assert_close(found.log, oracle.log_mte(oracle.cooperative(50, 2, 25, 0.06), 100, 300), 1e-5)
 
 

@@ -24,14 +24,14 @@ from ._costs import Demand
 from ._failures import require_possible
 from ._hidden import Table
 from ._resolution import Solution, Values, filter_track, log_totals, table_of
-from ._sizes import SizeLaws, at_levels, on_nodes, smoothed, whole_sizes
+from ._sizes import SizeDistributions, at_levels, on_nodes, smoothed, whole_sizes
 
 
 class Piece(NamedTuple):
     """The laws along one track, in the variants that have `shares` in the result."""
 
     track: Track
-    laws: SizeLaws
+    distributions: SizeDistributions
     shares: Float[Either, " variants"]
     is_known: Bool[Either, " rows"]
 
@@ -73,22 +73,24 @@ def _placed(into: Either, piece: Piece, values: Array) -> Array:
 @stage
 def _with_quantiles(found: Either, piece: Piece, levels: Array) -> Array:
     q = levels[:, piece.track.row]
-    laws = piece.laws._replace(
-        chances=piece.laws.chances / piece.laws.chances.sum(-1, keepdims=True)
+    distributions = piece.distributions._replace(
+        chances=piece.distributions.chances / piece.distributions.chances.sum(-1, keepdims=True)
     )
-    return _placed(found, piece, laws.quantiles(q) + 0 * q[None])
+    return _placed(found, piece, distributions.quantiles(q) + 0 * q[None])
 
 
 @stage
 def _with_means(found: Either, piece: Piece) -> Array:
     is_used = (piece.shares != 0)[:, None, None] & piece.is_known[None, :, None]
-    laws = piece.laws._replace(chances=jnp.where(is_used, piece.laws.chances, 1))
-    return _placed(found, piece, laws.means())
+    distributions = piece.distributions._replace(
+        chances=jnp.where(is_used, piece.distributions.chances, 1)
+    )
+    return _placed(found, piece, distributions.means())
 
 
 @stage
 def _predicted_means(table: Table, found: Filtered) -> Values:
-    return on_nodes(table, found.laws).means()
+    return on_nodes(table, found.distributions).means()
 
 
 def _checked(table: Table, found: Filtered, track: Track, _: None) -> Values:
@@ -100,23 +102,25 @@ def _checked(table: Table, found: Filtered, track: Track, _: None) -> Values:
 
 
 @stage
-def _first_variants(table: Table, slopes: Inputs, count: int) -> SizeLaws:
-    return jax.tree.map(lambda x: x[:count], smoothed(table, slopes))
+def _first_variants(table: Table, derivatives: Inputs, count: int) -> SizeDistributions:
+    return jax.tree.map(lambda x: x[:count], smoothed(table, derivatives))
 
 
 def _piece(model: Model, track: Track, solution: Solution, variants: int) -> Piece:
-    def laws_of(given: PyTree) -> SizeLaws:
+    def distributions_of(given: PyTree) -> SizeDistributions:
         model, track, trial = given
         table = table_of(model, track, solution._replace(trial=trial))
         xp = array_module(trial, track)
         scored = xp.where(track.rescales[None], xp.ones_like(trial.shares)[:, None], 0)
         return _first_variants(table, backward(trial.active, table.chains, scored), variants)
 
-    laws = by_forward_mode(laws_of, (model, track, solution.trial.without_checks()))
+    distributions = by_forward_mode(
+        distributions_of, (model, track, solution.trial.without_checks())
+    )
     xp = array_module(solution.values, track)
     is_known = xp.isfinite(solution.values).all() & (np.arange(len(track.row)) < track.length)
     is_known &= track.is_scored | ~(track.begins & xp.isnan(track.count))
-    return Piece(track, laws, solution.trial.shares[:variants], is_known)
+    return Piece(track, distributions, solution.trial.shares[:variants], is_known)
 
 
 @gathering

@@ -51,7 +51,9 @@ def checked(model: Model, data: Data) -> tuple[Data, Bool[Array, ""]]:
     _require_same_variables(model, data)
     allowed = Leniency(from_zero=structure(model).has_pulses)
     if (seen := observer(model)) is not None and isinstance(data, Counts):
-        allowed = Leniency(whole=seen._law not in (None, "error"), repeat_visits=True)
+        allowed = Leniency(
+            whole=seen._count_distribution not in (None, "error"), repeat_visits=True
+        )
     possible = check_rows(data, allowed=allowed)
     for name, x in parameters(model).items():
         if np.size(x) != 1 and not _fits(x, data):

@@ -35,7 +35,7 @@ class Demand(NamedTuple):
     rows: the length that tracks are padded to, if they fit into it.
     may_coarsen: whether a tolerance allows coarse nodes.
     is_for_a_plan: whether other parameters will use the result, so that its top must reflect.
-    keeps_laws: whether the distributions of the size are wanted.
+    keeps_distributions: whether the distributions of the size are wanted.
     """
 
     tolerance: float | None
@@ -48,7 +48,7 @@ class Demand(NamedTuple):
     rows: int = SHORTEST
     may_coarsen: bool = True
     is_for_a_plan: bool = False
-    keeps_laws: bool = False
+    keeps_distributions: bool = False
 
     @property
     def is_coarse(self) -> bool:
@@ -99,7 +99,10 @@ class Layout(NamedTuple):
 
 def most_countable(model: Model) -> float:
     """Floats tell whole sizes apart up to here, which only lognormal counts do not need."""
-    is_smooth = (seen := observer(model)) is not None and seen._law in ("error", "rounded")
+    is_smooth = (seen := observer(model)) is not None and seen._count_distribution in (
+        "error",
+        "rounded",
+    )
     return math.inf if is_smooth else 2.0 ** np.finfo(float_type()).nmant
 
 

@@ -75,7 +75,10 @@ def _log_chances(table: Table, found: Filtered, deaths: Deaths) -> Values:
     in_force = jax.tree.map(lambda x: x[:, rows, table.stages], generators)
     dying = jax.vmap(jax.vmap(Generator.falling_rates))(in_force)
     each = generators.environments
-    dead, alive = found.laws[..., :each].sum(axis=-1), found.laws[..., each:].sum(axis=-1)
+    dead, alive = (
+        found.distributions[..., :each].sum(axis=-1),
+        found.distributions[..., each:].sum(axis=-1),
+    )
     is_graced = table.is_graced[None]
     dead, alive = jnp.where(is_graced, 0, dead), jnp.where(is_graced, dead + alive, alive)
     is_start = table.chains.begins[:, deaths.earlier]
@@ -88,7 +91,9 @@ def _log_chances(table: Table, found: Filtered, deaths: Deaths) -> Values:
     kind, weight = deaths.kind[None], deaths.weight[None]
     chance = jnp.where(kind == Kind.CDF.value, between, alive)
     chance = jnp.where(
-        kind == Kind.DENSITY.value, jnp.sum(found.laws * dying, axis=-1) * ~is_graced, chance
+        kind == Kind.DENSITY.value,
+        jnp.sum(found.distributions * dying, axis=-1) * ~is_graced,
+        chance,
     )
     # Too few steps can make a tiny chance negative. Its size still shows how far off they are.
     return weight * jnp.log(abs(jnp.where(weight > 0, chance, 1)))

@@ -57,7 +57,7 @@ def impossible_row(model: Model, track: Track, solution: Solution) -> tuple[int,
         return row, f"no one size gives both {count} and the other counts of that time"
     states = int(np.asarray(solution.table.chains.count)[0])
     first = structure(model).environments
-    if not np.any(np.asarray(solution.found.laws)[0, i, first:states]):
+    if not np.any(np.asarray(solution.found.distributions)[0, i, first:states]):
         return row, f"the population had died out, and {title(model)} has no immigration"
     down, into = (np.asarray(x)[0, :, :, 2:states, 0] for x in inputs.generators.rates)
     is_managed = solution.table.chains.jumps is not None

@@ -127,7 +127,7 @@ def log_chance(model: Model, count: Number, n: Number) -> Number:
 def _log_chances(model: Model, count: Number, sizes: Number) -> Number:
     """A user's own law may have no derivative where it is impossible, or at the size 0."""
     at = jax.vmap(functools.partial(log_chance, model, count))
-    if (seen := observer(model)) is None or seen._law is not None:
+    if (seen := observer(model)) is None or seen._count_distribution is not None:
         return at(sizes)
     values = frozen(at(sizes))
     values = jnp.where(jnp.isnan(values) & (sizes == 0), jnp.where(count == 0, 0, -jnp.inf), values)

@@ -23,7 +23,7 @@ from ...models._status import Status
 from ._costs import Demand
 from ._hidden import BLOCK
 from ._resolution import Readout, filter_track, with_layout
-from ._sizes import SizeLaws
+from ._sizes import SizeDistributions
 
 # Models to a call. Calls run side by side, and Ctrl-C is heard between them.
 _BATCH = 16
@@ -34,7 +34,7 @@ class Each(NamedTuple):
 
     values: Float[Either, "*models rows"]
     status: Int[Either, "*models"]
-    laws: SizeLaws | None
+    distributions: SizeDistributions | None
 
 
 def _filtered(
@@ -49,7 +49,7 @@ def _filtered(
         count = array_module(first, track).where(track.begins, first, track.count)
         track = dataclasses.replace(track, count=count)
     solution = filter_track(model, track, demand, readout, extra)
-    return Each(solution.values, solution.status, solution.laws)
+    return Each(solution.values, solution.status, solution.distributions)
 
 
 @stage

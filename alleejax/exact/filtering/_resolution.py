@@ -28,7 +28,7 @@ from ..time._timeline import Filtered, forward
 from ._costs import Demand, Layout, most_countable, table_size
 from ._hidden import BLOCK, Table, Variants, make_table
 from ._scales import Scales, find_scales, highest_top
-from ._sizes import SizeLaws, finest_laws
+from ._sizes import SizeDistributions, finest_distributions
 
 Number = Float[Either, ""]
 Values = Float[Either, "*variants rows"]
@@ -75,7 +75,7 @@ class Solution(NamedTuple):
     found: Filtered | None
     scales: Scales
     resolution: Resolution
-    laws: SizeLaws | None = None
+    distributions: SizeDistributions | None = None
 
 
 def _trial(resolution: Resolution, scales: Scales, demand: Demand, rises: int) -> Trial:
@@ -252,12 +252,16 @@ def filter_track(
             fineness=(tried.fineness / finer).astype(float_type()),
         )
         result = trial, xp.where(is_wrong | is_bad[0], np.nan, values), errors.sum(axis=0)
-        laws = finest_laws(table, found) if demand.keeps_laws and fixed_size else None
+        distributions = (
+            finest_distributions(table, found)
+            if demand.keeps_distributions and fixed_size
+            else None
+        )
         failure = xp.where(is_bad[0], Status.BAD_RATE.value, 0)
         if structure(model).seasons > 1:  # too many periods for these states
             is_too_far = xp.isnan(on_host(found.totals)[0]).any()
             failure = xp.where(is_too_far, Status.TOO_MANY_STATES.value, failure)
-        return Verdict((*result, laws), needed, failure)
+        return Verdict((*result, distributions), needed, failure)
 
     limits = Limits(bound_of(demand.n_max), highest_top(), is_affordable)
     is_too_large = ~is_affordable(resolution) | ~(scales.largest < most_countable(model))
@@ -266,18 +270,21 @@ def filter_track(
     status = xp.where(scales.status == 0, status, scales.status).astype(np.int32)
     nothing = np.full(len(track.row), np.nan, float_type())
     no_laws = None
-    if demand.keeps_laws and fixed_size:
+    if demand.keeps_distributions and fixed_size:
         cells = np.zeros((len(track.row), fixed_size * layout.environments), float_type())
-        no_laws = SizeLaws(*[cells[:1]] * 3, cells)  # type: ignore[arg-type, call-arg]
+        no_laws = SizeDistributions(*[cells[:1]] * 3, cells)  # type: ignore[arg-type, call-arg]
     blank = _trial(resolution, scales, demand, rises), nothing, nothing, no_laws
     end = refine(attempt, Refined(status == 0, resolution, blank, status), limits)
-    (trial, values, errors, laws), (size, table, found) = end.result, kept or (0, None, None)
-    if demand.keeps_laws and table is not None and found is not None:
-        laws = finest_laws(table, found)
+    (trial, values, errors, distributions), (size, table, found) = (
+        end.result,
+        kept or (0, None, None),
+    )
+    if demand.keeps_distributions and table is not None and found is not None:
+        distributions = finest_distributions(table, found)
     # Under a trace, one that failed is still run again for its derivatives, and must be quick.
     trial = trial._replace(active=trial.active & ~xp.isnan(values).all())
     return Solution(
-        values, errors, end.status, trial, size, table, found, scales, end.resolution, laws
+        values, errors, end.status, trial, size, table, found, scales, end.resolution, distributions
     )
 
 

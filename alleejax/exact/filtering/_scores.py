@@ -62,7 +62,7 @@ def scores(table: Table, found: Filtered, track: Track, _: None) -> Values:
 
 @stage
 def _pulled_back(
-    model: Model, track: Track, variants: Variants, size: int, slopes: Inputs
+    model: Model, track: Track, variants: Variants, size: int, derivatives: Inputs
 ) -> tuple[Model, Times]:
     floats, rest = eqx.partition(model, eqx.is_inexact_array)
 
@@ -70,7 +70,7 @@ def _pulled_back(
         moved = dataclasses.replace(track, time=times[0], gap=times[1])
         return make_table(eqx.combine(floats, rest), moved, variants, size).chains.inputs
 
-    return jax.vjp(inputs, floats, (track.time, track.gap))[1](slopes)
+    return jax.vjp(inputs, floats, (track.time, track.gap))[1](derivatives)
 
 
 def gradient(model: Model, track: Track, solution: Solution, scored: Flags) -> tuple[Model, Times]:
@@ -78,8 +78,8 @@ def gradient(model: Model, track: Track, solution: Solution, scored: Flags) -> t
     trial = solution.trial.without_checks()
     table = table_of(model, track, solution._replace(trial=trial))
     shares = array_module(trial, scored).where(scored[None], trial.shares[:, None], 0)
-    slopes = backward(trial.active, table.chains, shares)
-    return _pulled_back(model, track, trial.variants, solution.size, slopes)
+    derivatives = backward(trial.active, table.chains, shares)
+    return _pulled_back(model, track, trial.variants, solution.size, derivatives)
 
 
 def rescored(model: Model, track: Track, plan: Solution) -> Solution:
@@ -103,7 +103,7 @@ def with_derivatives(
         return logs
     arrays, static = eqx.partition(model, eqx.is_inexact_array)
 
-    def slopes_of(given: PyTree) -> PyTree:
+    def derivatives_of(given: PyTree) -> PyTree:
         arrays, track, trial, parts = given
         planned = solution._replace(trial=trial)
         of_part = functools.partial(gradient, eqx.combine(arrays, static), track, planned)
@@ -119,19 +119,23 @@ def with_derivatives(
     def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
         moving, track, trial, parts, logs = primals
         track = dataclasses.replace(track, time=moving[1][0], gap=moving[1][1])
-        slopes = jax.tree.leaves(by_forward_mode(slopes_of, (moving[0], track, trial, parts)))
+        derivatives = jax.tree.leaves(
+            by_forward_mode(derivatives_of, (moving[0], track, trial, parts))
+        )
         changes, moved = jax.tree.leaves(tangents[0]), moving_part(moving, tangents[0])
-        return tied(*primals), _along([slopes[i] for i in moved], [changes[i] for i in moved], logs)
+        return tied(*primals), _along(
+            [derivatives[i] for i in moved], [changes[i] for i in moved], logs
+        )
 
     return tied((arrays, (track.time, track.gap)), frozen(track), solution.trial, parts, logs)
 
 
 @jax.jit
-def _along(slopes: list[Array], changes: list[Array], logs: Array) -> Array:
+def _along(derivatives: list[Array], changes: list[Array], logs: Array) -> Array:
     total = jnp.zeros_like(logs)
-    for slope, change in zip(slopes, changes, strict=True):
-        slope = jnp.where(jnp.isfinite(logs)[:, None], slope.reshape(len(logs), -1), 0)
-        total += jnp.sum(slope * change.reshape(1, -1), axis=1)
+    for derivative, change in zip(derivatives, changes, strict=True):
+        derivative = jnp.where(jnp.isfinite(logs)[:, None], derivative.reshape(len(logs), -1), 0)
+        total += jnp.sum(derivative * change.reshape(1, -1), axis=1)
     return total
 
 

@@ -22,7 +22,7 @@ Cells = Float[Array, "variants #rows cells"]
 _LOST_TO_ROUNDING = 1e-5
 
 
-class SizeLaws(NamedTuple):
+class SizeDistributions(NamedTuple):
     """At each row of a track. The cells that have any chance are in the order of their sizes.
 
     A whole size n stands for the cell from n − ½ to n + ½.
@@ -39,27 +39,31 @@ class SizeLaws(NamedTuple):
     def quantiles(self, q: Float[Either, "levels rows"]) -> Float[Array, "variants levels rows"]:
         """They move smoothly with the law. Any chance that is missing is taken to be on top."""
 
-        def of_row(law: SizeLaws, q: Float[Either, " levels"]) -> Float[Array, " levels"]:
-            chances = jnp.maximum(law.chances, 0)
+        def of_row(
+            distribution: SizeDistributions, q: Float[Either, " levels"]
+        ) -> Float[Array, " levels"]:
+            chances = jnp.maximum(distribution.chances, 0)
             passed = jnp.cumsum(chances)
             is_missing = q > passed[-1] + _LOST_TO_ROUNDING
             q = jnp.clip(q, jnp.finfo(q.dtype).tiny, passed[-1])
             i = jnp.searchsorted(passed, q)
             share = jnp.clip(1 - (passed[i] - q) / chances[i], 1e-6, 1 - 1e-6)
             # Only the top then sets the quantile, so that the top's check fails, and no other.
-            top = jnp.max(law.sizes, where=law.chances != 0, initial=0)
-            return jnp.where(is_missing, top, law.lowest[i] + share * law.widths[i])
+            top = jnp.max(distribution.sizes, where=distribution.chances != 0, initial=0)
+            return jnp.where(
+                is_missing, top, distribution.lowest[i] + share * distribution.widths[i]
+            )
 
-        laws = SizeLaws(*jnp.broadcast_arrays(*self))
-        return jax.vmap(jax.vmap(of_row, (0, 1), 1), (0, None))(laws, q)
+        distributions = SizeDistributions(*jnp.broadcast_arrays(*self))
+        return jax.vmap(jax.vmap(of_row, (0, 1), 1), (0, None))(distributions, q)
 
 
-def on_nodes(table: Table, chances: Cells) -> SizeLaws:
+def on_nodes(table: Table, chances: Cells) -> SizeDistributions:
     grids = table.grids
     is_real = jnp.arange(chances.shape[-1])[None] < table.chains.count[:, None]
     columns = grids.sizes, grids.sizes - grids.below / 2, grids.widths
     sizes, lowest, widths = (x[:, None] for x in columns)
-    return SizeLaws(sizes, lowest, widths, jnp.where(is_real[:, None], chances, 0))
+    return SizeDistributions(sizes, lowest, widths, jnp.where(is_real[:, None], chances, 0))
 
 
 @stage
@@ -67,31 +71,36 @@ def predicted_quantiles(
     table: Table, found: Filtered, q: Float[Either, "levels rows"]
 ) -> Float[Array, "variants levels rows"]:
     """Given the counts before each row."""
-    return on_nodes(table, found.laws).quantiles(q)
+    return on_nodes(table, found.distributions).quantiles(q)
 
 
 @stage
-def finest_laws(table: Table, found: Filtered) -> SizeLaws:
+def finest_distributions(table: Table, found: Filtered) -> SizeDistributions:
     """Without the axis of variants."""
-    return jax.tree.map(lambda x: x[0], on_nodes(table, found.laws))
+    return jax.tree.map(lambda x: x[0], on_nodes(table, found.distributions))
 
 
-def smoothed(table: Table, slopes: Inputs) -> SizeLaws:
+def smoothed(table: Table, derivatives: Inputs) -> SizeDistributions:
     """Given all counts. A size's chance is the slope of the log-likelihood in its log weight."""
-    laws, sharp = on_nodes(table, slopes.weights * table.chains.inputs.weights), table.sharp
+    distributions, sharp = (
+        on_nodes(table, derivatives.weights * table.chains.inputs.weights),
+        table.sharp,
+    )
     if sharp is None:
-        return laws
+        return distributions
     widths = jax.vmap(lambda x, first: x[first[:, None] + jnp.arange(BLOCK)[None]])(
         table.grids.widths, sharp.offset
     )
     densities = sharp.shares / widths[:, :, None]
     sums = jnp.einsum(
-        "vrpi,vrij,vrpj->vrp", sharp.shares, slopes.blocks, densities, precision="highest"
+        "vrpi,vrij,vrpj->vrp", sharp.shares, derivatives.blocks, densities, precision="highest"
     )
     strides = jnp.broadcast_to(jnp.diff(sharp.sizes[..., :2]), sharp.sizes.shape)
-    points = SizeLaws(sharp.sizes, sharp.sizes - strides / 2, strides, sharp.chances * sums)
-    pairs = zip(points, jnp.broadcast_arrays(*laws), strict=True)
-    return SizeLaws(*(jnp.concatenate(pair, axis=-1) for pair in pairs))
+    points = SizeDistributions(
+        sharp.sizes, sharp.sizes - strides / 2, strides, sharp.chances * sums
+    )
+    pairs = zip(points, jnp.broadcast_arrays(*distributions), strict=True)
+    return SizeDistributions(*(jnp.concatenate(pair, axis=-1) for pair in pairs))
 
 
 def _levels(given: ArrayLike) -> Array:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._numerics.arrays import Either, frozen, in_float64, select
 from ..._numerics.loops import row_of, with_row
-from ...models._adjoint import Moved, Slopes
+from ...models._adjoint import Derivatives, Moved
 from ...models._base import Model
 from ...models._grid import Codes, Mask
 from ...models._regimes import Number
@@ -51,7 +51,7 @@ class Answer(NamedTuple):
     checked: Number
     failure: Codes
     is_faint: Bool[Array, ""]
-    slope: Number | None = None
+    derivative: Number | None = None
     tail: Tail | None = None
 
 
@@ -167,7 +167,7 @@ def _search(model: Model, question: Question, active: Mask) -> Refined:
 
 def answer_on_lattice(
     model: Model, question: Question, active: Mask, moved: Moved | None
-) -> tuple[Answer, Slopes | None, Codes]:
+) -> tuple[Answer, Derivatives | None, Codes]:
     """With the gradient in what is `moved`. The status is TRUNCATED where the tops are too low."""
     _, (_, steps, _, span), answer, status = _search(frozen(model), frozen(question), active)
     if moved is None:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._batching.stages import array_module, choose, on_host
 from ..._numerics.arrays import Either, concrete, frozen, in_float64, is_plain
-from ...models._adjoint import Moved, Slopes, evaluate_with_adjoint
+from ...models._adjoint import Derivatives, Moved, evaluate_with_adjoint
 from ...models._base import Model
 from ...models._chain import longest_jumps
 from ...models._far_field import far_field
@@ -129,7 +129,7 @@ class Reading(NamedTuple):
     checked: Rows
     top_error: Rows | None
     failure: Codes
-    slope: Rows | None = None
+    derivative: Rows | None = None
 
 
 class Problem(NamedTuple):
@@ -194,9 +194,9 @@ def _outgrows_all_tables(misses: Misses, limit: int) -> Mask:
     (log_errors, log_tops), log_limit = jnp.log(misses), math.log(limit)
     earlier, later = jnp.diff(log_errors) / jnp.diff(log_tops)
     bend = 2 * jnp.minimum((later - earlier) / (log_tops[2] - log_tops[0]), 0)
-    slope = later + bend * (log_limit - log_tops[1])
+    derivative = later + bend * (log_limit - log_tops[1])
     is_telling = (misses[1, 0] > 0) & (misses[1, 2] > _DEAR_TOP) & (later < 0)
-    at_limit = log_errors[2] + slope * (log_limit - log_tops[2])
+    at_limit = log_errors[2] + derivative * (log_limit - log_tops[2])
     return is_telling & (at_limit > jnp.log(allowed_at_top(is_last=True)))
 
 
@@ -254,7 +254,7 @@ def _search(model: Model, problem: Problem, active: Mask, size: int, bound: floa
 
 def solve_in_table(
     model: Model, problem: Problem, active: Mask, size: int, bound: float, moved: Moved | None
-) -> tuple[Reading, Slopes | None, Codes]:
+) -> tuple[Reading, Derivatives | None, Codes]:
     """At the first resolution that passes its checks, with the gradient in what is `moved`.
 
     The status may be `_BEYOND_TABLES`, which `in_tables` reads.
@@ -278,19 +278,19 @@ def with_gradient(
     inputs: PyTree,
     moved: Moved,
     is_solved: Mask,
-) -> tuple[PyTree, Slopes]:
+) -> tuple[PyTree, Derivatives]:
     """A reading, and the gradient of its `log` in what is `moved` and in the inputs."""
     here, build = moved.split(model)
 
-    def log(moving: Slopes) -> tuple[Number, Reading]:
+    def log(moving: Derivatives) -> tuple[Number, Reading]:
         reading = solve(build(moving), moving.inputs)
         return reading.log, reading
 
     here = here._replace(inputs=inputs)
     if moved == Moved((), ()) and not inputs:
         return log(here)[1], here
-    slopes, reading = jax.grad(log, has_aux=True)(here)
-    return reading, jax.tree.map(lambda x: jnp.where(is_solved, x, 0), slopes)
+    derivatives, reading = jax.grad(log, has_aux=True)(here)
+    return reading, jax.tree.map(lambda x: jnp.where(is_solved, x, 0), derivatives)
 
 
 def has_values(model: Model, *inputs: Mapping[str, Either]) -> bool:

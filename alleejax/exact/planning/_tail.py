@@ -72,7 +72,7 @@ def _mean_descent(model: Model, top: Rows) -> Rows:
         return own_rates(n)[1] + variance * n * (n - 1) / 2
 
     @jnp.vectorize
-    def slope(n: Sizes) -> Sizes:
+    def derivative(n: Sizes) -> Sizes:
         """log v(n + ½) − log v(n − ½), without the noise's n², which would cancel."""
         surplus = own_rates(n - 0.5)[0] - own_rates(n + 0.5)[1] - variance * (n - 0.5)
         share = surplus / deaths(n + 0.5)
@@ -80,17 +80,17 @@ def _mean_descent(model: Model, top: Rows) -> Rows:
 
     (logs, weights, partial), first = _rule(), top + 1
     n = first * jnp.exp(logs)
-    slopes = slope(n)
-    steps = slopes * n * weights
+    derivatives = derivative(n)
+    steps = derivatives * n * weights
     before = jnp.cumsum(steps.sum(axis=1)) - steps.sum(axis=1)
     log_v = before[:, None] + jnp.matmul(steps, partial.T, precision="highest")
     # The midpoint rule's correction. The slope falls about as 1/n.
-    at_first = slope(first)
-    log_v += (slopes / n - at_first / first) / 24
+    at_first = derivative(first)
+    log_v += (derivatives / n - at_first / first) / 24
 
     end = first * np.exp(weights.sum())
     log_at_end = steps.sum() - at_first / first / 24
-    excess = -slope(end) * end - 1  # of v's power, over the least that converges
+    excess = -derivative(end) * end - 1  # of v's power, over the least that converges
     remainder = jnp.exp(log_at_end) * end / jnp.where(excess > 0, excess, jnp.nan)
     total = jnp.sum(jnp.exp(log_v) * n * weights) + remainder + 1 / 2 - at_first / 12
     return total / deaths(first)

@@ -52,7 +52,7 @@ def elasticity(model: AnyModel, fn: Callable[[AnyModel], jax.Array] = log_mte) -
     leaves, structure = jax.tree.flatten((given, weights))
     zeros = [jnp.zeros_like(x) for x in leaves]
 
-    def slope(i: int, x: jax.Array) -> jax.Array:
+    def derivative(i: int, x: jax.Array) -> jax.Array:
         def along(tangent: jax.Array) -> jax.Array:
             return linear(*jax.tree.unflatten(structure, [*zeros[:i], tangent, *zeros[i + 1 :]]))
 
@@ -63,5 +63,5 @@ def elasticity(model: AnyModel, fn: Callable[[AnyModel], jax.Array] = log_mte) -
             found = jax.vmap(along, out_axes=-1)(directions).reshape(value.shape + x.shape)
         return jnp.where(align(jnp.isfinite(value), found), found, jnp.nan)
 
-    given, weights = jax.tree.unflatten(structure, [slope(i, x) for i, x in enumerate(leaves)])
+    given, weights = jax.tree.unflatten(structure, [derivative(i, x) for i, x in enumerate(leaves)])
     return with_parameters(eqx.combine(weights, rest), given)

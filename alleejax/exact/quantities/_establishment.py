@@ -23,11 +23,11 @@ from ..._numerics.arrays import (
 from ..._numerics.banded import log_weighted_sum
 from ..._numerics.scaled import vector_log
 from ...models._adjoint import (
+    Derivatives,
     Moved,
-    Slopes,
     evaluate_with_adjoint,
     has_many_weights,
-    with_slopes_in,
+    with_derivatives_in,
 )
 from ...models._base import Model, broadcast_shape, parameters
 from ...models._chain import is_single_step, rates_by_jump
@@ -37,8 +37,8 @@ from ...models._status import Status, first_failure, flag, most_states, report
 from ...models._wrappers import structure
 from ..chain._stream import Stream, can_stream, front_footprint
 from ._branching import NOT_LINEAR, log_endless_growth
-from ._law import Law
 from ._lifetimes import solve_lifetime
+from ._time_distribution import LogProbability
 from ._totals import establishment, reverse_footprint, streamed_totals
 
 # States to a block on an accelerator, which waits for the host after each.
@@ -87,11 +87,11 @@ def _log_odds(tile: Tile, n0: Rows, top: Rows) -> Rows:
 
 def _by_elimination(
     source: Model | Tile, n0: Rows, top: Rows, wins: Mask, moved: Moved | None = None
-) -> tuple[Rows, Codes, Slopes | None]:
+) -> tuple[Rows, Codes, Derivatives | None]:
     stream = Stream(source, n0, top, loses=True, lowest=1)
-    totals, slopes = streamed_totals(stream, lambda x: establishment(x, wins).log, moved)
+    totals, derivatives = streamed_totals(stream, lambda x: establishment(x, wins).log, moved)
     reading = establishment(totals, wins)
-    return reading.log, reading.failure, slopes
+    return reading.log, reading.failure, derivatives
 
 
 def _settled(ok: Mask, n0: Rows, goal: Rows, wins: Mask) -> tuple[Rows, Rows, Codes]:
@@ -119,10 +119,10 @@ def _on_tile(tile: Tile, ok: Mask, n0: Rows, goal: Rows, wins: Mask) -> tuple[Ro
 
 def _with_adjoint(
     model: Model, ok: Mask, n0: Rows, goal: Rows, wins: Mask, moved: Moved
-) -> tuple[tuple[Rows, None, Slopes | None], Codes]:
+) -> tuple[tuple[Rows, None, Derivatives | None], Codes]:
     top, log, status = _settled(ok, n0, goal, wins)
-    eliminated, failure, slopes = _by_elimination(model, n0, top, wins, moved)
-    return (jnp.where(top > 0, eliminated, log), None, slopes), first_failure(status, failure)
+    eliminated, failure, derivatives = _by_elimination(model, n0, top, wins, moved)
+    return (jnp.where(top > 0, eliminated, log), None, derivatives), first_failure(status, failure)
 
 
 def _by_tiles(model: Model) -> Method:
@@ -133,9 +133,9 @@ def solve_establishment(
     model: Model,
     arguments: Mapping[str, Either],
     wins: Either = _ALWAYS,
-    slopes_in: tuple[str, ...] = (),
+    derivatives_in: tuple[str, ...] = (),
     n_max: int | None = None,
-) -> Law:
+) -> LogProbability:
     """The log chance of establishing where `wins`, and elsewhere of failing to."""
     given: dict[str, Any] = {"known": {"wins": wins}, "cost": arguments["goal"]}
 
@@ -144,15 +144,15 @@ def solve_establishment(
             return solve_lifetime(model, arguments, wins=wins, n_max=n_max)
         return evaluate(_by_tiles(model), model, arguments, **given)
 
-    if has_many_weights(model) and not slopes_in and can_stream(model):
+    if has_many_weights(model) and not derivatives_in and can_stream(model):
         adjoint = Method(_with_adjoint, 1, reverse_footprint(model))
         (log, *_), status = evaluate_with_adjoint(
             adjoint, model, arguments, plainly=_by_tiles(model), **given
         )
-        return Law.of(log, np.zeros(log.shape, log.dtype), [], status)
+        return LogProbability.of(log, np.zeros(log.shape, log.dtype), [], status)
     shape = broadcast_shape({**parameters(model), **arguments, "wins": wins})
-    log, slopes, status = with_slopes_in(solve, model, slopes_in, shape)
-    return Law.of(log, np.zeros(log.shape, log.dtype), slopes, status)
+    log, derivatives, status = with_derivatives_in(solve, model, derivatives_in, shape)
+    return LogProbability.of(log, np.zeros(log.shape, log.dtype), derivatives, status)
 
 
 @entry_point

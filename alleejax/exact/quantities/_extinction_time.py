@@ -28,12 +28,12 @@ from ..planning._reach import MOST_HELD
 from ..time.contour._problem import Codes, Mask, Rows
 from ..time.contour._window import Kind
 from ._interpolation import solve_on_grid
-from ._law import Law, Request
 from ._mean import solve_mean
 from ._moments import log_std
 from ._mte import Beginning, exp_of, log_mte
 from ._quantile import Bracket, by_inversion, solve, tied
 from ._sampling import MOST_LEVELS, log_sample
+from ._time_distribution import LogProbability, Request
 
 
 class ExtinctionTime(eqx.Module):
@@ -138,7 +138,7 @@ class ExtinctionTime(eqx.Module):
         self._report(status, arguments, MOST_HELD)
         return log_time
 
-    def _log_cdf_at(self, u: Rows, wanted: Mask) -> Law:
+    def _log_cdf_at(self, u: Rows, wanted: Mask) -> LogProbability:
         model, timeless = self._problem()
         arguments: dict[str, Rows] = {**timeless, "t": np.ones((), float_type())}
         return solve_on_grid(model, arguments, Kind.CDF, Request(self._bound), u, wanted)
@@ -150,7 +150,9 @@ class ExtinctionTime(eqx.Module):
         log_mean, *_, status = solve_mean(model, arguments, is_rough=True)
         if fixed.n0 is None:
             n0 = survey(model, arguments)[0].n0
-            fixed = eqx.tree_at(lambda law: law.n0, fixed, n0, is_leaf=lambda x: x is None)
+            fixed = eqx.tree_at(
+                lambda distribution: distribution.n0, fixed, n0, is_leaf=lambda x: x is None
+            )
         log_mean, status, share = on_host((log_mean, status, frozen(q)))
         xp, level = array_module(log_mean, share), _level(q)
         status = xp.where((share >= 0) & (share <= 1), status, Status.BAD_ARGUMENT.value)

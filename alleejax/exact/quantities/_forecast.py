@@ -78,8 +78,10 @@ def _from_exact_counts(ahead: Forecast, counts: Counts, series: Series, ts: Dura
     start = array_module(counts).asarray(counts.count).ravel()[series.last, None]
     is_valid = series.is_counted[:, None] & (ts >= 0)
     xp = array_module(is_valid)
-    law = ExtinctionTime(model, xp.nan_to_num(start), target=ahead.target, n_max=ahead.n_max)
-    return jnp.where(is_valid, law.log_cdf(xp.where(is_valid, ts, 0)), np.nan)
+    distribution = ExtinctionTime(
+        model, xp.nan_to_num(start), target=ahead.target, n_max=ahead.n_max
+    )
+    return jnp.where(is_valid, distribution.log_cdf(xp.where(is_valid, ts, 0)), np.nan)
 
 
 @gathering

@@ -24,7 +24,7 @@ from ...models._wrappers import structure
 from ..planning._refinement import tolerance
 from ..time.contour._problem import Mask, Rows
 from ..time.contour._window import Kind
-from ._law import Law, Request, solve_law
+from ._time_distribution import LogProbability, Request, solve_distribution
 
 # The law is analytic within π/2 of the real u, so these give 13 digits on a panel of this width.
 _NODES, _WIDTH = 32, 2.5
@@ -54,17 +54,17 @@ class Questions(NamedTuple):
         request: Request,
         log_scale: Rows | float,
         wanted: Mask | bool,
-    ) -> Law:
+    ) -> LogProbability:
         n0, target, kind = (array_module(x, which).asarray(x)[which] for x in self[1:])
         model = at_rows(self.model, self.n0.shape, which)
         asked = {"n0": n0, "t": t, "target": target}
-        return solve_law(model, asked, kind, request, log_scale=log_scale, wanted=wanted)
+        return solve_distribution(model, asked, kind, request, log_scale=log_scale, wanted=wanted)
 
 
 @lightly
 def _interpolated(
-    xp: ModuleType, nodes: Law, panel: Int[Either, " rows"], x: Rows
-) -> tuple[Law, Rows]:
+    xp: ModuleType, nodes: LogProbability, panel: Int[Either, " rows"], x: Rows
+) -> tuple[LogProbability, Rows]:
     """At x from −1 to 1 in each row's panel; and the error.
 
     A front is smoother as a logarithm, and a sum of exponentials as itself, so both are tried.
@@ -72,9 +72,11 @@ def _interpolated(
     is_sound = xp.all(xp.isfinite(nodes.log) & (nodes.status == 0), axis=1, keepdims=True)
     log = xp.where(is_sound, nodes.log, 0)
     peak = frozen(log.max(axis=1, keepdims=True))
-    slopes = xp.concatenate([nodes.slope[..., None], nodes.slopes], axis=2)
+    derivatives = xp.concatenate([nodes.derivative[..., None], nodes.derivatives], axis=2)
     value = xp.exp(log - peak)[..., None]
-    forms = xp.concatenate([log[..., None], value, frozen(slopes), frozen(value * slopes)], axis=2)
+    forms = xp.concatenate(
+        [log[..., None], value, frozen(derivatives), frozen(value * derivatives)], axis=2
+    )
     product = np.matmul if xp is np else functools.partial(xp.matmul, precision="highest")
     coefficients = product(_TO_COEFFICIENTS.astype(x.dtype), forms)
 
@@ -89,9 +91,11 @@ def _interpolated(
     value = xp.where(by_value, found[:, 1], 1)
     log = xp.where(by_value, xp.log(value) + peak[panel, 0], found[:, 0])
     of_log, of_value = xp.split(frozen(found[:, 2:]), 2, axis=1)
-    slopes = xp.where(by_value[:, None], of_value / frozen(value)[:, None], of_log)
+    derivatives = xp.where(by_value[:, None], of_value / frozen(value)[:, None], of_log)
     error = xp.where(is_sound[panel, 0], xp.where(by_value, value_error, tails[:, 0]), np.inf)
-    return Law(log, slopes[:, 0], slopes[:, 1:], xp.zeros(len(x), np.int32)), error
+    return LogProbability(
+        log, derivatives[:, 0], derivatives[:, 1:], xp.zeros(len(x), np.int32)
+    ), error
 
 
 @np.errstate(all="ignore")
@@ -102,8 +106,8 @@ def solve_at_many_times(
     request: Request,
     log_scale: Rows | float = 0.0,
     wanted: Mask | bool = True,
-) -> Law:
-    """`solve_law` for each row's question, `which`, at the row's time."""
+) -> LogProbability:
+    """`solve_distribution` for each row's question, `which`, at the row's time."""
     if len(t) < _FEWEST_TIMES * len(questions.n0):
         return questions.ask(which, t, request, log_scale, wanted)
     count, xp = len(questions.n0) * _PANELS, array_module(which, t, log_scale, wanted)
@@ -140,8 +144,8 @@ def solve_on_grid(
     request: Request,
     log_scale: Rows | float = 0.0,
     wanted: Mask | bool = True,
-) -> Law:
-    """`solve_law` for times to extinction. Along some axes, only the time may vary.
+) -> LogProbability:
+    """`solve_distribution` for times to extinction. Along some axes, only the time may vary.
 
     An array of kinds holds densities and survivals.
     """
@@ -151,7 +155,9 @@ def solve_on_grid(
     kinds = np.array([kind] if isinstance(kind, Kind) else [Kind.DENSITY, Kind.SURVIVAL], np.int32)
     has_few_times = math.prod(shape) <= _FEWEST_TIMES * math.prod(own) * len(kinds)
     if has_few_times or spans_devices((model, arguments, log_scale)):
-        return solve_law(model, arguments, kind, request, log_scale=log_scale, wanted=wanted)
+        return solve_distribution(
+            model, arguments, kind, request, log_scale=log_scale, wanted=wanted
+        )
 
     def flat(x: Either | float, shape: tuple[int, ...]) -> Either:
         return array_module(x).broadcast_to(on_host(x), shape).ravel()

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, PyTree
 
 from ..._numerics.arrays import Either, float_type, frozen, log_add
 from ..._numerics.scaled import Scaled
-from ...models._adjoint import Moved, Slopes
+from ...models._adjoint import Derivatives, Moved
 from ...models._base import Model
 from ...models._grid import Codes, Mask, Rows
 from ...models._regimes import Number, stage_starts
@@ -97,7 +97,7 @@ def _kernel(
     wins: Mask | None = None,
     discount: Number | None = None,
     **named: Number,
-) -> tuple[tuple[Number, Number, Slopes | None], Codes]:
+) -> tuple[tuple[Number, Number, Derivatives | None], Codes]:
     active, own, has_goal = ok & wanted, structure(model), "goal" in named
     point = Point.of(model, lattice, {"target": jnp.zeros(()), **named}, active)
 
@@ -132,8 +132,8 @@ def _kernel(
         {} if discount is None else {"discount": discount},
     )
     question = Question(solve, inputs, point.start, point.tops, point.reach, timing)
-    answer, slopes, status = answer_on_lattice(model, question, active & (refusal == 0), moved)
-    return (answer.log, jnp.zeros_like(answer.log), slopes), first_failure(refusal, status)
+    answer, derivatives, status = answer_on_lattice(model, question, active & (refusal == 0), moved)
+    return (answer.log, jnp.zeros_like(answer.log), derivatives), first_failure(refusal, status)
 
 
 def lifetime_on_lattices(

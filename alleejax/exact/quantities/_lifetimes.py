@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from ..._numerics.arrays import Either, concrete, float_type, frozen
-from ...models._adjoint import Moved, Slopes, evaluate_with_adjoint, has_many_weights
+from ...models._adjoint import Derivatives, Moved, evaluate_with_adjoint, has_many_weights
 from ...models._base import Model, broadcast_shape, parameters
 from ...models._chain import longest_jumps
 from ...models._grid import Codes, Mask, Method, Rows, Tile, evaluate
@@ -66,7 +66,7 @@ def _in_table(
     goal: Number | None = None,
     wins: Mask | None = None,
     discount: Number | None = None,
-) -> tuple[tuple[Number, None, Slopes | None], Codes]:
+) -> tuple[tuple[Number, None, Derivatives | None], Codes]:
     is_safe = awaits_release(model)
     if goal is None:
         assert target is not None
@@ -95,8 +95,8 @@ def _in_table(
 
     problem = Problem(solve, {}, start, known, margin, has_steps=structure(model).stages > 1)
     active = ok & wanted & ~is_over
-    reading, slopes, status = solve_in_table(model, problem, active, size, bound, moved)
-    return (jnp.where(is_over, answer, reading.log), None, slopes), status
+    reading, derivatives, status = solve_in_table(model, problem, active, size, bound, moved)
+    return (jnp.where(is_over, answer, reading.log), None, derivatives), status
 
 
 def _streamed_time(
@@ -118,10 +118,10 @@ def _streamed_time(
     highest = jnp.minimum(limits.bound, jnp.full_like(n0, limits.highest))
 
     def solve(stream: Stream, top: Rows, moved: Moved | None = None) -> tuple[Reading, Any]:
-        totals, slopes = streamed_totals(
+        totals, derivatives = streamed_totals(
             stream._replace(top=top), lambda x: mean_time(x, escapes).log, moved
         )
-        return mean_time(totals, escapes), slopes
+        return mean_time(totals, escapes), derivatives
 
     def attempt(state: Refined) -> Verdict:
         (top, *_), (log, last_top) = state.resolution, state.result
@@ -146,8 +146,8 @@ def _streamed_time(
     )
     if moved is None:
         return log, status
-    reading, slopes = solve(stream, jnp.where(going & (status == 0), top, 0), moved)
-    return (reading.log, None, slopes), status
+    reading, derivatives = solve(stream, jnp.where(going & (status == 0), top, 0), moved)
+    return (reading.log, None, derivatives), status
 
 
 def solve_lifetime(
@@ -209,9 +209,9 @@ def log_spread(model: Model, arguments: Mapping[str, Either]) -> tuple[Rows, Cod
     """The log standard deviation. The slope of the discounted time is minus half of E T²."""
     solve = functools.partial(solve_lifetime, model, arguments)
     zero = jnp.zeros((), float_type())
-    log_mean, slope, status = jax.jvp(solve, (zero,), (zero + 1,), has_aux=True)
+    log_mean, derivative, status = jax.jvp(solve, (zero,), (zero + 1,), has_aux=True)
     is_finite: Bool[Array, "*points"] = jnp.isfinite(log_mean)
-    ratio = jnp.where(is_finite, -2 * slope * jnp.exp(-jnp.where(is_finite, log_mean, 0)), 2)
+    ratio = jnp.where(is_finite, -2 * derivative * jnp.exp(-jnp.where(is_finite, log_mean, 0)), 2)
     is_lost = is_finite & ~((ratio > 1) & (ratio < np.inf))
     return log_mean + jnp.log(ratio - 1) / 2, first_failure(
         status, flag(is_lost, Status.UNRESOLVED)

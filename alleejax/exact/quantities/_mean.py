@@ -14,7 +14,7 @@ from jaxtyping import Array
 from ..._batching.placement import is_sharded
 from ..._batching.stages import choose, on_host
 from ..._numerics.arrays import is_traced
-from ...models._adjoint import Moved, with_slopes_in
+from ...models._adjoint import Moved, with_derivatives_in
 from ...models._base import Model, broadcast_shape, parameters
 from ...models._chain import longest_jumps
 from ...models._grid import Method, Tile, evaluate, numbers
@@ -27,8 +27,8 @@ from ..time.contour._problem import Mask, Rows
 from ..time.contour._shapes import MOST_ROWS
 from ..time.contour._table import make_tables, pull_back, state_count
 from ..time.contour._window import Kind, Question, Window, whole_life_windows
-from ._law import Law
 from ._mte import solve_mte
+from ._time_distribution import LogProbability
 
 # A longer chain would need a larger table, which compiles for longer than `solve_mte` does.
 _MOST_STATES = 2**15
@@ -62,27 +62,27 @@ def _on_tile(
     zero = np.zeros_like(n0)
     blank: _Mean = zero, {} if moved is None else dict.fromkeys(moved.parameters, zero)
     solve = functools.partial(_in_table, moved)
-    log, slopes = table_by_table(solve, blank, tile, active, windows, questions)
+    log, derivatives = table_by_table(solve, blank, tile, active, windows, questions)
     log = np.where(n0 <= target, -np.inf, np.where(active, log, np.nan))
-    return (log, slopes), None
+    return (log, derivatives), None
 
 
 def solve_mean(
     model: Model,
     arguments: dict[str, Array],
-    slopes_in: tuple[str, ...] = (),
+    derivatives_in: tuple[str, ...] = (),
     is_rough: bool = False,
-) -> Law:
+) -> LogProbability:
     """`solve_mte` for n0 and target. A plain call may ask for slopes in some parameters.
 
     One that `is_rough` serves as a guess, and may leave out a long tail of sizes.
     """
     shape = broadcast_shape({**parameters(model), **arguments})
 
-    def by_its_own_kernel() -> Law:
+    def by_its_own_kernel() -> LogProbability:
         solve = functools.partial(solve_mte, arguments=arguments)
-        log, slopes, status = on_host(with_slopes_in(solve, model, slopes_in, shape))
-        return Law.of(log, np.zeros(shape, log.dtype), slopes, status)
+        log, derivatives, status = on_host(with_derivatives_in(solve, model, derivatives_in, shape))
+        return LogProbability.of(log, np.zeros(shape, log.dtype), derivatives, status)
 
     has_tables = structure(model).is_plain and sum(longest_jumps(model)) <= LONGEST_CYCLE
     given = model, arguments
@@ -95,8 +95,10 @@ def solve_mean(
         start, status = survey(model, {})
         asked["n0"] = start.n0
     method = Method(_on_tile, MOST_ROWS, staged=True)
-    options = {"moved": Moved((), slopes_in) if slopes_in else None, "is_rough": is_rough}
-    (log, slopes), status = evaluate(method, model, asked, options=options, status=status)
-    found = Law.of(log, np.zeros_like(log), [slopes[name] for name in slopes_in], status)
+    options = {"moved": Moved((), derivatives_in) if derivatives_in else None, "is_rough": is_rough}
+    (log, derivatives), status = evaluate(method, model, asked, options=options, status=status)
+    found = LogProbability.of(
+        log, np.zeros_like(log), [derivatives[name] for name in derivatives_in], status
+    )
     left = np.isnan(log) & (status == 0)
     return choose(left, by_its_own_kernel(), found) if left.any() else found

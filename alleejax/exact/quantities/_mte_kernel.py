@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._numerics.arrays import frozen
-from ...models._adjoint import Moved, Slopes
+from ...models._adjoint import Derivatives, Moved
 from ...models._base import Model
 from ...models._chain import is_single_step, longest_jumps, rates_by_jump
 from ...models._grid import Codes, Mask, Rows, Tile
@@ -66,10 +66,10 @@ def _plan(
 
 def _by_elimination(
     source: Model | Tile, n0: Rows, target: Rows, plan: Reach, moved: Moved | None = None
-) -> tuple[Rows, Codes, Slopes | None]:
+) -> tuple[Rows, Codes, Derivatives | None]:
     stream = Stream(source, n0, plan.top, lowest=target + 1)
-    totals, slopes = streamed_totals(stream, lambda x: x.time, moved)
-    return *judge(totals, plan, starts_above=n0 > plan.top), slopes
+    totals, derivatives = streamed_totals(stream, lambda x: x.time, moved)
+    return *judge(totals, plan, starts_above=n0 > plan.top), derivatives
 
 
 def with_adjoint(
@@ -81,11 +81,11 @@ def with_adjoint(
     far_drift: Rows,
     moved: Moved,
     n_max: Rows | None = None,
-) -> tuple[tuple[Rows, None, Slopes | None], Codes]:
+) -> tuple[tuple[Rows, None, Derivatives | None], Codes]:
     ok &= n0 > target
     plan = _plan(frozen(model), jnp.where(ok, n0, jnp.nan), target, horizon, far_drift, n_max)
-    log, status, slopes = _by_elimination(model, n0, target, plan, moved)
-    return (jnp.where(ok, log, -jnp.inf), None, slopes), flag(ok, status)
+    log, status, derivatives = _by_elimination(model, n0, target, plan, moved)
+    return (jnp.where(ok, log, -jnp.inf), None, derivatives), flag(ok, status)
 
 
 def _state_by_state(

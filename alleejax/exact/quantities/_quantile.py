@@ -22,10 +22,10 @@ from ..._numerics.arrays import epsilon, in_float64, log_complement
 from ..._numerics.threefry import uniform
 from ...models._status import Status
 from ..time.contour._problem import Codes, Mask, Rows
-from ._law import Law
+from ._time_distribution import LogProbability
 
 # From a distribution, u, and which rows are wanted, to the log CDF.
-LogCdf = Callable[[PyTree, Rows, Mask], Law]
+LogCdf = Callable[[PyTree, Rows, Mask], LogProbability]
 _MOST_STEPS = 100
 
 
@@ -51,16 +51,18 @@ def log_cumulative_hazard(xp: ModuleType, log_cdf: Rows) -> Rows:
     return xp.where(is_tiny, log_cdf, xp.log(-log_complement(xp, xp.where(is_tiny, -1, log_cdf))))
 
 
-def _improved(search: _Search, level: Rows, found: Law) -> _Search:
+def _improved(search: _Search, level: Rows, found: LogProbability) -> _Search:
     xp, (u, below, above) = array_module(search, found), search.bracket
     y = log_cumulative_hazard(found.log)
-    slope, miss = found.slope * xp.exp(found.log + xp.exp(y) - y), y - level
+    derivative, miss = found.derivative * xp.exp(found.log + xp.exp(y) - y), y - level
     below, above = xp.where(miss < 0, u, below), xp.where(miss > 0, u, above)
     reach = 2.0 ** (search.turn + 1).astype(u.dtype)
-    step = xp.where(slope > 0, xp.clip(-miss / slope, -reach, reach), -xp.sign(miss) * reach)
+    step = xp.where(
+        derivative > 0, xp.clip(-miss / derivative, -reach, reach), -xp.sign(miss) * reach
+    )
     # A long plateau lies between early deaths and late ones, so the scale of u is halved, not u.
     middle = xp.sinh((xp.arcsinh(below) + xp.arcsinh(above)) / 2)
-    is_on_plateau = (miss > 0) & (slope < 1e-3) & (below == -np.inf)
+    is_on_plateau = (miss > 0) & (derivative < 1e-3) & (below == -np.inf)
     new = xp.where(is_on_plateau, xp.minimum(u + step, 0), u + step)
     tolerance = 1e-7 if in_float64() else 1e-3
     rounding = 8 * epsilon() * (1 + xp.abs(u))
@@ -82,16 +84,18 @@ def _improved(search: _Search, level: Rows, found: Law) -> _Search:
 
 @np.errstate(all="ignore")
 def solve(
-    log_cdf: LogCdf, law: PyTree, level: Rows, wanted: Mask, start: Bracket
+    log_cdf: LogCdf, distribution: PyTree, level: Rows, wanted: Mask, start: Bracket
 ) -> tuple[Rows, Codes]:
     """The u where y = `level`, without derivatives; and the status."""
-    xp = array_module(law, level, wanted, start)
+    xp = array_module(distribution, level, wanted, start)
     ends = [xp.asarray(x, level.dtype) for x in start]
     zeros = xp.zeros_like(sum(ends, xp.where(wanted, level, 0)))  # which are sharded as the grid is
     wanted, level, *ends = wanted & (zeros == 0), *(x + zeros for x in (level, *ends))
 
     def step(search: _Search) -> _Search:
-        return _improved(search, level, on_host(log_cdf(law, search.bracket.u, search.going)))
+        return _improved(
+            search, level, on_host(log_cdf(distribution, search.bracket.u, search.going))
+        )
 
     first = _Search(np.int32(0), wanted, Bracket(*ends), np.zeros(level.shape, np.int32))
     end = repeat(lambda search: search.going.any() & (search.turn < _MOST_STEPS), step, first)
@@ -106,11 +110,11 @@ def tied(given: tuple[PyTree, Rows], u: Rows, *, log_cdf: LogCdf) -> Rows:
 
 @tied.def_jvp
 def _(primals: PyTree, tangents: PyTree, *, log_cdf: LogCdf) -> tuple[Rows, Rows]:
-    law, (law_change, level_change) = primals[0][0], tangents[0]
+    distribution, (law_change, level_change) = primals[0][0], tangents[0]
     u = tied(*primals, log_cdf=log_cdf)
     is_none = functools.partial(operator.is_, None)
-    is_moved = jax.tree.map(lambda _, x: x is not None, law, law_change, is_leaf=is_none)
-    moved, fixed = eqx.partition(law, is_moved, is_leaf=is_none)
+    is_moved = jax.tree.map(lambda _, x: x is not None, distribution, law_change, is_leaf=is_none)
+    moved, fixed = eqx.partition(distribution, is_moved, is_leaf=is_none)
     wanted = jnp.isfinite(u)
 
     def y(moved: PyTree, u: Rows) -> Rows:
@@ -120,9 +124,9 @@ def _(primals: PyTree, tangents: PyTree, *, log_cdf: LogCdf) -> tuple[Rows, Rows
     here, linear = jax.linearize(y, moved, jnp.where(wanted, u, 0))
     # A quantile on the point mass of a pulse does not move.
     is_smooth = wanted & (abs(here - primals[0][1]) < 1e-2)
-    slope = linear(jax.tree.map(jnp.zeros_like, moved), jnp.ones_like(u))
+    derivative = linear(jax.tree.map(jnp.zeros_like, moved), jnp.ones_like(u))
     change = (0 if level_change is None else level_change) - linear(law_change, jnp.zeros_like(u))
-    return u, change / jnp.where(is_smooth, slope, jnp.inf)
+    return u, change / jnp.where(is_smooth, derivative, jnp.inf)
 
 
 def by_inversion(

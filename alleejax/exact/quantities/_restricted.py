@@ -18,23 +18,23 @@ _LOG_SHARES = -np.r_[0, 2.0 ** np.arange(-6, 2), 4:40:2]
 _NODES = 12
 
 
-def restricted_moments(law: ExtinctionTime, end: Grid) -> tuple[Grid, Grid]:
+def restricted_moments(distribution: ExtinctionTime, end: Grid) -> tuple[Grid, Grid]:
     """The mean and the variance, for an `end` of the grid's shape."""
     limited = end < jnp.inf
     mean = variance = jnp.zeros_like(end)
     if may_hold(~limited):
-        mean, variance = jnp.exp(law.log_mean()), jnp.exp(2 * law.log_std())
+        mean, variance = jnp.exp(distribution.log_mean()), jnp.exp(2 * distribution.log_std())
     if may_hold(limited):
-        found = _by_quadrature(law, jnp.where(limited, end, 1))
+        found = _by_quadrature(distribution, jnp.where(limited, end, 1))
         mean, variance = jnp.where(limited, found[0], mean), jnp.where(limited, found[1], variance)
     return mean, variance
 
 
-def _by_quadrature(law: ExtinctionTime, end: Grid) -> tuple[Grid, Grid]:
+def _by_quadrature(distribution: ExtinctionTime, end: Grid) -> tuple[Grid, Grid]:
     def leading(x: np.ndarray) -> np.ndarray:
         return x.reshape(x.shape + (1,) * end.ndim).astype(float_type())
 
-    quantiles = frozen(law).log_quantile(leading(1 / (1 + np.exp(-_LOG_ODDS))))
+    quantiles = frozen(distribution).log_quantile(leading(1 / (1 + np.exp(-_LOG_ODDS))))
     passes = jnp.clip(quantiles - jnp.log(frozen(end)), jnp.log(np.finfo(float_type()).tiny), 0)
     passes = jnp.nan_to_num(passes)
     fixed = jnp.broadcast_to(leading(_LOG_SHARES), (len(_LOG_SHARES), *passes.shape[1:]))
@@ -47,7 +47,7 @@ def _by_quadrature(law: ExtinctionTime, end: Grid) -> tuple[Grid, Grid]:
     def integral(y: Float[Array, "panels nodes *grid"]) -> Grid:
         return jnp.sum(y * t * half * weights, axis=(0, 1))
 
-    log_survival = law.log_survival(t)
+    log_survival = distribution.log_survival(t)
     alive, dead = jnp.exp(log_survival), -jnp.expm1(log_survival)
     mean = integral(alive) + first * alive[0, 0]
     lost = integral(dead)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._numerics.arrays import frozen, log_add, log_complement, select
 from ..._numerics.scaled import Scaled
-from ...models._adjoint import Moved, Slopes
+from ...models._adjoint import Derivatives, Moved
 from ...models._base import Model
 from ...models._grid import Codes, Mask, Rows
 from ...models._regimes import stage_starts
@@ -99,7 +99,7 @@ def _bad_rates(totals: Totals) -> Codes:
 
 def streamed_totals(
     stream: Stream, log_of: Callable[[Totals], Rows], moved: Moved | None = None
-) -> tuple[Totals, Slopes | None]:
+) -> tuple[Totals, Derivatives | None]:
     """Of the sizes from the stream's lowest up, with the gradient of a `log_of` them."""
     floor = stream.lowest - jnp.ones_like(stream.top)
     if moved is None:
@@ -119,7 +119,7 @@ def reverse_footprint(model: Model) -> int:
     return 2 * CHECKPOINTS * front_footprint(model)
 
 
-def with_slopes_if_certain(log: Rows, own: Rows, other: Rows) -> Rows:
+def with_derivatives_if_certain(log: Rows, own: Rows, other: Rows) -> Rows:
     """A chance of 1, as the complement of an `other` of 0, takes the slopes of its `own` sum."""
     own = jnp.where((other == -np.inf) & (own > -np.inf), own, 0)
     return log + (own - frozen(own))
@@ -137,7 +137,7 @@ def either_fate(won: Rows, lost: Rows, wins: Mask) -> tuple[Rows, Rows]:
     smaller = jnp.minimum(jnp.where(won < lost, won, lost), math.log(0.6))
     larger = log_complement(jnp, jnp.maximum(smaller, -1e4))
     log = jnp.where((won < lost) == wins, smaller, larger)
-    return with_slopes_if_certain(log, *select(wins, (won, lost), (lost, won))), smaller
+    return with_derivatives_if_certain(log, *select(wins, (won, lost), (lost, won))), smaller
 
 
 def establishment(totals: Totals, wins: Mask) -> Reading:

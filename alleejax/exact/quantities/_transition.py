@@ -12,7 +12,7 @@ from ...models._status import report
 from ...models._wrappers import structure
 from ..planning._reach import MOST_HELD
 from ..time.contour._window import Kind
-from ._law import Request, solve_law
+from ._time_distribution import Request, solve_distribution
 
 
 @entry_point
@@ -35,6 +35,6 @@ def log_transition(
         model, arguments, n_max = located(model, n0, n_max, n1), numbers(dt=dt), None
     else:
         arguments = numbers(n0=as_counts("n0", n0), n1=n1, dt=dt)
-    found = solve_law(model, arguments, Kind.TRANSITION, Request(n_max))
+    found = solve_distribution(model, arguments, Kind.TRANSITION, Request(n_max))
     report(found.status, model, arguments, MOST_HELD)
     return on_device(found.log)

@@ -19,7 +19,7 @@ from ...models._wrappers import structure
 from ..planning._reach import MOST_HELD
 from ..time.contour._problem import Codes, Mask, Rows
 from ..time.contour._window import Kind
-from ._law import Request, solve_law
+from ._time_distribution import Request, solve_distribution
 
 # Floats cannot count further, so no larger population is considered.
 _LARGEST = 2.0**53
@@ -108,7 +108,9 @@ def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> 
         }
         wanted = xp.concatenate([tried, search.going & (search.high == np.inf) & (rest > 0)])
         begins = xp.concatenate([xp.zeros_like(sizes), xp.where(rest > 0, delay, 0)])
-        found = on_host(solve_law(since(model, begins), asked, Kind.CDF, request, wanted=wanted))
+        found = on_host(
+            solve_distribution(since(model, begins), asked, Kind.CDF, request, wanted=wanted)
+        )
         is_unsafe = wanted & (found.log > xp.log(risk))
 
         ends = tried & ~is_unsafe[:-2]

@@ -85,7 +85,7 @@ class Filtered(NamedTuple):
     At a row that has a floor, the total is only of what the floor holds.
     """
 
-    laws: Float[Array, "*variants rows states"]
+    distributions: Float[Array, "*variants rows states"]
     totals: Float[Array, "*variants rows"]
 
 

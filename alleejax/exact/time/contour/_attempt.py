@@ -11,14 +11,14 @@ from jaxtyping import PyTree
 
 from ...._batching.stages import array_module, choose, in_pieces, on_host, when
 from ...._numerics.arrays import concrete, frozen
-from ....models._adjoint import Moved, Slopes
+from ....models._adjoint import Derivatives, Moved
 from ....models._chain import longest_jumps
 from ....models._grid import Tile
 from ...planning._refinement import tolerance
 from ._fallback import MOST_TRACED_WORK, MOST_WORK, find_steps, gradient_by_steps
 from ._instant import at_time_zero
 from ._inversion import LONGEST_CYCLE, integrate
-from ._leakage import log_leakage, log_leakage_of_slopes
+from ._leakage import log_leakage, log_leakage_of_derivatives
 from ._problem import Answer, Chain, Gradient, Mask, Rows, Time
 from ._rates import segment_length
 from ._real_axis import Edges
@@ -43,7 +43,7 @@ class Outcome(NamedTuple):
     deficit: Rows
     meets_bad_rate: Mask
     moves_a_zero: Mask
-    slopes: tuple[Slopes, Time] | None
+    derivatives: tuple[Derivatives, Time] | None
 
 
 class Settings(NamedTuple):
@@ -77,7 +77,7 @@ def _answers(
     is_zero = active & (saddles.log_bound == -np.inf)
     # What is impossible within the window's margins is so without them, unless it has decayed.
     checked = active & is_guessed & ~(is_zero & (saddles.shrink < np.inf))
-    bound = log_leakage_of_slopes if wants_gradient else log_leakage
+    bound = log_leakage_of_derivatives if wants_gradient else log_leakage
     leakage = functools.partial(bound, checked, fixed_chains, fixed_times, saddles, edges)
     log_leak = xp.where(checked, when(checked.any(), leakage, nothing), nothing)
     # A window that is too narrow even for the bound on the answer is worth no more work.
@@ -97,12 +97,12 @@ def _answers(
         stepped, steps = find_steps(
             doubtful, chains, times, saddles, xp.full_like(nothing, most_work)
         )
-        slopes = None
+        derivatives = None
         if wants_gradient:
-            slopes = gradient_by_steps(
+            derivatives = gradient_by_steps(
                 doubtful & on_host(frozen(stepped)).is_accurate, chains, times, saddles, steps
             )
-        return choose(doubtful, on_host((stepped, slopes)), (answer, gradient))
+        return choose(doubtful, on_host((stepped, derivatives)), (answer, gradient))
 
     if settings.falls_back:
         answer, gradient = when(doubtful.any(), fall_back, (answer, gradient))
@@ -154,9 +154,9 @@ def _solve(
     answer, gradient = when(is_instant.any(), with_instants, (answer, gradient))
     if settings.moved is None or gradient is None:
         return Outcome(answer, deficit, tables.meets_bad_rate, active & False, None)
-    slopes = pull_back(tile, tables, gradient.table, settings.moved), gradient.time
+    derivatives = pull_back(tile, tables, gradient.table, settings.moved), gradient.time
     moves_a_zero = tables.chains.moving_zeros.any(axis=(1, 2))
-    return Outcome(answer, deficit, tables.meets_bad_rate, moves_a_zero, slopes)
+    return Outcome(answer, deficit, tables.meets_bad_rate, moves_a_zero, derivatives)
 
 
 def table_by_table(

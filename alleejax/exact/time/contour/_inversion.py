@@ -130,8 +130,8 @@ def integrate(
         integral = BlockFloat(xp.expand_dims(state.sums.total, 1), state.exponent)
         # An integral over a width is not per unit of time.
         log = choose(times.width > 0, log_of(integral), log_of(integral * unit))[:, 0]
-        slope = vertex + state.sums.in_time / state.sums.total
-        shortened = _log_unit(vertex, times) + log, slope, state.error
+        derivative = vertex + state.sums.in_time / state.sums.total
+        shortened = _log_unit(vertex, times) + log, derivative, state.error
         return Answer(*(x * saddles.shrink for x in shortened))
 
     def add_pass(state: _Integration) -> _Integration:
@@ -182,6 +182,8 @@ def integrate(
     found = answer(end)
     if end.sums.in_table is None:
         return found, None
-    per_total, slope = saddles.shrink / end.sums.total, found.slope * times.relative()[0]
-    in_time = Time(slope / times.t, slope, end.sums.in_width * per_total / frozen(times.t))
+    per_total, derivative = saddles.shrink / end.sums.total, found.derivative * times.relative()[0]
+    in_time = Time(
+        derivative / times.t, derivative, end.sums.in_width * per_total / frozen(times.t)
+    )
     return found, Gradient(scale_rows(per_total, end.sums.in_table), in_time)

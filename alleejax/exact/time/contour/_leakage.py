@@ -41,7 +41,7 @@ def _with_slow_rates_raised(chains: Chain) -> tuple[Chain, Rows]:
     return chains.with_table(chains.table._replace(rates=raised)), xp.log(least / _SLOW)
 
 
-def log_leakage_of_slopes(
+def log_leakage_of_derivatives(
     active: Mask, chains: Chain, times: Time, saddles: Saddle, edges: Edges
 ) -> Rows:
     """What the answer would miss if its slow rates were as fast as the others, or more."""

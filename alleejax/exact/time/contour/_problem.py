@@ -198,7 +198,7 @@ class Answer(NamedTuple):
     """
 
     log: Rows
-    slope: Rows
+    derivative: Rows
     error: Rows
 
     @property

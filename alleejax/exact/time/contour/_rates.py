@@ -97,8 +97,8 @@ def gradient_in_weights(
         return _block_in_weights(tile, sizes, gradient, moved)
     totals, owners = moved.zeros(tile, len(sizes), np).weights, _owners(sizes)
     segments = owners, _in_segments(sizes), _in_segments(gradient)
-    for is_real, (rows, at, slopes) in pieces(_SEGMENTS, np.arange(len(owners)), *segments):
-        found = on_host(_block_in_weights(tile.at(rows), at, slopes, moved))
+    for is_real, (rows, at, derivatives) in pieces(_SEGMENTS, np.arange(len(owners)), *segments):
+        found = on_host(_block_in_weights(tile.at(rows), at, derivatives, moved))
         for row in np.unique(rows):
             own = slice(*np.searchsorted(rows[is_real], [row, row + 1]))
             for i, total in totals.items():

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from ...._batching.stages import array_module, when
 from ...._numerics.arrays import frozen, running_max, widened
-from ....models._adjoint import Moved, Slopes
+from ....models._adjoint import Derivatives, Moved
 from ....models._base import Model
 from ....models._chain import longest_jumps
 from ....models._grid import Tile
@@ -124,7 +124,7 @@ def make_tables(
     return Tables(chains, is_bad, sizes, changes, has_rate, dies)
 
 
-def pull_back(tile: Tile, tables: Tables, gradient: Table, moved: Moved) -> Slopes:
+def pull_back(tile: Tile, tables: Tables, gradient: Table, moved: Moved) -> Derivatives:
     """From each row's gradient in its table to that in the model's parameters and weights."""
     xp = array_module(gradient, tables.changes)
     (rows, moves, jumps, states), near = tables.changes.shape, tables.enters_reward.shape[-1]
@@ -137,7 +137,7 @@ def pull_back(tile: Tile, tables: Tables, gradient: Table, moved: Moved) -> Slop
     products = xp.where(counts, tables.changes * in_rates[:, None], 0)
     # Only along a last axis does NumPy add in pairs, which keeps the digits of a long sum.
     sums = products.reshape(rows, moves, jumps * states).sum(axis=2)
-    slopes = Slopes({}, dict(zip(sorted(moved.parameters), sums.T, strict=False)), {})
+    derivatives = Derivatives({}, dict(zip(sorted(moved.parameters), sums.T, strict=False)), {})
     if not moved.weights:
-        return slopes
-    return slopes._replace(weights=gradient_in_weights(tile, tables.sizes, in_rates, moved))
+        return derivatives
+    return derivatives._replace(weights=gradient_in_weights(tile, tables.sizes, in_rates, moved))

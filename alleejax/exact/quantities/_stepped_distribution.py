@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from ..._batching.stages import choose
 from ..._numerics.arrays import Either, concrete, frozen, in_float64, log_complement
 from ..._numerics.scaled import Scaled
-from ...models._adjoint import Moved, Slopes
+from ...models._adjoint import Derivatives, Moved
 from ...models._base import Model, broadcast_shape, parameters
 from ...models._grid import Codes, Rows
 from ...models._regimes import Number, awaits_release, last_release, regime_at
@@ -37,7 +37,7 @@ from ..time._seasons import takes_powers
 from ..time._stages import over_stages
 from ..time.contour._window import Kind
 from ._lifetimes import solve_lifetime
-from ._totals import landing_in, with_slopes_if_certain
+from ._totals import landing_in, with_derivatives_if_certain
 
 _LOG_HALF = math.log(0.5)
 
@@ -90,12 +90,16 @@ def cumulative(risk: Number, survival: Number, is_risk: Bool[Array, ""]) -> tupl
     smaller = jnp.minimum(jnp.where(is_likely, survival, risk), _LOG_HALF / 2)
     is_smaller = is_likely != is_risk
     log = jnp.where(is_smaller, smaller, log_complement(jnp, jnp.maximum(smaller, -1e4)))
-    log = with_slopes_if_certain(log, jnp.where(is_risk, 0, survival), risk)
+    log = with_derivatives_if_certain(log, jnp.where(is_risk, 0, survival), risk)
     return log, jnp.where(is_smaller, log, jnp.maximum(smaller, time_range()[1]))
 
 
 def within_range(
-    log: Number, slope: Number, kind: Int[Array, ""], is_early: Bool[Array, ""], log_time: Number
+    log: Number,
+    derivative: Number,
+    kind: Int[Array, ""],
+    is_early: Bool[Array, ""],
+    log_time: Number,
 ) -> tuple[Number, Bool[Array, ""]]:
     """The answer before the time 0 and after the longest; and whether it is unknown.
 
@@ -104,7 +108,7 @@ def within_range(
     (longest, negligible), is_risk = time_range(), kind == Kind.CDF.value
     log = jnp.where(is_early, jnp.where(kind == Kind.SURVIVAL.value, 0, -np.inf), log)
     log = jnp.where((log_time > longest) & (kind == Kind.DENSITY.value), -np.inf, log)
-    is_moving = is_risk & (slope > math.exp(negligible / 2))
+    is_moving = is_risk & (derivative > math.exp(negligible / 2))
     return log, (log_time > longest) & (is_moving | ((log_time < np.inf) & (log == -np.inf)))
 
 
@@ -121,7 +125,7 @@ def _kernel(
     bound: float,
     moved: Moved | None,
     **named: Number,
-) -> tuple[tuple[Number, Number, Slopes | None], Codes]:
+) -> tuple[tuple[Number, Number, Derivatives | None], Codes]:
     is_transition = "n1" in named
     end, time = (named["n1"], "dt") if is_transition else (named["target"], "t")
     lowest, (longest, _) = 0 * end if is_transition else end + 1, time_range()
@@ -150,8 +154,8 @@ def _kernel(
             density = (p * dying).total(chain.is_alive & _may_be_lost(model, t)).log()
             log = jnp.where(is_density, jnp.where(width > 0, risk, density), log)
             checked = jnp.where(is_density, log, checked)
-        slope = jnp.where(is_risk, 1, -1) * jnp.exp(jnp.log(t) + density - log)
-        slope = frozen(jnp.where(is_density, np.nan, slope))
+        derivative = jnp.where(is_risk, 1, -1) * jnp.exp(jnp.log(t) + density - log)
+        derivative = frozen(jnp.where(is_density, np.nan, derivative))
         failure = flag(is_unsound, Status.BAD_RATE)
         if structure(model).seasons > 1:
             # Powers hold chances within a range, from 1 or from that of all that is alive.
@@ -164,7 +168,7 @@ def _kernel(
                 failure,
                 flag(is_dense & can_fall & is_tiny & ~is_late, Status.UNRESOLVED),
             )
-        return Reading(log, jnp.where(is_instant, 0, checked), None, failure, slope)
+        return Reading(log, jnp.where(is_instant, 0, checked), None, failure, derivative)
 
     inputs = {name: named[name] for name in (time, "log_scale", "width")}
     # No size above the start matters at once.
@@ -175,13 +179,16 @@ def _kernel(
     is_over = (n0 <= end) & (not is_transition) & jnp.logical_not(awaits_release(model))
     is_early = named[time] < 0
     active = ok & wanted & ~is_over & ~is_early
-    reading, slopes, status = solve_in_table(model, problem, active, size, bound, moved)
+    reading, derivatives, status = solve_in_table(model, problem, active, size, bound, moved)
 
-    log, slope = jnp.where(is_over, jnp.where(is_risk, 0, -np.inf), reading.log), reading.slope
-    assert slope is not None
-    log, is_unknown = within_range(log, slope, kind, is_early, log_time)
+    log, derivative = (
+        jnp.where(is_over, jnp.where(is_risk, 0, -np.inf), reading.log),
+        reading.derivative,
+    )
+    assert derivative is not None
+    log, is_unknown = within_range(log, derivative, kind, is_early, log_time)
     status = first_failure(status, flag(active & is_unknown, Status.UNRESOLVED))
-    return (jnp.where(wanted, log, 0), slope, slopes), status
+    return (jnp.where(wanted, log, 0), derivative, derivatives), status
 
 
 def _is_ever(
@@ -198,14 +205,14 @@ def _is_ever(
     return np.broadcast_to(is_ever & seen["wanted"], shape)
 
 
-def law_in_tables(
+def distribution_in_tables(
     model: Model,
     arguments: Mapping[str, Either],
     known: Mapping[str, Either],
     n_max: int | None,
     most: int,
 ) -> tuple[tuple[Rows, Rows], Codes]:
-    """The logarithm and its slope in log t, as `solve_law` asks for them; and the status."""
+    """The logarithm and its slope in log t, as `solve_distribution` asks for them; and the status."""
     timeless = {name: x for name, x in arguments.items() if name not in ("t", "dt")}
     sizes, status = outline(model, timeless)
     rest = {name: x for name, x in arguments.items() if name != "n0"}
@@ -214,7 +221,7 @@ def law_in_tables(
     )
 
 
-def solve_changing_law(
+def solve_changing_distribution(
     at_times: Callable[..., tuple[tuple[Rows, Rows], Codes]],
     model: Model,
     arguments: Mapping[str, Either],

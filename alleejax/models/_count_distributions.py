@@ -65,13 +65,13 @@ def shares_beside(
 
 def tails(seen: Observed, count: Number, n: Number, table: CountTable) -> tuple[Number, Number]:
     """The chances of a smaller count and of a larger one, where the true size is n."""
-    if seen._law in _BY_TABLE:
+    if seen._count_distribution in _BY_TABLE:
         chances, is_whole = table.chances(seen, n), (table.counts[1] == 1) | (count == 0)
         below, above = shares_beside(count, table.counts, table.widths, 1.0 * is_whole)
         is_zero = table.counts == 0
         smaller = jnp.sum(chances * jnp.where(is_zero, 1, below))
         larger = jnp.sum(chances * jnp.where(is_zero, 0, jnp.where(count == 0, 1, above)))
-    elif seen._law == "rounded":
+    elif seen._count_distribution == "rounded":
         assert seen.error is not None
         low, high = rounding_edges(count, n, seen.error)
         smaller, larger = jnp.where(n > 0, ndtr(low), 1), jnp.where(count > 0, ndtr(-high), 1)
@@ -91,7 +91,7 @@ def tails(seen: Observed, count: Number, n: Number, table: CountTable) -> tuple[
 
 
 def draw_count(seen: Observed, key: jax.Array, n: Number, table: CountTable) -> Number:
-    if seen._law in _BY_TABLE:
+    if seen._count_distribution in _BY_TABLE:
         return jax.random.choice(key, jnp.asarray(table.counts), p=table.chances(seen, n))
     if seen.detection is not None:
         return jax.random.binomial(key, n, seen.detection, dtype=n.dtype)

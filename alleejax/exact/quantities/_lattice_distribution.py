@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from ..._numerics.arrays import Either, frozen
-from ...models._adjoint import Moved, Slopes
+from ...models._adjoint import Derivatives, Moved
 from ...models._base import Model
 from ...models._grid import Codes, Rows
 from ...models._located import location
@@ -23,7 +23,7 @@ from ..time._lattice_horizon import at_horizon, least_log, log_of
 from ..time._lattice_steps import Course
 from ..time.contour._window import Kind
 from ._lattice_points import Point, over_grid_of_lattices
-from ._stepped_law import cumulative, time_range, within_range
+from ._stepped_distribution import cumulative, time_range, within_range
 
 
 def _dying_rates(model: Model, lattice: Lattice, region: Region, t: Number) -> Array:
@@ -45,7 +45,7 @@ def _kernel(
     by_blocks: bool,
     moved: Moved | None,
     **named: Number,
-) -> tuple[tuple[Number, Number, Slopes | None], Codes]:
+) -> tuple[tuple[Number, Number, Derivatives | None], Codes]:
     n1, longest = location(model).sizes("n1"), time_range()[0]
     time = "t" if n1 is None else "dt"
     log_time = frozen(jnp.log(jnp.maximum(named[time], 0)) + named["log_scale"])
@@ -76,7 +76,7 @@ def _kernel(
         )
         at = at_horizon(model, lattice, course, point.first(model), t, trial.span, width)
         log = checked = at.log_total(is_end)
-        slope, is_of_the_living = jnp.full_like(log, np.nan), jnp.any(is_end & reach.can_move)
+        derivative, is_of_the_living = jnp.full_like(log, np.nan), jnp.any(is_end & reach.can_move)
         is_possible = jnp.any(is_end & reach.is_reached)
         if n1 is None:
             risk, dying = log, _dying_rates(model, lattice, region, t)
@@ -87,8 +87,8 @@ def _kernel(
                 width > 0, log_of(jnp.sum(at.lately * is_lost)), at.log_total(dying)
             )
             log, checked = (jnp.where(is_density, density, x) for x in (log, checked))
-            slope = jnp.where(is_risk, 1, -1) * jnp.exp(jnp.log(t) + density - log)
-            slope = frozen(jnp.where(is_density | ~jnp.isfinite(log), np.nan, slope))
+            derivative = jnp.where(is_risk, 1, -1) * jnp.exp(jnp.log(t) + density - log)
+            derivative = frozen(jnp.where(is_density | ~jnp.isfinite(log), np.nan, derivative))
             is_of_the_living = is_density | (~is_risk & (risk > -math.log(2)))
             is_possible = jnp.where(
                 is_risk,
@@ -99,23 +99,23 @@ def _kernel(
         stepped = frozen(log - jnp.where(is_of_the_living, at.log_decay, 0))
         is_faint = is_possible & ~(stepped > least_log()) & ~(is_late & is_of_the_living)
         failure = flag(at.log_total(reach.is_unsound) > -np.inf, Status.BAD_RATE)
-        return Answer(log, checked, failure, is_faint, slope, at.tail)
+        return Answer(log, checked, failure, is_faint, derivative, at.tail)
 
     inputs = {name: named[name] for name in (time, "log_scale", "width")}
     timing, elsewhere = point.timing(model, horizon(inputs), by_blocks)
     refusal = point.refusal(active, elsewhere)
     question = Question(solve, inputs, point.start, point.tops, reach, timing)
-    answer, slopes, status = answer_on_lattice(model, question, active & (refusal == 0), moved)
-    assert answer.slope is not None
-    log, is_unknown = within_range(answer.log, answer.slope, kind, is_early, log_time)
+    answer, derivatives, status = answer_on_lattice(model, question, active & (refusal == 0), moved)
+    assert answer.derivative is not None
+    log, is_unknown = within_range(answer.log, answer.derivative, kind, is_early, log_time)
     status = first_failure(refusal, status, flag(active & is_unknown, Status.UNRESOLVED))
-    return (log, answer.slope, slopes), status
+    return (log, answer.derivative, derivatives), status
 
 
-def law_on_lattices(
+def distribution_on_lattices(
     model: Model, arguments: Mapping[str, Either], known: Mapping[str, Either]
 ) -> tuple[tuple[Rows, Rows], Codes]:
-    """As `law_in_tables`, for a `located` model."""
+    """As `distribution_in_tables`, for a `located` model."""
     timeless = {name: x for name, x in arguments.items() if name not in ("t", "dt")}
     outlined, room = outline(model, timeless), Room(holds_states, is_brief=True)
     return over_grid_of_lattices(_kernel, model, arguments, known, outlined, room, is_timed=True)

@@ -30,7 +30,7 @@ from ..._numerics.arrays import (
     log_complement,
     may_hold,
 )
-from ...models._adjoint import Moved, Slopes, evaluate_with_adjoint, with_slopes_in
+from ...models._adjoint import Derivatives, Moved, evaluate_with_adjoint, with_derivatives_in
 from ...models._base import Model, broadcast_shape, parameters
 from ...models._chain import longest_jumps
 from ...models._grid import Method, Tile
@@ -43,8 +43,8 @@ from ..time.contour._problem import Answer, Codes, Mask, Rows, Time
 from ..time.contour._shapes import MOST_ROWS, TABLES
 from ..time.contour._table import state_count
 from ..time.contour._window import Kind, Question, Window, find_windows
-from ._lattice_law import law_on_lattices
-from ._stepped_law import law_in_tables, solve_changing_law
+from ._lattice_distribution import distribution_on_lattices
+from ._stepped_distribution import distribution_in_tables, solve_changing_distribution
 
 Grid = Float[Either, "*grid"]
 # Above this risk the survival is solved for. Below it, 1 − risk loses a digit at most.
@@ -58,32 +58,36 @@ _FEW_ROWS = 512
 class Request(NamedTuple):
     """Attributes:
     n_max: the user's bound on the sizes, which a trace needs.
-    slopes_in: the parameters whose slopes a plain call is to return.
+    derivatives_in: the parameters whose slopes a plain call is to return.
     most_states, falls_back: what a row may cost. One that needs more has a status, promptly.
     """
 
     n_max: int | None
-    slopes_in: tuple[str, ...] = ()
+    derivatives_in: tuple[str, ...] = ()
     most_states: int = max(TABLES)
     falls_back: bool = True
 
 
-class Law(NamedTuple):
+class LogProbability(NamedTuple):
     """Only `log` has derivatives. Its slope in the logarithm of the time may be NaN."""
 
     log: Grid
-    slope: Grid
-    slopes: Float[Either, "*grid parameters"]
+    derivative: Grid
+    derivatives: Float[Either, "*grid parameters"]
     status: Codes
 
     @staticmethod
-    def of(log: Grid, slope: Grid, slopes: Sequence[Grid], status: Codes) -> "Law":
-        stacked = np.stack(slopes, axis=-1) if slopes else np.zeros((*log.shape, 0), log.dtype)
-        return Law(log, slope, stacked, status)
+    def of(
+        log: Grid, derivative: Grid, derivatives: Sequence[Grid], status: Codes
+    ) -> "LogProbability":
+        stacked = (
+            np.stack(derivatives, axis=-1) if derivatives else np.zeros((*log.shape, 0), log.dtype)
+        )
+        return LogProbability(log, derivative, stacked, status)
 
 
 # With the states that each row's last window would have had.
-_Solution = tuple[Law, Codes]
+_Solution = tuple[LogProbability, Codes]
 
 
 class _Progress(NamedTuple):
@@ -105,7 +109,7 @@ class _Progress(NamedTuple):
 
 def _as_asked(outcome: Outcome, is_complement: Mask, is_density: Mask) -> Outcome:
     """From log p to log(1 − p), where the other of the CDF and the survival was solved for."""
-    xp, (log, slope, error) = array_module(outcome), outcome.answer
+    xp, (log, derivative, error) = array_module(outcome), outcome.answer
     log = log - frozen(xp.where(is_density, 0, xp.maximum(log, 0)))  # rounding may pass 1
     inside = xp.where(is_complement, log, -1)
     rest = log_complement(xp, inside)
@@ -115,8 +119,8 @@ def _as_asked(outcome: Outcome, is_complement: Mask, is_density: Mask) -> Outcom
         aligned = factor.reshape(-1, *[1] * (x.ndim - 1))
         return xp.where(inside.reshape(aligned.shape) > -np.inf, aligned * x, 0)
 
-    answer = Answer(xp.where(is_complement, rest, log), scaled(slope), error)
-    return outcome._replace(answer=answer, slopes=jax.tree.map(scaled, outcome.slopes))
+    answer = Answer(xp.where(is_complement, rest, log), scaled(derivative), error)
+    return outcome._replace(answer=answer, derivatives=jax.tree.map(scaled, outcome.derivatives))
 
 
 def _refusals(
@@ -148,7 +152,7 @@ def _solve_tile(
     moved: Moved | None,
     is_traced: bool,
     **named: Rows,
-) -> tuple[tuple[Rows, tuple[Rows, Codes], Slopes | None], Codes]:
+) -> tuple[tuple[Rows, tuple[Rows, Codes], Derivatives | None], Codes]:
     end, t = (named["target"], named["t"]) if "target" in named else (named["n1"], named["dt"])
     xp = array_module(ok, n0, frozen(t))
     times = Time(array_module(t).where(t < 0, 0, t), log_scale, width)
@@ -210,11 +214,11 @@ def _solve_tile(
 
     is_zero = has_no_density | (is_early & (kind == Kind.CDF.value))
     log = choose(is_zero, zero - np.inf, outcome.answer.log)
-    if outcome.slopes is None:
-        return (log, (outcome.answer.slope, states), None), status
-    slopes, in_time = outcome.slopes
+    if outcome.derivatives is None:
+        return (log, (outcome.answer.derivative, states), None), status
+    derivatives, in_time = outcome.derivatives
     inputs = in_time._asdict() | {"dt": in_time.t}
-    return (log, (outcome.answer.slope, states), slopes._replace(inputs=inputs)), status
+    return (log, (outcome.answer.derivative, states), derivatives._replace(inputs=inputs)), status
 
 
 @lightly
@@ -228,17 +232,19 @@ def _compiled_whole(model: Model, size: int) -> Method:
     return Method(_solve_tile, max(min(2**15 // size, 64), 1), footprint, on_tiles=True)
 
 
-def _size_by_size(solve: Callable[[int, Mask], _Solution], wanted: Mask, most: int) -> Law:
+def _size_by_size(
+    solve: Callable[[int, Mask], _Solution], wanted: Mask, most: int
+) -> LogProbability:
     """A plain call that stays on its devices. What outgrows a table goes on to a larger one."""
-    law, states = solve(min(TABLES), wanted)
+    distribution, states = solve(min(TABLES), wanted)
     for smaller, size in itertools.pairwise(TABLES):
         outgrew = (states > smaller) & (states <= min(size, most))
         if may_hold(outgrew):
-            law, states = choose(outgrew, solve(size, outgrew), (law, states))
-    return law
+            distribution, states = choose(outgrew, solve(size, outgrew), (distribution, states))
+    return distribution
 
 
-def solve_law(
+def solve_distribution(
     model: Model,
     arguments: Mapping[str, Grid],
     kind: Kind | Int[ArrayLike, "*#grid"],
@@ -247,7 +253,7 @@ def solve_law(
     log_scale: Grid | float = 0.0,
     width: Grid | float = 0.0,
     wanted: Mask | bool = True,
-) -> Law:
+) -> LogProbability:
     """The logarithm of a probability or a density, at each point of a grid.
 
     Args:
@@ -265,15 +271,17 @@ def solve_law(
     known = {k: array_module(x).asarray(x, types.get(k, float_type())) for k, x in known.items()}
     shape = broadcast_shape({**parameters(model), **arguments, **known})
     if not structure(model).is_plain:
-        in_tables = functools.partial(law_in_tables, n_max=n_max, most=request.most_states)
-        at_times = law_on_lattices if structure(model).variables else in_tables
+        in_tables = functools.partial(distribution_in_tables, n_max=n_max, most=request.most_states)
+        at_times = distribution_on_lattices if structure(model).variables else in_tables
 
         def of_model(model: Model) -> tuple[Grid, tuple[Grid, Codes]]:
-            found, codes = solve_changing_law(at_times, model, arguments, known, n_max)
+            found, codes = solve_changing_distribution(at_times, model, arguments, known, n_max)
             return found[0], (found[1], codes)
 
-        log, slopes, (slope, codes) = with_slopes_in(of_model, model, request.slopes_in, shape)
-        return Law.of(log, slope, slopes, codes)
+        log, derivatives, (derivative, codes) = with_derivatives_in(
+            of_model, model, request.derivatives_in, shape
+        )
+        return LogProbability.of(log, derivative, derivatives, codes)
     if "n0" not in arguments:
         start, status = survey(model, {})
         arguments = {**arguments, "n0": start.n0}
@@ -284,8 +292,8 @@ def solve_law(
     has_values = is_plain(inputs)
 
     def solve(method: Method, wanted: Mask, **options: object) -> _Solution:
-        moved = Moved((), request.slopes_in) if request.slopes_in else None
-        (log, (slope, states), slopes), codes = evaluate_with_adjoint(
+        moved = Moved((), request.derivatives_in) if request.derivatives_in else None
+        (log, (derivative, states), derivatives), codes = evaluate_with_adjoint(
             method,
             model,
             arguments,
@@ -295,8 +303,10 @@ def solve_law(
             cost=_cost(wanted, frozen(arguments["n0"])) if has_values else None,
             moved=moved,
         )
-        by_name = {} if slopes is None else slopes.parameters
-        return Law.of(log, slope, [by_name[name] for name in request.slopes_in], codes), states
+        by_name = {} if derivatives is None else derivatives.parameters
+        return LogProbability.of(
+            log, derivative, [by_name[name] for name in request.derivatives_in], codes
+        ), states
 
     def with_tables_of(size: int, wanted: Mask) -> _Solution:
         return solve(_compiled_whole(model, size), wanted, size=size)
@@ -305,6 +315,6 @@ def solve_law(
         require_bound(n_max)
         size = min(int(bound) + 1 + longest_jumps(model)[0], request.most_states)
         return with_tables_of(size, known["wanted"])[0]
-    if is_sharded(inputs) or (on_accelerator() and rows > _FEW_ROWS and not request.slopes_in):
+    if is_sharded(inputs) or (on_accelerator() and rows > _FEW_ROWS and not request.derivatives_in):
         return _size_by_size(with_tables_of, known["wanted"], request.most_states)
     return solve(Method(_solve_tile, MOST_ROWS, staged=True), known["wanted"], size=None)[0]
