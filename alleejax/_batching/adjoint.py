@@ -18,15 +18,15 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
 from .._numerics.arrays import is_float
+from .program import Arrays
 
-Arrays = Sequence[Array]
 Item = TypeVar("Item")
 _call = Primitive("with_adjoint")
 _call.multiple_results = True
 
 
 class _Role(enum.Enum):
-    """With the operands that follow the function's arguments and its results."""
+    """What the primitive computes. A value names the operands after arguments and results."""
 
     VALUE = "none, and the results serve only for their types"
     KNOWN_VALUE = "none"
@@ -35,7 +35,7 @@ class _Role(enum.Enum):
 
 
 class _Pair(NamedTuple):
-    """Both work on flat lists.
+    """A function and its adjoint, which both work on flat lists.
 
     Attributes:
         moving, results: the places among the operands of the floats that have derivatives.
@@ -56,7 +56,7 @@ def _at(items: Sequence[Item], places: Sequence[int]) -> list[Item]:
 
 def _replaced(items: Sequence[Item], places: Sequence[int], new: Sequence[Item]) -> list[Item]:
     by_place = dict(zip(places, new, strict=True))
-    return [by_place.get(*x) for x in enumerate(items)]
+    return [by_place.get(i, x) for i, x in enumerate(items)]
 
 
 def with_adjoint(
@@ -67,10 +67,11 @@ def with_adjoint(
     result: PyTree,
     is_known: bool = False,
 ) -> PyTree:
-    """`function(moving, fixed)`, which has the types of `result`; or is that, if it `is_known`.
+    """`function(moving, fixed)`, with `adjoint` as its reverse mode.
 
-    `adjoint(moving, fixed, cotangent)` gives the cotangent of `moving`. The `cotangent` is the
-    result with other floats. Derivatives of higher order are in forward mode.
+    `result` gives the types of the value. If `is_known`, it is the value, which is not computed
+    again. `adjoint(moving, fixed, cotangent)` gives the cotangent of `moving`, where `cotangent` is
+    the result with each float replaced by its cotangent. Higher orders are in forward mode.
     """
     operands, structure = jax.tree.flatten((moving, fixed, result))
     first_fixed, arguments = (len(jax.tree.leaves(x)) for x in (moving, (moving, fixed)))
@@ -138,9 +139,9 @@ def _transpose(
     assert role is _Role.DERIVATIVE
     given, tangents = operands[: pair.ends], operands[pair.ends :]
     cotangents = [ad.instantiate_zeros(x) for x in cotangents]
-    found = _call.bind(*given, *cotangents, pair=pair, role=_Role.ADJOINT)
+    pulled_back = _call.bind(*given, *cotangents, pair=pair, role=_Role.ADJOINT)
     wanted = (
-        y if ad.is_undefined_primal(x) else None for x, y in zip(tangents, found, strict=True)
+        y if ad.is_undefined_primal(x) else None for x, y in zip(tangents, pulled_back, strict=True)
     )
     return [*[None] * pair.ends, *wanted]
 
@@ -155,8 +156,8 @@ def _batch(
         for x, axis in batched
     )
     mapped = pair._replace(function=jax.vmap(pair.function), adjoint=jax.vmap(pair.adjoint))
-    found = _call.bind(*leading, pair=mapped, role=role)
-    return found, [0] * len(found)
+    results = _call.bind(*leading, pair=mapped, role=role)
+    return results, [0] * len(results)
 
 
 _call.def_impl(lambda *x, **how: jax.jit(functools.partial(_evaluate, **how))(*x))

@@ -60,7 +60,7 @@ def with_finite_gradient(function: Callable[..., jax.Array], *inputs: PyTree) ->
         [leaves], [changes], moved = primals, tangents, moving_part(primals, tangents)
 
         def of_moved(values: dict[int, jax.Array]) -> jax.Array:
-            return run.fun([values.get(*x) for x in enumerate(leaves)])
+            return run.fun([values.get(i, x) for i, x in enumerate(leaves)])
 
         value, gradient = jax.value_and_grad(of_moved)({i: leaves[i] for i in moved})
         change = jnp.zeros_like(value)
@@ -92,7 +92,8 @@ def by_forward_mode(function: Callable[[PyTree], PyTree], inputs: PyTree) -> PyT
 
         def with_jacobians(leaves: list[jax.Array]) -> PyTree:
             def of_moved(values: dict[int, jax.Array]) -> PyTree:
-                return (result := run.fun([values.get(*x) for x in enumerate(leaves)])), result
+                result = run.fun([values.get(i, x) for i, x in enumerate(leaves)])
+                return result, result
 
             return jax.jacfwd(of_moved, has_aux=True)({i: leaves[i] for i in moved})
 

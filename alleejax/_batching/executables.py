@@ -1,4 +1,4 @@
-"""Compiling the programs of plain calls.
+"""Compiling the programs of eager calls.
 
 Each is a `jax.jit`, so that JAX decides when a compilation still holds: it sees the arguments'
 types, the settings that affect a trace, and `jax.clear_caches`.
@@ -44,7 +44,7 @@ _NATIVE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_thres
 
 
 def ask_for_native_loops() -> None:
-    """For a program that owns its process, before JAX's first computation."""
+    """Set `_NATIVE_LOOPS`. It is for a program that owns its process, before JAX first runs."""
     flags = os.environ.get("XLA_FLAGS", "")
     if jax.__version_info__ < (0, 12) and "xla_backend_extra_options" not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {_NATIVE_LOOPS}".strip()
@@ -56,7 +56,7 @@ def _nothing() -> None:
 
 @functools.cache
 def _is_known(option: str, value: Any) -> bool:
-    """XLA's options come and go, and none of them changes a result."""
+    """Whether this version of XLA takes an option. Leaving one out never changes a result."""
     try:
         with jax.core.eval_context():
             jax.jit(_nothing).lower().compile({option: value})
@@ -66,7 +66,7 @@ def _is_known(option: str, value: Any) -> bool:
 
 
 def compiler_options(tuning: Tuning = Tuning.MOST) -> dict[str, Any] | None:
-    """For a `jax.jit` that is the outermost one. The user's own flags go before the tuning."""
+    """XLA's options for an outermost `jax.jit`. The user's own flags override the tuning."""
     if default_device().platform != "cpu":
         return None
     flags = os.environ.get("XLA_FLAGS", "")
@@ -78,7 +78,7 @@ def compiler_options(tuning: Tuning = Tuning.MOST) -> dict[str, Any] | None:
 def _jitted(
     function: Callable[..., PyTree], static: tuple[Hashable, ...], tuning: Tuning, platform: str
 ) -> Callable[..., PyTree]:
-    """The compiler's options depend on the `platform`."""
+    """The `jax.jit` of a function. `platform` keys the cache, as the options depend on it."""
     bound = functools.partial(function, static)
     bound.__name__ = getattr(static[0], "__name__", function.__name__)  # type: ignore[attr-defined]
     return jax.jit(bound, compiler_options=compiler_options(tuning))

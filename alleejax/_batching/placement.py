@@ -1,4 +1,4 @@
-"""Where a plain call runs, and where its result lives: on the devices that hold its inputs."""
+"""Where an eager call runs, and where its result lives: on the devices that hold its inputs."""
 
 import functools
 from collections.abc import Callable
@@ -17,14 +17,14 @@ _Result = TypeVar("_Result")
 
 
 def _committed(tree: PyTree) -> list[Array]:
-    """The arrays that were placed on purpose. Those of a plain `grad` count too."""
+    """The arrays that were placed on purpose, including those under a `grad` outside jit."""
     leaves = jax.tree.leaves(tree)
     values = (x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x for x in leaves)
     return [x for x in values if isinstance(x, jax.Array) and x.committed]
 
 
 def is_sharded(tree: PyTree) -> bool:
-    """Whether a plain call on these arrays involves several devices."""
+    """Whether an eager call on these arrays involves several devices."""
     in_mesh = jax.sharding.get_abstract_mesh().size > 1
     return in_mesh or any(x.sharding.num_devices > 1 for x in _committed(tree))
 
@@ -35,14 +35,12 @@ def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments,
     @functools.wraps(function)
     def run(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
         committed = _committed((arguments, options))
-        if is_sharded(committed):
-            return jax.tree.map(_off_the_host, function(*arguments, **options))
         devices = {device for x in committed for device in x.devices()}
+        if not devices or is_sharded(committed):
+            return jax.tree.map(_off_the_host, function(*arguments, **options))
         if len(devices) > 1:
             listed = " and ".join(sorted(map(str, devices)))
             raise ValueError(f"The inputs are on {listed}. Move them to one, with jax.device_put.")
-        if not devices:
-            return jax.tree.map(_off_the_host, function(*arguments, **options))
         [device] = devices
         with jax.default_device(device):
             result = jax.tree.map(_off_the_host, function(*arguments, **options))
@@ -52,6 +50,7 @@ def entry_point(function: Callable[_Arguments, _Result]) -> Callable[_Arguments,
 
 
 def _whole(x: Array) -> Array:
+    """A sharded array on one device, or replicated if it is traced."""
     if committed := _committed(x):
         if not committed[0].is_fully_addressable:  # each process then works on all of the data
             return placed(fetched(x))
@@ -63,7 +62,7 @@ def _whole(x: Array) -> Array:
 
 
 def gathering(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """For a function of a whole data set, whose rows are sorted, merged and linked."""
+    """Gather sharded inputs, for a function that sorts, merges and links a data set's rows."""
 
     @functools.wraps(function)
     def run(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:

@@ -57,7 +57,7 @@ def each_row(
 
 
 def with_batches_as_rows(function: Callable[..., _Result]) -> Callable[..., _Result]:
-    """For a function of `each_row`. Under `vmap`, each member of a batch keeps its own loops."""
+    """Make a `vmap` add rows to a function of `each_row`, so that each keeps its own loops."""
     by_rows = jax.custom_batching.custom_vmap(function)
 
     @by_rows.def_vmap
@@ -66,9 +66,9 @@ def with_batches_as_rows(function: Callable[..., _Result]) -> Callable[..., _Res
             x = x if has_axis else jnp.broadcast_to(x, (size, *x.shape))
             return x.reshape(size * x.shape[1], *x.shape[2:])
 
-        found = by_rows(*jax.tree.map(merged, arguments, tuple(batched)))
-        found = jax.tree.map(lambda x: x.reshape(size, len(x) // size, *x.shape[1:]), found)
-        return found, jax.tree.map(lambda _: True, found)
+        results = by_rows(*jax.tree.map(merged, arguments, tuple(batched)))
+        results = jax.tree.map(lambda x: x.reshape(size, len(x) // size, *x.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
 
     # JAX's own derivative of that rule would call it without end.
     merging = jax.custom_jvp(lambda *arguments: by_rows(*arguments))
@@ -84,8 +84,8 @@ def as_a_row(
 ) -> _Result:
     """`function(length, *arrays)` if it is `active`, and else zeros. A batch becomes rows."""
     of_rows = with_batches_as_rows(lambda *rows: each_row(function, *rows))
-    found = of_rows(*jax.tree.map(lambda x: x[None], (active, length, *arrays)))
-    return jax.tree.map(lambda x: x[0], found)
+    results = of_rows(*jax.tree.map(lambda x: x[None], (active, length, *arrays)))
+    return jax.tree.map(lambda x: x[0], results)
 
 
 def _in_groups(
@@ -97,11 +97,11 @@ def _in_groups(
     def add_group(group: Array, results: _Result) -> _Result:
         turns = group * width + jnp.arange(width, dtype=np.int32)
         places = chosen[jnp.minimum(turns, count - 1)]
-        found = function(jax.tree.map(lambda x: x[places], rows))
+        of_group = function(jax.tree.map(lambda x: x[places], rows))
         # Unless its places are known to differ, a GPU writes a scatter's rows one by one.
         places = jnp.where(turns < count, places, len(active) + turns)
         return jax.tree.map(
-            lambda x, y: x.at[places].set(y, mode="drop", unique_indices=True), results, found
+            lambda x, y: x.at[places].set(y, mode="drop", unique_indices=True), results, of_group
         )
 
     zeros = jax.tree.map(lambda x: jnp.zeros((len(active), *x.shape), x.dtype), blank)

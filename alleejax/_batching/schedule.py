@@ -48,7 +48,7 @@ def default_device() -> jax.Device:
 
 
 def current_schedule() -> Schedule:
-    """That of the kernel that is being traced, or else that of the default device."""
+    """The schedule of the kernel that is being traced, or else that of the default device."""
     return _in_force.value or overriding_schedule() or schedule_for(default_device().platform)
 
 
@@ -62,7 +62,7 @@ def following(schedule: Schedule) -> contextlib.AbstractContextManager[None]:
 
 @functools.cache
 def _budget(device: jax.Device) -> int:
-    """A small device keeps half of its memory for the inputs and the results."""
+    """Bytes of scratch memory. A small device keeps half of its memory for inputs and results."""
     return min(_BUDGET, (device.memory_stats() or {}).get("bytes_limit", 2 * _BUDGET) // 2)
 
 

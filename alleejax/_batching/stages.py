@@ -1,6 +1,6 @@
 """Kernels made of stages, each of which compiles by itself.
 
-A plain call runs the Python between the stages, so a stage that is not needed is never compiled,
+An eager call runs the Python between the stages, so a stage that is not needed is never compiled,
 and one that sees only arrays serves every model. Under a trace, the same code is one program.
 """
 
@@ -45,7 +45,7 @@ _traced_stage = jax.jit(_run_stage, static_argnums=0)
 def stage(
     function: Callable[_Arguments, _Result], tuning: Tuning = Tuning.USUAL
 ) -> Callable[_Arguments, _Result]:
-    """`function`, compiled. What is no array among its arguments is static."""
+    """`function`, compiled. Those of its arguments that are not arrays are static."""
 
     @functools.wraps(function)
     def call(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Result:
@@ -91,13 +91,13 @@ def in_pieces(
     function: Callable[..., _Result], width: int, chosen: Int[np.ndarray, " rows"], *rows: PyTree
 ) -> _Result:
     """`function(is_real, *rows)` of each of the `pieces`, with the results for the chosen rows."""
-    found = [function(is_real, *piece) for is_real, piece in pieces(width, chosen, *rows)]
-    xp = array_module(found[0])
-    return jax.tree.map(lambda *parts: xp.concatenate(parts)[: len(chosen)], *found)
+    results = [function(is_real, *piece) for is_real, piece in pieces(width, chosen, *rows)]
+    xp = array_module(results[0])
+    return jax.tree.map(lambda *parts: xp.concatenate(parts)[: len(chosen)], *results)
 
 
 def lightly(function: Callable[..., _Result]) -> Callable[..., _Result]:
-    """For a `function(xp, …)`: NumPy runs it on plain arrays, and one program on traced ones."""
+    """For a `function(xp, …)`: NumPy runs it in an eager call, and one program under a trace."""
     compiled = jax.jit(functools.partial(function, jnp))
 
     @functools.wraps(function)
@@ -135,7 +135,7 @@ def scale_rows(factor: Float[Either, " rows"], tree: PyTree) -> PyTree:
 
 
 def _truth(condition: Bool[ArrayLike, ""]) -> bool | None:
-    """None where it is not known yet."""
+    """The condition as a bool, or None if a trace hides its value."""
     known = concrete(condition) if isinstance(condition, jax.core.Tracer) else condition
     return None if known is None else bool(known)
 
@@ -143,6 +143,7 @@ def _truth(condition: Bool[ArrayLike, ""]) -> bool | None:
 def when(
     condition: Bool[ArrayLike, ""], compute: Callable[[], _Result], otherwise: _Result
 ) -> _Result:
+    """`compute()` if the condition holds: by `if` outside jit, and by `lax.cond` under it."""
     if (known := _truth(condition)) is None:
         return lax.cond(condition, compute, lambda: otherwise)
     return compute() if known else otherwise
@@ -153,6 +154,7 @@ def repeat(
     step: Callable[[_Result], _Result],
     state: _Result,
 ) -> _Result:
+    """A Python loop while the condition has a value, and `lax.while_loop` from then on."""
     while (known := _truth(going(state))) is not None:
         if not known:
             return state

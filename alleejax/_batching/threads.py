@@ -1,7 +1,7 @@
-"""Running a plain call's tiles on all of the CPU's cores."""
+"""Running an eager call's tiles on all of the CPU's cores."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +18,14 @@ _COMPILATION = 1e9
 _BRIEF = 1e4
 # Tiles up to this width serve calls so small that compiling is all their cost.
 _NARROW = 16
+
+
+class _Job(NamedTuple):
+    """One compiled call: `length` points from the `first` on, in tiles of this `width`."""
+
+    first: int
+    length: int
+    width: int
 
 
 def _chunk(x: np.ndarray, rows: slice | np.ndarray, size: int) -> np.ndarray:
@@ -51,7 +59,7 @@ def _stragglers(cost: np.ndarray, width: int) -> int:
 def run_on_threads(
     program: Program, tiling: Tiling, shared: Arrays, points: Arrays, cost: Any
 ) -> Any:
-    """The same tiles for a plain call on a CPU, where XLA would leave them all to one core."""
+    """The same tiles for an eager call on a CPU, where XLA would leave them all to one core."""
     size, width = math.prod(tiling.shape), tiling.tile_width(cost is not None)
     if cost is None:  # small grids of many sizes then share a compilation
         width = min(tiling.width, next((x for x in (16, 128) if x >= width), width))
@@ -65,29 +73,29 @@ def run_on_threads(
     # Several tiles to a call, but enough calls to keep the cores evenly loaded.
     length = width * min(power_of_two_above(size / width / (2 * cores())), 8)
     length = 1 if width == 1 and size <= 256 else length
-    jobs = [(i, 1, 1) for i in range(alone)]
-    jobs += [(i, length, width) for i in range(alone, size, length)]
+    jobs = [_Job(i, 1, 1) for i in range(alone)]
+    jobs += [_Job(i, length, width) for i in range(alone, size, length)]
 
-    def rows_of(job: tuple[int, int, int]) -> slice | np.ndarray:
-        span = slice(job[0], job[0] + job[1])
+    def rows_of(job: _Job) -> slice | np.ndarray:
+        span = slice(job.first, job.first + job.length)
         return span if order is None else order[span]
 
-    def work(job: tuple[int, int, int]) -> Any:
-        chunks = [_chunk(x, rows_of(job), job[1]) for x in flat]
-        tuning = Tuning.MOST if job[2] > _NARROW else Tuning.USUAL
-        found = run_compiled(
-            _tiles, (program, job[2], len(shared)), [*shared, *chunks], tuning, is_brief
-        )
-        return jax.tree.map(lambda x: np.asarray(x)[: size - job[0]], found)
+    def work(job: _Job) -> Any:
+        chunks = [_chunk(x, rows_of(job), job.length) for x in flat]
+        tuning = Tuning.MOST if job.width > _NARROW else Tuning.USUAL
+        static = program, job.width, len(shared)
+        part = run_compiled(_tiles, static, [*shared, *chunks], tuning, is_brief)
+        return jax.tree.map(lambda x: np.asarray(x)[: size - job.first], part)
 
-    # The first job to end shows the results' types.
+    # The first job to end shows the results' types, and so allocates them. `setdefault` is atomic,
+    # so threads that end together agree on one set of arrays.
     allotted: dict[None, Any] = {}
 
-    def keep(job: tuple[int, int, int], found: Any) -> None:
+    def keep(job: _Job, part: Any) -> None:
         if not allotted:
-            empty = jax.tree.map(lambda x: aligned((size, *x.shape[1:]), x.dtype), found)
+            empty = jax.tree.map(lambda x: aligned((size, *x.shape[1:]), x.dtype), part)
             allotted.setdefault(None, empty)
-        for result, x in zip(*map(jax.tree.leaves, (allotted[None], found)), strict=True):
+        for result, x in zip(*map(jax.tree.leaves, (allotted[None], part)), strict=True):
             result[rows_of(job)] = x
 
     if len(jobs) == 1 and order is None:
@@ -99,14 +107,14 @@ def run_on_threads(
 
 
 def _placed(x: np.ndarray) -> Either:
-    """A status is mostly read on the host, and so stays there."""
+    """Floats go to the device. A status is mostly read on the host, and so stays there."""
     return placed(x) if is_float(x) else x
 
 
 def run_in_stages(
     program: Program, tiling: Tiling, shared: Arrays, points: Arrays, cost: Any
 ) -> Any:
-    """A plain call of a staged kernel. The results stay in NumPy.
+    """An eager call of a staged kernel. The results stay in NumPy.
 
     For derivatives, tiles have one of two widths, since JAX then runs the steps between the stages.
     """
@@ -128,5 +136,5 @@ def run_in_stages(
         result[order] = np.concatenate(tiles)[:size]
         return tiling.unflatten(result)
 
-    with jax.core.eval_context():  # under a plain `grad`, each stage would compile again
+    with jax.core.eval_context():  # under a `grad` outside jit, each stage would compile again
         return jax.tree.map(gathered, *in_parallel(work, range(0, max(size, 1), width)))

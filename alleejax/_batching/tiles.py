@@ -16,12 +16,14 @@ LONE_STEP = 8
 
 
 class Tiling(NamedTuple):
-    """Attributes:
-    shape: of the grid.
-    width: the most points in a tile on a CPU.
-    footprint: the floats of scratch memory that a point takes on an accelerator.
-    queue: the points that one of its threads may take, one after another.
-    staged: whether the kernel compiles its own parts, so that a plain call runs it as it is.
+    """A grid's shape, and how it may be cut into tiles.
+
+    Attributes:
+        shape: of the grid.
+        width: the most points in a tile on a CPU.
+        footprint: the floats of scratch memory that a point takes on an accelerator.
+        queue: the points that one of its threads may take, one after another.
+        staged: whether the kernel compiles its own parts, so that an eager call runs it as is.
     """
 
     shape: tuple[int, ...]
@@ -31,7 +33,9 @@ class Tiling(NamedTuple):
     staged: bool
 
     def tile_width(self, uneven: bool) -> int:
-        """A tile takes as long as its slowest point, so on a CPU uneven grids get 16 at least."""
+        """The points in a tile. It takes as long as its slowest point, so where the costs are
+        `uneven`, a CPU runs a small grid point by point and cuts a large one into 16 tiles or more.
+        """
         if on_accelerator():
             size = max(math.prod(self.shape), 1)
             tiles = math.ceil(size / affordable_width(self.footprint, self.queue))

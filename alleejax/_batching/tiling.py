@@ -13,7 +13,7 @@ import equinox as eqx
 import jax
 from jax.custom_derivatives import SymbolicZero
 
-from .._numerics.arrays import frozen, is_float, is_traced, no_tangent, on_device
+from .._numerics.arrays import frozen, has_tracers, is_float, is_traced, no_tangent, on_device
 from .lowering import scheduled
 from .placement import is_sharded
 from .program import Arrays, Program, push_forward
@@ -51,16 +51,15 @@ def each_point(function: Callable[..., Any], tile: Any, width: int) -> Any:
 
 
 def _dispatch(program: Program, tiling: Tiling, *arrays: Any) -> Any:
-    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arrays))
-    return (_differentiable if traced else _run)(program, tiling, *arrays)
+    return (_differentiable if has_tracers(arrays) else _run)(program, tiling, *arrays)
 
 
 def _run(program: Program, tiling: Tiling, shared: Arrays, points: Arrays, cost: Any) -> Any:
     arrays = (shared, points, cost)
-    is_plain = not is_traced(arrays)
-    if is_plain and tiling.staged:
+    is_eager = not is_traced(arrays)
+    if is_eager and tiling.staged:
         return run_in_stages(program, tiling, *arrays)
-    if is_plain and 0 not in tiling.shape and not on_accelerator() and not is_sharded(arrays):
+    if is_eager and 0 not in tiling.shape and not on_accelerator() and not is_sharded(arrays):
         return run_on_threads(program, tiling, *arrays)
     return _compiled(program, tiling, overriding_schedule(), *arrays)
 

@@ -44,7 +44,10 @@ def _callers_settings() -> Callable[[], contextlib.ExitStack]:
 
 
 def _wait_for(workers: Sequence[threading.Thread]) -> None:
-    """XLA cannot be unloaded while it runs. A process that dies of Ctrl-C unloads nothing."""
+    """Join the workers at exit, since XLA cannot be unloaded while it runs.
+
+    A process that dies of Ctrl-C unloads nothing, and so need not wait.
+    """
     if not isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
         for worker in workers:
             if worker.is_alive():
@@ -109,7 +112,7 @@ def in_parallel(
 
 
 def _once_ready(result: _Result) -> _Result:
-    """A thread that is still in `block_until_ready` while Python shuts down aborts the process."""
+    """Poll for a result. A thread in `block_until_ready` at Python's exit aborts the process."""
     arrays = [x for x in jax.tree.leaves(result) if isinstance(x, jax.Array)]
     began = time.monotonic()
     while not all(x.is_ready() for x in arrays):  # type: ignore[attr-defined]
@@ -118,7 +121,7 @@ def _once_ready(result: _Result) -> _Result:
 
 
 def interruptibly(work: Callable[[], _Result]) -> _Result:
-    """An accelerator's calls return at once, and need no worker."""
+    """`work()`, on a worker so that Ctrl-C is heard. An accelerator's calls return at once."""
     if threading.current_thread() is not threading.main_thread() or on_accelerator():
         return work()
     return _on_workers(lambda _: _once_ready(work()), [None], _as_it_is, 1)[0]

@@ -33,7 +33,12 @@ from ._grid import Method, Tile, evaluate
 
 
 class Derivatives(NamedTuple):
-    """Of one number at each point. `weights` are by the place of the shared array, and flat."""
+    """The derivatives of one number at each point, or the values that they are taken in.
+
+    Attributes:
+        weights: of each shared array, flattened, by its index among the model's leaves.
+        parameters, inputs: of the model's parameters and the method's inputs, by name.
+    """
 
     weights: dict[int, Float[Array, "*points weights"]]
     parameters: dict[str, Float[Array, "*points"]]
@@ -41,6 +46,7 @@ class Derivatives(NamedTuple):
 
 
 def _template(model: Model) -> Model:
+    """The model with None for each parameter, so that only its shared arrays are leaves."""
     return with_parameters(model, dict.fromkeys(parameters(model)))
 
 
@@ -61,7 +67,8 @@ class Moved(NamedTuple):
 
         def build(moved: Derivatives) -> Model:
             weights = {i: x.reshape(leaves[i].shape) for i, x in moved.weights.items()}
-            template = jax.tree.unflatten(structure, [weights.get(*x) for x in enumerate(leaves)])
+            arrays = [weights.get(i, x) for i, x in enumerate(leaves)]
+            template = jax.tree.unflatten(structure, arrays)
             return with_parameters(template, values | moved.parameters)
 
         weights = {i: leaves[i].ravel() for i in self.weights}
@@ -69,7 +76,7 @@ class Moved(NamedTuple):
 
 
 def directions(here: Derivatives) -> list[Derivatives]:
-    """Along each parameter, in the order of their names; and, if there are weights, along all."""
+    """A unit tangent for each parameter, in the order of their names, and one for all weights."""
     zero = jax.tree.map(jnp.zeros_like, here)
     each = [
         zero.parameters | {name: jnp.ones_like(x)} for name, x in sorted(here.parameters.items())
@@ -88,7 +95,10 @@ def with_derivatives_in(
     names: tuple[str, ...],
     shape: tuple[int, ...],
 ) -> tuple[Array, list[np.ndarray], Any]:
-    """A result at each point, its slopes in some parameters, and the rest. It is a plain call."""
+    """A result at each point, its derivatives in the named parameters, and the auxiliary output.
+
+    This is only for eager calls.
+    """
     if not names:
         result, rest = function(model)
         return result, [], rest
@@ -101,8 +111,10 @@ def with_derivatives_in(
 
 
 def has_many_weights(model: Model) -> bool:
-    """Counting its parameters. Up to 16, a forward pass for each is quicker than reverse mode, as
-    it serves a whole tile at once."""
+    """Whether the model has so many weights and parameters that reverse mode pays.
+
+    Up to 16, a forward pass for each is quicker, as it serves a whole tile at once.
+    """
     count = len(parameters(model))
     if len(jax.tree.leaves(model)) > count:
         count += sum(x.size for x in jax.tree.leaves(_template(model)) if eqx.is_inexact_array(x))
@@ -111,7 +123,7 @@ def has_many_weights(model: Model) -> bool:
 
 @functools.partial(jax.jit, static_argnums=3)
 def _tangent(value: Array, derivatives: list[Array], tangents: list[Array], shared: int) -> Array:
-    """Where a value is not finite its slopes are 0, so that masking the point masks it fully."""
+    """A value that is not finite has derivatives of 0, so that masking the point masks it fully."""
     derivatives = [jnp.where(align(jnp.isfinite(value), x), x, 0) for x in derivatives]
     return push_forward(derivatives, tangents, shared, value.ndim).astype(value.dtype)
 
@@ -128,55 +140,55 @@ def evaluate_with_adjoint(
     plainly: Method | None = None,
     moved: Moved | None = None,
 ) -> tuple[tuple[Float[Array, "*grid"], PyTree, Derivatives | None], Int[Array, "*grid"]]:
-    """`evaluate`, for a method that takes `moved` and returns (value, anything else, `Derivatives`).
+    """`evaluate`, for a method that takes `moved` and returns (value, auxiliary, `Derivatives`).
 
     Only the value has derivatives. `plainly` is a faster method, of the value alone, for when none
-    are wanted. The slopes themselves are returned to a plain call that names what is `moved`.
+    are wanted. An eager call that names what is `moved` gets the derivatives themselves.
     """
     leaves, structure = jax.tree.flatten(_template(model))
     weights = {i: x for i, x in enumerate(leaves) if eqx.is_array(x)}
 
     def run(method: Method, moving: Derivatives, fixed: Any, **more: Moved | None) -> Any:
-        template = jax.tree.unflatten(
-            structure, [moving.weights.get(*x) for x in enumerate(leaves)]
-        )
-        inputs = [{name: moving.inputs[name] for name in x} for x in (arguments, known)]
+        arrays = [moving.weights.get(i, x) for i, x in enumerate(leaves)]
+        template = jax.tree.unflatten(structure, arrays)
+        status, cost = fixed
         return evaluate(
             method,
             with_parameters(template, moving.parameters),
-            inputs[0],
-            known=inputs[1],
+            {name: moving.inputs[name] for name in arguments},
+            known={name: moving.inputs[name] for name in known},
             options={**(options or {}), **more},
-            status=fixed[0],
-            cost=fixed[1],
+            status=status,
+            cost=cost,
         )
 
     def value(moving: Derivatives, fixed: Any) -> Any:
         if plainly is None:
             return run(method, moving, fixed, moved=moved)
-        found, status = run(plainly, moving, fixed)
-        return (found, None, None), status
+        values, status = run(plainly, moving, fixed)
+        return (values, None, None), status
 
     def rule(primals: Any, tangents: Any) -> Any:
-        def moving_part(part: dict[Any, Array]) -> dict[Any, Array]:
+        def nonzero(part: dict[Any, Array]) -> dict[Any, Array]:
             given = {k: x for k, x in part.items() if not isinstance(x, SymbolicZero)}
             return {k: x for k, x in given.items() if is_float(x)}
 
-        change = [*map(moving_part, tangents[0])]
-        wanted = Moved(weights=tuple(change[0]), parameters=tuple(change[1]))
-        # Beside a table, there are its gradient and its derivative in each parameter.
+        change = [*map(nonzero, tangents[0])]
+        of_weights, of_parameters, _ = change
+        wanted = Moved(weights=tuple(of_weights), parameters=tuple(of_parameters))
+        # A point holds its table, the table's gradient, and its derivative in each parameter.
         footprint = method.footprint * (2 + len(wanted.parameters))
-        footprint += 4 * sum(x.size for x in change[0].values())
+        footprint += 4 * sum(x.size for x in of_weights.values())
         narrower = method._replace(footprint=footprint)
-        (found, rest, derivatives), status = run(narrower, *primals, moved=wanted)
+        (values, rest, derivatives), status = run(narrower, *primals, moved=wanted)
         own, changes = [], []
         for of_part, part in zip(derivatives, change, strict=True):
             own += [of_part[k] for k in part if k in of_part]
             changes += [part[k] for k in part if k in of_part]
         tangent = (
-            _tangent(found, own, changes, len(wanted.weights)) if own else jnp.zeros_like(found)
+            _tangent(values, own, changes, len(wanted.weights)) if own else jnp.zeros_like(values)
         )
-        result = on_device(((found, frozen(rest), None), status))
+        result = on_device(((values, frozen(rest), None), status))
         of_rest, of_status = jax.tree.map(no_tangent, (rest, status))
         return result, ((tangent, of_rest, None), of_status)
 

@@ -46,7 +46,7 @@ def positive(**options: Any) -> Any:
 
 
 def datum(**metadata: Any) -> Any:
-    """A field that varies over the grid, and is no parameter. Its wrapper's `_rules` check it."""
+    """A field that varies over the grid but is not a parameter. Its wrapper's `_rules` check it."""
     return field(metadata={"is_data": True, **metadata})
 
 
@@ -114,7 +114,7 @@ class Model(eqx.Module):
         return None
 
     def _paper_scales(self) -> tuple[jax.Array, jax.Array] | None:
-        """R0 and N, where the paper defines them."""
+        """R0 and N, for the models of Méndez et al., who define them."""
         return None
 
     def _limits(self) -> tuple[Limit, ...]:
@@ -126,7 +126,7 @@ class Model(eqx.Module):
         return ()
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """A class that rewrites rates does not inherit what was derived from the old ones."""
+        """A class that overrides the rates does not inherit what was derived from the old ones."""
         super().__init_subclass__(**options)
         derived = []
         if {"rates", "leading_rates", "jumps"} & vars(cls).keys():
@@ -158,7 +158,7 @@ class Model(eqx.Module):
 
 
 def _readable(x: Any) -> Any:
-    """A few known numbers, to six digits. Equinox would show only their type."""
+    """A small array's numbers to six digits, for a repr. Equinox would show only its type."""
     if (
         not eqx.is_inexact_array(x)
         or isinstance(x, jax.core.Tracer)
@@ -170,6 +170,7 @@ def _readable(x: Any) -> Any:
 
 
 def _converted(spec: dataclasses.Field, value: Any) -> Any:
+    """A field's value as it is stored, with its numbers as arrays of the working precision."""
     if spec.metadata.get("inner"):
         require_model(value)
         return value
@@ -233,7 +234,7 @@ def _inner(model: Model) -> Model | None:
 
 
 def _own_fields(model: Model) -> list[tuple[dataclasses.Field, Any]]:
-    """With their values. Equinox's own look-up of attributes is slow."""
+    """One layer's parameter fields and their values. `vars` avoids Equinox's slow look-up."""
     require_model(model)
     held = vars(model)
     absent = held.get("_absent", ())
@@ -241,14 +242,14 @@ def _own_fields(model: Model) -> list[tuple[dataclasses.Field, Any]]:
 
 
 def _own_parameters(model: Model) -> dict[str, tuple[dataclasses.Field, Any]]:
-    """A dict holds a parameter for each key."""
-    found: dict[str, tuple[dataclasses.Field, Any]] = {}
+    """One layer's parameters by name. A field that is a dict holds one for each key."""
+    own: dict[str, tuple[dataclasses.Field, Any]] = {}
     for spec, value in _own_fields(model):
         if value is None and "if_none" in spec.metadata:
             value = spec.metadata["if_none"](model)
         entries = value if isinstance(value, dict) else {spec.name: value}
-        found |= {name: (spec, x) for name, x in entries.items()}
-    return found
+        own |= {name: (spec, x) for name, x in entries.items()}
+    return own
 
 
 def _names(wrapper: Model, inner: Model) -> tuple[dict[str, str], dict[str, str]]:
@@ -261,8 +262,11 @@ def _names(wrapper: Model, inner: Model) -> tuple[dict[str, str], dict[str, str]
     )
 
 
-def inner_names(wrapper: Model) -> dict[str, str]:
-    return _names(wrapper, vars(wrapper)["model"])[0]
+def inner_limits(wrapper: Model) -> tuple[Limit, ...]:
+    """The limits of the model inside, under the names that its parameters have in the wrapper."""
+    inner = vars(wrapper)["model"]
+    names, _ = _names(wrapper, inner)
+    return tuple(x._replace(name=names[x.name]) for x in inner._limits())
 
 
 def _all_parameters(model: Model) -> dict[str, tuple[dataclasses.Field, Any]]:
@@ -270,7 +274,7 @@ def _all_parameters(model: Model) -> dict[str, tuple[dataclasses.Field, Any]]:
     if (inner := _inner(model)) is None:
         return own
     pairs = zip(_names(model, inner), (_all_parameters(inner), own), strict=True)
-    return {names[k]: x for names, found in pairs for k, x in found.items()}
+    return {names[k]: x for names, layer in pairs for k, x in layer.items()}
 
 
 def parameter_fields(model: Model) -> dict[str, dataclasses.Field]:
@@ -284,13 +288,13 @@ def parameters(model: Model) -> dict[str, Any]:
 
 
 def adjustable(model: Model) -> dict[str, Any]:
-    """The `parameters` that a user may estimate or vary. A wrapper's data are none."""
-    found = _all_parameters(model).items()
-    return {name: value for name, (spec, value) in found if not spec.metadata.get("is_data")}
+    """The `parameters` that a user may estimate or vary, which leaves out a wrapper's data."""
+    every = _all_parameters(model).items()
+    return {name: value for name, (spec, value) in every if not spec.metadata.get("is_data")}
 
 
 def data_of(layer: Model) -> list[Any]:
-    """The fields of one layer that are no parameters and no weights."""
+    """The values of one layer's fields that are neither parameters nor weights."""
     return [vars(layer)[x.name] for x in dataclasses.fields(layer) if x.metadata.get("is_data")]
 
 

@@ -23,17 +23,17 @@ def own_fields(cls: type[Model]) -> dict[str, dataclasses.Field]:
 
 
 def required_names(cls: type[Model]) -> list[str]:
-    """Of the fields that have neither a default nor a factory of one."""
+    """The names of the fields that have neither a default nor a default factory."""
     return [name for name, x in own_fields(cls).items() if x.default is x.default_factory]
 
 
 def wrapping_names(cls: type[Model]) -> set[str]:
-    """A model's own field of a wrapper's name wins."""
+    """The names that add a wrapper to this class. A field of its own hides such a name."""
     return {name for each in WRAPPERS.values() for name in each} - own_fields(cls).keys()
 
 
 def wrapped(model: Model, values: Mapping[str, ArrayLike]) -> Model:
-    """In each wrapper that the values name."""
+    """The model inside each wrapper for which a value is given."""
     for wrapper, names in WRAPPERS.items():
         if own := {name: values[name] for name in names if name in values}:
             model = wrapper(model, **own)  # type: ignore[call-arg]

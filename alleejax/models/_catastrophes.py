@@ -11,7 +11,9 @@ from ._wrappers import Wrapper
 
 
 class Catastrophes(Wrapper):
-    """At the rate `frequency`, each individual lives with the chance `survival`, independently.
+    """Catastrophes that strike at random times, at the rate `frequency`.
+
+    Each individual survives a catastrophe with the probability `survival`, independently.
 
     >>> model = aj.Catastrophes(aj.Linear(b=0, d=0, immigration=2), frequency=1, survival=0.5)
     >>> round(float(aj.mte(model, n0=1)), 6)

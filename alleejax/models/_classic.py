@@ -113,8 +113,9 @@ class Hassell(Model):
 def _with_falling_births(
     b: jax.Array, d: jax.Array, fall: jax.Array, capacity: jax.Array
 ) -> Landscape:
-    found = declining(b, d, capacity)
-    return found._replace(far_drift=jnp.where((fall > 0) & (d > 0), -1, found.far_drift))
+    """The landscape of `declining`, where births fall towards 0 at large sizes if `fall` > 0."""
+    landscape = declining(b, d, capacity)
+    return landscape._replace(far_drift=jnp.where((fall > 0) & (d > 0), -1, landscape.far_drift))
 
 
 class SIS(Model):
@@ -135,5 +136,5 @@ class SIS(Model):
         return jnp.where(n < self.N, self.beta / self.N * n * (self.N - n), 0), self.gamma * n
 
     def _landscape(self) -> Landscape:
-        found = declining(self.beta, self.gamma, self.N * (self.beta - self.gamma) / self.beta)
-        return found._replace(far_drift=-jnp.ones_like(found.far_drift))
+        landscape = declining(self.beta, self.gamma, self.N * (self.beta - self.gamma) / self.beta)
+        return landscape._replace(far_drift=-jnp.ones_like(landscape.far_drift))

@@ -1,4 +1,4 @@
-"""The tails of the law of a count, and draws from it.
+"""The tails of the distribution of a count, and draws from it.
 
 A subclass of `Observed` gives only its chances, so those are summed over a table of counts.
 """
@@ -18,7 +18,7 @@ from ._observed import Number, Observed, rounding_edges
 _COUNTS = 4096
 # How far the table reaches past the counts that were seen, as a factor.
 _BEYOND = 100.0
-# The laws whose tails and draws have no closed form.
+# The distributions whose tails and draws have no closed form.
 _BY_TABLE = (None, "dispersed")
 
 
@@ -30,7 +30,7 @@ class CountTable(NamedTuple):
 
     @staticmethod
     def around(counted: Float[Either, "*rows"]) -> "CountTable":
-        """Of whole counts, if all that were seen are."""
+        """A table that spans the observed counts. Its counts are whole if all of those are."""
         seen = np.asarray(counted)[counted > 0]
         lowest, highest = seen.min(initial=1) / _BEYOND, seen.max(initial=1) * _BEYOND
         if are_whole(seen):
@@ -42,7 +42,7 @@ class CountTable(NamedTuple):
 
     def chances(self, seen: Observed, n: Number) -> Float[Array, " counts"]:
         logs = jax.vmap(lambda count: jnp.reshape(seen.log_chance(count, n), ()))(self.counts)
-        # A law may have no value at the size 0, where only a count of 0 is possible.
+        # `log_chance` may be NaN at the size 0, where only a count of 0 is possible.
         return jnp.where(
             jnp.isnan(logs), (self.counts == 0) & (n == 0), jnp.exp(logs) * self.widths
         )
@@ -58,7 +58,7 @@ def shares_beside(
     widths: Float[Either, " cells"],
     own_width: Number | float = 1.0,
 ) -> tuple[Number, Number]:
-    """Of each cell, the share that is below x, and the share that is above it."""
+    """The share of each cell that is below x, and the share that is above it."""
     offset, margin = (x - centres) / widths, (1 - own_width / widths) / 2
     return jnp.clip(margin + offset, 0, 1), jnp.clip(margin - offset, 0, 1)
 

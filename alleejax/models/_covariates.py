@@ -17,7 +17,10 @@ from ._structure import Moment, Structure
 
 
 class Covariates(Dated, Scaling):
-    """From the time `at[i]` on, each name of `slopes` has the factor exp(Σ slope × value i).
+    """Rates that depend log-linearly on measured covariates, such as rainfall.
+
+    From the time `at[i]` on, each parameter named in `slopes` is multiplied by
+    exp(Σ slope × value), summed over its covariates, with entry i of their `values`.
 
     The first values hold before `at[0]`, and the last ones for ever. Values are not centred, so
     the model's own parameters are those where all values are 0.
@@ -109,7 +112,7 @@ class Covariates(Dated, Scaling):
 
     def _caveats(self, horizon: float) -> Iterator[str]:
         at, origin = concrete((self.at, self._origin))
-        # The last values stand for as long as the ones before them did.
+        # The last values are taken to cover as long an interval as the ones before them.
         usual = np.max(np.diff(at)[..., -1:], initial=0)
         if at.shape[-1] > 1 and origin.max() + horizon > at.max() + 1.01 * usual:
             yield (
@@ -126,11 +129,9 @@ class Covariates(Dated, Scaling):
         for name, x in factors.items():
             yield rule_for_each(x < np.inf, f"the factor on {name}", x, "be finite; lower a slope")
         if self._may_break_rules:
-            inner = with_parameters(self.model, jax.tree.map(_before_times, parameters(self.model)))
+            # A last axis lets each parameter broadcast with its factors at all the times.
+            values = {name: x[..., None] for name, x in parameters(self.model).items()}
+            inner = with_parameters(self.model, values)
             for kept, name, _, text in self._rules_under(inner, factors):
                 is_kept = jnp.all(jnp.atleast_1d(kept), axis=-1)
                 yield Rule(is_kept, f"under each value of the covariates, {name}", None, text)
-
-
-def _before_times(x: Array) -> Array:
-    return x[..., None]

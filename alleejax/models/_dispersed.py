@@ -28,7 +28,8 @@ class Dispersed(Observed):
     def log_chance(self, count: Number, n: Number) -> Number:
         size = jnp.maximum(n, 1)
         error, fixed_size = frozen((self.error, size))
-        # The peak solves error · (count − mean) = z. It is near that of a normal law for log count.
+        # The integrand peaks where error · (count − mean) = z. Newton's method starts from the peak
+        # that it would have if log count were normal.
         peak = error * jnp.log((count + 0.5) / fixed_size) / (error**2 + 1 / (count + 0.5))
         for _ in range(_NEWTON_STEPS):
             mean = fixed_size * jnp.exp(error * peak)

@@ -27,9 +27,9 @@ class InitialDistribution(eqx.Module):
     """An uncertain start, as the `n0` of `log_mte`, `ExtinctionTime` and `risk_statement`.
 
     Attributes:
-        distribution: as for `propagate`, with a total of 1. What lies at or under the target is
-            lost already.
-        time: of the clock of `Stages`. Times to extinction are counted from it.
+        distribution: the probabilities of the sizes 0, 1, 2, …, laid out as for `propagate`, with a
+            total of 1. Sizes at or under the target count as extinct from the start.
+        time: of the start, on the clock of `Stages`. Times to extinction are counted from it.
 
     >>> start = aj.InitialDistribution([0, 0.5, 0.5])
     >>> round(float(aj.mte(aj.Linear(b=0, d=1), start)), 6)
@@ -58,7 +58,7 @@ class Started(Wrapper):
 
     @property
     def own(self) -> Float[Array, "sizes environments"]:
-        """Of one point."""
+        """The distribution that one point starts from."""
         return self.chances[jnp.nan_to_num(frozen(self._point)).astype(np.int32)]
 
     @property
@@ -70,40 +70,44 @@ class Started(Wrapper):
 
 
 def state_axes(model: Model) -> tuple[int, ...]:
-    """Of a distribution: the size's, or one for each variable; and the environment's."""
+    """A distribution's axes: one for the size or for each variable, and then the environment's."""
     return tuple(range(-1 - max(structure(model).variables, 1), 0))
 
 
 def as_one_size(model: Model, chances: Array) -> Chances:
-    """With the axes of all variables as one."""
+    """The distribution with the axes of all variables flattened into one."""
     return chances.reshape(*chances.shape[: state_axes(model)[0]], -1, chances.shape[-1])
 
 
 def by_environment(model: Model, distribution: Array) -> Chances:
-    """With a last axis of environments, which has length 1 without `Switching`."""
+    """The distribution with a last axis of environments, of length 1 without `Switching`."""
     require_model(model)
     count, has_axis = structure(model).environments, structure(model).switches
-    found = distribution if has_axis else distribution[..., None]
+    chances = distribution if has_axis else distribution[..., None]
     axes = state_axes(model)
-    if found.ndim < len(axes) or found.shape[-1] != count or not all(found.shape[i] for i in axes):
+    if (
+        chances.ndim < len(axes)
+        or chances.shape[-1] != count
+        or not all(chances.shape[i] for i in axes)
+    ):
         variables = variables_of(model)
         last = f", and then one of length {count} for the environment" * has_axis
         raise ValueError(
             f"distribution has the shape {distribution.shape}. It must end in an axis for the "
             f"sizes 0, 1, 2, …{f' of each of {variables}' if variables else ''}{last}."
         )
-    return found
+    return chances
 
 
 def is_distribution(chances: Chances, has_total_of_1: bool = False) -> Bool[Array, "*grid"]:
-    """Whether none is negative or infinite. A total may be off by the rounding of many steps."""
+    """Whether no entry is negative or infinite. The total may be off by many steps' rounding."""
     are_valid = jnp.all((chances >= 0) & (chances < np.inf), axis=(-2, -1))
-    is_whole = abs(chances.sum(axis=(-2, -1)) - 1) <= epsilon() ** 0.4
-    return are_valid & (is_whole | (not has_total_of_1))
+    sums_to_1 = abs(chances.sum(axis=(-2, -1)) - 1) <= epsilon() ** 0.4
+    return are_valid & (sums_to_1 | (not has_total_of_1))
 
 
 def require_distribution(chances: Chances, has_total_of_1: bool = False) -> None:
-    """Of a single point, unless it is traced."""
+    """Raise if a single point's distribution is invalid. A traced one is not checked."""
     if (known := concrete(chances)) is None:
         return
     if np.any(wrong := ~((known >= 0) & (known < np.inf))):
@@ -116,12 +120,12 @@ def require_distribution(chances: Chances, has_total_of_1: bool = False) -> None
 
 
 def start_sizes(model: Model) -> Float[Array, "sizes environments"] | None:
-    """Of one point of a model that starts from a distribution of sizes."""
+    """The distribution of sizes that one point starts from, or None if it starts from `n0`."""
     return x.own if (x := layer_of(model, Started)) is not None and x.has_sizes else None
 
 
 def checked_chances(model: Model, start: InitialDistribution) -> Chances:
-    """Scaled to a total of exactly 1. They are NaN at a bad point of a grid."""
+    """The start's distribution, scaled to a total of 1. It is NaN at a bad point of a grid."""
     given = by_environment(model, as_floats("distribution", start.distribution))
     if (chances := as_one_size(model, given)).ndim == 2:
         require_distribution(chances, has_total_of_1=True)
@@ -142,8 +146,9 @@ def _normalised(chances: Chances, time: Float[Array, "*#grid"]) -> Chances:
 
 @jax.jit
 def _highest_size(chances: Chances) -> Float[Array, "*grid"]:
-    """Above it, all chances together are lost in the rounding of 1."""
+    """The size above which the total probability is within the rounding of 1."""
     from_here_up = jnp.cumsum(frozen(chances).sum(axis=-1)[..., ::-1], axis=-1)
+    # The last term makes the result a float, and NaN where the distribution is.
     return jnp.sum(from_here_up > epsilon(), axis=-1) - 1 + 0 * from_here_up[..., -1]
 
 

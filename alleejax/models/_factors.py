@@ -23,9 +23,10 @@ from ._base import (
     require_model,
     with_parameters,
 )
-from ._lists import as_list, entries_by_name, stacked
+from ._lists import as_list, entries_by_name
 from ._observed import observer
 from ._status import parameter_rules
+from ._structured import from_entries
 from ._wrappers import Wrapper, innermost, with_innermost
 
 # The factors that act on all of the innermost model's upward rates, and on all its downward ones.
@@ -78,7 +79,7 @@ class Scaling(Wrapper):
         self.model, self._names = model, tuple(given)
 
     def _scaled_by(self, name: str) -> list[str]:
-        """A factor on a matrix multiplies each of its entries."""
+        """The parameters that the factor of this name multiplies. For a matrix, all its entries."""
         return [x for x in parameters(self.model) if x == name or x.startswith(f"{name}[")]
 
     def _scaled(self, factors: Mapping[str, Array]) -> Model:
@@ -94,7 +95,7 @@ class Scaling(Wrapper):
 
     @property
     def _may_break_rules(self) -> bool:
-        """A factor is never negative, so most parameters stay within their bounds by themselves."""
+        """Whether a scaled parameter needs checking. Factors are never negative, so most do not."""
         names = [k for name in self._names if name not in FLOWS for k in self._scaled_by(name)]
         specs = [parameter_fields(self.model)[k] for k in names]
         is_bounded = any(bounds(x) != (0, np.inf) or x.metadata.get("positive") for x in specs)
@@ -126,10 +127,10 @@ class Factored(Scaling):
 
     @property
     def factors(self) -> dict[str, Float[Array, "*grid entries"]]:
-        return {name: stacked(self._numbers, f"{name}_factor", self._count) for name in self._names}
+        return {name: from_entries(f"{name}_factor", self._numbers) for name in self._names}
 
     def _under_entry(self, i: Int[Array, ""] | int) -> Model:
-        """Of one point. Before the first entry, the factors are 1."""
+        """One point's inner model under entry i of the factors. For i < 0 the factors are 1."""
         return self._scaled({k: jnp.where(i < 0, 1, x[i]) for k, x in self.factors.items()})
 
     def _entry(self, i: int) -> dict[str, Array]:

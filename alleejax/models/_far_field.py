@@ -30,7 +30,10 @@ def _per_head(model: Model, n: Number) -> Number:
 
 
 def _last_root(regime: Model) -> Number:
-    """Of the drift, roughly. The innermost model's landscape knows nothing of factors on flows."""
+    """Roughly, the largest size at which the drift changes sign, or 0 if there is none.
+
+    The innermost model's landscape cannot give it, since it ignores factors on births and deaths.
+    """
     probes = jnp.asarray(_PROBES, float_type())
 
     def per_head(n: Number) -> Number:

@@ -10,7 +10,7 @@ from ._wrappers import Wrapper
 
 
 class Fluctuating(Wrapper):
-    """Good and bad years, without memory.
+    """Environmental stochasticity: good and bad years, without autocorrelation.
 
     +1 and −1, each at variance·n(n−1)/2, beside the model's own jumps
 

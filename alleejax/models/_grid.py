@@ -43,9 +43,10 @@ class Tile(NamedTuple):
 
 
 def tile_stage(width: int) -> Callable[[Callable[..., _Result]], Callable[..., _Result]]:
-    """A brief stage of a tile, and of arrays with an entry for each point, the last one plain.
+    """A `brief_stage` whose arguments are a tile, and then trees with an entry for each point.
 
-    A plain call takes `width` points at a time, so that tiles of any width share one program.
+    The last argument must be a single array. An eager call takes `width` points at a time, so that
+    tiles of any width share one program.
     """
 
     def decorate(function: Callable[..., _Result]) -> Callable[..., _Result]:
@@ -72,7 +73,7 @@ class Method(NamedTuple):
             returns the result and a status, or None for OK, and is prompt at invalid points.
         width, footprint, queue: as in `Tiling`.
         on_tiles: whether `function` takes a whole `Tile` in place of one point's model.
-        staged: whether it does, and is Python that calls compiled stages.
+        staged: whether `function` takes a `Tile`, and is Python that calls compiled stages.
     """
 
     function: Callable[..., tuple[Any, Any]]
@@ -107,15 +108,15 @@ def _kernel(shared: Any, points: Any) -> tuple[Any, jax.Array]:
     status = on_host(_validated(frozen(tile), frozen(arguments), status))
     inputs = {name.split()[-1]: x for name, x in {**arguments, **known}.items()}
     if method.on_tiles or method.staged:
-        result, found = method.function(tile, status == Status.OK.value, **inputs, **options)
+        result, own_status = method.function(tile, status == Status.OK.value, **inputs, **options)
     else:
-        result, found = tile.map(
+        result, own_status = tile.map(
             lambda model, ok, inputs: method.function(model, ok, **inputs, **options),
             status == Status.OK.value,
             inputs,
         )
-    if found is not None:
-        status = choose(status == Status.OK.value, found, align(status, found))
+    if own_status is not None:
+        status = choose(status == Status.OK.value, own_status, align(status, own_status))
 
     def blank(x: jax.Array) -> jax.Array:
         is_ok = align(status, x) == Status.OK.value

@@ -9,15 +9,17 @@ from .._numerics.arrays import epsilon
 
 
 class Landscape(NamedTuple):
-    """Attributes:
-    threshold: the lowest unstable positive state, or NaN.
-    capacity: the highest stable positive state, or NaN.
-    growth: the sign of the growth rate near 0; exactly 0 where R0 = 1 to rounding.
-    far_drift: the sign of the drift at large sizes.
-    humped: whether per-capita growth is highest away from 0.
-    simple: whether there is no more than one fixed point of each kind.
-    horizon: a size above which the drift keeps its sign, and no ceiling hides.
-    growth_peak: where per-capita growth peaks. A doomed population lingers there.
+    """The fixed points of one point's mean field, and the signs of its drift.
+
+    Attributes:
+        threshold: the lowest unstable positive state, or NaN.
+        capacity: the highest stable positive state, or NaN.
+        growth: the sign of the growth rate near 0; exactly 0 where R0 = 1 to rounding.
+        far_drift: the sign of the drift at large sizes.
+        humped: whether per-capita growth is highest away from 0.
+        simple: whether there is no more than one fixed point of each kind.
+        horizon: a size above which the drift keeps its sign, and no ceiling hides.
+        growth_peak: where per-capita growth peaks. A doomed population lingers there.
     """
 
     threshold: jax.Array

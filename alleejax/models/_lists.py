@@ -30,15 +30,12 @@ def as_list(name: str, given: ArrayLike) -> Array:
 
 
 def entries_by_name(name: str, x: Array, axes: int = 1) -> dict[str, Array]:
-    """By their names. NumPy takes them out, since JAX would compile for each."""
+    """The entries on the last `axes`, named `name[0]`, `name[1]`, …. `from_entries` stacks a list.
+
+    NumPy does the indexing where it can, since JAX would compile for each entry.
+    """
     known: Any = x if has_tracers(x) or spans_hosts(x) else np.asarray(x)
     return {f"{name}{list(i)}": known[(..., *i)] for i in np.ndindex(x.shape[x.ndim - axes :])}
-
-
-def stacked(entries: Mapping[str, Array], name: str, count: int) -> Float[Array, "*grid entries"]:
-    """The inverse of `entries_by_name`."""
-    each = (entries[f"{name}[{i}]"] for i in range(count))
-    return jnp.stack(jnp.broadcast_arrays(*each), axis=-1)
 
 
 def square_matrix(name: str, given: ArrayLike) -> Float[Array, "*grid rows rows"]:
@@ -73,7 +70,7 @@ def list_of_times(at: ArrayLike) -> Float[Array, "*grid times"]:
 
 
 def one_for_each(name: str, given: Array, times: Array) -> Float[Array, "*grid times"]:
-    """A last axis of length 1, or none, stands for all the times."""
+    """`given` with an entry for each time. A last axis of length 1, or none, stands for all."""
     if given.shape[-1:] not in ((), (1,), times.shape[-1:]):
         raise ValueError(
             f"{name} has the shape {given.shape}. Its last axis needs the length "
@@ -84,7 +81,7 @@ def one_for_each(name: str, given: Array, times: Array) -> Float[Array, "*grid t
 
 
 def rule_for_each(kept: Array, name: str, values: Array, text: str) -> Rule:
-    """For all the entries of a list. Where they are known, it names the first that breaks it."""
+    """One rule for a whole list. Outside jit, it names the first entry that breaks it."""
     known = concrete(kept)
     i = 0 if known is None or known.all() else int(np.argwhere(~known)[0, -1])
     return Rule(kept.all(axis=-1), f"{name}[{i}]", values[..., i], text.format(i=i, before=i - 1))
@@ -97,7 +94,7 @@ def rules_of_times(at: Float[Array, "*grid times"]) -> Iterator[Rule]:
 
 
 def described(layer: Model, names: Iterable[str]) -> str:
-    """As the call that makes it."""
+    """A repr in the form of the call that makes the layer, with these arguments."""
 
     def shown(x: Array) -> object:
         is_short = not (has_tracers(x) or spans_hosts(x) or np.size(x) > 256)
@@ -117,7 +114,7 @@ class Dated(Wrapper):
     """A wrapper with a table of data, whose first column has the times.
 
     Attributes:
-        _row: the flat place of a grid point's own part of the table. None is each in turn.
+        _row: the flat index of a grid point's own part of the table. None stands for 0, 1, 2, ….
         _origin: the time in the table at which the clock reads 0.
     """
 
@@ -131,7 +128,7 @@ class Dated(Wrapper):
         self._table, self._row, self._origin = table, None, as_floats("time", 0)
 
     def _own_table(self) -> Float[Array, "*grid columns times"]:
-        """Of each of the grid's points, or of the one point that this is."""
+        """The table of each of the grid's points, or of the one point that this is."""
         table = frozen(self._table)
         if self._row is None or table.ndim == 2:
             return table

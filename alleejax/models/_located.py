@@ -39,11 +39,15 @@ _REASONS = {
 
 
 class Located(Wrapper):
-    """Attributes:
-    _entries: of `n0`, or else `_point`, the place of the start among the `chances`; and of `n1`.
-    bounds: the user's `n_max`.
-    tops: of the variables and of their total, if a search or a plan has chosen the lattice.
-    is_checked: whether a result is withheld where those are too low.
+    """A structured model with its start, and the bounds of its lattice.
+
+    Attributes:
+        _entries: the entries of `n0` and `n1`. A start from a distribution has `_point` in place of
+            `n0`, which is its index among the `chances`.
+        bounds: the user's `n_max`.
+        tops: the largest count of each variable and of their total, if a search or a plan has
+            chosen the lattice.
+        is_checked: whether a result is withheld where those are too low.
     """
 
     _entries: dict[str, jax.Array] = datum()
@@ -58,7 +62,7 @@ class Located(Wrapper):
 
     @property
     def own_chances(self) -> Float[Array, "*sizes environments"] | None:
-        """Of one point that starts from a distribution."""
+        """The distribution that one point starts from, or None if it starts from `n0`."""
         if self.chances is None:
             return None
         return self.chances[jnp.nan_to_num(frozen(self._entries["_point"])).astype(np.int32)]
@@ -89,9 +93,11 @@ class Located(Wrapper):
 
 
 def bounds_of(n_max: ByVariable | None, model: Model) -> Tops | int | None:
-    """One number stands for each variable. A model of one size has just that number."""
-    if n_max is None or not (variables := variables_of(model)):
-        return None if n_max is None else static_count("n_max", n_max)
+    """`n_max` for each variable, where one number stands for all. A model of one size has one."""
+    if n_max is None:
+        return None
+    if not (variables := variables_of(model)):
+        return static_count("n_max", n_max)
     if isinstance(n_max, jax.core.Tracer) or (n_max := concrete(n_max)) is None:
         raise TypeError("n_max must be plain whole numbers, which are static under jit.")
     if not isinstance(n_max, Mapping) and np.ndim(n_max) == 0:
@@ -106,7 +112,7 @@ def located(
     n_max: ByVariable | None = None,
     n1: ByVariable | None = None,
 ) -> Located:
-    """A model that has its start already stays as it is."""
+    """The model with its start inside it. One that has a start already stays as it is."""
     if isinstance(model, Located):
         return model
     variables, bounds = variables_of(model), bounds_of(n_max, model)
@@ -127,6 +133,6 @@ def located(
 
 
 def location(model: Model) -> Located:
-    found = layer_of(model, Located)
-    assert found is not None
-    return found
+    layer = layer_of(model, Located)
+    assert layer is not None
+    return layer

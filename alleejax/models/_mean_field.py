@@ -34,9 +34,10 @@ class Regime(enum.IntEnum):
         INVALID: the parameters are invalid.
         UNBOUNDED: a large population grows without limit.
         DOOMED: there is no positive stable state.
-        THRESHOLD: R0 = 1 to rounding.
-        STRONG: a small population shrinks.
-        WEAK: a small population grows, but more slowly per head than a larger one.
+        THRESHOLD: R0 = 1 to rounding, so that births and deaths balance in a small population.
+        STRONG: a strong Allee effect. A small population shrinks.
+        WEAK: a weak Allee effect. A small population grows, but more slowly per head than a larger
+            one.
         NO_ALLEE: per-capita growth is highest near 0.
     """
 
@@ -95,8 +96,8 @@ def mean_field(model: Model, n0: ByVariable, ts: ArrayLike) -> jax.Array:
 
 
 def _fixed_points(model: Model, ok: jax.Array) -> tuple[FixedPoints, None]:
-    found = landscape(model)
-    return FixedPoints(found.threshold, found.capacity), None
+    portrait = landscape(model)
+    return FixedPoints(portrait.threshold, portrait.capacity), None
 
 
 @entry_point
@@ -111,14 +112,14 @@ def fixed_points(model: Model) -> FixedPoints:
 
 
 def _regime(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
-    found = landscape(model)
+    portrait = landscape(model)
     tests = {
         Regime.INVALID: ~ok,
-        Regime.UNBOUNDED: found.far_drift > 0,
-        Regime.DOOMED: jnp.isnan(found.capacity),
-        Regime.THRESHOLD: found.growth == 0,
-        Regime.STRONG: found.growth < 0,
-        Regime.WEAK: found.humped,
+        Regime.UNBOUNDED: portrait.far_drift > 0,
+        Regime.DOOMED: jnp.isnan(portrait.capacity),
+        Regime.THRESHOLD: portrait.growth == 0,
+        Regime.STRONG: portrait.growth < 0,
+        Regime.WEAK: portrait.humped,
     }
     return jnp.select([*tests.values()], [*map(np.int32, tests)], np.int32(Regime.NO_ALLEE)), None
 

@@ -17,20 +17,20 @@ Number = Float[Array, "*#shape"]
 COUNT_DISTRIBUTIONS = ("detection", "effort", "error")
 # A normal score whose tail is 0 in a float64.
 _BEYOND_FLOATS = 40.0
-# So small an error is none, and its square is still a float32.
+# An error this small counts as none, and its square does not yet underflow in float32.
 _NO_ERROR = 1e-15
 _OPTIONAL: dict[str, Any] = {"default": None, "kw_only": True, "metadata": {"optional": True}}
 
 
 def rounding_edges(count: Number, n: Number, error: Number) -> tuple[Number, Number]:
-    """Of the lognormal estimates that round to the count, as standard normal scores."""
+    """The ends of the range of lognormal estimates that round to the count, as normal scores."""
     error, log_size = jnp.maximum(error, _NO_ERROR), jnp.log(jnp.maximum(n, 1))
     low, high = ((jnp.log(jnp.maximum(count, 1) + k) - log_size) / error for k in (-0.5, 0.5))
     return jnp.where(count > 1, low, -_BEYOND_FLOATS), high
 
 
 def _log_rounded(count: Number, n: Number, error: Number) -> Number:
-    """log(Φ(high) − Φ(low)). Exact counts are spared Φ, which is most of the cost of a table."""
+    """log(Φ(high) − Φ(low)). Exact counts skip Φ, which is most of the cost of a table."""
     exactly = jnp.where(count == n, 0, -jnp.inf).astype(n.dtype)
 
     def with_error() -> Number:
@@ -61,9 +61,10 @@ class Hint(NamedTuple):
 
 
 class Observed(Wrapper):
-    """How `Counts` are made from the true size n. It changes nothing else.
+    """An observation model: how `Counts` arise from the true size n. The dynamics are unchanged.
 
-    Give exactly one of the first three. Or else write a subclass with its own `log_chance`.
+    Give exactly one of `detection`, `effort` and `error`. For another distribution of the counts,
+    write a subclass with its own `log_chance`.
 
     Attributes:
         detection: each individual is seen with this chance, so a count is binomial.
@@ -102,7 +103,7 @@ class Observed(Wrapper):
 
     @property
     def _count_distribution(self) -> str | None:
-        """The name of the built-in law, or None for a subclass's own."""
+        """The name of the built-in distribution, or None for a subclass's own."""
         if type(self).log_chance is not Observed.log_chance:
             return None
         if self._is_rounded:
@@ -147,7 +148,7 @@ class Rounded(Observed):
 
 
 def rounded(model: Model) -> Model:
-    """The same model, for lognormal estimates that were rounded: to 1 at least, if n is.
+    """The same model, for lognormal estimates that were rounded, to at least 1 where n ≥ 1.
 
     Their chances add up to 1 over whole counts, as those of exact counts do, which are the limit of
     a small `error`. So the two can be ranked by their likelihoods. A density could not: at a whole
@@ -162,7 +163,7 @@ def rounded(model: Model) -> Model:
 
 
 def with_known_error(model: Model, variance: Number) -> Model:
-    """With this variance of the log count beside its own, if its counts are lognormal."""
+    """The model with this variance added to that of the log count, if its counts are lognormal."""
 
     def of_layer(layer: Wrapper) -> Model:
         if not (

@@ -135,23 +135,25 @@ class MateLimited(Model):
             raise ValueError(f"acts_on = {self.acts_on!r} must be 'death' or 'birth'.")
 
     def rates(self, n: jax.Array) -> Rates:
-        unmated = self.sigma * self.theta * n / jnp.where(n > 0, self.theta + n, self._half_size())
+        unmated = (
+            self.sigma * self.theta * n / jnp.where(n > 0, self.theta + n, self._nonzero_theta())
+        )
         births, crowding = self.r * n, self.r / self.K * n**2
         if self.acts_on == "death":
             return births, crowding + unmated
         return jnp.where(n >= 1, jnp.maximum(births - unmated, 0), births - unmated), crowding
 
-    def _half_size(self) -> jax.Array:
+    def _nonzero_theta(self) -> jax.Array:
         """theta, or 1 in place of 0, where the rate at n = 0 would be 0/0."""
         return jnp.where(self.theta > 0, self.theta, 1)
 
     def _landscape(self) -> Landscape:
         r, K, sigma, theta = self.r, self.K, self.sigma, self.theta
         # The per-capita growth rate, times theta + n.
-        found = quadratic(net(r, sigma) * theta, r * (1 - theta / K), r / K)
+        landscape = quadratic(net(r, sigma) * theta, r * (1 - theta / K), r / K)
         humped = (sigma * K > r * theta) & (theta > 0) & (r > 0)
-        return found._replace(
-            growth=jnp.where(theta > 0, found.growth, jnp.sign(r)),
+        return landscape._replace(
+            growth=jnp.where(theta > 0, landscape.growth, jnp.sign(r)),
             humped=humped,
             growth_peak=jnp.where(humped, jnp.sqrt(sigma * theta * K / r) - theta, 0),
         )
@@ -167,6 +169,6 @@ class MateLimited(Model):
         most: Any = jnp.where(sigma > r, r / jnp.where(sigma > r, sigma - r, 1), jnp.inf)
         return (
             Limit("r", sigma * theta / (theta + 1), jnp.inf, text),
-            Limit("sigma", 0.0, jnp.where(theta > 0, r + r / self._half_size(), jnp.inf), text),
+            Limit("sigma", 0.0, jnp.where(theta > 0, r + r / self._nonzero_theta(), jnp.inf), text),
             Limit("theta", 0.0, most, text),
         )

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float
 
 from .._numerics.arrays import epsilon
-from ._base import Limit, Model, Rates, Rule, each_rate, field, inner_names, require_model
+from ._base import Limit, Model, Rates, Rule, each_rate, field, inner_limits, require_model
 from ._factors import Factored
 from ._lists import described, matrix_entries, square_matrix, stacked_matrix
 from ._observed import observer
@@ -63,8 +63,8 @@ class TwoSexes(StructuredModel):
 
     def rates(self, n: Sizes) -> Rates:
         females, males = n
-        is_mated = males / jnp.where(males > 0, males + self.theta, 1 + self.theta)
-        births, death = self.b * females * is_mated, self.d + self.crowding * (females + males)
+        mated_share = males / jnp.where(males > 0, males + self.theta, 1 + self.theta)
+        births, death = self.b * females * mated_share, self.d + self.crowding * (females + males)
         daughters = self.female_share * births
         return daughters, (1 - self.female_share) * births, death * females, death * males
 
@@ -78,7 +78,9 @@ class TwoSexes(StructuredModel):
 
 
 class LifeCycle(StructuredModel):
-    """The two parts of a projection matrix, as published: `[i][j]` is from stage j to stage i.
+    """A stage-structured population, from the survival and fecundity parts of a projection matrix.
+
+    As in published matrices, `[i][j]` is from stage j to stage i.
 
     An individual of stage j moves to i ≠ j at the rate `survival[i][j]`, bears one of stage i at
     `fecundity[i][j]`, and dies at 1 − Σᵢ `survival[i][j]` + crowding × the total. So R0, the stable
@@ -87,7 +89,7 @@ class LifeCycle(StructuredModel):
     Args:
         survival, fecundity: square matrices, on the last two axes. Each entry is a parameter, such
             as `survival[1, 0]`.
-        crowding: the death rate that each individual adds to every one.
+        crowding: how much each individual adds to the death rate of every individual.
         names: of the stages. By default they are `stage_0`, `stage_1`, ….
 
     >>> model = aj.LifeCycle(survival=[[0, 0], [0.5, 0.75]], fecundity=[[0, 0], [0, 0]])
@@ -178,7 +180,7 @@ class Patches(StructuredModel):
     """A model of one variable in each patch. Individuals move from i to j at `dispersal[i][j]`.
 
     Args:
-        model: of a patch. Its parameters keep their names.
+        model: the model of one patch. Its parameters keep their names.
         dispersal: a square matrix on the last two axes. Its diagonal plays no part.
         factors: as for `Switching`, with an entry for each patch.
         names: of the patches. By default they are `patch_0`, `patch_1`, ….
@@ -263,8 +265,7 @@ class Patches(StructuredModel):
         return self._local(n, "leading_rates") + self._moves(n)
 
     def _limits(self) -> tuple[Limit, ...]:
-        names = inner_names(self)
-        return tuple(x._replace(name=names[x.name]) for x in self.model._limits())
+        return inner_limits(self)
 
     def _rules(self) -> Iterator[Rule]:
         for layer in layers(self._each()):

@@ -57,8 +57,8 @@ def _probe(model: Model, method: str) -> Landscape:
     n = jnp.asarray(_PROBES, float_type())
     gains, losses = jax.vmap(lambda n: flows(fixed, n, method))(n)
     growth = jnp.where(jnp.isfinite(gains + losses), net(gains, losses) / n, jnp.nan)
-    linear = flows_near_zero(fixed, method)
-    at_zero = jnp.where(jnp.isfinite(linear[0] + linear[1]), net(*linear), growth[1])
+    births, deaths = flows_near_zero(fixed, method)
+    at_zero = jnp.where(jnp.isfinite(births + deaths), net(births, deaths), growth[1])
     n, growth = _refine_extrema(_per_capita(fixed, method), n, growth.at[0].set(at_zero))
 
     index = jnp.arange(len(n))
@@ -86,7 +86,7 @@ def _probe(model: Model, method: str) -> Landscape:
     far_drift = jnp.sign(last(up) - last(down)).astype(n.dtype)
     escape = jnp.where(jnp.any(down), n[first(up & (index > last(down)))], 0)
     peak = jnp.argmax(jnp.where(jnp.isnan(growth), -jnp.inf, growth))
-    humped = growth[peak] - at_zero > 16 * epsilon() * (linear[0] + linear[1])
+    humped = growth[peak] - at_zero > 16 * epsilon() * (births + deaths)
     settles = growth[peak] - growth[last(up | down)] > 1e-3 * jnp.abs(growth[peak])
     return Landscape(
         threshold=threshold,

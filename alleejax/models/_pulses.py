@@ -19,9 +19,9 @@ from ._lists import (
     list_of_times,
     one_for_each,
     rule_for_each,
-    stacked,
 )
 from ._structure import Instants, Pulse, Structure
+from ._structured import from_entries
 
 # A count's or a horizon's time is often a sum, which may be off by this many roundings.
 _ROUNDINGS = 4
@@ -37,8 +37,10 @@ def late_releases(times: np.ndarray, horizon: float) -> Iterator[str]:
 
 
 class Pulses(Dated):
-    """At the time `at[i]`, each individual lives with the chance `survival[i]`, and then `add[i]`
-    individuals are added. A negative number takes that many, or all there are.
+    """Releases, quotas and culls, at known times.
+
+    At the time `at[i]`, each individual survives with the probability `survival[i]`, and then
+    `add[i]` individuals are added. A negative number removes that many, or all there are.
 
     A pulse at the very time of a start, a count or a horizon comes just after it. A population
     with a release still ahead is not lost: it lives on under the target, or waits at 0.
@@ -47,7 +49,8 @@ class Pulses(Dated):
         model: any model.
         at: rising times, on a last axis. The clock is as for `Stages`.
         add: whole numbers, for all times or for each. They have no derivative.
-        survival: likewise. As parameters they are `pulse_survival[i]`.
+        survival: probabilities, for all times or for each. As parameters they are
+            `pulse_survival[i]`.
 
     >>> model = aj.Pulses(aj.Linear(b=0, d=1), at=[3], add=2)  # a reintroduction
     >>> round(float(aj.mte(model, n0=0)), 6)
@@ -76,7 +79,7 @@ class Pulses(Dated):
 
     @property
     def survival(self) -> Float[Array, "*grid pulses"]:
-        return stacked(self._survivals, "pulse_survival", len(self._survivals))
+        return from_entries("pulse_survival", self._survivals)
 
     @property
     def _structure(self) -> Structure:

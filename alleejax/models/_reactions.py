@@ -35,7 +35,7 @@ def _side(side: str, text: str) -> Counter[str]:
 
 
 def _sides(text: object) -> tuple[Counter[str], Counter[str]]:
-    """Of a reaction such as "S + I -> 2I"."""
+    """The reactants and the products of a reaction such as "S + I -> 2I"."""
     if not isinstance(text, str):
         raise TypeError(f"A reaction must be text, such as 'X -> 2X', not {text!r:.80}.")
     sides = re.split("->|→", text)
@@ -163,7 +163,7 @@ class ReactionNetwork(StructuredModel):
         return sum(n[i] for i, is_counted in enumerate(self._counted) if is_counted)  # type: ignore[return-value]
 
     def _mass_action(self, n: Sizes, taken: int) -> Rates:
-        """Each reactant leaves `taken` fewer of its species for the next."""
+        """The rates with factors n(n − taken)(n − 2·taken)…, which are n^m if `taken` is 0."""
 
         def rate(text: str, needs: tuple[int, ...]) -> jax.Array:
             factors = (n[i] - taken * j for i, m in enumerate(needs) for j in range(m))

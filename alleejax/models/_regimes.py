@@ -11,12 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._numerics.arrays import float_type, frozen
 from ._base import Model
 from ._structure import Environments, Instants, Moment, Pulse, Seasons
-from ._wrappers import (
-    Wrapper,
-    structure,
-    with_each_layer,
-    wrappers,
-)
+from ._wrappers import Wrapper, structure, with_each_layer, wrappers
 
 Number = Float[Array, ""]
 
@@ -26,10 +21,8 @@ def in_regime(model: Model, moment: Moment) -> Model:
     if not isinstance(model, Wrapper):
         return model
     own, within = divmod(moment.environment, structure(model.model).environments)
-    layer, inner = (
-        model._during(moment._replace(environment=own)),
-        moment._replace(environment=within),
-    )
+    layer = model._during(moment._replace(environment=own))
+    inner = moment._replace(environment=within)
     if layer is model:
         return model._with(model=in_regime(model.model, inner))
     return in_regime(layer, inner)
@@ -40,14 +33,14 @@ def _change_times(model: Model) -> list[tuple[Wrapper, Float[Array, " changes"]]
 
 
 def stage_starts(model: Model) -> Float[Array, " stages"]:
-    """Of one point. The first is −inf."""
+    """The times at which one point's stages begin. The first is −inf."""
     times = [x for _, x in _change_times(model)]
     starts = jnp.concatenate([jnp.full(1, -np.inf, float_type()), *times])
     return jnp.sort(starts) if len(times) > 1 else starts
 
 
 def pulses_of(model: Model) -> Pulse:
-    """At the start of each of one point's stages. At one time, inner wrappers come first."""
+    """The pulse that begins each of one point's stages. At equal times, inner wrappers go first."""
     first, changes = jnp.full(1, -np.inf, float_type()), _change_times(model)
     each = [Pulse.none(first), *(layer._pulses() or Pulse.none(x) for layer, x in changes)]
     pulses = jax.tree.map(lambda *x: jnp.concatenate(x), *each)
@@ -58,7 +51,7 @@ def pulses_of(model: Model) -> Pulse:
 
 
 def last_release(model: Model) -> Number:
-    """The time of one point's, or −inf. Up to then, the population is not lost."""
+    """The time of one point's last release, or −inf. Up to then, the population is not lost."""
     pulses = pulses_of(model)
     return jnp.max(pulses.time, where=pulses.add > 0, initial=-np.inf)
 
@@ -68,12 +61,12 @@ def largest_release(model: Model) -> Number:
 
 
 def awaits_release(model: Model) -> Bool[Array, ""] | bool:
-    """At the time 0."""
+    """Whether a release is still ahead at the time 0."""
     return structure(model).has_pulses and last_release(model) >= 0
 
 
 def seasons_of(model: Model) -> Seasons | None:
-    """Of one point. Its wrappers share their period."""
+    """One point's seasons, merged over its wrappers, which share their period."""
     each = [x for layer in wrappers(model) if (x := layer._seasons()) is not None]
     if len(each) < 2:
         return next(iter(each), None)
@@ -107,13 +100,13 @@ def in_each_regime(function: Callable[[Model], PyTree], model: Model) -> PyTree:
 
 
 def environments_of(model: Model) -> Environments:
-    """Of one point."""
+    """One point's environments, combined over its wrappers."""
     only = Environments(jnp.zeros((1, 1), float_type()), *jnp.ones((2, 1), float_type()))
     return functools.reduce(lambda inner, x: x._environments(inner), wrappers(model), only)
 
 
 def catastrophes_of(model: Model) -> Float[Array, "kinds 2"]:
-    """The frequency and the survival of each kind."""
+    """The frequency and the survival of each kind of catastrophe."""
     pairs = [pair for layer in wrappers(model)[::-1] for pair in layer._catastrophes()]
     return jnp.array(pairs, float_type()).reshape(-1, 2)
 
@@ -124,12 +117,12 @@ def since(model: Model, time: Instants) -> Model:
 
 
 def until(model: Model, horizon: Instants) -> Model:
-    """Without the pulses at or after the horizon. A release there would hide the risk before it."""
+    """The model without pulses from the horizon on. A release there would hide the earlier risk."""
     return with_each_layer(model, lambda layer: layer._until(horizon))
 
 
 def caveats(model: Model, horizons: Iterable[float]) -> list[str]:
-    """Of forecasts to these times from 0, each once. It is for a plain call."""
+    """The distinct warnings about forecasts from 0 to these horizons. Only for eager calls."""
     texts = (x for layer in wrappers(model) for t in horizons for x in layer._caveats(float(t)))
     return list(dict.fromkeys(texts))
 
@@ -137,7 +130,7 @@ def caveats(model: Model, horizons: Iterable[float]) -> list[str]:
 def without_past_stages(model: Model) -> Model:
     """Stages that have all begun by the time 0 become their last, which is far quicker to solve.
 
-    It is for a plain call, on a model that has been checked.
+    This is only for eager calls, on a model that has been checked.
     """
     if not isinstance(model, Wrapper):
         return model

@@ -17,16 +17,17 @@ from ._lists import (
     list_of_times,
     rule_for_each,
     rules_of_times,
-    stacked,
 )
 from ._structure import MOST_DENSE_STATES, Instants, Moment, Seasons, Structure
+from ._structured import from_entries
 from ._wrappers import layers
 
 
 class Stages(Factored):
-    """Known changes. From the time `at[i]` on, entry i of each factor applies, and 1 before.
+    """Changes in the rates at known times, which happen once or in every period.
 
-    The clock is the data's for `Counts`, and otherwise begins at 0.
+    From the time `at[i]` on, entry i of each factor applies. Before `at[0]`, the factors are 1.
+    With `Counts`, the clock is that of the data. Otherwise it begins at 0.
 
     Args:
         model: any model.
@@ -40,10 +41,10 @@ class Stages(Factored):
     3.5
     """
 
-    # The entries of `at` are in the first; or, with a period, in the second.
+    # The entries of `at` are in `_times`; or, with a period, in `_phases`.
     _times: dict[str, jax.Array] = field(lower=-np.inf, metadata={"is_time": True})
     _phases: dict[str, jax.Array] = field()
-    # With a period: that, and the time at which the clock reads 0.
+    # The period, and the time at which the clock reads 0. It is empty without a period.
     _cycle: dict[str, jax.Array] = datum()
 
     def __init__(
@@ -66,7 +67,7 @@ class Stages(Factored):
 
     @property
     def at(self) -> Float[Array, "*grid stages"]:
-        return stacked(self._times | self._phases, "at", self._count)
+        return from_entries("at", self._times | self._phases)
 
     @property
     def period(self) -> Float[Array, "*grid"] | None:
@@ -88,7 +89,8 @@ class Stages(Factored):
 
     @property
     def _structure(self) -> Structure:
-        return Structure(**{"seasons" if self._cycle else "stages": 1 + self._count})  # type: ignore[arg-type]
+        count = 1 + self._count
+        return Structure(seasons=count) if self._cycle else Structure(stages=count)
 
     def _change_times(self) -> Float[Array, " changes"] | None:
         return None if self._cycle else self.at

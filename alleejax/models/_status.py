@@ -32,7 +32,7 @@ class Status(enum.IntEnum):
     """Why a point has no result. `diagnose` gives one for each point.
 
     Attributes:
-        OK: it has one, which may be infinite.
+        OK: the point has a result, which may be infinite.
         BAD_PARAMETER: a parameter is not finite, is out of bounds, or breaks a constraint.
         BAD_ARGUMENT: a count, a time or a probability is out of range.
         NO_CAPACITY: `n0` was left out, and there is no capacity to start from.
@@ -40,7 +40,7 @@ class Status(enum.IntEnum):
         TOO_MANY_STATES: more states matter than the method's limit.
         TRUNCATED: states above `n_max` matter.
         UNRESOLVED: no method could vouch for the result within its limit of work.
-        NO_LAW: the model has no stationary, or no quasi-stationary, law.
+        NO_LAW: the model has no stationary, or no quasi-stationary, distribution.
     """
 
     OK = 0
@@ -96,14 +96,14 @@ _REASONS = {
         "smaller than at earlier times; use float64, an earlier time, or a smaller population"
     ),
     Status.NO_LAW: (
-        "there is no such law, because the population grows without limit or, for a "
-        "quasi-stationary law, is not sure to die out; see `regime` and `stationary`"
+        "there is no such distribution, because the population grows without limit or, for a "
+        "quasi-stationary one, is not sure to die out; see `regime` and `stationary`"
     ),
 }
 
 
 def _rule(name: str) -> tuple[Callable[[jax.Array], jax.Array], str]:
-    """An entry for one variable, such as `n0[1]`, has the rule of its argument."""
+    """An argument's test and its words. An entry such as `n0[1]` has the rule of its argument."""
     return _RULES[name.partition("[")[0]]
 
 
@@ -203,7 +203,7 @@ def report(
 ) -> None:
     """Raise for a single bad point, warn once for a grid, and stay silent under a trace.
 
-    A single point that the caller's own `n_max` cuts short is no mistake, and is plainly NaN.
+    A single point that the caller's own `n_max` cuts short is no mistake, and just gives NaN.
     `reasons` take the place of the usual words for a status.
     """
     if is_traced((status, model, arguments)):

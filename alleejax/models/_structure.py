@@ -27,7 +27,7 @@ class Structure(NamedTuple):
         has_noise: whether the variance of the size grows as its square.
         has_given_environment: whether the first environment is not drawn from the long run's.
         has_given_sizes: whether the start is a distribution of sizes.
-        variables: of a structured model, whose states lie on a lattice. Other models have 0.
+        variables: how many a structured model has. Other models have 0.
     """
 
     environments: int = 1
@@ -81,9 +81,11 @@ class Moment(NamedTuple):
 
 
 class Seasons(NamedTuple):
-    """Attributes:
-    starts: the phase at which each begins. The first is 0.
-    phase: at the time 0 of the clock.
+    """The parts of a period.
+
+    Attributes:
+        starts: the phase at which each season begins. The first is 0.
+        phase: the phase at the time 0 of the clock.
     """
 
     period: Float[Array, ""]
@@ -115,7 +117,7 @@ class Pulse(NamedTuple):
 
 
 class Environments(NamedTuple):
-    """Of one point: the rates between them, and their chances at the start and in the long run."""
+    """The rates between one point's environments, and their distribution at first and at last."""
 
     rates: Float[Array, "environments environments"]
     first: Float[Array, " environments"]

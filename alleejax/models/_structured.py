@@ -45,7 +45,7 @@ class StructuredModel(Model):
     jumps: ClassVar[tuple[tuple[int, ...], ...]]  # type: ignore[assignment]
 
     def size(self, n: Sizes) -> jax.Array:
-        """What `target` and `goal` are about. The population is lost when it is 0."""
+        """The size that `target` and `goal` refer to. The population is extinct when it is 0."""
         return sum(n)  # type: ignore[return-value]
 
     @property
@@ -92,14 +92,11 @@ def size_at(model: StructuredModel, n: Sizes) -> Float[Array, ""]:
 
 
 def named_in_order(given: Mapping[str, Any], variables: tuple[str, ...]) -> Mapping[str, Any]:
-    """Data that had the variables on a last axis know them only by their numbers."""
+    """`given` by the variables' names, where data from a last axis has them as "0", "1", …."""
     numbers = [str(i) for i in range(len(variables))]
-    is_numbered = given.keys() == set(numbers) != set(variables)
-    return (
-        {name: given[i] for i, name in zip(numbers, variables, strict=True)}
-        if is_numbered
-        else given
-    )
+    if given.keys() == set(numbers) != set(variables):
+        return {name: given[i] for i, name in zip(numbers, variables, strict=True)}
+    return given
 
 
 def by_variable(
@@ -124,17 +121,17 @@ def by_variable(
             f"{name} has the shape {array.shape}. Its last axis needs the length {len(variables)}: "
             f"one for each of {variables}. Or give it as {{{example}}}."
         )
-    # NumPy takes them out, since JAX would compile for each.
+    # NumPy does the indexing where it can, since JAX would compile for each entry.
     entries = array if has_tracers(array) or spans_hosts(array) else np.asarray(array)
     return [as_floats(name, entries[..., i]) for i in range(len(variables))]
 
 
 def as_entries(name: str, entries: Sequence[Either]) -> dict[str, Any]:
-    """Named `n0[0]`, `n0[1]`, …, since each input of a grid has one number at a point."""
+    """The entries as `n0[0]`, `n0[1]`, …, since each input of a grid has one number at a point."""
     return {f"{name}[{i}]": x for i, x in enumerate(entries)}
 
 
 def from_entries(name: str, named: Mapping[str, Array]) -> Float[Array, "*grid entries"]:
-    """The inverse of `as_entries`."""
+    """The entries `name[0]`, `name[1]`, … on a last axis. It is the inverse of `as_entries`."""
     count = sum(key.startswith(f"{name}[") for key in named)
     return jnp.stack(jnp.broadcast_arrays(*(named[f"{name}[{i}]"] for i in range(count))), axis=-1)

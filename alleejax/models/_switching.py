@@ -27,9 +27,10 @@ class Switching(Factored):
         model: any model.
         factors: as `{"K": [1, 0.3], "births": [1, 0.6]}`, with an entry for each environment on the
             last axis. Each multiplies the inner parameter of its name; "births" and "deaths"
-            multiply all upward and all downward rates. As a parameter, the first is `K_factor`.
+            multiply all upward and all downward rates. The factors on K are the parameters
+            `K_factor[0]`, `K_factor[1]`, ….
         transitions: a square matrix on the last two axes, whose diagonal is 0.
-        start: the first environment. By default it has the stationary law.
+        start: the first environment. By default it is drawn from the stationary distribution.
 
     >>> model = aj.Switching(aj.Linear(b=0, d=1), {"d": [0, 2]}, [[0, 1], [0, 0]], start=0)
     >>> round(float(aj.mte(model, n0=1)), 6)
@@ -84,6 +85,6 @@ class Switching(Factored):
         yield from super()._rules()
         if self.start is None:
             distributions = long_run_distributions(self._matrix())
-            is_one = jnp.ptp(distributions, axis=0).max(axis=0) < 1e-3
-            text = "have a single stationary law, or else give start"
-            yield Rule(is_one, "the environments of transitions", None, text)
+            is_unique = jnp.ptp(distributions, axis=0).max(axis=0) < 1e-3
+            text = "have a single stationary distribution, or else give start"
+            yield Rule(is_unique, "the environments of transitions", None, text)

@@ -9,7 +9,7 @@ from typing import ClassVar, Self, TypeVar
 import jax
 from jaxtyping import Array, Float
 
-from ._base import Limit, Model, Rates, each_rate, inner_names
+from ._base import Limit, Model, Rates, each_rate, inner_limits
 from ._structure import Environments, Instants, Moment, Pulse, Seasons, Structure
 from ._structured import StructuredModel
 
@@ -17,10 +17,11 @@ Kind = TypeVar("Kind", bound=Model)
 
 
 class Wrapper(Model):
-    """It adds to the `model` inside, whose parameters keep their names.
+    """A model that adds to the `model` inside it, whose parameters keep their names.
 
     A subclass rewrites `rates`; or it says in `_structure` what else it adds to the chain, and
-    gives the numbers of that in the methods that follow. They are of one point of a grid.
+    gives the numbers of that in the methods that follow. Those take one point of a grid, unless
+    they say otherwise.
     """
 
     model: Model = dataclasses.field(metadata={"inner": True})
@@ -39,11 +40,11 @@ class Wrapper(Model):
         return self
 
     def _change_times(self) -> Float[Array, " changes"] | None:
-        """When its stages begin, in order."""
+        """The times at which its stages begin, in order."""
         return None
 
     def _pulses(self) -> Pulse | None:
-        """One at each of the change times."""
+        """Its pulse at each of the change times."""
         return None
 
     def _seasons(self) -> Seasons | None:
@@ -53,19 +54,19 @@ class Wrapper(Model):
         return inner
 
     def _catastrophes(self) -> list[tuple[Array, Array]]:
-        """The frequency and the survival of each kind."""
+        """The frequency and the survival of each kind of catastrophe that it adds."""
         return []
 
     def _variance(self) -> Array | float:
-        """Of the environmental noise that its rates hold."""
+        """The variance of the environmental noise that its rates hold."""
         return 0.0
 
     def _since(self, time: Instants) -> Model:
-        """On a clock that begins at this time. It takes a grid."""
+        """This layer on a clock that begins at this time. It takes a grid."""
         return self
 
     def _until(self, horizon: Instants) -> Model:
-        """Without the pulses at this time or after it. It takes a grid."""
+        """This layer without the pulses at this time or after it. It takes a grid."""
         return self
 
     def _without_the_past(self) -> Model:
@@ -93,7 +94,7 @@ class Wrapper(Model):
 
     @property
     def variables(self) -> tuple[str, ...]:
-        """Of a structured model inside."""
+        """The variables of the structured model inside."""
         return self.model.variables  # type: ignore[attr-defined]
 
     def _check_jumps(self) -> None:
@@ -122,12 +123,11 @@ class Wrapper(Model):
         return self.model._paper_scales()
 
     def _limits(self) -> tuple[Limit, ...]:
-        names = inner_names(self)
-        return tuple(x._replace(name=names[x.name]) for x in self.model._limits())
+        return inner_limits(self)
 
 
 def with_each_layer(model: Model, change: Callable[[Wrapper], Model]) -> Model:
-    """With `change(layer)` in the place of each wrapper, from the inside out."""
+    """The model with `change(layer)` in the place of each wrapper, from the inside out."""
     if not isinstance(model, Wrapper):
         return model
     return change(model._with(model=with_each_layer(model.model, change)))
@@ -140,7 +140,7 @@ def with_innermost(model: Model, change: Callable[[Model], Model]) -> Model:
 
 
 def without_noise(model: Model) -> Model:
-    """The part that has the drift. Noise would cancel in it, but only to rounding."""
+    """The model without the layers that leave its drift alone. Noise cancels only to rounding."""
 
     def part(layer: Wrapper) -> Model:
         has_own_rates = type(layer).rates is not Wrapper.rates
@@ -165,7 +165,7 @@ def innermost(model: Model) -> Model:
 
 
 def wrappers(model: Model) -> list[Wrapper]:
-    """From the inside out."""
+    """The model's wrappers, from the inside out."""
     return [x for x in layers(model) if isinstance(x, Wrapper)][::-1]
 
 
@@ -183,7 +183,7 @@ def structured(model: Model) -> StructuredModel:
 
 
 def variables_of(model: Model) -> tuple[str, ...]:
-    """They are none for a model of one size."""
+    """The names of a structured model's variables. A model of one size has none."""
     base = innermost(model)
     return tuple(base.variables) if isinstance(base, StructuredModel) else ()
 
@@ -193,6 +193,6 @@ def environmental_variance(model: Model) -> jax.Array | float:
 
 
 def title(model: Model) -> str:
-    """As in 'Observed(Fluctuating(Linear))'."""
+    """The model's name in messages, such as 'Observed(Fluctuating(Linear))'."""
     names = [type(x).__name__ for x in layers(model) if not x._is_hidden]
     return "(".join(names) + ")" * (len(names) - 1)
