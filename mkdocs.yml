@@ -2,26 +2,36 @@ site_name: alleejax
 theme: readthedocs
 nav:
   - index.md
-  - tutorial.md
-  - models.md
-  - methods.md
-  - fitting.md
-  - wild-populations.md
-  - noise.md
-  - environments.md
-  - management.md
-  - structured.md
-  - drawings.md
-  - files.md
-  - case-studies.md
-  - grids.md
-  - accelerators.md
-  - jax.md
-  - command-line.md
-  - paper.md
-  - benchmarks.md
-  - api.md
-  - architecture.md
+  - For the ecologist:
+      - wild-populations.md
+      - files.md
+      - assumptions.md
+      - fitting.md
+      - noise.md
+      - management.md
+      - case-studies.md
+  - For the theorist:
+      - tutorial.md
+      - models.md
+      - environments.md
+      - structured.md
+      - grids.md
+      - methods.md
+      - paper.md
+  - For the JAX user:
+      - jax.md
+      - samplers.md
+      - accelerators.md
+  - Reference:
+      - limits.md
+      - command-line.md
+      - drawings.md
+      - api.md
+      - benchmarks.md
+      - upgrading.md
+      - architecture.md
+validation:
+  anchors: warn
 plugins:
   - search
   - mkdocstrings:

@@ -25,6 +25,7 @@ MODULES = [
 SLOW_PAGES = (
     "README",
     "jax",
+    "samplers",
     "wild-populations",
     "noise",
     "environments",
