@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-# A `Path` has lost one of the two slashes. A single letter before the colon is a Windows drive.
+# One slash is enough, since `Path` turns s3://x into s3:/x. A single letter is a Windows drive.
 _URL = re.compile(r"[A-Za-z][\w+.-]+:[/:]")
 
 
@@ -23,13 +23,13 @@ def local_path(name: str, path: str | os.PathLike) -> Path:
 
 
 def require_writable(path: Path | None) -> None:
-    """For a check before the work is done."""
+    """Refuse a path that cannot take a file, so that a command fails before its work."""
     if path is not None and (path.is_dir() or not path.resolve().parent.is_dir()):
         raise ValueError(f"Cannot write {path}: it is a folder, or its folder does not exist.")
 
 
 def copy_access(source: os.stat_result, path: Path) -> None:
-    """Who may read and write. Some file systems have no such thing, and few users may change it."""
+    """Give `path` the owner and permissions of `source`, where the system allows that."""
     if hasattr(os, "chown"):
         for owner in (-1, source.st_uid):
             with contextlib.suppress(OSError):

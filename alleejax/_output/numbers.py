@@ -34,4 +34,5 @@ def short(x: Any, digits: int = 6) -> str:
 
 
 def time_text(log: float) -> str:
+    """e^log, to three digits."""
     return short(from_log(float(log)), 3)

@@ -17,13 +17,13 @@ def _on_a_terminal() -> bool:
 
 
 def tell(step: str) -> None:
-    """Say how far the work has come, to the `waiting` that is around this call, if one is."""
+    """Report a step of the work to the enclosing `waiting`. Outside one, this does nothing."""
     _listener.get(lambda _: None)(step)
 
 
 @contextlib.contextmanager
 def within(part: str) -> Iterator[None]:
-    """Each step that is told meanwhile begins with the name of this part of the work."""
+    """Put `part` before each step that `tell` reports in this context."""
     outer = _listener.get(lambda _: None)
     token = _listener.set(lambda step: outer(part + step))
     try:

@@ -17,9 +17,8 @@ def printable(text: Any) -> str:
 def _spelt_out(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeEncodeError)
     lacking = error.object[error.start : error.end]
-    return "".join(
-        _IN_ASCII.get(c) or c.encode("unicode_escape").decode() for c in lacking
-    ), error.end
+    text = "".join(_IN_ASCII.get(c) or c.encode("unicode_escape").decode() for c in lacking)
+    return text, error.end
 
 
 def keep_every_character(stream: TextIO) -> None:

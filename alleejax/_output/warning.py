@@ -25,7 +25,7 @@ class _Ignored(threading.local):
 
 
 _ignored = _Ignored()
-# It is among Python's filters for as long as any thread has a use for it.
+# This stays among Python's filters while any thread is inside `ignoring`, which `_users` counts.
 _FILTER = "ignore", _ignored, Warning, None, 0
 _users: list[None] = []
 _lock = threading.Lock()
@@ -33,7 +33,7 @@ _lock = threading.Lock()
 
 @contextlib.contextmanager
 def ignoring(pattern: str = "") -> Iterator[None]:
-    """This thread's warnings whose messages begin as the regular expression says."""
+    """Ignore this thread's warnings whose messages begin with the regular expression `pattern`."""
     before = _ignored.patterns
     _ignored.set((*before, pattern))
     with _lock:

@@ -29,6 +29,9 @@ app = typer.Typer(
 _MODEL = "A name from `alleejax models`, or file.py:Class."
 _VALUES = "A value is a number, a list 1,2,5, a range lo:hi:count, or lo:hi:count:log."
 ModelName = Annotated[str, Argument(metavar="MODEL", help=_MODEL, show_default=False)]
+OptionalModelName = Annotated[
+    str | None, Argument(metavar="MODEL", help=_MODEL, show_default=False)
+]
 Values = Annotated[
     list[str] | None, Argument(metavar="NAME=VALUE...", help=_VALUES, show_default=False)
 ]
@@ -49,16 +52,22 @@ Target = Annotated[
 ]
 Stage = Annotated[
     list[str] | None,
-    Option(metavar="TIME:NAME=FACTOR", help="From this time on, multiply a parameter. Repeat it."),
+    Option(metavar="TIME:NAME=FACTOR", help="From this time on, multiply a parameter. Repeatable."),
 ]
 Period = Annotated[
     float | None, Option(metavar="TIME", help="Repeat the stages with this period, as seasons.")
 ]
-_TIMES = "TIME may be a list 1,3,5 or a range lo:hi. Repeat it."
+_TIMES = "TIME may be a list 1,3,5 or a range lo:hi. Repeatable."
 Release = Annotated[list[str] | None, Option(metavar="TIME:N", help=f"Add N individuals. {_TIMES}")]
-Take = Annotated[list[str] | None, Option(metavar="TIME:N", help="Remove N, or all there are.")]
-Cull = Annotated[list[str] | None, Option(metavar="TIME:SHARE", help="Each dies with this chance.")]
-Seed = Annotated[int, Option(min=0, max=2**63 - 1, help="Of the random numbers.")]
+Take = Annotated[
+    list[str] | None,
+    Option(metavar="TIME:N", help="Remove N individuals, or all if there are fewer."),
+]
+Cull = Annotated[
+    list[str] | None,
+    Option(metavar="TIME:SHARE", help="Each individual dies with the probability SHARE."),
+]
+Seed = Annotated[int, Option(min=0, max=2**63 - 1, help="The seed of the random numbers.")]
 Float32 = Annotated[
     bool, Option("--float32", help="Compute in float32, as a TPU needs. [default: float64]")
 ]
@@ -70,9 +79,12 @@ Column = Annotated[
         help="Name a column, as time=Day or added=Released; or several, as count=North,South.",
     ),
 ]
-Where = Annotated[list[str] | None, Option(metavar="HEADING=VALUE", help="Use only such rows.")]
-Sheet = Annotated[str | None, Option(help="Of an xlsx file.")]
-Encoding = Annotated[str | None, Option(help="Of a text file, such as cp1250.")]
+Where = Annotated[
+    list[str] | None,
+    Option(metavar="HEADING=VALUE", help="Use only the rows with this value in this column."),
+]
+Sheet = Annotated[str | None, Option(help="The sheet to read from an xlsx file.")]
+Encoding = Annotated[str | None, Option(help="The encoding of a text file, such as cp1250.")]
 Decimal = Annotated[str | None, Option(help="The decimal mark, '.' or ','.")]
 DayFirst = Annotated[
     bool | None,
@@ -98,16 +110,16 @@ SumCounts = Annotated[
 ]
 AddedBefore = Annotated[
     bool,
-    Option("--added-before", help="Those added and removed came just before their row's count."),
+    Option("--added-before", help="Animals were added or removed just before their row's count."),
 ]
 Missing = Annotated[
     list[str] | None,
-    Option(metavar="MARK", help="What stands for a missing count, such as -9999. Repeat it."),
+    Option(metavar="MARK", help="What stands for a missing count, such as -9999. Repeatable."),
 ]
 
 
 def _run(command: str, options: dict[str, Any]) -> None:
-    # Importing and tracing make many objects that stay, which the collector would search each time.
+    # Importing and tracing make many long-lived objects, which each garbage collection would scan.
     gc.set_threshold(50_000, 20, 100)
     atexit.register(gc.freeze)
     import jax
@@ -178,7 +190,11 @@ def assess(
         ),
     ],
     horizon: Annotated[
-        str, Option(metavar="TIMES", help="Since the last count, in the file's unit of time.")
+        str,
+        Option(
+            metavar="TIMES",
+            help="The times after the last count to give the risk for, in the file's unit.",
+        ),
     ] = "20,50",
     target: Annotated[
         int, Option(min=0, metavar="N", help="This size or less counts as extinct.")
@@ -192,10 +208,13 @@ def assess(
     ] = False,
     lifespan: Annotated[
         str | None,
-        Option(metavar="T", help="An individual's mean life, or its column. [default: uncertain]"),
+        Option(metavar="T", help="The mean lifespan, or its column. [default: uncertain]"),
     ] = None,
     generation_length: Annotated[
-        str | None, Option(metavar="T", help="Or its column. Screens IUCN criterion E.")
+        str | None,
+        Option(
+            metavar="T", help="The generation length, or its column, to screen IUCN criterion E."
+        ),
     ] = None,
     covariate: Annotated[
         list[str] | None, Option(metavar="HEADING", help="A column that acts on the births.")
@@ -280,7 +299,7 @@ def mte(
 
 @app.command()
 def risk(
-    model: Annotated[str | None, Argument(metavar="MODEL", help=_MODEL, show_default=False)] = None,
+    model: OptionalModelName = None,
     values: Values = None,
     horizon: Annotated[
         str | None,
@@ -322,7 +341,7 @@ def manage(
         str,
         Option(
             metavar="TIMES",
-            help="Of the decisions: a list, or lo:hi in steps of 1.",
+            help="The times of the decisions: a list, or lo:hi in steps of 1.",
             show_default=False,
         ),
     ],
@@ -330,19 +349,20 @@ def manage(
         str,
         Option(
             metavar="NUMBERS",
-            help="What may be added each time, as 0,5,10. A negative one is taken.",
+            help="How many may be added each time, as 0,5,10. A negative number is a removal.",
             show_default=False,
         ),
     ],
-    model: Annotated[str | None, Argument(metavar="MODEL", help=_MODEL, show_default=False)] = None,
+    model: OptionalModelName = None,
     values: Values = None,
-    horizon: Annotated[float, Option(metavar="TIME", help="Of the risk.")] = 50,
+    horizon: Annotated[float, Option(metavar="TIME", help="The horizon of the risk.")] = 50,
     stock: Annotated[
         int | None,
         Option(min=0, metavar="N", help="The most to release in all. [default: no limit]"),
     ] = None,
     price: Annotated[
-        float, Option(help="Of an individual that is added, as a risk. One that is taken earns it.")
+        float,
+        Option(help="The cost of adding one individual, in units of risk. Removing one earns it."),
     ] = 0,
     fit: Annotated[
         Path | None, Option(metavar="FILE", help="Take the model from the JSON of `alleejax fit`.")
@@ -372,16 +392,17 @@ def simulate(
     model: ModelName,
     values: Values = None,
     n0: Start = None,
-    runs: Annotated[int, Option(min=1, help="How many, at each point.")] = 1000,
+    runs: Annotated[int, Option(min=1, help="The number of runs at each point.")] = 1000,
     t_max: Annotated[
-        str | None, Option(metavar="VALUE", help="When a run is stopped, alive. [default: never]")
+        str | None,
+        Option(metavar="VALUE", help="Stop the surviving runs at this time. [default: never]"),
     ] = None,
     times: Annotated[
         str | None,
         Option(metavar="VALUE", help="Write counts at these times, not extinction times."),
     ] = None,
     max_events: Annotated[
-        float | None, Option(min=1, help="Each run's budget. [default: 1e7]")
+        float | None, Option(min=1, help="The most events in one run. [default: 1e7]")
     ] = None,
     seed: Seed = 0,
     force: Annotated[bool, Option("--force", help="Run, whatever the expected cost.")] = False,
@@ -389,7 +410,8 @@ def simulate(
         Path | None, Option("--output", "-o", metavar="FILE", help="Write the runs as CSV.")
     ] = None,
     format: Annotated[
-        Literal["table", "csv", "json"], Option(help="A summary, or with csv the runs.")
+        Literal["table", "csv", "json"],
+        Option(help="table and json print a summary, and csv prints the runs."),
     ] = "table",
     plot: Plot = None,
     stage: Stage = None,
@@ -414,13 +436,18 @@ def fit(
         list[str] | None,
         Argument(
             metavar="NAME=VALUE...",
-            help="Fixed values, and starts. A built-in model finds its own starts.",
+            help="Fixed values, and starting values for the search. A built-in model finds its "
+            "own starting values.",
             show_default=False,
         ),
     ] = None,
     free: Annotated[
         list[str] | None,
-        Option(metavar="NAMES", help="What to estimate, as b,d. [default: all, but for defaults]"),
+        Option(
+            metavar="NAMES",
+            help="The parameters to estimate, as b,d. "
+            "[default: all but those left at their defaults]",
+        ),
     ] = None,
     extinctions: Annotated[
         list[Path] | None,
@@ -438,7 +465,7 @@ def fit(
     column: Column = None,
     where: Where = None,
     n0: Annotated[
-        str | None, Option(metavar="VALUE", help="The start of every row, in place of a column.")
+        str | None, Option(metavar="VALUE", help="Every row's starting size, in place of a column.")
     ] = None,
     goal: Annotated[
         str | None, Option(metavar="VALUE", help="The size that counts as established.")
@@ -480,7 +507,9 @@ def fit(
             help="Test for an Allee effect against the model with this value, as sigma=0.",
         ),
     ] = None,
-    replicates: Annotated[int, Option(min=1, help="Simulated data sets for that test.")] = 199,
+    replicates: Annotated[
+        int, Option(min=1, help="The number of data sets that --null simulates.")
+    ] = 199,
     starts: Annotated[int, Option(min=1, help="How many searches to run.")] = 4,
     seed: Seed = 0,
     format: Format = "table",
@@ -509,7 +538,7 @@ def sweep(
         list[str] | None,
         Option(
             metavar="NAMES",
-            help="Of log_mte, wkb_log_mte, action, validity, regime, threshold, capacity, "
+            help="Any of log_mte, wkb_log_mte, action, validity, regime, threshold, capacity, "
             "elasticity, log_cdf (with horizon=), log_establishment (with n0= and goal=) and "
             "simulate (with t_max=). [default: log_mte]",
         ),
@@ -525,7 +554,7 @@ def sweep(
             help="A Zarr folder, which can be resumed; or a .csv or .nc file.",
         ),
     ] = None,
-    runs: Annotated[int, Option(min=1, help="At each point, for simulate.")] = 100,
+    runs: Annotated[int, Option(min=1, help="The runs at each point, for simulate.")] = 100,
     seed: Seed = 0,
     chunk_size: Annotated[
         int | None, Option(min=1, help="The most points to compute at once.")

@@ -27,19 +27,19 @@ from ._values import parse_value
 _TRAITS = ("lifespan", "generation_length")
 
 
-def _print(found: Assessment | Assessments, format: str) -> None:
+def _print(assessed: Assessment | Assessments, format: str) -> None:
     if format == "table":
-        print(found, flush=True)
+        print(assessed, flush=True)
     elif format == "json":
-        more = {"scenarios": found.scenarios, "red_list": found.red_list}
-        tables = {"risk": found.risk, "models": found.models}
+        more = {"scenarios": assessed.scenarios, "red_list": assessed.red_list}
+        tables = {"risk": assessed.risk, "models": assessed.models}
         tables |= {name: x for name, x in more.items() if x is not None and len(x)}
         records = {name: x.to_dict("records") for name, x in tables.items()}
-        print_json(records | {"warnings": found.warnings})
+        print_json(records | {"warnings": assessed.warnings})
     else:
-        table = all_risks(found)
+        table = all_risks(assessed)
         print_columns({name: x.to_numpy() for name, x in table.items()}, format)
-        for text in found.warnings:
+        for text in assessed.warnings:
             note(text)
 
 
@@ -70,12 +70,14 @@ class _Questions(NamedTuple):
     def _trait(self, name: str, rows: np.ndarray) -> float | None:
         values = self.traits[name][rows]
         known = values[~np.isnan(values)]
-        if np.any(is_other := ~np.isnan(values) & (values != known[:1].sum())):
+        if not len(known):
+            return None
+        if np.any(is_other := ~np.isnan(values) & (values != known[0])):
             raise ValueError(
                 f"{place(self.counts, rows[np.argmax(is_other)])}: the "
                 f"{name.replace('_', ' ')} differs from that in an earlier row of this series."
             )
-        return float(known[0]) if len(known) else None
+        return float(known[0])
 
     def of(self, name: str, rows: np.ndarray) -> tuple[Series, Asked]:
         own: dict[str, Any] = {x: self._trait(x, rows) for x in self.traits}
@@ -98,7 +100,7 @@ class _Questions(NamedTuple):
 def _read(file: Path, named: dict[str, Any], options: dict[str, Any]) -> Counts:
     read = functools.partial(read_files, {Counts: [file]}, named)
     [counts] = read(options)
-    # A horizon of 20 days, taken for 20 years, would look far too safe.
+    # The reader counts dates in days. A horizon of 20 would then be 20 days, and look far too safe.
     if options["time_unit"] is None and counts.origin.clock_notes:
         [counts] = read(options | {"time_unit": "years"})
     note(what_was_read(counts))
@@ -159,9 +161,10 @@ def run(
     )
     each = rows_of_each(counts).items()
     if output is not None:
-        given = asked.horizons.tolist(), asked[1:], acting, headings, counts.added_before
+        horizons = asked.horizons.tolist()
+        given = horizons, asked[1:], acting, headings, counts.added_before
         has_category = traits["generation_length"] is not None
-        results = Results(output, given, given[0], [*asked.scenarios], has_category)
+        results = Results(output, given, horizons, [*asked.scenarios], has_category)
         return assess_into(results, {name: questions.job(name, rows) for name, rows in each})
 
     with computing(), waiting("Assessing"):

@@ -20,7 +20,7 @@ def _folder() -> Path:
 
 
 def _is_whole(entry: Path) -> bool:
-    """JAX prefers Zstandard where that is installed. Such an entry is not vouched for."""
+    """Whether it decompresses. One in Zstandard, which JAX prefers, cannot be checked here."""
     content = entry.read_bytes()
     try:
         return not content.startswith(_ZSTANDARD_MARK) and bool(zlib.decompress(content))
@@ -30,9 +30,9 @@ def _is_whole(entry: Path) -> bool:
 
 def repair(warning: str) -> None:
     """Delete what JAX has warned that it cannot read. It never writes over an entry."""
-    if found := _UNREADABLE.match(warning):
+    if match := _UNREADABLE.match(warning):
         with contextlib.suppress(OSError):
-            entries = list(_folder().glob(f"{found[1]}-*-cache"))
+            entries = list(_folder().glob(f"{match[1]}-*-cache"))
             # If all are whole, one of them is unreadable for another reason.
             for entry in [x for x in entries if not _is_whole(x)] or entries:
                 entry.unlink()
@@ -50,14 +50,17 @@ def _trim(folder: Path) -> None:
 
 
 def _own_folder() -> Path | None:
-    """A relative path would put the cache wherever the command is run."""
+    """The default folder. A relative home is ignored, or the cache would follow the cwd."""
     homes = os.environ.get("XDG_CACHE_HOME", ""), os.path.expanduser("~/.cache")
     return next((Path(home, "alleejax") for home in homes if os.path.isabs(home)), None)
 
 
 @contextlib.contextmanager
 def caching() -> Iterator[None]:
-    """A place that the user chose for JAX is theirs to limit. An empty one means no cache."""
+    """Cache compiled programs, and trim the default folder afterwards.
+
+    A folder that the user has set for JAX is never trimmed, and an empty setting means no cache.
+    """
     own = _own_folder()
     if own is not None and jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         jax.config.update("jax_compilation_cache_dir", str(own))

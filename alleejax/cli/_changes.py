@@ -18,7 +18,7 @@ from ..models._stages import Stages
 from ..models._wrappers import layer_of
 from ._values import pairs, parse_times
 
-# For each option: what its number must be, and an example.
+# For each option: the name of its number, what that must be, and an example.
 _PULSES = {
     "release": ("N", "a whole number of at least 0", "5:10"),
     "take": ("N", "a whole number of at least 0", "0:9:2"),
@@ -66,11 +66,14 @@ def _parse_pulses(kind: str, items: Iterable[str] | None) -> Iterator[tuple[floa
 
 
 class Changes(NamedTuple):
-    """Attributes:
-    stages: as they are written.
-    pulses: the time, the number added and the survival of each, in any order.
-    slopes: the name that is scaled, and the covariate, of each.
-    at, values: of the covariates.
+    """What makes a model's rates depend on time. A stored fit keeps these fields by name.
+
+    Attributes:
+        stages: the texts of `--stage`.
+        period: the time after which the stages repeat.
+        pulses: the time, the number added and the survival of each, in any order.
+        slopes: for each slope, the name that it scales and its covariate.
+        at, values: the times at which the covariates change, and their values from then on.
     """
 
     stages: Sequence[str] = ()
@@ -82,7 +85,7 @@ class Changes(NamedTuple):
 
     @staticmethod
     def from_options(options: dict[str, Any]) -> "Changes":
-        """They are taken out of the command's options."""
+        """Parse the options that describe changes, and remove them from `options`."""
         pulses = [x for kind in _PULSES for x in _parse_pulses(kind, options.pop(kind))]
         slopes = list(
             dict.fromkeys(pairs(options.pop("covariate", None), "name=column", str.partition))
@@ -95,7 +98,7 @@ class Changes(NamedTuple):
 
     @staticmethod
     def of(model: Model) -> "Changes":
-        """Of one that the command line made, with its estimates in place."""
+        """The changes in a model that `around` made, with any values that a fit has estimated."""
         changes = Changes()
         if (stages := layer_of(model, Stages)) is not None:
             factors = {name: np.asarray(x).tolist() for name, x in stages.factors.items()}
@@ -117,7 +120,7 @@ class Changes(NamedTuple):
         return [f"{name}_{column}" for name, column in self.slopes]
 
     def around(self, model: Model, values: Mapping[str, Any]) -> Model:
-        """With all the wrappers that these and the named values ask for."""
+        """The model inside all the wrappers that these changes and `values` ask for."""
         if self.slopes:
             slopes: dict[str, dict[str, Any]] = {}
             for name, column in self.slopes:
@@ -172,7 +175,7 @@ class Changes(NamedTuple):
         )
 
     def record(self) -> dict[str, str]:
-        """For a sweep's store."""
+        """The changes as text, by which a sweep's store recognises its command."""
         pulses = " ".join(":".join(map(repr, x)) for x in self.pulses)
         texts = {
             "stages": " ".join(self.stages),

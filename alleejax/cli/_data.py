@@ -27,16 +27,16 @@ _FLAGS = {
 
 
 def conditions(where: list[str] | None, form: str = "heading=value") -> dict[str, list[str]]:
-    found: dict[str, list[str]] = {}
+    by_heading: dict[str, list[str]] = {}
     for heading, value in pairs(where, form, str.partition):
-        found.setdefault(heading, []).append(value)
-    return found
+        by_heading.setdefault(heading, []).append(value)
+    return by_heading
 
 
 def named_columns(column: list[str] | None) -> dict[str, Any]:
     """A role that is named several times gets a list."""
-    found = conditions(column, "role=heading")
-    return {role: x if len(x) > 1 else x[0] for role, x in found.items()}
+    headings = conditions(column, "role=heading")
+    return {role: x if len(x) > 1 else x[0] for role, x in headings.items()}
 
 
 def with_flags(text: str) -> str:
@@ -57,7 +57,10 @@ def read_files(
     options: dict[str, Any],
     variables: tuple[str, ...] = (),
 ) -> list[Any]:
-    """A variable's column has its name, unless it is named as a role is."""
+    """Read the files of each kind of observations.
+
+    A variable is read from the column with its name, unless `named` gives it another heading.
+    """
     kinds = [kind for kind, paths in files.items() if paths]
     if not kinds:
         raise ValueError("Give data, with --extinctions, --establishments or --counts.")
@@ -67,12 +70,11 @@ def read_files(
 
     def read(kind: Any, path: Path) -> Any:
         own = {role: x for role, x in named.items() if role in USUAL[kind._kind]}
-        own |= {"study_end": None} if kind is not Extinctions and Extinctions in kinds else {}
-        own |= (
-            {}
-            if kind is Counts
-            else {"whole": True, "repeat_visits": False, "sum_counts": False, "added_before": False}
-        )
+        # A reader refuses the options that are meant for another kind of data.
+        if kind is not Extinctions and Extinctions in kinds:
+            own["study_end"] = None
+        if kind is not Counts:
+            own.update(whole=True, repeat_visits=False, sum_counts=False, added_before=False)
         if variables:
             starts = start_entries(own.pop("n0")) if "n0" in own else {}
             own = {role: x for role, x in own.items() if role not in variables}
@@ -90,7 +92,6 @@ def what_was_read(data: Any) -> str:
     rows = sorted({int(place.split(",")[0]) for place in data.origin.rows})
     how_many = "1 row" if len(rows) == 1 else f"{len(rows):,} rows"
     span = f", from row {rows[0]} to row {rows[-1]}" if rows else ""
-    series = (
-        f", in {len(data.names):,} series" if len(getattr(data, "names", None) or ()) > 1 else ""
-    )
+    names = getattr(data, "names", None) or ()
+    series = f", in {len(names):,} series" if len(names) > 1 else ""
     return with_flags(f"Read {how_many} of {data._kind}{series}{span}, of {data.origin}")

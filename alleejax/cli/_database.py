@@ -40,17 +40,17 @@ class Job(NamedTuple):
     assess: Callable[[], Assessment]
 
 
-def all_risks(found: Assessment | Assessments) -> pd.DataFrame:
-    """Those of doing nothing come first. Among scenarios, they have no name."""
-    if isinstance(found, Assessments):
-        tables = {name: all_risks(x) for name, x in found.items()}
+def all_risks(assessed: Assessment | Assessments) -> pd.DataFrame:
+    """One table of risks. Those of doing nothing come first, as a scenario with an empty name."""
+    if isinstance(assessed, Assessments):
+        tables = {name: all_risks(x) for name, x in assessed.items()}
         return pd.concat(tables, names=["series"]).reset_index("series")
-    table = found.risk
-    if len(found.scenarios):
-        table = pd.concat([table.assign(scenario=""), found.scenarios], ignore_index=True)
-    if found.red_list is not None and found.red_list.risk.notna().all():
+    table = assessed.risk
+    if len(assessed.scenarios):
+        table = pd.concat([table.assign(scenario=""), assessed.scenarios], ignore_index=True)
+    if assessed.red_list is not None and assessed.red_list.risk.notna().all():
         table = table.assign(
-            criterion_e=next(iter(found.red_list.query("met").category), "not met")
+            criterion_e=next(iter(assessed.red_list.query("met").category), "not met")
         )
     return table
 
@@ -101,7 +101,7 @@ class Results:
         return sorted(x for x in self.path.parent.iterdir() if x.name.startswith(start))
 
     def read(self, path: Path) -> dict[str, list[str]]:
-        """What a kill has cut short is left out."""
+        """The lines of each complete series. One that a killed run cut short is left out."""
         text = path.read_text("utf-8", "replace") if path.exists() else ""
         header, *lines = [f"{x}\n" for x in text.split("\n")[:-1]] or [text]
         marks = [_cells(x)[-1] for x in lines]
@@ -110,24 +110,24 @@ class Results:
                 f"{path} holds something other than results for these options, and is left as it "
                 "is. Name another file, or delete it."
             )
-        found: dict[str, list[str]] = {}
+        by_series: dict[str, list[str]] = {}
         for line in lines:
-            found.setdefault(_cells(line)[0], []).append(line)
-        return {name: x for name, x in found.items() if len(x) == len(self._blank)}
+            by_series.setdefault(_cells(line)[0], []).append(line)
+        return {name: x for name, x in by_series.items() if len(x) == len(self._blank)}
 
     def write(self, path: Path, rows: Iterable[list[str]]) -> None:
         with replacing(path) as draft:
             draft.write_text("".join([self._header, *map("".join, rows)]), "utf-8", newline="")
 
     def of(self, name: str, job: Job) -> list[str]:
-        """A series that fails has the reason in place of its risks."""
+        """Assess a series, and give its lines. If it fails, the reason replaces its risks."""
         try:
             with computing():
-                found = job.assess()
+                assessment = job.assess()
             # A series that has no draws has no risks under the scenarios.
-            table = all_risks(found).reindex(self._blank.index).assign(**self._blank)
-            table["warnings"] = printable(" ".join(found.warnings))
-            if found.risk.risk.isna().all():
+            table = all_risks(assessment).reindex(self._blank.index).assign(**self._blank)
+            table["warnings"] = printable(" ".join(assessment.warnings))
+            if assessment.risk.risk.isna().all():
                 table["error"] = "The risk cannot be estimated."
         except Exception as error:
             table = self._blank.assign(error=printable(error) or type(error).__name__)

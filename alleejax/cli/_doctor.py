@@ -31,7 +31,7 @@ from ._printing import note, print_json
 # The errors that the manual allows, over max(1, |value|).
 _TOLERANCE = {"float64": 1e-8, "float32": 1e-3}
 _DRAWS = 4000
-# A share of that many draws is further from its chance once in millions of times.
+# Five standard errors of a proportion, at least. Chance exceeds that once in millions of runs.
 _SAMPLING_ERROR = 5 * 0.5 / math.sqrt(_DRAWS)
 # The chance that one individual's line has ended by t = 2, with b = 1/2 and d = 1 (Kendall, 1948).
 _ENDED = (1 - math.exp(-1)) / (1 - math.exp(-1) / 2)
@@ -56,7 +56,7 @@ def _share_sampled() -> ArrayLike:
     return np.mean(np.asarray(ExtinctionTime(_line(), 1).sample(jax.random.key(0), _DRAWS)) <= 2)
 
 
-# Closed forms; but for the litters, whose value is from state elimination in 50 digits.
+# The expected values are closed forms, except that of the litters: state elimination in 50 digits.
 CHECKS = {
     "mean time": Check(lambda: log_mte(_line(), 1), math.log(2 * math.log(2))),
     "mean time, many states": Check(
@@ -74,7 +74,9 @@ CHECKS = {
         lambda: log_transition(_line(), 1, 1, 2), math.log((1 - _ENDED) * (1 - _ENDED / 2))
     ),
     "establishment": Check(lambda: log_establishment(_line(), 1, 10), -math.log(2**10 - 1)),
-    "quasi-stationary law": Check(lambda: quasi_stationary(_line()).log_rate, math.log(0.5)),
+    "quasi-stationary distribution": Check(
+        lambda: quasi_stationary(_line()).log_rate, math.log(0.5)
+    ),
     "WKB": Check(lambda: wkb.action(SIS(beta=2, gamma=1, N=100)), 100 * (math.log(2) - 0.5)),
     "mean field": Check(lambda: mean_field(_line(), 10, 2), 10 / math.e),
     "sampling": Check(_share_sampled, _ENDED, _SAMPLING_ERROR),
@@ -103,17 +105,17 @@ def _findings(precision: str) -> Iterator[Finding]:
 
 
 def _mean_times(count: int) -> float:
-    """Each has some 300 states."""
+    """Compute this many mean times, of about 300 states each."""
     return np.asarray(log_mte(Cooperative(np.linspace(0.7, 1.6, count), 0.05, 1, 1e-3))).size
 
 
 def _events(runs: int) -> float:
     model = Cooperative(1.5, 1, 1, 0.3)
-    found = simulate_extinction(jax.random.key(0), model, 12, runs=runs, t_max=20)
-    return np.asarray(found.events).sum(dtype=float)
+    simulated = simulate_extinction(jax.random.key(0), model, 12, runs=runs, t_max=20)
+    return np.asarray(simulated.events).sum(dtype=float)
 
 
-# Each does some work and counts it; with the size that keeps a CPU busy, and an accelerator.
+# A function that does some work and counts it, and the sizes that fill a CPU and an accelerator.
 _WORK = {
     "mean times a second": (_mean_times, 2**16, 2**20),
     "simulated events a second": (_events, 2**13, 2**20),

@@ -1,4 +1,4 @@
-"""Files that a command writes. Their paths are checked before the work is done."""
+"""The figures of `--plot`. Their paths are checked before the work is done."""
 
 import contextlib
 from collections.abc import Iterator, Mapping

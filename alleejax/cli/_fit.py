@@ -25,28 +25,32 @@ from ..models._wrappers import variables_of
 from ._changes import Changes
 from ._data import conditions, named_columns, read_files, what_was_read
 from ._figures import check_plot, panels
-from ._printing import note, print_columns, print_json
+from ._printing import COMPILING, note, print_columns, print_json
 from ._request import SCALES, Request, model_class
 from ._stored_fit import stored
 from ._values import listed, pairs
 
+# This warning is ignored, since the fit's remarks repeat it.
 _AMONG_THE_REMARKS = ".*" + REMEDY[:30]
 
 
 def _threshold(model: Any) -> jax.Array:
-    """It falls to 0 as the Allee effect turns weak. Where it meets the capacity, both vanish."""
+    """The Allee threshold, continued as 0 where the effect is weak, so that it can be profiled.
+
+    It stays NaN where it has met the capacity, and both have vanished.
+    """
     threshold, capacity = fixed_points(model)
     return jax.numpy.where(jax.numpy.isnan(threshold) & (capacity > 0), 0, threshold)
 
 
 def _intervals(result: Fit) -> dict[str, Any]:
-    found = {}
+    intervals = {}
     for name in result._coordinates.free:
         tell(f"the profile of {name}")
-        found[name] = result.interval(name)
+        intervals[name] = result.interval(name)
     if not variables_of(result.model) and np.isfinite(fixed_points(result.model).threshold):
-        found["threshold"] = result.interval(_threshold)
-    return found
+        intervals["threshold"] = result.interval(_threshold)
+    return intervals
 
 
 def _test(
@@ -55,8 +59,8 @@ def _test(
     free = [name for name in result.free if name not in held]
     null = fit(without.model(without.values), result.data, free=free, starts=starts)
     test = allee_test(jax.random.key(seed), result, null, replicates=replicates)
-    found = {"null": held, "null_log_likelihood": null.log_likelihood, "null_aic": null.aic}
-    return found | {"statistic": test.statistic, "p_value": test.p_value, "summary": str(test)}
+    of_null = {"null": held, "null_log_likelihood": null.log_likelihood, "null_aic": null.aic}
+    return of_null | {"statistic": test.statistic, "p_value": test.p_value, "summary": str(test)}
 
 
 def _print_table(result: Fit, more: dict[str, Any]) -> None:
@@ -133,7 +137,8 @@ def run(
         raise ValueError("Repeat visits differ by errors, so add detection=, effort= or error=.")
     are_estimates = "error" in request.wrapping & request.values.keys()
     options |= {"where": conditions(where), "whole": not are_estimates}
-    named |= {"covariates": list(changes.values)} if changes.slopes else {}
+    if changes.slopes:
+        named["covariates"] = list(changes.values)
     data = read_files(files, named, options, variables)
     changes = changes.with_covariates_of(data)
     if lacking:
@@ -152,7 +157,7 @@ def run(
     for each in data:
         note(what_was_read(each))
     with waiting("Fitting"), ignoring(_AMONG_THE_REMARKS):
-        tell("the first run for a model compiles, which takes some seconds")
+        tell(COMPILING)
         result = fit(start, data, free=names, starts=starts)
     more: dict[str, Any] = {}
     if not variables:

@@ -35,7 +35,8 @@ def _from_fit(
     if changed := [name for name in fit.free if name in given]:
         fit = fit._replace(doubt=f"you changed the estimate of {', '.join(changed)}")
     # With another value held fixed, the estimates are no longer those of these data.
-    fit = fit._replace(data=()) if given.keys() & fit.parameters.keys() else fit
+    if given.keys() & fit.parameters.keys():
+        fit = fit._replace(data=())
     absent = {name for names in WRAPPERS.values() for name in names} - fit.parameters.keys()
     if added := sorted(absent & given.keys()):
         fit = fit._replace(doubt=f"the fit was made without {', '.join(added)}")
@@ -49,7 +50,7 @@ def last_time(series: Counts) -> float:
 
 
 def on_the_counts_clock(times: Sequence[float], series: Counts | None) -> np.ndarray:
-    """Times that all lie before the first count can only be meant from the last one."""
+    """If all the times precede the first count, they are taken as times since the last one."""
     if series is None or not len(times) or max(times) >= np.nanmin(series.time):
         return np.array(times)
     note(
@@ -88,7 +89,7 @@ def requested(
     changes: Changes,
     **own: str | None,
 ) -> tuple[Request, StoredFit | None, Counts | None]:
-    """With the fit, and its counts if they are one series."""
+    """The request; the stored fit, if there is one; and its counts, if they are one series."""
     stored = series = None
     if fit is None and model is not None and model.lower().endswith(".json"):
         fit, model = Path(model), None

@@ -23,7 +23,7 @@ from ..models._wrappers import title
 from ._changes import Changes
 from ._figures import check_plot, panels
 from ._from_fit import last_time, on_the_counts_clock, requested
-from ._printing import note, print_columns, print_json
+from ._printing import COMPILING, note, print_columns, print_json
 from ._values import parse_times
 
 # A policy's risk is printed to three digits, and its sizes may have a long tail.
@@ -71,11 +71,9 @@ def _print_table(options: dict[str, dict[str, Any]], policy: Policy, n0: int, no
     print(*table([row if has_price else row[:-1] for row in rows]), sep="\n")
     add, left = np.asarray(policy.add), ""
     if problem.stock is not None:
-        add, left = (
-            add[..., -1],
-            f", while all {problem.stock} are in stock (--format json has the rest)",
-        )
-    # The last half of the table is there to make the first half right.
+        add = add[..., -1]
+        left = f", while all {problem.stock} are in stock (--format json has the rest)"
+    # The upper half of the sizes only keeps the truncation away from the lower half.
     largest = max(int(policy._usual), n0, add.shape[1] // 2)
     print(f"\nThe best policy, by the size that is seen, up to {largest}{left}:")
     usual = add[:, : largest + 1]
@@ -139,7 +137,7 @@ def run(
         note(text)
 
     with waiting("Finding the best policy"):
-        tell("the first run for a model compiles, which takes some seconds")
+        tell(COMPILING)
         numbers_to_add = np.append(parse_times("--choices", choices), 0)
         policy = optimal_policy(
             future,
@@ -157,11 +155,8 @@ def run(
     if once is not None:
         kind = "release" if once["number"] > 0 else "take"
         options[f"the best single {kind}"] = once | {"time": now + once["time"]}
-    options["the best policy"] = nothing | {
-        "risk": risk,
-        "added": added,
-        "value": risk + price * added,
-    }
+    best = {"risk": risk, "added": added, "value": risk + price * added}
+    options["the best policy"] = nothing | best
     if numbers_to_add.max() > 0:
         note(
             "Under each option, the population is not lost before the last decision, at "

@@ -20,19 +20,19 @@ from ._printing import Shown, names, note, note_failures, print_columns
 from ._request import Request, start_columns, start_in
 
 
-def _print_table(varying: dict[str, Any], found: dict[str, Any]) -> None:
+def _print_table(varying: dict[str, Any], results: dict[str, Any]) -> None:
     shown = ("n0", "regime", "threshold", "capacity", "log_mte")
-    doubtful = ~found["wkb_trusted"] & ~np.isnan(found["wkb_log_mte"])
+    doubtful = ~results["wkb_trusted"] & ~np.isnan(results["wkb_log_mte"])
     columns = {
         **varying,
-        **{name: found[name] for name in shown},
-        "mte": Shown(found["log_mte"], time_text),
-        "wkb_log_mte": found["wkb_log_mte"],
-        "wkb_mte": Shown(found["wkb_log_mte"], time_text),
+        **{name: results[name] for name in shown},
+        "mte": Shown(results["log_mte"], time_text),
+        "wkb_log_mte": results["wkb_log_mte"],
+        "wkb_mte": Shown(results["wkb_log_mte"], time_text),
         "": np.where(doubtful, "!", ""),
     }
-    if found["status"].values.any():
-        columns["status"] = found["status"]
+    if results["status"].values.any():
+        columns["status"] = results["status"]
     print_columns(columns, "table")
     if doubtful.any():
         print(
@@ -43,18 +43,18 @@ def _print_table(varying: dict[str, Any], found: dict[str, Any]) -> None:
 
 
 def _of_variables(request: Request, grid: Model, format: str, plot: Path | None) -> None:
-    """WKB has no prefactor there, and its action takes long to compile."""
+    """For a structured model. WKB is left out: it has no prefactor, and compiles slowly."""
     mesh = request.mesh()
     start = start_in(mesh, grid)
     _, log_mte, status = start_and_mean_time(located(grid, start), mesh)
     given = (request.varying(mesh) if format == "table" else mesh) | start_columns(start, grid)
-    found = {
+    results = {
         "log_mte": log_mte,
         "mte": Shown(log_mte, time_text if format == "table" else from_log),
     }
     if format != "table" or status.any():
-        found["status"] = names(status, Status)
-    print_columns(given | found, format)
+        results["status"] = names(status, Status)
+    print_columns(given | results, format)
     note_failures(np.bincount(status.ravel()), model=grid)
     if plot is not None:
         draw(plot, request.axes, log_mte)
@@ -84,7 +84,7 @@ def run(
     trusted = is_trusted(
         action, validity, approximate - log_mte, points, start, mesh.get("target", 0)
     )
-    found = {
+    results = {
         "n0": start,
         "regime": names(regime(grid), Regime),
         **points._asdict(),
@@ -97,9 +97,9 @@ def run(
         "status": names(status, Status),
     }
     if format == "table":
-        _print_table(request.varying(mesh), found)
+        _print_table(request.varying(mesh), results)
     else:
-        print_columns(mesh | found, format)
+        print_columns(mesh | results, format)
     note_failures(np.bincount(status.ravel()))
     if is_noisy:
         note("WKB is left out, since it does not apply in an environment that changes.")

@@ -16,6 +16,8 @@ from ..models._located import Located
 from ..models._status import Status, explain
 from ..models._wrappers import variables_of
 
+COMPILING = "the first run for a model compiles, which takes some seconds"
+# The rows that a table shows in full, and the rows that are converted to text at once.
 _MOST_SHOWN, _BLOCK = 1000, 2**14
 
 
@@ -27,6 +29,7 @@ class Shown(NamedTuple):
 
 
 def names(codes: Any, kind: Any) -> Shown:
+    """A column of codes, shown as their names in the enumeration `kind`."""
     return Shown(codes, {x.value: x.name for x in kind}.get)
 
 
@@ -119,7 +122,7 @@ def note(text: str) -> None:
 
 
 def note_failures(counts: Any, limit: int | None = None, model: Model | None = None) -> None:
-    """From the number of points with each status."""
+    """Say why points have no result. `counts` has the number of points with each status."""
     own = Located._reasons if model is not None and variables_of(model) else {}
     for code in np.flatnonzero(counts[1:]) + 1:
         status = Status(int(code))

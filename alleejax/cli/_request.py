@@ -36,7 +36,7 @@ MODELS: dict[str, type[Model]] = {
     "two-sexes": TwoSexes,
 }
 SCALES = {"N", "R0", "delta", "B"}
-# Before a variable's name, for its entry of n0.
+# The starting size of the variable x is the value named n0_x.
 _START = "n0_"
 
 
@@ -70,7 +70,7 @@ def _literal(text: str) -> Any:
 
 
 def _is_list(spec: dataclasses.Field, text: str) -> bool:
-    """Whether commas part several values of a setting, and not the entries of one."""
+    """Whether the commas separate several values of a setting, and not the entries of one."""
     return "," in text and spec.type in (str, int, "str", "int")
 
 
@@ -89,7 +89,7 @@ def start_in(values: Mapping[str, Any], model: Model) -> Any:
 
 
 def start_columns(start: Any, model: Model) -> dict[str, Any]:
-    """From a size, or from a dict or a last axis of variables."""
+    """The start as columns to print. Variables may come as a dict, or on a last axis."""
     if not (variables := variables_of(model)):
         return {"n0": start}
     return {
@@ -109,13 +109,7 @@ class Request:
         choices: the settings that were given as lists, which only a sweep takes.
     """
 
-    def __init__(
-        self,
-        model: str,
-        items: list[str] | None,
-        changes: Changes,
-        **own: str | None,
-    ):
+    def __init__(self, model: str, items: list[str] | None, changes: Changes, **own: str | None):
         self.changes = changes
         self.cls, self.own = model_class(model), set(own)
         given = pairs(items) + [(k, x) for k, x in own.items() if x is not None]
@@ -156,8 +150,8 @@ class Request:
                 raise ValueError(f"{name!r} is no reaction. Quote each, as in 'X -> 2X=1.5'.")
             if isinstance(getattr(self.cls, name, None), int | float):
                 raise ValueError(f"{model}: {name} is no parameter. Write `{name}: jax.Array`.")
-            names = [*known, *sorted(self.own), *sorted(self.wrapping)]
-            raise ValueError(f"{model}: " + unknown("parameter", name, names))
+            allowed = [*known, *sorted(self.own), *sorted(self.wrapping)]
+            raise ValueError(f"{model}: " + unknown("parameter", name, allowed))
         if {"frequency", "survival"} & self.wrapping & set(names):
             required += ["frequency", "survival"]
         if missing := [name for name in required if name not in names]:
@@ -187,7 +181,7 @@ class Request:
         return {name: mesh[name] for name in self.axes}
 
     def model(self, values: Mapping[str, Any], **chosen: str) -> Any:
-        """`chosen` has one of each of the `choices`."""
+        """The wrapped model at these values. `chosen` has one value for each of the `choices`."""
         for name in self.choices.keys() - chosen.keys():
             raise ValueError(f"{name} takes one value here. `alleejax sweep` takes a list of them.")
         settings = self.settings | {name: _literal(x.strip()) for name, x in chosen.items()}

@@ -16,12 +16,12 @@ from ..models._wrappers import Wrapper, variables_of
 from ._changes import Changes
 from ._figures import check_plot, panels
 from ._from_fit import requested
-from ._printing import Shown, note, note_failures, print_columns
+from ._printing import COMPILING, Shown, note, note_failures, print_columns
 from ._request import Request, start_columns, start_in
 from ._stored_fit import StoredFit
 from ._values import parse_value
 
-# What each logarithm is called once it is undone.
+# The name of each logarithm's exponential.
 _UNLOGGED = {
     "log_cdf": "risk",
     "log_mte": "mte",
@@ -31,37 +31,40 @@ _UNLOGGED = {
 }
 
 
-def _columns(found: RiskStatement, format: str) -> dict[str, Any]:
+def _columns(statement: RiskStatement, format: str) -> dict[str, Any]:
     show = time_text if format == "table" else from_log
-    columns: dict[str, Any] = {**start_columns(found.n0, found.model), "horizon": found.horizon}
-    columns |= {plain: Shown(found.values[name], show) for name, plain in _UNLOGGED.items()}
-    for name, x in found.values.items():
+    columns: dict[str, Any] = {
+        **start_columns(statement.n0, statement.model),
+        "horizon": statement.horizon,
+    }
+    columns |= {plain: Shown(statement.values[name], show) for name, plain in _UNLOGGED.items()}
+    for name, x in statement.values.items():
         if format != "table" or name == VIABLE or name.startswith("risk_"):
             columns[name] = x
-    for name, bounds in found.intervals.items():
+    for name, bounds in statement.intervals.items():
         for side, x in zip(("low", "high"), bounds, strict=True):
             shown = Shown(x, show) if name in _UNLOGGED else x
             columns[f"{_UNLOGGED.get(name, name)}_{side}"] = shown
     return columns
 
 
-def _draw(path: Path, found: RiskStatement) -> None:
+def _draw(path: Path, statement: RiskStatement) -> None:
     from .. import plot
     from ..plot._population import risk_curve, risk_heights
 
-    horizons, logs = found.horizon, found.values["log_cdf"]
+    horizons, logs = statement.horizon, statement.values["log_cdf"]
     last = np.max(horizons, where=horizons < np.inf, initial=0) or 1
     with panels(path) as [ax]:
-        if (outlook := found._outlook) is None:
+        if (outlook := statement._outlook) is None:
             ts = np.linspace(0, last, 128)
-            n0 = found.n0.ravel() if variables_of(found.model) else found.n0.item()
-            plot.risk(found.model, n0, ts, target=found.target.item(), ax=ax)
+            n0 = statement.n0.ravel() if variables_of(statement.model) else statement.n0.item()
+            plot.risk(statement.model, n0, ts, target=statement.target.item(), ax=ax)
         else:
             ts, least = np.linspace(0, last, 40), max(min(np.max(logs), 0) - 15, -500)
-            risk_curve(ts, np.asarray(outlook.log_risk(found.model, ts, least=least)), ax=ax)
+            risk_curve(ts, np.asarray(outlook.log_risk(statement.model, ts, least=least)), ax=ax)
         ax.plot(horizons, risk_heights(ax, logs), "o", color="black")
-        if "log_cdf" in found.intervals:
-            bars = risk_heights(ax, np.array(found.intervals["log_cdf"]))
+        if "log_cdf" in statement.intervals:
+            bars = risk_heights(ax, np.array(statement.intervals["log_cdf"]))
             ax.vlines(horizons, *bars, color="black", linewidth=1, label="95 % interval")
             ax.legend(frameon=False, fontsize="small", loc="upper left")
 
@@ -82,7 +85,7 @@ def _with_uncertainty(model: Model, stored: StoredFit | None, is_grid: bool) -> 
 
 
 def _horizons(request: Request) -> np.ndarray:
-    """They leave the request, since they are no axis of its grid."""
+    """Take the horizons out of the request, since they are not an axis of its grid."""
     horizons = np.atleast_1d(request.values.pop("horizon", parse_value("horizon", "10,50,100")))
     request.axes.pop("horizon", None)
     return horizons
@@ -110,8 +113,8 @@ def run(
     if series is not None and (request.changes.stages or request.changes.pulses):
         note("Stages and pulses are on the clock of the counts. Horizons begin at the last count.")
     with waiting("Computing the risk"):
-        tell("the first run for a model compiles, which takes some seconds")
-        found = risk_statement(
+        tell(COMPILING)
+        statement = risk_statement(
             **_with_uncertainty(grid, stored, bool(request.axes)),
             horizon=horizons,
             n0=start_in(mesh, grid) if series is None or request.has_start else None,
@@ -119,21 +122,23 @@ def run(
             target=mesh.get("target", 0),
             risk=risk,
         )
-    for text in found.notes:
+    for text in statement.notes:
         note(text)
 
     mesh = request.mesh(trailing=1)
     if format != "table":
-        print_columns(mesh | _columns(found, format), format)
+        print_columns(mesh | _columns(statement, format), format)
     elif request.axes:
-        print_columns(request.varying(mesh) | _columns(found, format), format)
+        print_columns(request.varying(mesh) | _columns(statement, format), format)
     else:
-        print(found)
-    note_failures(np.bincount(found.status.ravel()), model=grid)
-    if np.any(np.isnan(found.values["log_cdf"]) & (found.status == 0)) and not variables_of(grid):
+        print(statement)
+    note_failures(np.bincount(statement.status.ravel()), model=grid)
+    if np.any(np.isnan(statement.values["log_cdf"]) & (statement.status == 0)) and not variables_of(
+        grid
+    ):
         note(
             f"The risk is left out where more than {MOST_HELD:,} states matter. "
             "`alleejax mte` reaches further."
         )
     if plot is not None:
-        _draw(plot, found)
+        _draw(plot, statement)

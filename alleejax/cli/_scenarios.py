@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._output.text import printable, unknown
+from .._output.text import unknown
 from ..data import _cells
 from ..data._files import load
 from ..data._headings import SUMMARIES, key
+from ..data._reading import naming
 from ..data._table import Options, Table
 from ..models._base import Model
 from ..models._pulses import Pulses
@@ -75,7 +76,7 @@ def _scenarios(table: Table) -> dict[str, Scenario]:
             raise ValueError(unknown("column of scenarios", heading, _COLUMNS))
     names, times = table.cells(table.column("scenario")), _numbers(table, "time")
     values = {name: _numbers(table, name) for name in Scenario._fields}
-    found: dict[str, Scenario] = {}
+    scenarios: dict[str, Scenario] = {}
     spellings: dict[str, str] = {}  # 'Release' and 'release' are one scenario
     for i, (row, _) in enumerate(table.rows):
         if not (name := str(names[i]).strip()):
@@ -83,23 +84,20 @@ def _scenarios(table: Table) -> dict[str, Scenario]:
         if key(name) in SUMMARIES:
             raise ValueError(f"row {row}: {name!r} is no scenario. Delete the row.")
         name = spellings.setdefault(_cells.label(name), name)
-        scenario = found.setdefault(name, Scenario([], [], [], []))
+        scenario = scenarios.setdefault(name, Scenario([], [], [], []))
         for column in (x for x in values if not np.isnan(values[x][i])):
             if np.isnan(times[i]):
                 raise ValueError(f"row {row}: there is no time. The last census is at 0.")
             if times[i] in dict(earlier := getattr(scenario, column)):
                 raise ValueError(f"row {row}: a second value of {column} at the time {times[i]:g}.")
             earlier.append((float(times[i]), float(values[column][i])))
-    return {name: Scenario(*map(sorted, x)) for name, x in found.items()}
+    return {name: Scenario(*map(sorted, x)) for name, x in scenarios.items()}
 
 
 def read_scenarios(path: Path) -> dict[str, Scenario]:
     def merit(cells: list[object]) -> int:
         return sum(key(x) in _COLUMNS for x in cells)
 
-    try:
+    with naming(str(path)):
         sheet = load(path, lambda rows: max((merit(x) for _, x in rows), default=0), None, None)
         return _scenarios(Table(sheet, merit, Options()))
-    except ValueError as error:
-        separator = "," if str(error).startswith("row ") else ":"
-        raise ValueError(printable(f"{path}{separator} {error}")) from None

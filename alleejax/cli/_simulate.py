@@ -33,7 +33,7 @@ _MOST_EVENTS, _EVENTS_A_BATCH = 1e11, 1e8
 def _afford(
     log_events: np.ndarray, runs: int, budget: float | None, force: bool, cause: str
 ) -> float:
-    """The expected number of events in all. What cannot finish is refused."""
+    """The expected number of events in all. Without `force`, too many of them are refused."""
     log_events = np.nan_to_num(log_events, nan=0, posinf=np.inf)
     total = runs * float(np.exp(np.minimum(log_events, math.log(budget or MAX_EVENTS))).sum())
     if not force and budget is None and log_events.max() > math.log(MAX_EVENTS):
@@ -81,7 +81,7 @@ def _print_summary(columns: dict[str, Any], format: str) -> None:
 
 
 def _rows(varying: dict[str, Any], data: Any) -> dict[str, Any]:
-    """One for each run, as `Extinctions.read` takes them."""
+    """A row for each run, as `Extinctions.read` takes them."""
     rows = {name: x[..., None] for name, x in varying.items()} | {"run": np.arange(data.shape[-1])}
     rows |= data.n0 if isinstance(data.n0, dict) else {"n0": data.n0}
     return rows | {k: getattr(data, k) for k in ("time", "extinct", "exhausted", "events")}
@@ -90,20 +90,19 @@ def _rows(varying: dict[str, Any], data: Any) -> dict[str, Any]:
 def _count_rows(
     varying: dict[str, Any], ts: np.ndarray, variables: tuple[str, ...], paths: Paths
 ) -> dict[str, Any]:
-    """One for each run and time, as `Counts.read` takes them."""
+    """A row for each run and time, as `Counts.read` takes them."""
     exhausted = paths.exhausted[..., None]
     rows = {name: x[..., None, None] for name, x in varying.items()}
     rows["series"] = np.arange(exhausted.size).reshape(exhausted.shape)
-    counts = {name: paths.count[..., i] for i, name in enumerate(variables)} or {
-        "count": paths.count
-    }
+    by_variable = {name: paths.count[..., i] for i, name in enumerate(variables)}
+    counts = by_variable or {"count": paths.count}
     return rows | {"time": ts, **counts, "exhausted": exhausted}
 
 
 def _draw(
     path: Path, follow: Callable[..., Paths], ends: np.ndarray, variables: tuple[str, ...]
 ) -> None:
-    """Up to the time when nine runs in ten have ended."""
+    """Draw paths, up to the time when nine runs in ten have ended."""
     from .. import plot
 
     finite = ends[np.isfinite(ends)]
@@ -163,9 +162,8 @@ def run(
     if ts is None:
         rows = _rows(varying, data)
     else:
-        rows = _count_rows(
-            varying, ts, variables, _in_batches(partial(follow, ts), runs, events, axis)
-        )
+        paths = _in_batches(partial(follow, ts), runs, events, axis)
+        rows = _count_rows(varying, ts, variables, paths)
 
     if output is not None:
         with replacing(output) as draft, open(draft, "w", encoding="utf-8", newline="") as file:

@@ -83,7 +83,7 @@ def stored(model: str, request: Request, result: Any) -> dict[str, Any]:
 
 
 class StoredFit(NamedTuple):
-    """`doubt` says why the covariance is of no use, and is empty where it is.
+    """A fit as it is read back. `doubt` says why its covariance cannot be used, or is empty.
 
     Version 1 holds no `data`. The wrappers follow from the names of the `parameters`.
     """
@@ -100,54 +100,41 @@ class StoredFit(NamedTuple):
 
 
 def _embedded(source: dict[str, Any]) -> Any:
-    """JSON has null for NaN, and text for an infinity."""
+    """The observations in a stored fit, where NaN is null and an infinity is text."""
 
     def column(x: Any) -> Any:
-        return (
-            {k: np.array(y, float) for k, y in x.items()}
-            if isinstance(x, dict)
-            else np.array(x, float)
-        )
+        return {k: column(y) for k, y in x.items()} if isinstance(x, dict) else np.array(x, float)
 
     given = source["values"].items()
     columns = {k: x if x is None or k == "added_before" else column(x) for k, x in given}
     return _KINDS[source["kind"]](**columns)
 
 
-def _parsed(found: dict[str, Any]) -> StoredFit:
-    values, free = dict(found["parameters"]), list(found["free"])
-    changes = Changes([str(x) for x in found.get("stages", ())], **found.get("changes", {}))
+def _parsed(record: dict[str, Any]) -> StoredFit:
+    values, free = dict(record["parameters"]), list(record["free"])
+    changes = Changes([str(x) for x in record.get("stages", ())], **record.get("changes", {}))
     has_lists = changes.stages or changes.pulses
     values |= {name: float(values[name]) for name in free if name in values or not has_lists}
-    size = sum(np.size(found["estimates"][name]) for name in free) if has_lists else len(free)
-    covariance = np.array(found["covariance"], float).reshape(size, size)
-    loose = ", ".join(found["undetermined"])
+    size = sum(np.size(record["estimates"][name]) for name in free) if has_lists else len(free)
+    covariance = np.array(record["covariance"], float).reshape(size, size)
+    loose = ", ".join(record["undetermined"])
     doubt = f"the data do not determine {loose}" * bool(loose)
-    doubt = doubt if found["converged"] else "the fit did not converge"
-    units = sorted({x for data in found["data"] for x in data["notes"] if x.startswith(CLOCKS)})
-    data = tuple(map(_embedded, found["data"])) if found["format_version"] > 1 else ()
-    return StoredFit(
-        str(found["model"]),
-        values,
-        free,
-        covariance,
-        found["last_count"],
-        doubt,
-        units,
-        data,
-        changes,
-    )
+    doubt = doubt if record["converged"] else "the fit did not converge"
+    units = sorted({x for data in record["data"] for x in data["notes"] if x.startswith(CLOCKS)})
+    data = tuple(map(_embedded, record["data"])) if record["format_version"] > 1 else ()
+    model, last_count = str(record["model"]), record["last_count"]
+    return StoredFit(model, values, free, covariance, last_count, doubt, units, data, changes)
 
 
 def load(path: Path) -> StoredFit:
     with open(path, "rb") as file:
         content = file.read(min(path.stat().st_size or _MOST_BYTES, _MOST_BYTES))
     try:
-        found = json.loads(content)
-        if found["format"] != FORMAT:
+        record = json.loads(content)
+        if record["format"] != FORMAT:
             raise KeyError
-        if found["format_version"] <= FORMAT_VERSION:
-            return _parsed(found)
+        if record["format_version"] <= FORMAT_VERSION:
+            return _parsed(record)
     except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
         raise ValueError(f"{path} is not what `alleejax fit --format json` writes.") from None
     raise ValueError(f"{path} is from a newer alleejax. Upgrade to read it.")

@@ -16,7 +16,7 @@ from ..exact.planning._reach import MOST_HELD
 from ..exact.quantities._elasticity import elasticity
 from ..exact.quantities._establishment import solve_establishment
 from ..exact.quantities._mte import log_mte, solve_mte
-from ..exact.quantities._time_distribution import Request as LawRequest
+from ..exact.quantities._time_distribution import Request as DistributionRequest
 from ..exact.quantities._time_distribution import solve_distribution
 from ..exact.time.contour._window import Kind
 from ..grids._sweep import sweep
@@ -61,38 +61,38 @@ def _quantities(
     n0, target, of_model = start_in(own, model), own.get("target", 0), _OF_THE_MODEL
     if variables_of(model):
         of_model = of_model | {"action": functools.partial(wkb.action, n0=n0)}
-    found = {name: of_model[name](model) for name in wanted if name in of_model}
+    results = {name: of_model[name](model) for name in wanted if name in of_model}
     unlocated, founders = model, n0
     if variables_of(model):
         model, n0 = located(model, n0), None
         own = {name: x for name, x in own.items() if not name.startswith("n0")}
     status, start = check(model, numbers(**own)), numbers(n0=n0, target=target)
     if {"log_mte", "elasticity"} & set(wanted):
-        found["log_mte"], solved = solve_mte(model, start)
+        results["log_mte"], solved = solve_mte(model, start)
         status = first_failure(status, solved)
     elif "simulate" in wanted and not variables_of(model):
         status = first_failure(status, survey(model, start)[1])
     if "elasticity" in wanted:
         derivatives = elasticity(model, lambda model: log_mte(model, n0, target=target))
-        found |= {f"elasticity_{name}": x for name, x in adjustable(derivatives).items()}
+        results |= {f"elasticity_{name}": x for name, x in adjustable(derivatives).items()}
     if "log_establishment" in wanted:
         chance = jax.device_put(solve_establishment(model, numbers(n0=n0, goal=own["goal"])))
-        found["log_establishment"], status = chance.log, first_failure(status, chance.status)
+        results["log_establishment"], status = chance.log, first_failure(status, chance.status)
     if "log_cdf" in wanted:
         asked = {**start, **numbers(t=own["horizon"])}
-        risk = jax.device_put(solve_distribution(model, asked, Kind.CDF, LawRequest(None)))
-        found["log_cdf"], status = risk.log, first_failure(status, risk.status)
+        risk = jax.device_put(solve_distribution(model, asked, Kind.CDF, DistributionRequest(None)))
+        results["log_cdf"], status = risk.log, first_failure(status, risk.status)
     if "simulate" in wanted:
         data = simulate_extinction(key, unlocated, founders, runs=runs, t_max=own["t_max"])
-        found["exhausted"] = data.exhausted.sum(axis=-1)  # type: ignore[union-attr]
-        fair = (found["exhausted"] == 0) & ~jnp.isnan(data.time[..., 0])
-        found["share_extinct"] = jnp.where(fair, data.extinct.mean(axis=-1, dtype=float), jnp.nan)
+        results["exhausted"] = data.exhausted.sum(axis=-1)  # type: ignore[union-attr]
+        fair = (results["exhausted"] == 0) & ~jnp.isnan(data.time[..., 0])
+        results["share_extinct"] = jnp.where(fair, data.extinct.mean(axis=-1, dtype=float), jnp.nan)
         status = first_failure(status, flag(jnp.isnan(data.time[..., 0]), Status.BAD_RATE))
-    return found | {"status": status.astype(np.int8)}
+    return results | {"status": status.astype(np.int8)}
 
 
 def _count_statuses(status: Any) -> Any:
-    """Slab by slab, since a store may not fit in memory."""
+    """The number of points with each status. A store is read in parts, to fit in memory."""
     if status.size <= 2**24:
         return np.bincount(status.values.ravel(), minlength=len(Status))
     name, length = next((name, length) for name, length in status.sizes.items() if length > 1)
@@ -105,7 +105,7 @@ def _check_wanted(wanted: list[str], given: dict[str, Any]) -> None:
         if name not in (*_NEEDS, *_OF_THE_MODEL):
             raise ValueError(unknown("quantity", name, [*_NEEDS, *_OF_THE_MODEL]))
         for need in _NEEDS.get(name, ()):
-            if not any(name == need or name.startswith(f"{need}_") for name in given):
+            if not any(x == need or x.startswith(f"{need}_") for x in given):
                 raise ValueError(f"{name} needs a value for {need}, as in {need}=100.")
     if "target" in given and {"simulate", "log_establishment"} & set(wanted):
         raise ValueError(
@@ -115,8 +115,8 @@ def _check_wanted(wanted: list[str], given: dict[str, Any]) -> None:
 
 def _print(given: dict[str, Any], data: Any, format: str) -> None:
     codes = {"regime": Regime, "status": Status}
-    found = {k: names(x.values, codes[k]) if k in codes else x.values for k, x in data.items()}
-    print_columns(given | found, format)
+    results = {k: names(x.values, codes[k]) if k in codes else x.values for k, x in data.items()}
+    print_columns(given | results, format)
 
 
 def run(
@@ -154,14 +154,9 @@ def run(
         return _quantities(request.model(point, **chosen), wanted, own, runs, key)
 
     key = jax.random.key(seed) if "simulate" in wanted else None
+    axes = record | request.values | request.choices
     try:
-        data = sweep(
-            fn,
-            record | request.values | request.choices,
-            store=store,
-            key=key,
-            chunk_size=chunk_size,
-        )
+        data = sweep(fn, axes, store=store, key=key, chunk_size=chunk_size)
     except OSError as error:
         if store is None or not store.is_dir():
             raise

@@ -43,13 +43,13 @@ def parse_value(name: str, text: str) -> np.ndarray:
 def pairs(
     items: Iterable[str] | None, form: str = "name=value", split: Any = str.rpartition
 ) -> list[tuple[str, str]]:
-    found = [split(item, "=") for item in items or ()]
-    for name, sign, value in found:
+    parts = [split(item, "=") for item in items or ()]
+    for name, sign, value in parts:
         if not (name.strip() and sign):
             raise ValueError(
                 f"Cannot read {name + sign + value!r}. Write {form}, with no space around the sign."
             )
-    return [(name.strip(), value.strip()) for name, _, value in found]
+    return [(name.strip(), value.strip()) for name, _, value in parts]
 
 
 def start_entries(text: str) -> dict[str, str]:

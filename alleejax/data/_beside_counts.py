@@ -16,7 +16,7 @@ def _numbers(table: Table, column: int, whole: bool = False) -> np.ndarray:
 
 
 def _individuals(table: Table, column: int, role: str) -> np.ndarray:
-    """An empty cell is none."""
+    """The numbers that were added or removed. An empty cell is 0."""
     values = _numbers(table, column, whole=True)
     is_mark = (values <= LOWEST_VALUE) & np.isin(-values, NINES)
     if np.any(wrong := is_mark | ((values < 0) & (role == "removed"))):
@@ -30,23 +30,18 @@ def _individuals(table: Table, column: int, role: str) -> np.ndarray:
 
 
 def columns_beside_counts(columns: Columns) -> dict[str, Any]:
-    """As arguments of `Counts`, and its `covariates`."""
+    """The arguments `added`, `added_before` and `se` of `Counts`, and its `covariates`."""
     table, arguments = columns.table, dict[str, Any]()
     for role in (x for x in _OF_EACH_COUNT if x in columns.named):
         columns.take(role, columns.named_for(role))
     for role, sign in (("added", 1), ("removed", -1)):
         for column in columns.taken.get(role, ()):
-            arguments["added"] = arguments.get("added", 0) + sign * _individuals(
-                table, column, role
-            )
+            change = sign * _individuals(table, column, role)
+            arguments["added"] = arguments.get("added", 0) + change
     if "added" in arguments:
         arguments["added_before"] = is_before = table.options.added_before
-        how = (
-            "before their row's count"
-            if is_before
-            else "after their row's count (see added_before)"
-        )
-        table.note(f"animals were added or removed just {how}")
+        side, hint = ("before", "") if is_before else ("after", " (see added_before)")
+        table.note(f"animals were added or removed just {side} their row's count{hint}")
     if "se" in columns.taken:
         if table.options.log_base is not None:
             raise ValueError("se must be that of a count, and so cannot go with log_base.")

@@ -41,7 +41,7 @@ def plain(cell: Any) -> str:
 
 
 def label(cell: Any) -> str:
-    """What tells one name from another."""
+    """A cell's text in the form in which names are compared."""
     return plain(cell).rstrip(".")
 
 
@@ -74,18 +74,20 @@ def are_numbers(cells: Iterable[Any]) -> bool:
 
 def decimal_mark(cells: Iterable[Any]) -> str | None:
     """The mark that the cells prove, if they prove one."""
-    marks = {next(iter(found)) for found in map(readings, cells) if len(found) == 1}
+    marks = {next(iter(by_mark)) for by_mark in map(readings, cells) if len(by_mark) == 1}
     return marks.pop() if len(marks) == 1 else None
 
 
 def number(cell: Any, mark: str | None) -> float:
     if is_missing(cell):
         return math.nan
-    found = readings(cell)
-    if mark in found or len(set(found.values())) == 1:
-        return found[mark] if mark in found else found.popitem()[1]
-    if found:
-        raise ValueError(f"could be {found['.']:g} or {found[',']:g}. Give decimal, as '.' or ','")
+    by_mark = readings(cell)
+    if mark in by_mark or len(set(by_mark.values())) == 1:
+        return by_mark[mark] if mark in by_mark else by_mark.popitem()[1]
+    if by_mark:
+        raise ValueError(
+            f"could be {by_mark['.']:g} or {by_mark[',']:g}. Give decimal, as '.' or ','"
+        )
     if "^" in plain(cell):
         raise ValueError("may have a power, a fraction or a footnote. Write the number plainly")
     raise ValueError("is not a number")

@@ -19,11 +19,13 @@ from ._headings import (
     PARTS,
     PLAIN_TIMES,
     SUMMARIES,
+    UNNAMED,
     beside_counts,
     heading_time,
     is_unit,
     key,
     time_unit,
+    ungrouped,
 )
 from ._series import find_series, joined, places_of, rough_series, series_of
 from ._table import Table
@@ -97,7 +99,7 @@ def _long(columns: Columns) -> dict[str, Any]:
 def _name_columns(table: Table, others: list[int]) -> list[int]:
     """The first column that is no time, passing over the row numbers that R and pandas write."""
     cells = table.cells(0)
-    is_numbering = key(table.header[0]) in ("", "unnamed0") and all(map(_cells.readings, cells))
+    is_numbering = key(table.header[0]) in UNNAMED and all(map(_cells.readings, cells))
     return others[1:2] if is_numbering and len(others) > 1 else others[:1]
 
 
@@ -118,20 +120,20 @@ def _is_on_its_side(columns: Columns, headings: dict[int, Any]) -> bool:
     table = columns.table
     corner, labels = table.header[0], table.cells(0)
     others = [x for i, x in enumerate(table.header) if i and i not in headings and x != ""]
-    if (
-        others
-        or 0 in headings
-        or any(heading_time(x) is not None or _cells.label(x) in MONTHS for x in labels)
-    ):
+    are_times = (heading_time(x) is not None or _cells.label(x) in MONTHS for x in labels)
+    if others or 0 in headings or any(are_times):
         return False
-    if key(corner) in " ".join(columns.usual["time"]).split() or 0 in columns.named_for("time"):
+    if key(corner) in ungrouped(columns.usual["time"]) or 0 in columns.named_for("time"):
         return True
     kinds = [beside_counts(x) for x in labels]
     return kinds.count("") == 1 and len(kinds) > 1 and not is_unit(corner)
 
 
 def _keep_rows_of_counts(columns: Columns) -> None:
-    """Of a table on its side. Without a usual heading, each row that may be counts is a series."""
+    """Keep only the rows of counts in a table on its side.
+
+    Without a usual heading, each row that may hold counts is a series.
+    """
     table = columns.table
     turned = Columns(
         table.turned(), columns.usual, {k: x for k, x in columns.named.items() if k == "count"}
@@ -193,32 +195,28 @@ def _wide(columns: Columns, headings: dict[int, Any], is_on_its_side: bool) -> d
 def counts(columns: Columns) -> dict[str, Any]:
     table = columns.table
     headings = {i: x for i, x in enumerate(map(heading_time, table.header)) if x is not None}
-    plain_times = " ".join(PLAIN_TIMES).split()
-    keys, usual_counts = columns.keys(columns.unused()), " ".join(columns.usual["count"]).split()
+    plain_times = ungrouped(PLAIN_TIMES)
+    keys, usual_counts = columns.keys(columns.unused()), ungrouped(columns.usual["count"])
     # Beside a run of years and no column of counts, 'Year' is that of a source.
-    is_of_years = sum(
-        is_of_a_calendar(x) for x in headings.values()
-    ) > 2 and 0 not in columns.candidates("time")
+    years = sum(map(is_of_a_calendar, headings.values()))
+    is_of_years = years > 2 and 0 not in columns.candidates("time")
     is_of_years &= "count" not in columns.named and not any(x in usual_counts for x in keys)
     has_times = "time" in columns.named or (any(x in plain_times for x in keys) and not is_of_years)
     is_on_its_side = len(headings) > 1 and _is_on_its_side(columns, headings)
     is_wide = is_on_its_side or (len(headings) > 1 and table.may_be_wide and not has_times)
-    if (
-        headings
-        and len(headings) >= len(table.header) - 1
-        and not (is_wide or columns.candidates("time"))
-    ):
+    looks_like_data = bool(headings) and len(headings) >= len(table.header) - 1
+    if looks_like_data and not (is_wide or columns.candidates("time")):
         raise ValueError(
             "the first row looks like data, and not like a header. Give the columns headings, "
             "such as year and count; or, if there is one column a time, such as t0 and t7."
         )
-    found = _wide(columns, headings, is_on_its_side) if is_wide else _long(columns)
-    counted = ~np.isnan(found["count"])
+    arguments = _wide(columns, headings, is_on_its_side) if is_wide else _long(columns)
+    counted = ~np.isnan(arguments["count"])
     if not counted.any():
         raise ValueError("there are no counts in it.")
     if not counted.all():
         table.notes.append(f"missing counts: {np.sum(~counted)}")
-    sizes = collections.Counter([] if found["series"] is None else found["series"][counted])
+    sizes = collections.Counter([] if arguments["series"] is None else arguments["series"][counted])
     if lone := [repr(name) for name, size in sizes.items() if size == 1]:
         table.notes.append(f"one count tells nothing, as in {shortened(lone, 5)}")
-    return found
+    return arguments

@@ -36,8 +36,13 @@ class Gaps(NamedTuple):
 
 
 class Leniency(NamedTuple):
-    """What counts may be, which only counts with errors can; and whether a population may start
-    from 0, as a release lets it."""
+    """Which rows are allowed.
+
+    Attributes:
+        whole: whether sizes must be whole numbers. Counts with errors need not be.
+        repeat_visits: whether a series may have several counts at one time, as those may.
+        from_zero: whether a population may start from 0, as it can with a release.
+    """
 
     whole: bool = True
     repeat_visits: bool = False
@@ -48,7 +53,7 @@ _STRICT = Leniency()
 
 
 def series_numbers(data: Data) -> Any:
-    """Of each row. Without any, each line along the last axis is a series."""
+    """The series of each row. Without `data.series`, each line along the last axis is one."""
     if data.series is not None:
         return data.series.ravel()
     return np.arange(data.time.size) // max((1, *data.shape)[-1], 1)
@@ -64,7 +69,7 @@ def in_total(x: Any) -> Any:
 
 
 def gaps(data: Data, xp: Any) -> Gaps:
-    """Missed censuses are passed over. `xp` is NumPy, or `jax.numpy` for traced data."""
+    """Pair each census with the next that was not missed. `xp` is `jax.numpy` for traced data."""
     time, missed = data.time.ravel(), xp.isnan(in_total(data.count)).ravel()
     series = series_numbers(data)
     order = xp.lexsort((time, series, missed))
@@ -82,7 +87,7 @@ def real_gaps(data: Data) -> tuple[np.ndarray, np.ndarray]:
 def _faults(
     data: Data, xp: Any, rounding: bool, allowed: Leniency
 ) -> Iterator[tuple[Any, str, Any]]:
-    """(where, what is wrong, the value to put into that text)"""
+    """For each rule: the rows that break it, a message, and the values to format into that."""
 
     def sizes(name: str, x: Any, optional: bool = False) -> Iterator[tuple[Any, str, Any]]:
         if isinstance(x, dict):
@@ -141,8 +146,7 @@ def place(data: Data, i: int) -> str:
     """How a message names the row at a flat position."""
     if data.origin is not None and len(data.origin.rows) == data.shape[0] and len(data.shape) == 1:
         return f"{data.origin.name}, row {data.origin.rows[i]}"
-    index = [int(x) for x in np.unravel_index(i, data.shape)]
-    index = index or [0]
+    index = [int(x) for x in np.unravel_index(i, data.shape)] or [0]
     return f"{type(data).__name__}, row {index[0] if len(index) == 1 else tuple(index)}"
 
 
@@ -170,7 +174,7 @@ def check_rows(
     if is_once:
         pairs, repeated = _repeats(known, np)
         if np.any(repeated):
-            first, second = (int(x[np.argmax(repeated)]) for x in pairs[:2])
+            first, second = (int(x[np.argmax(repeated)]) for x in (pairs.first, pairs.second))
             raise ValueError(
                 f"{name(second)}: a second count at the time of {name(first)}. "
                 "Keep one of them, or name the columns that tell populations apart as series. "

@@ -13,11 +13,13 @@ _HALF_A_CENTURY = 50 * 365
 
 
 class Clock(NamedTuple):
-    """Attributes:
-    read: gives a cell's time.
-    notes: what was decided.
-    are_dates: whether the times count from 1970, in the table's `time_unit`.
-    are_years: whether they are years that were written in another way, as seasons are.
+    """One way to read a column of times.
+
+    Attributes:
+        read: gives a cell's time.
+        notes: what was decided.
+        are_dates: whether the times count from 1970, in the table's `time_unit`.
+        are_years: whether they are years that were written in another way, as seasons are.
     """
 
     read: Callable[[Any], float]
@@ -30,7 +32,7 @@ def _of_dates(table: Table, written: dict[Any, Any]) -> Clock:
     """`written` has each cell as a date or a range of dates. A range is read as its middle."""
     ends = {cell: (isinstance(x, str) and range_ends(x)) or (x,) for cell, x in written.items()}
     dates = [date for each in ends.values() for date in each]
-    unit, day_first = table.options.time_unit or "days", table.options.day_first
+    unit, day_first = table.options.unit, table.options.day_first
     day_first = _times.day_comes_first(dates) if day_first is None else day_first
     several_zones = _times.has_several_zones(dates)
     short_years: list[float] = []
@@ -55,17 +57,17 @@ def clock_of(
     table: Table, cells: Sequence[Any], unit: str = "", series: Sequence[Sequence[Any]] = ()
 ) -> Clock:
     """The one way to read all these cells. `unit` and `series` are as for `rewritten`."""
-    distinct, asked_unit = set(cells), table.options.time_unit
+    distinct, options = set(cells), table.options
     if any(map(_times.is_duration, distinct)):
-        days = _times.DAYS_IN[asked_unit or "days"]
-        notes = [f"durations are counted in {asked_unit or 'days'}"]
+        days = _times.DAYS_IN[options.unit]
+        notes = [f"durations are counted in {options.unit}"]
         return Clock(lambda cell: _times.duration_in_days(cell) / days, notes)
     others, note = rewritten(distinct, unit, series)
     written, notes = {cell: others.get(cell, cell) for cell in distinct}, [note] * bool(note)
     if any(map(_times.is_date, written.values())):
         clock = _of_dates(table, written)
         return clock._replace(notes=notes + clock.notes)
-    if asked_unit is not None:
+    if options.time_unit is not None:
         notes.append("the times are numbers, so time_unit does not change them")
     number = table.number_reader(list(written.values()), whole=False)
     return Clock(lambda cell: number(written[cell]), notes, are_years=bool(others))

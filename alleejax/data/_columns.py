@@ -54,25 +54,22 @@ class Columns:
 
     def candidates(self, role: str, fits: Fits = lambda _: True) -> list[int]:
         """The columns that the user named, or else the best by their headings."""
-        found = self.named_for(role) or next(iter(self.ranked(role, fits)), [])
-        if role == "time" and role not in self.named and self.keys(found) == ["time"]:
-            return found + [i for i in self.unused() if self.keys([i]) == ["date"]]  # of the day?
-        return found
+        best = self.named_for(role) or next(iter(self.ranked(role, fits)), [])
+        if role == "time" and role not in self.named and self.keys(best) == ["time"]:
+            # Beside 'Date', 'Time' may be the time of day.
+            return best + [i for i in self.unused() if self.keys([i]) == ["date"]]
+        return best
 
     def keys(self, columns: Iterable[int]) -> list[str]:
         return [key(self.table.header[i]) for i in columns]
 
     def varies(self, column: int) -> bool:
-        return (
-            len(
-                {_cells.label(x) for x in set(self.table.cells(column)) if not _cells.is_missing(x)}
-            )
-            > 1
-        )
+        cells = set(self.table.cells(column))
+        return len({_cells.label(x) for x in cells if not _cells.is_missing(x)}) > 1
 
-    def take(self, role: str, found: list[int]) -> None:
-        self.taken[role] = found
-        self.table.used[role] = ", ".join(str(self.table.header[i]) for i in found)
+    def take(self, role: str, chosen: list[int]) -> None:
+        self.taken[role] = chosen
+        self.table.used[role] = ", ".join(str(self.table.header[i]) for i in chosen)
 
     def question(self, role: str, rivals: Iterable[int], more: str = "") -> ValueError:
         listed = " and ".join(repr(self.table.header[i]) for i in rivals)
@@ -83,25 +80,24 @@ class Columns:
 
     def lack(self, role: str, more: str = "") -> ValueError:
         listed = shortened([repr(x) for x in self.table.header if x != ""], 20)
-        other = (
-            ", or give its value" if role in ("n0", "goal") else ", or several" * (role in _PLURAL)
-        )
+        several = ", or several" * (role in _PLURAL)
+        other = ", or give its value" if role in ("n0", "goal") else several
         return ValueError(
             f"no column for {role} is among {listed}. Name it as {role}{other}.{more}"
         )
 
     def find(self, role: str, needed: bool = True) -> Any:
         """The index of a role's one column, or None."""
-        found = self.candidates(role)
-        if len(found) > 1 and role in self.named:
+        possible = self.candidates(role)
+        if len(possible) > 1 and role in self.named:
             raise ValueError(f"{role} must name one column, not {self.named[role]!r:.80}.")
-        if len(found) > 1:
-            raise self.question(role, found)
-        if found:
-            self.take(role, found)
+        if len(possible) > 1:
+            raise self.question(role, possible)
+        if possible:
+            self.take(role, possible)
         elif needed:
             raise self.lack(role)
-        return next(iter(found), None)
+        return next(iter(possible), None)
 
     def note_rivals(
         self, role: str, others: Iterable[int] = (), fits: Fits = lambda _: True
@@ -155,13 +151,13 @@ class Columns:
         return np.full(len(self.table.rows), _cells.number(self.named[role], "."))
 
     def flags(self, role: str, words: dict[str, bool]) -> Any:
-        """Of a role that was looked for, or None. `words` are further ways to say true or false."""
+        """A role's column as 1 or 0, or None if it has none. `words` are as for `_cells.flag`."""
         if role not in self.taken:
             return None
         return self.table.parse(self.taken[role][0], lambda x: _cells.flag(x, words))
 
     def names(self, column: int) -> np.ndarray:
-        """Names that differ only in case or spacing are one."""
+        """A column of names. Those that differ only in case or spacing get the first spelling."""
         first: dict[str, str] = {}
         for cell in self.table.cells(column):
             first.setdefault(

@@ -8,11 +8,14 @@ from ._headings import (
     AMBIGUOUS,
     ESTIMATES,
     PARTS,
+    POPULATION,
+    UNNAMED,
     beside_counts,
     is_unit,
     key,
     may_count_effort,
     time_unit,
+    ungrouped,
     words,
 )
 from ._series import may_name_series
@@ -35,7 +38,7 @@ def may_be_counts(columns: Columns, column: int) -> bool:
     heading, cells = columns.table.header[column], columns.table.cells(column)
     if beside_counts(heading):
         return False
-    if key(heading) in ("population", "pop"):
+    if key(heading) in POPULATION:
         return any(map(_cells.readings, cells))
     labels = list(dict.fromkeys(map(_cells.plain, cells)))
     numberings = ([str(first + i) for i in range(len(labels))] for first in (0, 1))
@@ -48,15 +51,15 @@ def _others(columns: Columns, left_out: list[int]) -> list[int]:
 
     def is_name(column: int) -> bool:
         heading = table.header[column]
-        if key(heading) in ("population", "pop"):
+        if key(heading) in POPULATION:
             return may_name_series(columns, column)
-        return is_unit(heading) or key(heading) in ("", "unnamed0") or words(heading)[-1:] == ["id"]
+        return is_unit(heading) or key(heading) in UNNAMED or words(heading)[-1:] == ["id"]
 
     return [i for i in columns.unused() if i not in left_out and not is_name(i)]
 
 
 def _has_an_error(columns: Columns, column: int) -> bool:
-    """An error stands right after its estimate."""
+    """Whether the next column holds an error, as the one after an estimate does."""
     following = columns.table.header[column + 1 : column + 2]
     return any(beside_counts(heading) == "error" for heading in following)
 
@@ -89,7 +92,10 @@ def _without_a_usual_heading(columns: Columns, others: list[int]) -> list[int]:
 
 
 def _rivals_of_n(columns: Columns, n: int, numeric: list[int]) -> list[int]:
-    """The columns whose sample size it may be. That is mostly written n, and stands after them."""
+    """The columns of which the column `n` may be the sample size.
+
+    A sample size is mostly headed by a small n, and stands after its estimate.
+    """
     header = columns.table.header
     is_likely_a_sample = header[n] == "n" or len({*words(header[n])} - _UNITS_OF_COUNTS) > 1
 
@@ -105,7 +111,7 @@ def _rivals_of_n(columns: Columns, n: int, numeric: list[int]) -> list[int]:
 
 
 def _is_of_animals(columns: Columns, column: int) -> bool:
-    heading, usual = columns.table.header[column], " ".join(columns.usual["count"]).split()
+    heading, usual = columns.table.header[column], ungrouped(columns.usual["count"])
     return key(heading) in (*usual, *_ESTIMATED) or bool({*words(heading)} & _ANIMALS)
 
 
@@ -124,9 +130,11 @@ def _chosen(columns: Columns, others: list[int]) -> list[int]:
     # A column that never changes is no count, and one with an error beside it is an estimate.
     varying = [i for i in rivals if columns.varies(i)] or rivals
     estimates = [i for i in varying if _has_an_error(columns, i) and i not in doubtful]
-    for found in (estimates, varying):
-        if len(found) == 1 and (found[0] in best or key(table.header[found[0]]) in _ESTIMATED):
-            return found
+    for shortlist in (estimates, varying):
+        if len(shortlist) == 1 and (
+            shortlist[0] in best or key(table.header[shortlist[0]]) in _ESTIMATED
+        ):
+            return shortlist
     raise columns.question("count", rivals)
 
 
@@ -136,16 +144,16 @@ def find_counts(columns: Columns, times: list[int]) -> None:
 
 
 def note_passed_over(columns: Columns) -> None:
-    """Of the unused columns, those that could change what the counts mean."""
+    """Note the unused columns that could change what the counts mean."""
     table = columns.table
     is_ambiguous = any(x in AMBIGUOUS for x in columns.keys(columns.taken.get("count", [])))
     others = [i for i in _others(columns, []) if is_ambiguous and not time_unit(table.header[i])]
     others = [i for i in others if may_be_counts(columns, i) and _nearly_numeric(columns, i)]
     columns.note_rivals("count", others, lambda i: may_be_counts(columns, i))
     for kind, meaning in _MEANINGS.items():
-        found = [i for i in columns.unused() if beside_counts(table.header[i]) == kind]
-        found = [i for i in found if _nearly_numeric(columns, i)]
+        unread = [i for i in columns.unused() if beside_counts(table.header[i]) == kind]
+        unread = [i for i in unread if _nearly_numeric(columns, i)]
         # Effort that never changes does not matter.
-        found = [i for i in found if kind != "effort" or columns.varies(i)]
-        if headings := ", ".join(repr(table.header[i]) for i in found):
+        unread = [i for i in unread if kind != "effort" or columns.varies(i)]
+        if headings := ", ".join(repr(table.header[i]) for i in unread):
             table.note(f"not read, {meaning}: {headings}")

@@ -45,12 +45,12 @@ def _lifetimes(columns: Columns, start: Any) -> dict[str, Any]:
     table = columns.table
     given = {"start": start, "end": table.options.study_end}
     given = {name: x for name, x in given.items() if x is not None}
-    found = {k: i for k, [i] in columns.taken.items() if k in ("time", "last_seen", "start")}
-    cells = [x for i in found.values() for x in table.cells(i)]
+    column_of = {k: i for k, [i] in columns.taken.items() if k in ("time", "last_seen", "start")}
+    cells = [x for i in column_of.values() for x in table.cells(i)]
     clock = clock_of(table, [*given.values(), *cells])
     read, dates = clock.read, clock.are_dates or clock.are_years
     table.notes += clock.notes
-    times: dict[str, Any] = {role: table.parse(i, read) for role, i in found.items()}
+    times: dict[str, Any] = {role: table.parse(i, read) for role, i in column_of.items()}
     for name, x in given.items():
         try:
             times[name] = np.full(len(table.rows), read(x))

@@ -31,6 +31,10 @@ _UNITS = (
     "well", "cage", "culture", "microcosm", "mesocosm", "plot", "pond", "lake", "island", "patch",
     "herd", "strain", "mainid", "binomial", "scientificname", "taxon", "locality",
 )  # fmt: skip
+# Under these headings stand either sizes or names.
+POPULATION = ("population", "pop")
+# The headings of the row numbers that R and pandas write.
+UNNAMED = ("", "unnamed0")
 SUMMARIES = ("total", "totals", "sum", "mean", "average")
 # A table of counts with one of these headings has a row for each time.
 PLAIN_TIMES = ["time", _TIMES + " censusdate surveydate", "census"]
@@ -141,6 +145,11 @@ def key(heading: Any) -> str:
     return re.sub(r"[\W_]", "", re.sub(r"(?<=.)[(\[].*[)\]]", "", text))
 
 
+def ungrouped(groups: list[str]) -> list[str]:
+    """All the headings in the groups of a role."""
+    return " ".join(groups).split()
+
+
 def words(heading: Any) -> list[str]:
     """'SampleYear' has sample and year, and 'N (S.E.)' has n and se."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(heading))
@@ -148,7 +157,7 @@ def words(heading: Any) -> list[str]:
 
 
 def time_unit(heading: Any) -> str:
-    """The shortest that the heading names, so 'day' for 'Day of year'; or nothing."""
+    """The shortest unit of time that the heading names, so 'day' for 'Day of year'; or ''."""
     own = set(words(heading))
     return next((unit for unit, spellings in _TIME_UNITS.items() if own & {*spellings.split()}), "")
 
@@ -164,7 +173,7 @@ def beside_counts(heading: Any) -> str:
 
     'Count (traps)', 'N (after harvest)' and 'Count (± SE)' are counts.
     """
-    own, is_count = set(words(heading)), key(heading) in " ".join(USUAL["counts"]["count"]).split()
+    own, is_count = set(words(heading)), key(heading) in ungrouped(USUAL["counts"]["count"])
     if own & {"per", "after", "before"} or re.search(r"\w.*(±|\(\d+ [a-z])", str(heading)):
         return ""
     others = own - {*_FILLERS.split(), key(heading) * is_count}
@@ -179,14 +188,13 @@ def beside_counts(heading: Any) -> str:
 def may_count_effort(heading: Any) -> bool:
     """'Count (sites)' may be the number of sites, as well as the count at them."""
     bracket = re.search(r"(?<=.)[(\[](.*)[)\]]", str(heading))
-    return bool(bracket) and beside_counts(bracket[1]) == "effort"  # type: ignore[index]
+    return bracket is not None and beside_counts(bracket[1]) == "effort"
 
 
 def is_unit(heading: Any) -> bool:
     """Whether a column so headed tells populations apart, as 'Jar' or 'Jar no.' does."""
-    return (
-        key(heading) in _UNITS or re.sub("(id|no|nr|number|name|code)$", "", key(heading)) in _UNITS
-    )
+    name = key(heading)
+    return name in _UNITS or re.sub("(id|no|nr|number|name|code)$", "", name) in _UNITS
 
 
 def heading_time(heading: Any) -> Any:
@@ -207,6 +215,6 @@ def merit(kind: str, named: list[Any], cells: list[Any]) -> int:
     """How well a row would serve as the header. A title may hold one such word, but hardly two."""
     keys = set(map(key, cells))
     roles = sum(key(heading) in keys for heading in named)
-    roles += sum(bool(keys & set(" ".join(groups).split())) for groups in USUAL[kind].values())
+    roles += sum(bool(keys & set(ungrouped(groups))) for groups in USUAL[kind].values())
     wide = kind == "counts" and sum(heading_time(x) is not None for x in cells) > 1
     return max(_MERIT_OF_A_ROLE * roles, MERIT_OF_TIMES * wide)

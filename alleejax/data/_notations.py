@@ -25,8 +25,9 @@ _PACKED_YEAR = r"(1[89]\d\d|20\d\d)"
 _CYCLES = {"month": (12,), "week": (53,), "day": (31, 366), "hour": (24,)}
 # Years run on over the turn of a century if any other reading has a gap this many times as long.
 _CLEARLY_LONGER = 3
-# In years. 2006-05 would end 99 years on, and so is a month.
+# The most years in a season. 2006-05 would end 99 years on, and so is a month.
 _LONGEST_SEASON = 20
+_SEASONS_NOTE = "each season is the year in which it began"
 
 
 class Rewritten(NamedTuple):
@@ -92,7 +93,7 @@ def _seasons(texts: dict[Any, str], unit: str) -> Rewritten | None:
             )
     elif not single and not follow_on:
         return None
-    note = "each season is the year in which it began"
+    note = _SEASONS_NOTE
     if longer := [repr(cell) for cell, x in seasons.items() if x.years != 1]:
         note += f", also where it is not one year long: {shortened(sorted(longer), 5)}"
     return Rewritten({cell: x.start for cell, x in seasons.items()}, note)
@@ -102,10 +103,10 @@ def _packed_dates(texts: dict[Any, str], unit: str) -> Rewritten | None:
     """As 20200131; the months 202001, 2020/01, 01/2020 and 2020.01; and 2020031, by its day."""
 
     def matches(form: str) -> dict[Any, tuple[str, ...]]:
-        found = {
+        groups = {
             cell: x.groups() for cell, text in texts.items() if (x := re.fullmatch(form, text))
         }
-        return found if len(found) == len(texts) else {}
+        return groups if len(groups) == len(texts) else {}
 
     if days := matches(_PACKED_YEAR + _MONTH + _DAY):
         return Rewritten({cell: "-".join(x) for cell, x in days.items()})
@@ -191,9 +192,7 @@ def _short_years(series: Sequence[Sequence[Any]], unit: str) -> Rewritten | None
     years = {cell: int(x) for cell, x in texts.items()}
     turn = _Turn.of([np.array([years[x] for x in cells], float) for cells in series], 100)
     if turn is None:
-        return (
-            Rewritten(years, "each season is the year in which it began") if are_seasons else None
-        )
+        return Rewritten(years, _SEASONS_NOTE) if are_seasons else None
     is_padded = any(re.fullmatch(r"0\d", x) for x in texts.values())
     are_years = are_seasons or unit in ("year", "season")
     if (
@@ -214,17 +213,13 @@ def _short_years(series: Sequence[Sequence[Any]], unit: str) -> Rewritten | None
 
 
 def _refuse_a_new_cycle(series: Sequence[Sequence[Any]], unit: str) -> None:
-    """The months 11, 12, 1, 2 would be sorted into another order."""
+    """Refuse times such as the months 11, 12, 1, 2, which sorting would put out of order."""
     values = [np.array([*map(any_reading, cells)], float) for cells in series]
+    counts_from_1 = unit == "hour" or not any(0 in x for x in values)
+    distinct = len(np.unique(np.concatenate(values)))
     for cycle in _CYCLES[unit]:
         turn = _Turn.of(values, cycle)
-        counts_from_1 = unit == "hour" or not any(0 in x for x in values)
-        if (
-            turn
-            and turn.is_shown_by_order
-            and counts_from_1
-            and len(np.unique(np.concatenate(values))) > 2
-        ):
+        if turn and turn.is_shown_by_order and counts_from_1 and distinct > 2:
             raise ValueError(
                 f"the {unit}s begin again part of the way down, as a calendar's do. Write dates "
                 f"as 2020-01-31; or, if the {unit}s are counted from a start, sort the rows."
@@ -236,16 +231,16 @@ def rewritten(cells: set[Any], unit: str, series: Sequence[Sequence[Any]] = ()) 
 
     Args:
         cells: all the times.
-        unit: that the heading names, such as 'year' or 'date'; or nothing.
+        unit: the unit that the heading names, such as 'year' or 'date'; or ''.
         series: the times of each series in the order of its rows, if they have an order.
     """
     texts = _with_two_decimals({cell: plain(cell) for cell in cells if not is_missing(cell)})
     if not texts:
         return Rewritten({})
-    found = _seasons(texts, unit) or _packed_dates(texts, unit)
+    notation = _seasons(texts, unit) or _packed_dates(texts, unit)
     series = [[x for x in times if x in texts] for times in series]
-    if found is None and series and unit in _CYCLES:
+    if notation is None and series and unit in _CYCLES:
         _refuse_a_new_cycle(series, unit)
-    elif found is None and series:
-        found = _short_years(series, unit)
-    return found or Rewritten({})
+    elif notation is None and series:
+        notation = _short_years(series, unit)
+    return notation or Rewritten({})

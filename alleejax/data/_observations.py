@@ -82,16 +82,16 @@ class Observations(eqx.Module):
         """
         from ._reading import read
 
-        with read(cls._kind, path, options) as found:
-            return cls._checked(**found)
+        with read(cls._kind, path, options) as arguments:
+            return cls._checked(**arguments)
 
     @classmethod
     def from_frame(cls, frame: Any, **options: Any) -> Self:
         """`read`, from a pandas DataFrame."""
         from ._reading import from_frame
 
-        with from_frame(cls._kind, frame, options) as found:
-            return cls._checked(**found)
+        with from_frame(cls._kind, frame, options) as arguments:
+            return cls._checked(**arguments)
 
     @classmethod
     def _checked(
@@ -141,7 +141,7 @@ def _as_sizes(name: str, value: Sizes) -> Any:
 
 
 def _as_starts(n0: Sizes, *others: jax.Array) -> Any:
-    """An array with one axis more than the other columns has the variables on that, by number."""
+    """`n0` as sizes. An extra last axis holds variables, which are then named '0', '1', …"""
     starts, rows = _as_sizes("n0", n0), max((x.shape for x in others), key=len)
     if isinstance(starts, dict) or starts.shape[:-1] != rows or not rows or rows[-1] == 1:
         return starts
@@ -180,7 +180,7 @@ class Extinctions(Observations):
         extinct: whether it died.
         last_seen: where this is not NaN, it died between `last_seen` and `time`. A survivor whose
             time is given as `inf` or NaN was alive at `last_seen`, which becomes its time.
-        events: of a simulated run.
+        events: the number of events in a simulated run.
         exhausted: whether a simulated run used up its budget of events.
 
     With `weight=`, each row is repeated that many times, along one axis.
@@ -228,7 +228,7 @@ class Establishments(Observations):
     """Populations that were founded, and either reached a goal or died first.
 
     Attributes:
-        n0: the founders, or a dict by variable.
+        n0: the number of founders, or a dict by variable.
         established: whether it reached the goal.
         goal: the size that counts as established.
 
@@ -260,7 +260,7 @@ class Establishments(Observations):
 
 
 def _is_nameless(label: Any) -> bool:
-    """For None, NaN, and the NA and NaT of pandas."""
+    """Whether it is None, NaN, or pandas' NA or NaT."""
     return label is None or (not isinstance(label, str) and str(label) in ("nan", "<NA>", "NaT"))
 
 
@@ -286,12 +286,12 @@ class Counts(Observations):
     """Censuses of one or more populations, in any order. They are exact, unless under `Observed`.
 
     Attributes:
-        time: of the census.
+        time: the time of the census.
         count: the size, or NaN or masked for a census that was missed. For a structured model it is
             a dict by variable, and a variable that was not counted is hidden.
         series: a number for the population. Names become the numbers of their places in `names`.
             Without it, each line along the last axis is one population.
-        names: of the series, where they had names.
+        names: the names of the series, if they were given by name.
         added: the net number that was put in just after that row's count, also at a missed census.
             A negative number took that many, or all there were.
         added_before: whether they came just before their row's count instead.

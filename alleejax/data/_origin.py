@@ -11,12 +11,12 @@ class Origin:
     """Where data were read from.
 
     Attributes:
-        name: of the file.
+        name: the file's name.
         rows: the file's row for each row of the data.
         columns: the file's column for each of the data's.
         notes: what else the reader decided, such as the unit of time.
-        covariates: the values of the columns that were named so.
-        first_day: where the times were dates, that of the time 0, in days since the start of 1970.
+        covariates: the values of the columns that were read as covariates.
+        first_day: if the times were dates, the date of the time 0, in days since 1 January 1970.
     """
 
     def __init__(self, name: str, rows: list[str], columns: dict[str, str], notes: list[str]):
@@ -26,11 +26,11 @@ class Origin:
 
     @property
     def clock_notes(self) -> list[str]:
-        """Those that say in which unit dates or durations were counted."""
+        """The notes that say in which unit dates or durations were counted."""
         return [note for note in self.notes if note.startswith(CLOCKS)]
 
     def __eq__(self, other: object) -> bool:
-        """Where data came from does not tell them apart, so another file does not recompile."""
+        """All origins are equal, so that data from another file cause no new compilation."""
         return isinstance(other, Origin)
 
     def __hash__(self) -> int:

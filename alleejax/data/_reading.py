@@ -77,7 +77,7 @@ class _Reader:
         return max((self.merit(cells) for _, cells in rows), default=0)
 
     def _with_variables(self, table: Table) -> dict[str, Any]:
-        """The first variable finds the rows, as a single column would."""
+        """Read the table with the first variable as its sizes, and then add the other ones."""
         variables = self.variables
         if self.may_lack_variables:
             variables = {k: x for k, x in variables.items() if table.matching(x)} or variables
@@ -87,8 +87,8 @@ class _Reader:
         columns = Columns(
             table, self.usual, self.named | {self.role: headings[0], "variables": headings}
         )
-        found = _LAYOUTS[self.kind](columns)
-        if "places" in found or len(found[self.role]) != len(table.rows):
+        arguments = _LAYOUTS[self.kind](columns)
+        if "places" in arguments or len(arguments[self.role]) != len(table.rows):
             raise ValueError("variables need a column each, and one row for each observation.")
 
         def sizes(heading: Any) -> Any:
@@ -96,26 +96,27 @@ class _Reader:
             (own.find if self.kind == "counts" else own.locate)(self.role)
             return own.sizes(self.role)
 
-        found[self.role] = {name: sizes(heading) for name, heading in variables.items()}
+        arguments[self.role] = {name: sizes(heading) for name, heading in variables.items()}
         table.used[self.role] = ", ".join(map(str, headings))
-        return found
+        return arguments
 
     def build(self, name: str, sheet: Sheet) -> dict[str, Any]:
         table = Table(sheet, self.merit, self.options)
         if self.variables:
-            found = self._with_variables(table)
+            arguments = self._with_variables(table)
         else:
-            found = _LAYOUTS[self.kind](Columns(table, self.usual, self.named))
-        places = found.pop("places", None) or [str(number) for number, _ in table.rows]
+            arguments = _LAYOUTS[self.kind](Columns(table, self.usual, self.named))
+        places = arguments.pop("places", None) or [str(number) for number, _ in table.rows]
         origin = Origin(name, places, table.used, table.notes)
         origin.first_day = table.first_day
-        origin.covariates = found.pop("covariates", {})
+        origin.covariates = arguments.pop("covariates", {})
         allowed = None if self.options._keep_faults else self.allowed
-        return found | {"origin": origin, "allowed": allowed}
+        return arguments | {"origin": origin, "allowed": allowed}
 
 
 @contextlib.contextmanager
-def _naming(name: str) -> Iterator[None]:
+def naming(name: str) -> Iterator[None]:
+    """Put a file's name before the message of any `ValueError`."""
     try:
         yield
     except ValueError as error:
@@ -126,7 +127,7 @@ def _naming(name: str) -> Iterator[None]:
 @contextlib.contextmanager
 def read(kind: str, path: str | os.PathLike, given: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     reader, name = _Reader(kind, given), os.fsdecode(path)
-    with _naming(name):
+    with naming(name):
         options = reader.options
         yield reader.build(name, load(path, reader.judge, options.sheet, options.encoding))
 
@@ -141,5 +142,5 @@ def from_frame(kind: str, frame: Any, given: Mapping[str, Any]) -> Iterator[dict
         frame = frame.reset_index()
     cells = frame.astype(object).where(frame.notna(), "").itertuples(index=False)
     rows = [(-1, list(frame.columns)), *zip(labels, map(list, cells), strict=True)]
-    with _naming("the frame"):
+    with naming("the frame"):
         yield reader.build("the frame", Sheet(list(filled(iter(rows))), "", [], head=1))

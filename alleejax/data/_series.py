@@ -7,7 +7,7 @@ from jaxtyping import Shaped
 
 from . import _cells
 from ._columns import Columns
-from ._headings import is_unit, key
+from ._headings import POPULATION, is_unit, key
 
 Names = Shaped[np.ndarray, " rows"]
 
@@ -21,6 +21,13 @@ def joined(parts: list[Names]) -> Names:
     return np.array(names, object)
 
 
+def _names_from(columns: Columns, chosen: list[int]) -> Names:
+    """Each row's name, from these columns. Without any, all rows have one empty name."""
+    if not chosen:
+        return np.full(len(columns.table.rows), "", object)
+    return joined([columns.names(i) for i in chosen])
+
+
 def places_of(series: Names | None, rows: int) -> list[list[int]]:
     """The places of the rows of each series."""
     places = collections.defaultdict(list)
@@ -32,7 +39,7 @@ def places_of(series: Names | None, rows: int) -> list[list[int]]:
 def may_name_series(columns: Columns, column: int) -> bool:
     """'Population' may hold sizes, and 'ID' may number the rows. Then few rows share a value."""
     table, heading = columns.table, key(columns.table.header[column])
-    cells, is_population = table.cells(column), heading in ("population", "pop")
+    cells, is_population = table.cells(column), heading in POPULATION
     if is_population and "populationuntransformed" in map(key, table.header):
         return False
     if is_population and _cells.are_numbers(cells):
@@ -45,26 +52,24 @@ def rough_series(columns: Columns, left_out: list[int]) -> list[list[int]]:
     table = columns.table
     units = (i for i in columns.unused() if i not in left_out and is_unit(table.header[i]))
     chosen = columns.named_for("series") or [i for i in units if may_name_series(columns, i)]
-    return places_of(
-        joined([columns.names(i) for i in chosen]) if chosen else None, len(table.rows)
-    )
+    return places_of(_names_from(columns, chosen), len(table.rows))
 
 
 def find_series(columns: Columns, are_times_distinct: bool) -> list[int]:
-    """Take the best column for the series, if there is one. Gives those that are no labels.
+    """Take the best column for the series, if any, and return those that cannot be labels.
 
     A column whose rows mostly differ is still taken, unless the times are distinct without it.
     """
     unlikely = [i for i in columns.unused() if not may_name_series(columns, i)]
     is_transformed = "populationuntransformed" in columns.keys(columns.taken["count"])
     passed_over = unlikely if are_times_distinct or is_transformed else []
-    found = columns.candidates("series", lambda i: i not in passed_over)
-    if len(found) > 1 and "series" not in columns.named:
-        found = [i for i in found if len(set(columns.table.cells(i))) > 1] or found[:1]
-        if len(found) > 1:
-            raise columns.question("series", found)
-    if found:
-        columns.take("series", found)
+    chosen = columns.candidates("series", lambda i: i not in passed_over)
+    if len(chosen) > 1 and "series" not in columns.named:
+        chosen = [i for i in chosen if len(set(columns.table.cells(i))) > 1] or chosen[:1]
+        if len(chosen) > 1:
+            raise columns.question("series", chosen)
+    if chosen:
+        columns.take("series", chosen)
     return passed_over
 
 
@@ -75,11 +80,7 @@ def series_of(columns: Columns, passed_over: list[int]) -> Names | None:
     'Jar', the parts are series of their own. If not, that is noted.
     """
     table, chosen = columns.table, list(columns.taken.get("series", []))
-    series = (
-        joined([columns.names(i) for i in chosen])
-        if chosen
-        else np.full(len(table.rows), "", object)
-    )
+    series = _names_from(columns, chosen)
     unused = (
         [] if "series" in columns.named else [i for i in columns.unused() if i not in passed_over]
     )
@@ -98,7 +99,7 @@ def series_of(columns: Columns, passed_over: list[int]) -> Names | None:
                     "here. Fill it in, or name the columns for series."
                 )
             chosen.append(column)
-            series = joined([columns.names(i) for i in chosen])
+            series = _names_from(columns, chosen)
             columns.take("series", chosen)
         elif cuts and (is_unit(heading) or min(parts.values()) > 1):
             table.notes.append(

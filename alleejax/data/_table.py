@@ -84,6 +84,11 @@ class Options:
             )
 
     @property
+    def unit(self) -> str:
+        """The unit in which dates and durations are counted."""
+        return self.time_unit or "days"
+
+    @property
     def missing_marks(self) -> list[Any]:
         return [] if self.missing is None else _listed(self.missing)
 
@@ -179,17 +184,17 @@ class Table:
     def matching(self, heading: Any) -> list[int]:
         """The columns with this heading, exactly if there are any, or else loosely."""
         for form in (str, plain, key):
-            if found := [i for i, x in enumerate(self.header) if form(x) == form(heading) != ""]:
-                return found
+            if matches := [i for i, x in enumerate(self.header) if form(x) == form(heading) != ""]:
+                return matches
         return []
 
     def column(self, heading: Any) -> int:
-        found = self.matching(heading)
-        if not found:
+        matches = self.matching(heading)
+        if not matches:
             raise ValueError(unknown("column", heading, map(str, self.header)))
-        if len(found) > 1:
-            raise ValueError(f"{len(found)} columns are headed {heading!r}. Rename all but one.")
-        return found[0]
+        if len(matches) > 1:
+            raise ValueError(f"{len(matches)} columns are headed {heading!r}. Rename all but one.")
+        return matches[0]
 
     def cells(self, column: int) -> list[Any]:
         return [cells[column] for _, cells in self.rows]
@@ -217,7 +222,11 @@ class Table:
         return _cells.decimal_mark(set().union(*numeric))
 
     def number_reader(self, cells: list[Any], whole: bool) -> Callable[[Any], float]:
-        """A reader for these cells. Only beside commas is 1,200 taken for thousands unproven."""
+        """A function that reads these cells as numbers.
+
+        Unless the cells prove a decimal mark, 1,200 is taken for 1200 only in a file that is
+        delimited by commas or spaces.
+        """
         mark = self.options.decimal or _cells.decimal_mark(set(cells))
         mark = mark or ("." if self.delimiter in (",", " ") else self._proven)
         usual = "" if whole else {";": ",", "\t": "."}.get(self.delimiter, "")
@@ -229,15 +238,15 @@ class Table:
 
     def frequencies(self, column: int) -> np.ndarray:
         def read(cell: Any) -> float:
-            if not (found := number(cell)) >= 0 or not found.is_integer():
+            if not (value := number(cell)) >= 0 or not value.is_integer():
                 raise ValueError("is no frequency, which is a whole number of at least 0")
-            return found
+            return value
 
         number = self.number_reader(self.cells(column), whole=True)
         return self.parse(column, read)
 
     def _check_for_marks(self, column: int, values: np.ndarray) -> None:
-        """Numbers that may stand for a missing count, and that no later check would refuse."""
+        """Refuse or note numbers that may mark a missing count, and would pass later checks."""
         is_too_low = np.isfinite(values) & (values <= LOWEST_VALUE)
         if self.options.log_base is not None and is_too_low.any():
             i = int(np.argmax(is_too_low))
@@ -270,8 +279,7 @@ class Table:
         if not (options.round_counts or (derived and options.whole)):
             return values
         rounded = np.where(values > 0, np.floor(values + 0.5), values)
-        if changed := np.count_nonzero(
-            ~np.isclose(rounded, values, rtol=1e-12, atol=0, equal_nan=True)
-        ):
+        is_changed = ~np.isclose(rounded, values, rtol=1e-12, atol=0, equal_nan=True)
+        if changed := np.count_nonzero(is_changed):
             self.notes.append(f"rounded {changed} under {self.header[column]!r}")
         return rounded

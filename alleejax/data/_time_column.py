@@ -28,7 +28,7 @@ Times = Float[np.ndarray, " rows"]
 Series = Sequence[list[int]]
 # The days in each unit that a heading may name. A numbered season is a quarter at least.
 _DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "season": 365.25 / 4}
-_DAYS |= {unit.removesuffix("s"): days for unit, days in _times.DAYS_IN.items()}
+_DAYS |= {unit.removesuffix("s"): days for unit, days in DAYS_IN.items()}
 # Two columns of times may differ by this share of a series' length, beside their rounding.
 _SLACK = 0.1
 _MARKS_AMONG_YEARS = (-99, -999, -9999)
@@ -47,9 +47,9 @@ class _Candidate:
     """What a column's values say of it as the time.
 
     Attributes:
-        times: of each series, with NaN where a cell is no time.
+        times: the times of each series, with NaN where a cell is no time.
         is_calendar: whether they are dates, seasons or calendar years.
-        days: in one of their units, or None if that is not known.
+        days: the length of their unit in days, or None if that is not known.
     """
 
     def __init__(self, table: Table, column: int, series: Series):
@@ -68,7 +68,7 @@ class _Candidate:
         self.times = [values[places] for places in series]
         self.days = _DAYS["year"] if are_years else _DAYS.get(unit)
         if clock.are_dates or any(map(_times.is_duration, known)):
-            self.days = _times.DAYS_IN[table.options.time_unit or "days"]
+            self.days = DAYS_IN[table.options.unit]
         self.is_complete = 2 * np.isfinite(values).sum() > len(values)
 
     @functools.cached_property
@@ -192,7 +192,8 @@ def _decided(
             return [first.column]
         dates = [x for x in rivals if x.are_dates or columns.keys([x.column]) == ["date"]]
         if columns.keys([first.column]) == ["time"] and dates and not dates[0].varies:
-            raise columns.question("time", [first.column, dates[0].column])  # it may be of the day
+            # Beside a date that never changes, 'Time' may be the time of day.
+            raise columns.question("time", [first.column, dates[0].column])
         is_part = first.column in parts
         if not is_part and not (rivals := _rivals(first, rivals)):
             _refuse_beside_unknown(columns, first, considered, series)
@@ -200,9 +201,9 @@ def _decided(
     if parts:
         return next(([x.column] for x in calendars if x.are_dates), parts)
     for group in groups:
-        found = [x for x in calendars if x.column in group]
-        if found and all(x.keeps_pace_with(found[0]) for x in found):
-            return [min(found, key=lambda x: x.are_dates).column]
+        in_group = [x for x in calendars if x.column in group]
+        if in_group and all(x.keeps_pace_with(in_group[0]) for x in in_group):
+            return [min(in_group, key=lambda x: x.are_dates).column]
     running = [x for x in best if x.is_in_order or (x.is_calendar and x.varies)]
     if len(best) > 1 and len(running) == 1 and running[0].tells_rows_apart:
         return [running[0].column]
@@ -213,9 +214,11 @@ def _decided(
 def _refuse_beside_unknown(
     columns: Columns, first: _Candidate, considered: list[_Candidate], series: Series
 ) -> None:
-    """A column of any heading is a rival if it has successive years. Any years or dates in order
-    will do under a heading such as 'Hunting season', or beside times that may be an effort or are
-    out of order."""
+    """Ask which is the time, if a column without a usual heading has successive years.
+
+    Any years or dates in order are enough under a heading such as 'Hunting season', or if the
+    chosen times may be an effort or are out of order.
+    """
     if first.is_calendar:
         return
     table, known = columns.table, [x.column for x in considered]
@@ -232,7 +235,7 @@ def _refuse_beside_unknown(
 
 
 def find_time(columns: Columns, series: Series) -> list[int]:
-    """Take the columns of the time. Gives all that might have been."""
+    """Take the columns of the time, and return all that were considered for it."""
     named = columns.named_for("time")
     chosen, considered = (named, named) if named else _chosen(columns, series)
     columns.take("time", chosen)
@@ -274,11 +277,11 @@ def _joined_dates(table: Table, parts: list[int]) -> list[str]:
 
 
 def since_first(table: Table, times: Times, clock: Clock) -> Times:
-    """Dates begin at 0."""
-    first = np.min(times, where=~np.isnan(times), initial=np.inf)
+    """Count dates from the first of them. Other times stay as they are."""
     if not clock.are_dates:
         return times
-    table.first_day = float(first * DAYS_IN[table.options.time_unit or "days"])
+    first = np.min(times, where=~np.isnan(times), initial=np.inf)
+    table.first_day = float(first * DAYS_IN[table.options.unit])
     return times - first
 
 

@@ -56,8 +56,8 @@ def is_date(cell: Any) -> bool:
 
 def day_comes_first(cells: Iterable[Any]) -> bool | None:
     """What dates such as 31/01/2020 prove, if they prove anything."""
-    found = [x for cell in cells if isinstance(cell, str) and (x := YEAR_LAST.fullmatch(cell))]
-    day, month = (any(int(match[part]) > 12 for match in found) for part in ("first", "second"))
+    matches = [x for cell in cells if isinstance(cell, str) and (x := YEAR_LAST.fullmatch(cell))]
+    day, month = (any(int(match[part]) > 12 for match in matches) for part in ("first", "second"))
     return day if day != month else None
 
 

@@ -31,25 +31,25 @@ class Track:
         source: the position whose fields hold during the gap before the row.
         count: NaN where there is none.
         time: on the data's clock.
-        start, gap: the time of the row before, and that since then.
+        start, gap: the time of the row before, and the time since then.
         begins: whether nothing is known before this row.
         is_alone: whether no other count has its time.
         is_scored: whether its count is part of the likelihood.
-        rescales: whether the law is to be conditioned here, and so have a total of 1.
+        rescales: whether the distribution is conditioned here, and so gets a total of 1.
         absorbs: whether, during the gap, a population that falls to the `target` stays there.
         shape: of the data, where a model's fields need it.
         added_early, added_late: the numbers put in at the start of the gap, and at its end.
-        error_variance: of the log count, that is known beside the model's own.
+        error_variance: the known variance of the log count, which adds to the model's own.
         last_added: the time of the last of the data's releases that holds off a loss.
-        horizon: from which on the model's releases do not.
+        horizon: the time from which the model's releases no longer hold off a loss.
     """
 
     row: Places
     source: Places
-    count: Float[Either, " rows"]
-    time: Float[Either, " rows"]
-    start: Float[Either, " rows"]
-    gap: Float[Either, " rows"]
+    count: Column
+    time: Column
+    start: Column
+    gap: Column
     begins: Flags
     is_alone: Flags
     is_scored: Flags
@@ -65,16 +65,16 @@ class Track:
     horizon: Column | None = None
 
     def at(self, chosen: np.ndarray) -> "Track":
-        found = jax.tree.map(lambda x: x[chosen] if x.ndim else x, self)
-        return dataclasses.replace(found, length=np.int32(len(found.row)))
+        selected = jax.tree.map(lambda x: x[chosen] if x.ndim else x, self)
+        return dataclasses.replace(selected, length=np.int32(len(selected.row)))
 
     def padded(self, usual: int) -> "Track":
         """With copies of the last row: to the `usual` length, if it fits into that."""
         length = len(self.row)
         rows = np.arange(usual if length <= usual else power_of_two_above(max(length, SHORTEST)))
-        found = self.at(np.minimum(rows, len(self.row) - 1))
-        is_scored = found.is_scored & (rows < len(self.row))
-        return dataclasses.replace(found, length=self.length, is_scored=is_scored)
+        longer = self.at(np.minimum(rows, length - 1))
+        is_scored = longer.is_scored & (rows < length)
+        return dataclasses.replace(longer, length=self.length, is_scored=is_scored)
 
     def pieces(self, usual: int) -> Iterator["Track"]:
         """Padded tracks of whole series. Traced data stay in one."""
@@ -91,9 +91,9 @@ class Track:
 class Census(NamedTuple):
     """Flat columns of counts. Rows past the size of the data's `shape` are in the future."""
 
-    series: Float[Either, " rows"]
-    time: Float[Either, " rows"]
-    count: Float[Either, " rows"]  # type: ignore[assignment]
+    series: Column
+    time: Column
+    count: Column  # type: ignore[assignment]
     shape: tuple[int, ...]
     added_before: Column | None = None
     added_after: Column | None = None
@@ -113,14 +113,14 @@ class Census(NamedTuple):
 
 
 def _totals_by_time(x: Column, is_later: Flags) -> Column:
-    """At each row, the total over the rows of its time. A row that `is_later` is the first."""
+    """At each row, the total over the rows of its time. `is_later` marks the first of each."""
     xp, group = array_module(x, is_later), is_later.cumsum() - 1
     length = {"minlength" if xp is np else "length": len(x)}
     return xp.bincount(group, x, **length).astype(x.dtype)[group]
 
 
 def track_of(data: Census, has_prior: bool, visits_missed: bool = False) -> Track:
-    """Unless it `visits_missed` censuses, the law goes from count to count.
+    """Sort the counts into a track. It steps from count to count, unless it `visits_missed` ones.
 
     A series that `has_prior` begins at its first time. Any other begins at its first count.
     """
@@ -135,8 +135,7 @@ def track_of(data: Census, has_prior: bool, visits_missed: bool = False) -> Trac
     i, is_counted = np.arange(len(order)), ~xp.isnan(count)
 
     def latest(where: Flags) -> Places:
-        found = xp.where(where, i, 0)
-        return running_max(found)
+        return running_max(xp.where(where, i, 0))
 
     is_first = (i == 0) | (series != xp.roll(series, 1)) | ~is_placed
     is_anchor = is_counted | (is_first & has_prior)

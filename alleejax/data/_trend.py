@@ -9,7 +9,7 @@ from ._checks import series_numbers
 from ._observations import Counts
 
 Column = Float[np.ndarray, " steps"]
-# Of the mean gap.
+# Censuses are in one cluster if they are closer than this share of the mean gap.
 _CLUSTERED = 0.1
 
 
@@ -22,7 +22,7 @@ class Steps(NamedTuple):
 
     @staticmethod
     def of(counts: Counts) -> "Steps":
-        """The counts are in NumPy."""
+        """The steps of counts whose columns are NumPy arrays."""
         time, count = counts.time.ravel(), counts.count.ravel()
         censuses = np.transpose([series_numbers(counts), time])[count > 0]
         censuses, which = np.unique(censuses, axis=0, return_inverse=True)

@@ -75,7 +75,7 @@ def _usual_form(content: bytes) -> bytes:
 
 
 class _SavedBlank:
-    """What a formula gave that came to an empty text. It is a missing value, and a saved one."""
+    """Marks a formula whose saved result is an empty text: a missing value, not an unsaved one."""
 
 
 def _formula_cells(formulas: list[Row]) -> Iterator[tuple[int, int, str]]:
@@ -115,11 +115,8 @@ def _sheets(
     import openpyxl
 
     def value(cell: Any) -> Any:
-        return (
-            _SavedBlank
-            if only and cell.value is None and cell.data_type in ("str", "s")
-            else cell.value
-        )
+        is_saved_blank = only and cell.value is None and cell.data_type in ("str", "s")
+        return _SavedBlank if is_saved_blank else cell.value
 
     def rows(sheet: Any) -> Iterator[Row]:
         sheet.reset_dimensions()  # some programs state them wrongly

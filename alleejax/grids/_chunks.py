@@ -58,7 +58,7 @@ class Grid(NamedTuple):
         return [i for i, x in enumerate(self.axes.values()) if x.dtype.kind == "U"]
 
     def labels(self, choice: tuple[int, ...]) -> dict[str, str]:
-        """From an index along each axis of text."""
+        """The labels that `choice` picks, which has an index along each axis of text."""
         axes = [list(self.axes.items())[i] for i in self.texts]
         return {name: str(x[i]) for (name, x), i in zip(axes, choice, strict=True)}
 
@@ -84,7 +84,7 @@ def _would_wrap(axis: np.ndarray) -> bool:
 
 
 def check_name(name: Any) -> None:
-    """Each name becomes a folder of a store."""
+    """Refuse a name that cannot become a folder of a store."""
     usable = isinstance(name, str) and name.isprintable() and 0 < len(name) < 200
     if not usable or name[0] in "._" or name == "zarr.json" or "/" in name or "\\" in name:
         raise ValueError(

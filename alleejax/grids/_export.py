@@ -15,10 +15,7 @@ def is_single_file(path: Path) -> bool:
     return path.suffix.lower() in (".csv", ".nc")
 
 
-def _write(data: xarray.Dataset, path: Path) -> None:
-    if path.suffix.lower() == ".nc":
-        data.to_netcdf(path, engine="h5netcdf")
-        return
+def _write_csv(data: xarray.Dataset, path: Path) -> None:
     table = data.to_dataframe().reset_index()
     for name in (name for name, x in data.coords.items() if x.dtype.kind in "UO"):
         table[name] = table[name].map(inert)
@@ -27,7 +24,10 @@ def _write(data: xarray.Dataset, path: Path) -> None:
 
 def export(data: xarray.Dataset, path: Path) -> None:
     with replacing(path) as draft:
-        _write(data, draft)
+        if draft.suffix.lower() == ".nc":
+            data.to_netcdf(draft, engine="h5netcdf")
+        else:
+            _write_csv(data, draft)
 
 
 def rehearse(data: xarray.Dataset, path: Path) -> None:

@@ -17,12 +17,12 @@ def _as_compared(folder: str) -> str:
 
 
 def other_folders(names: Sequence[str]) -> dict[str, str]:
-    """For the names that cannot be their own folders. Of b and B, the second gets B_2.
+    """A folder for each name that cannot be its own. Of b and B, the second gets B_2.
 
-    That is so on Linux too, so that a store can be copied to another machine.
+    Case is ignored on Linux too, so that a store can be copied to another machine.
     """
     taken, reserved = {"zarr.json"}, set(map(_as_compared, names))
-    found = {}
+    folders = {}
     for name in names:
         base = _FORBIDDEN_ON_WINDOWS.sub("~", name) if os.name == "nt" else name
         folder, number = base, 1
@@ -31,5 +31,5 @@ def other_folders(names: Sequence[str]) -> dict[str, str]:
             folder = f"{base}_{number}"
         taken.add(_as_compared(folder))
         if folder != name:
-            found[name] = folder
-    return found
+            folders[name] = folder
+    return folders

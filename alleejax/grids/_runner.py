@@ -29,7 +29,7 @@ class Runner:
     """Evaluates boxes of the shape `box`.
 
     A device gets a whole chunk, so results do not depend on how many there are. A function that
-    cannot be traced is called plainly, one chunk at a time, and `traced` is then None.
+    cannot be traced is called eagerly, one chunk at a time, and `traced` is then None.
     """
 
     def __init__(self, fn: Callable[..., Any], grid: Grid, key: Any, box: tuple[int, ...]):
@@ -41,7 +41,7 @@ class Runner:
         self.choices = list(np.ndindex(*(grid.shape[i] for i in grid.texts)))
         try:
             self.traced: Any = {choice: self._trace(choice) for choice in self.choices}
-        except Exception:  # a real mistake shows again in the plain call, with a plain traceback
+        except Exception:  # a real mistake shows again in the eager call, with a clear traceback
             self.traced, self.batch = None, 1
 
     def _trace(self, choice: Choice) -> Any:
@@ -56,7 +56,7 @@ class Runner:
 
     @property
     def is_thread_safe(self) -> bool:
-        """A call of a program that closes over a `jax.Ref` takes that buffer for itself."""
+        """Not if `fn` runs eagerly or has effects: a call takes a `jax.Ref`'s buffer for itself."""
         return self.traced is not None and not any(x.jaxpr.effects for x in self.traced.values())
 
     def bytes_a_point(self) -> float:
@@ -66,7 +66,7 @@ class Runner:
     @functools.cached_property
     def compiled(self) -> dict[Choice, Callable[[Any], Any]]:
         if self.traced is None:
-            return {choice: functools.partial(self._plainly, choice) for choice in self.choices}
+            return {choice: functools.partial(self._eagerly, choice) for choice in self.choices}
         return {choice: traced.lower().compile() for choice, traced in self.traced.items()}
 
     def _inputs(self, meshes: Sequence[tuple[np.ndarray, ...]]) -> Any:
@@ -87,13 +87,13 @@ class Runner:
     def _call(self, choice: Choice, inputs: Any) -> dict[str, Any]:
         (points, index), size = inputs, math.prod(self.box)
         extra = {} if self.key is None else {"key": _keys(self.key, *index)}
-        found = self.fn(**self.grid.fixed, **self.grid.labels(choice), **points, **extra)
-        if not isinstance(found, Mapping) or not found:
+        returned = self.fn(**self.grid.fixed, **self.grid.labels(choice), **points, **extra)
+        if not isinstance(returned, Mapping) or not returned:
             raise TypeError(
-                f"fn must return a dict of arrays, such as {{'log_mte': …}}, not {found!r:.80}."
+                f"fn must return a dict of arrays, such as {{'log_mte': …}}, not {returned!r:.80}."
             )
         results = {}
-        for name, x in found.items():
+        for name, x in returned.items():
             check_name(name)
             if name in self.grid.axes:
                 raise ValueError(f"fn returns {name!r}, which is also an axis. Rename the result.")
@@ -121,7 +121,7 @@ class Runner:
                 f"not {self.layout} at some and {layout} at others."
             )
 
-    def _plainly(self, choice: Choice, inputs: Any) -> Any:
+    def _eagerly(self, choice: Choice, inputs: Any) -> Any:
         with ignoring(".* points give NaN"):
             return self._call(choice, inputs)
 
@@ -129,9 +129,9 @@ class Runner:
         """The flat results of up to `batch` boxes, from their indices. A box has one choice."""
         inputs = self._inputs(meshes)
         choices = [tuple(int(mesh[i].flat[0]) for i in self.grid.texts) for mesh in meshes]
-        found = {choice: self.compiled[choice](inputs) for choice in dict.fromkeys(choices)}
+        by_choice = {choice: self.compiled[choice](inputs) for choice in dict.fromkeys(choices)}
 
         def share(i: int, name: str) -> np.ndarray:
-            return np.split(np.asarray(found[choices[i]][name]), self.batch)[i]
+            return np.split(np.asarray(by_choice[choices[i]][name]), self.batch)[i]
 
         return [{name: share(i, name) for name in self.layout} for i in range(len(meshes))]

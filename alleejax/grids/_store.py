@@ -29,7 +29,7 @@ _PROGRESS = "_progress"
 
 
 def dimensions(grid: Grid, name: str, values: np.ndarray) -> list[str]:
-    """Of a result, given its flat values."""
+    """The names of a result's dimensions, from its flat values."""
     return [*grid.axes, *(f"{name}_dim_{i}" for i in range(values.ndim - 1))]
 
 
@@ -69,7 +69,7 @@ def _consolidate(path: Path) -> None:
 
 
 def _move_into_place(draft: Path, path: Path) -> None:
-    """An empty folder is replaced, and its permissions kept. Windows renames onto nothing."""
+    """Replace an empty folder, keeping its permissions. Windows cannot rename onto a folder."""
     with contextlib.suppress(OSError):  # there may be none, or another process's store
         old = path.stat()
         path.rmdir()
@@ -106,15 +106,12 @@ class Store:
         return self.folders.get(name, name)
 
     def dataset(self) -> xarray.Dataset:
-        """With each array under its own name."""
+        """The store as a lazy data set, with each array under its name and not its folder's."""
         data = xarray.open_zarr(self.path, chunks=None)
         for name, folder in self.folders.items():
             values, data = data.variables[folder], data.drop_vars(folder)
-            data = (
-                data.assign_coords({name: values})
-                if values.dims == (name,)
-                else data.assign({name: values})
-            )
+            assign = data.assign_coords if values.dims == (name,) else data.assign
+            data = assign({name: values})
         return data
 
     @staticmethod
@@ -141,9 +138,10 @@ class Store:
             for name, x in grid.axes.items():
                 dtype: Any = str if x.dtype.kind == "U" else x.dtype
                 folder = folders.get(name, name)
-                group.create_array(folder, shape=x.shape, dtype=dtype, dimension_names=[name])[
-                    :
-                ] = x
+                axis = group.create_array(
+                    folder, shape=x.shape, dtype=dtype, dimension_names=[name]
+                )
+                axis[:] = x
             for name, x in sample.items():
                 # A flag has no spare value, so it is a small integer until the sweep is complete.
                 dtype = np.dtype(np.int8) if x.dtype == bool else x.dtype

@@ -29,14 +29,14 @@ from ._store import Store, dimensions
 
 # On a CPU, a chunk's results stay small, and there are enough chunks for all cores and a bar.
 _MOST_POINTS, _MOST_BYTES, _LEAST_CHUNKS = 2**18, 2**25, 32
-# Chunks are cut evenly, and may be half of their limit. An accelerator's then still fill it.
+# Even cuts may halve a chunk, so an accelerator's limit is twice the width that fills it.
 _MOST_WIDE_POINTS, _MOST_WIDE_BYTES = 2 * WIDEST, 2**29
 _MOST_IN_MEMORY = 4 * 10**9
 _SAMPLED = 32
 
 
 def _attributes(fn: Any, grid: Grid, key: Any) -> dict[str, Any]:
-    """All are text, so that every format can hold them."""
+    """The attributes that identify a sweep. All are text, so that every format can hold them."""
     bound = fn.keywords if isinstance(fn, functools.partial) else {}
     bound = {k: x for k, x in bound.items() if isinstance(x, int | float | str)}
     return {
@@ -49,7 +49,7 @@ def _attributes(fn: Any, grid: Grid, key: Any) -> dict[str, Any]:
 
 
 def _largest_chunk(points: int) -> tuple[int, int]:
-    """Its points, and the bytes of its results."""
+    """The most points in a chunk, and the most bytes of its results."""
     if on_accelerator():
         return min(math.ceil(points / jax.device_count()), _MOST_WIDE_POINTS), _MOST_WIDE_BYTES
     return min(max(points // _LEAST_CHUNKS, 1), _MOST_POINTS), _MOST_BYTES
@@ -65,7 +65,10 @@ def _plan(fn: Any, grid: Grid, key: Any, chunk_size: int | None) -> tuple[Chunks
 
 
 def _sample(runner: Runner) -> Results:
-    """The function at two corners and at points spread between them. Stores rely on which."""
+    """The function at two corners of the grid, and at points spread between them.
+
+    A store's fingerprint holds these values, so the choice of points must never change.
+    """
     size = math.prod(runner.box)
     count = min(_SAMPLED, max(size, 4))
     steps = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])
@@ -78,12 +81,12 @@ def _sample(runner: Runner) -> Results:
     ]
     if runner.grid.texts:  # a box has one label of each, so each point takes a box
         boxes = ([tuple(np.full(runner.box, x[i]) for x in indices)] for i in range(count))
-        found = [runner(box)[0] for box in boxes]
-        return {name: np.concatenate([x[name][:1] for x in found]) for name in found[0]}
-    found = []
+        parts = [runner(box)[0] for box in boxes]
+        return {name: np.concatenate([x[name][:1] for x in parts]) for name in parts[0]}
+    parts = []
     for first in range(0, count, size):
-        found += runner([tuple(np.resize(i[first:], runner.box) for i in indices)])
-    return {name: np.concatenate([x[name][:count] for x in found])[:count] for name in found[0]}
+        parts += runner([tuple(np.resize(i[first:], runner.box) for i in indices)])
+    return {name: np.concatenate([x[name][:count] for x in parts])[:count] for name in parts[0]}
 
 
 def _run(
@@ -96,8 +99,8 @@ def _run(
     def work(batch: list[int]) -> list[Results]:
         return runner([chunks.indices(i) for i in batch])
 
-    def keep_all(batch: list[int], found: list[Results]) -> None:
-        for number, results in zip(batch, found, strict=True):
+    def keep_all(batch: list[int], computed: list[Results]) -> None:
+        for number, results in zip(batch, computed, strict=True):
             keep(number, results)
         advance(len(batch))
 
