@@ -1,9 +1,9 @@
 """A block of events in a changing world, in every lane.
 
 A lane's state is one whole number, whose digits are those of `_Place`; or is one such number for
-each variable. A switch and a catastrophe
-are events like any other, and so is the start of a stage or a season, where the wait begins anew.
-A catastrophe or a cull draws its survivors from a stream of its own, keyed by its run and event.
+each variable. A switch and a catastrophe are events like any other, and so is the start of a stage
+or a season, where the wait begins anew. A catastrophe or a cull draws its survivors from a stream
+of its own, keyed by its run and event.
 """
 
 import functools
@@ -103,7 +103,10 @@ def _stage_ends(model: Model) -> Float[Array, " stages"]:
 
 
 def _season_left(seasons: Seasons, season: Int[Array, ""], now: Number) -> Number:
-    """It is within half a period of the middle of the times that it can be."""
+    """The time until the season ends, modulo two periods.
+
+    It lies from 0 to one period. Half a period of slack each way keeps rounding from wrapping it.
+    """
     second, i = divmod(season, len(seasons.starts))
     end = jnp.append(seasons.starts[1:], seasons.period)[i] + second * seasons.period
     half = seasons.period / 2
@@ -203,10 +206,8 @@ def run_changing_block(
     absorbing: bool,
 ) -> tuple[Block, Block]:
     """As `run_block`, with states for sizes."""
-    ends, own = (
-        lanes.map(lambda model, now: _stage_ends(model) - now, clock),
-        structure(lanes.template),
-    )
+    ends = lanes.map(lambda model, now: _stage_ends(model) - now, clock)
+    own = structure(lanes.template)
 
     def step(carry: tuple[State, Array], given: tuple[Array, Array]) -> tuple[tuple, tuple]:
         (state, elapsed), (draws, i) = carry, given

@@ -46,14 +46,13 @@ def log_expected_events(model: Model, n0: Any, log_mte: Any, t_max: Any, ts: Any
     with np.errstate(all="ignore"):
         log_end = np.log(t_max if ts is None else np.maximum(t_max, ts.max()))
     known = {"log_time": np.fmin(log_mte, log_end) if ts is None else log_end}
-    return np.asarray(
-        evaluate(Method(_log_events, 64, footprint=4096), model, numbers(n0=n0), known=known)[0]
-    )
+    method = Method(_log_events, 64, footprint=4096)
+    return np.asarray(evaluate(method, model, numbers(n0=n0), known=known)[0])
 
 
 @np.errstate(all="ignore")
 def warn_of_noise(model: Model, given: dict[str, Any], runs: int, ts: Any = None) -> None:
-    """Before a plain call whose runs are dear because of `Fluctuating`."""
+    """Warns before an eager call whose runs are expensive because of `Fluctuating`."""
     if not structure(model).has_noise or "n0" not in given or is_traced((model, given, ts)):
         return
     model, given, ts = jax.tree.map(
@@ -65,8 +64,8 @@ def warn_of_noise(model: Model, given: dict[str, Any], runs: int, ts: Any = None
     end, ts = np.asarray(given.get("t_max", 0)), None if ts is None else np.asarray(ts)
     needed = np.nan_to_num(np.exp(log_expected_events(model, n0, log_life, end, ts)), posinf=np.inf)
     events = np.where(variance > 0, np.fmin(needed, np.asarray(given["max_events"])), 0)
-    if events.max(initial=0) >= _DEAR_RUN or runs * events.sum() >= _DEAR_CALL:
-        total = runs * events.sum()
+    total = runs * events.sum()
+    if events.max(initial=0) >= _DEAR_RUN or total >= _DEAR_CALL:
         warn(
             f"{NOISE_IS_DEAR}: up to {needed.max():.2g} a run here. Within max_events, that is "
             f"{total:.2g} events in all, or about {total / EVENTS_A_SECOND:.2g} s on a CPU. "

@@ -68,11 +68,11 @@ def _events_before(times: Block, limit: Float[Array, "slots lanes"]) -> Int[Arra
     """A count is one kernel for an accelerator, and a binary search is less work for a CPU."""
     if on_accelerator():
         return jnp.sum(times[:, None] < limit[None], axis=0, dtype=np.int32)
-    found = jnp.zeros(limit.shape, np.int32)
+    count = jnp.zeros(limit.shape, np.int32)
     for bit in reversed(range(BLOCK.bit_length())):
-        further = jnp.minimum(found + 2**bit, BLOCK)
-        found = jnp.where(_at_event(times, further - 1) < limit, further, found)
-    return found
+        further = jnp.minimum(count + 2**bit, BLOCK)
+        count = jnp.where(_at_event(times, further - 1) < limit, further, count)
+    return count
 
 
 def _at_event(block: Block, event: Int[Array, "slots lanes"]) -> Float[Array, "slots lanes"]:

@@ -33,12 +33,14 @@ _RUNS_A_LANE = 64
 
 
 class Paths(NamedTuple):
-    """Attributes:
-    count: the size at each time, of shape `(*grid, runs, len(ts))`. It is a float, so that it can
-        be NaN from the time when a run is out of budget, and at an invalid point. A structured
-    model adds a last axis of variables.
-    exhausted: whether the run used up `max_events` before the last time.
-    events: how many events it had by then.
+    """Simulated sizes over time, from `simulate`.
+
+    Attributes:
+        count: the size at each time, of shape `(*grid, runs, len(ts))`. It is a float, so that it
+            can be NaN from the time when a run is out of budget, and at an invalid point. A
+            structured model adds a last axis of variables.
+        exhausted: whether the run used up `max_events` before the last time.
+        events: how many events it had by then.
     """
 
     count: jax.Array  # type: ignore[assignment]
@@ -47,7 +49,7 @@ class Paths(NamedTuple):
 
 
 class PathsInEnvironments(NamedTuple):
-    """`Paths`, with the `environment` of `Switching` at each time, in the shape of `count`."""
+    """`Paths`, with the `environment` of `Switching` at each time, as `(*grid, runs, len(ts))`."""
 
     count: jax.Array  # type: ignore[assignment]
     exhausted: jax.Array
@@ -120,7 +122,7 @@ def simulate(
         n0: the size at time 0. None is the capacity, rounded down.
         ts: the times at which to count, in any order.
         runs: how many runs at each point.
-        max_events: each run's budget.
+        max_events: the most events that a run may have. Its later counts are NaN.
         first_run: the index of the first run, to add runs to earlier ones.
         environment: whether to return `PathsInEnvironments`, and not `Paths`.
 
@@ -193,9 +195,9 @@ def simulate_extinction(
     max_events: ArrayLike = MAX_EVENTS,
     first_run: int = 0,
 ) -> Extinctions:
-    """The first time at 0, with no release ahead, of the runs that `simulate` gives.
+    """The extinction times of the runs that `simulate` gives, with the shape `(*grid, runs)`.
 
-    It has the shape `(*grid, runs)`.
+    A run is extinct when it is first at 0 with no release ahead.
 
     A run is `extinct` at its `time`; or is `exhausted`, and its `time` is that of its last event;
     or is neither, and was alive at its `time`, which is `t_max`. An invalid point's times are NaN.

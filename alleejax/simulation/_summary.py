@@ -9,7 +9,7 @@ def summarise(data: Any) -> dict[str, Any]:
     """Over the last axis. A run out of budget is no fair sample, so it leaves no estimate.
 
     The estimate is the total time over the number of extinctions. Without censoring that is the
-    mean, and with it, the maximum likelihood estimate for an exponential law.
+    mean, and with it, the maximum likelihood estimate for an exponential distribution.
     """
     time, extinct, exhausted = (np.asarray(x) for x in (data.time, data.extinct, data.exhausted))
     runs, deaths, spent = time.shape[-1], extinct.sum(axis=-1), exhausted.sum(axis=-1)

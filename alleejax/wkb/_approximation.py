@@ -1,4 +1,4 @@
-"""WKB's mean time to extinction, its action, its validity and its metastable law."""
+"""WKB's mean time to extinction, its action, its validity and its quasi-stationary distribution."""
 
 import math
 from collections.abc import Callable
@@ -47,7 +47,7 @@ class Path(NamedTuple):
 
     Attributes:
         sizes: from the stable state, over any saddles, to extinction. The last may be repeated.
-        momenta: there. They are 0 where the population slides down with the mean field.
+        momenta: at each size. They are 0 where the population slides down with the mean field.
         action: as from `action`.
     """
 
@@ -132,9 +132,9 @@ def _dying_together(model: Model, small: jax.Array, end: Local) -> jax.Array:
 
 
 def _escape(model: Model) -> _Escape:
-    found = landscape(model)
-    capacity, strong = found.capacity, found.growth < 0
-    threshold = jnp.where(strong, found.threshold, 0)
+    mean_field = landscape(model)
+    capacity, strong = mean_field.capacity, mean_field.growth < 0
+    threshold = jnp.where(strong, mean_field.threshold, 0)
     small = jax.lax.stop_gradient(capacity) * epsilon() ** 1.25
     action, correction = _climb(model, threshold, capacity)
     stable, end = local(model, capacity), local(model, jnp.where(strong, threshold, small))
@@ -148,8 +148,9 @@ def _escape(model: Model) -> _Escape:
         weak, to_zero = weak | (together > 0), to_zero * jnp.sqrt(jnp.maximum(together, 1))
     prefactor = jnp.where(strong, over_threshold, to_zero) / (capacity * jnp.sqrt(stable.curvature))
 
-    weak &= found.growth > 0
-    applies = (strong | weak) & found.simple & (found.far_drift < 0) & (math.gcd(*model.jumps) == 1)
+    weak &= mean_field.growth > 0
+    applies = (strong | weak) & mean_field.simple & (mean_field.far_drift < 0)
+    applies &= math.gcd(*model.jumps) == 1
     result = _Escape(jnp.log(prefactor) + action + correction, action, threshold, capacity)
     return jax.tree.map(lambda x: jnp.where(applies, x, jnp.nan), result)
 
@@ -217,8 +218,8 @@ def _path(model: Model, ok: jax.Array) -> tuple[Path, None]:
 
 
 def _path_of_variables(model: Model, ok: jax.Array, **n0: jax.Array) -> tuple[Path, None]:
-    found = escape(model, from_entries("n0", n0), ok)
-    return Path(*route(model, found), found.action), None
+    way_out = escape(model, from_entries("n0", n0), ok)
+    return Path(*route(model, way_out), way_out.action), None
 
 
 @entry_point
@@ -277,9 +278,10 @@ def _log_quasi_stationary(model: Model, ok: jax.Array, n: jax.Array) -> tuple[An
 
 @entry_point
 def log_quasi_stationary(model: Model, n: ArrayLike) -> jax.Array:
-    """WKB's metastable law at size n: log of √(S''(n_s)/2π) · exp(−[S + S₁] from n_s to n).
+    """WKB's log probability of the size n, given that the population is not extinct.
 
-    Below an Allee threshold the population slides to 0 with the drift, and the law is
+    That probability is √(S''(n_s)/2π) · exp(−[S + S₁] from n_s to n), with n_s the capacity.
+    Below an Allee threshold the population slides to 0 with the drift, and it is
     1/(τ |drift|), up to its value at the threshold. NaN where `log_mte` is.
 
     >>> log_pmf = aj.wkb.log_quasi_stationary(aj.SIS(beta=2, gamma=1, N=1000), jnp.arange(1000))

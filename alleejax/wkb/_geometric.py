@@ -47,12 +47,12 @@ def _improved(jumps: np.ndarray, rates: Array, move: Vector, p: Vector) -> tuple
     """The best momentum under the quadratic that H is near p; and the speed of the move."""
     exponents = jnp.sum(jumps * p[None], axis=1)
     flows, hamiltonian = rates * jnp.exp(exponents), jnp.sum(rates * jnp.expm1(exponents))
-    derivative = jnp.sum(flows[:, None] * jumps, axis=0)
+    gradient = jnp.sum(flows[:, None] * jumps, axis=0)
     curvature = jnp.sum(flows[:, None, None] * (jumps[:, :, None] * jumps[:, None]), axis=0)
     # A variable that is absent, and so has no jumps, keeps the momentum 0.
     curvature += jnp.diag(jnp.diag(curvature) == 0)
-    along, down = _solved(curvature, jnp.stack([move, derivative], axis=1)).T
-    square = (jnp.sum(derivative * down) - 2 * hamiltonian) / jnp.sum(move * along)
+    along, down = _solved(curvature, jnp.stack([move, gradient], axis=1)).T
+    square = (jnp.sum(gradient * down) - 2 * hamiltonian) / jnp.sum(move * along)
     speed = jnp.sqrt(jnp.maximum(square, np.finfo(p.dtype).tiny))
     return speed * along - down, speed
 
@@ -72,14 +72,18 @@ def momenta(model: Model, roots: Polygon) -> Float[Array, "sides variables"]:
     model, sides = frozen(model), frozen(_sides(roots))
 
     def step(state: tuple[int, Array, Number]) -> tuple[int, Array, Number]:
-        change = jax.vmap(lambda ends, p: _improved(*_side(model, ends), p)[0])(sides, state[1])
+        turn, p, _ = state
+        change = jax.vmap(lambda ends, p: _improved(*_side(model, ends), p)[0])(sides, p)
         largest = abs(change).max(axis=1, keepdims=True)
-        return state[0] + 1, state[1] + change / jnp.maximum(largest, 1), largest.max()
+        return turn + 1, p + change / jnp.maximum(largest, 1), largest.max()
+
+    def is_moving(state: tuple[int, Array, Number]) -> Bool[Array, ""]:
+        turn, _, last_change = state
+        return (last_change > epsilon() ** 0.6) & (turn < _MOST_STEPS)
 
     first = 0, jnp.zeros_like(sides[:, 0]), jnp.ones((), roots.dtype)
-    return lax.while_loop(lambda x: (x[2] > epsilon() ** 0.6) & (x[0] < _MOST_STEPS), step, first)[
-        1
-    ]
+    _, p, _ = lax.while_loop(is_moving, step, first)
+    return p
 
 
 def _cost(model: Model, ends: Float[Array, "2 variables"], p: Vector) -> Number:
@@ -101,7 +105,7 @@ def _evenly(roots: Polygon, sides: int) -> Polygon:
 
 
 def _newton_step(model: Model, roots: Polygon, p: Array, damping: Number) -> Polygon:
-    """Levenberg and Marquardt's, across the path. Along it the action does not change."""
+    """A Levenberg–Marquardt step across the path. Along the path, the action does not change."""
     (points, count), (fixed_model, fixed) = roots.shape, frozen((model, roots))
     curvatures = jax.vmap(jax.hessian(functools.partial(_cost, fixed_model)))(_sides(fixed), p)
     places = np.arange(points - 1)[:, None, None] * count + np.arange(2 * count).reshape(2, count)
@@ -115,13 +119,10 @@ def _newton_step(model: Model, roots: Polygon, p: Array, damping: Number) -> Pol
     is_absent = jnp.all(fixed == 0, axis=0)
     along += jnp.diag(jnp.tile(is_absent, points - 2))
     dot, unit = functools.partial(jnp.matmul, precision="highest"), abs(jnp.diag(hessian)).mean()
-    matrix = dot(identity - along, dot(hessian, identity - along)) + unit * (
-        along + damping * identity
-    )
+    across = identity - along
+    matrix = dot(across, dot(hessian, across)) + unit * (along + damping * identity)
     gradient = jax.grad(_action, 1)(model, roots, p)[1:-1].ravel()
-    step = jax.scipy.linalg.cho_solve(
-        (jnp.linalg.cholesky(matrix), True), dot(identity - along, gradient)
-    )
+    step = jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(matrix), True), dot(across, gradient))
     return jnp.pad(-step.reshape(-1, count), [(1, 1), (0, 0)])
 
 
@@ -175,9 +176,9 @@ def likeliest(model: Model, start: Vector, end: Vector) -> tuple[Polygon, Number
     )
 
     def search(guess: Polygon) -> tuple[Polygon, Number]:
-        found = _minimised(fixed_model, _evenly(guess, 2 * SIDES))
-        action = _action(fixed_model, found.roots, momenta(fixed_model, found.roots))
-        return found.roots, jnp.where(found.is_done, action, np.inf)
+        minimum = _minimised(fixed_model, _evenly(guess, 2 * SIDES))
+        action = _action(fixed_model, minimum.roots, momenta(fixed_model, minimum.roots))
+        return minimum.roots, jnp.where(minimum.is_done, action, np.inf)
 
     polygons, actions = lax.map(search, guesses)
     fine = polygons[jnp.argmin(jnp.nan_to_num(actions, nan=np.inf, posinf=np.inf))]
@@ -185,10 +186,8 @@ def likeliest(model: Model, start: Vector, end: Vector) -> tuple[Polygon, Number
 
     def with_derivatives(roots: Polygon) -> tuple[Polygon, Number]:
         """A Newton step from the minimum goes nowhere, but follows the parameters."""
-        share, shift = (
-            np.linspace(0, 1, len(roots), dtype=start.dtype)[:, None],
-            ends - frozen(ends),
-        )
+        share = np.linspace(0, 1, len(roots), dtype=start.dtype)[:, None]
+        shift = ends - frozen(ends)
         roots, p = roots + (1 - share) * shift[:1] + share * shift[1:], momenta(model, roots)
         step = _newton_step(model, roots, p, jnp.full((), epsilon() ** 0.6, roots.dtype))
         roots += step - frozen(step)

@@ -1,8 +1,8 @@
 """The most likely path to extinction.
 
 With leading rates w_r and subleading rates u_r, H(n, p) = Σ w_r(n) (e^{rp} − 1). The path p(n) is
-the root of H other than 0, and so the root of G = H/(e^p − 1). The metastable law is proportional
-to exp(−S − S₁), where S' = p and
+the root of H other than 0, and so the root of G = H/(e^p − 1). The quasi-stationary distribution is
+proportional to exp(−S − S₁), where S' = p and
 
     S₁' = (G_pn + G_pp p'/2 − G[u]) / G_p,    p' = −G_n / G_p.
 
@@ -52,9 +52,9 @@ def _halves(jumps: Any, rates: Any, z: jax.Array, order: int = 0) -> tuple[Any, 
 
 def root(model: Model, rates: Any) -> jax.Array:
     """z = e^p at the root of G, for the given leading rates."""
-    jumps, single_step = model.jumps, is_single_step(model)
+    jumps = model.jumps
     gains, losses = _halves(jumps, rates, jnp.ones_like(rates[0]))
-    if single_step:
+    if is_single_step(model):
         return losses / gains
 
     def newton(_: int, p: jax.Array) -> jax.Array:

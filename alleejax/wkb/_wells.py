@@ -55,10 +55,8 @@ def _settled(model: Model, n: Vector, scale: Number) -> Vector:
     """Where the mean field goes from n."""
     unit = 1e-5 * scale  # `rough_flow` is for counts
     pace = abs(jax.jacfwd(net_flow, 1)(model, n)).max()
-    end = (
-        unit
-        * rough_flow(lambda x: net_flow(model, unit * x) / unit, n / unit, 1e9 / pace, jnp.sum)[0]
-    )
+    scaled = rough_flow(lambda x: net_flow(model, unit * x) / unit, n / unit, 1e9 / pace, jnp.sum)
+    end = unit * scaled[0]
     polished = _polished(model, end, 8)
     is_near = abs(polished - end).max() < 0.05 * (scale + end.max())
     return jnp.where(
@@ -70,10 +68,8 @@ def _settled(model: Model, n: Vector, scale: Number) -> Vector:
 
 def _unstable_direction(jacobian: Float[Array, "variables variables"]) -> Vector:
     """From a high power of the Cayley transform, in which only what is unstable grows."""
-    short, identity = (
-        jacobian / (4 * abs(jacobian).sum()),
-        jnp.eye(len(jacobian), dtype=jacobian.dtype),
-    )
+    short = jacobian / (4 * abs(jacobian).sum())
+    identity = jnp.eye(len(jacobian), dtype=jacobian.dtype)
 
     def squared(_: int, x: Array) -> Array:
         return (square := jnp.matmul(x, x, precision="highest")) / abs(square).max()
@@ -92,24 +88,22 @@ class _Gates(NamedTuple):
 
 def _gates(model: Model, stable: Vector) -> _Gates:
     count, scale = len(stable), stable.max()
-    seeds = (
-        np.stack(np.meshgrid(*[_SEEDS] * count), axis=-1).reshape(-1, count).astype(stable.dtype)
-    )
-    found = jax.vmap(lambda n: _polished(model, n, 40))(scale * seeds)
-    jacobians = jax.vmap(lambda n: jax.jacfwd(net_flow, 1)(model, n))(found)
-    is_dead = jax.vmap(lambda n: _is_dead(model, n, scale))(found)
-    is_gate = jax.vmap(lambda n: _is_fixed(model, n, scale))(found)
+    mesh = np.meshgrid(*[_SEEDS] * count)
+    seeds = np.stack(mesh, axis=-1).reshape(-1, count).astype(stable.dtype)
+    candidates = jax.vmap(lambda n: _polished(model, n, 40))(scale * seeds)
+    jacobians = jax.vmap(lambda n: jax.jacfwd(net_flow, 1)(model, n))(candidates)
+    is_dead = jax.vmap(lambda n: _is_dead(model, n, scale))(candidates)
+    is_gate = jax.vmap(lambda n: _is_fixed(model, n, scale))(candidates)
     is_gate &= is_dead | (jnp.linalg.det(-jacobians) < 0)
-    is_same = abs(found[:, None] - found[None]).max(axis=2) < _SAME * scale
+    is_same = abs(candidates[:, None] - candidates[None]).max(axis=2) < _SAME * scale
     is_gate &= ~jnp.any(jnp.tril(is_same & is_gate[None], -1), axis=1)
     [places] = jnp.nonzero(is_gate, size=MOST_GATES[count])
     is_real = np.arange(len(places)) < is_gate.sum()
 
     def sides(place: Int[Array, ""]) -> Float[Array, "2 variables"]:
-        gate = found[place]
-        step = (
-            10 * _SAME * scale * jnp.where(is_dead[place], 1, _unstable_direction(jacobians[place]))
-        )
+        gate = candidates[place]
+        direction = jnp.where(is_dead[place], 1, _unstable_direction(jacobians[place]))
+        step = 10 * _SAME * scale * direction
         ends = lax.map(
             lambda n: _settled(model, jnp.maximum(n, 0), scale),
             jnp.stack([gate + step, gate - step]),
@@ -119,12 +113,12 @@ def _gates(model: Model, stable: Vector) -> _Gates:
     blank = jnp.full((2, count), np.nan, stable.dtype)
     both = lax.map(lambda x: lax.cond(x[0], sides, lambda _: blank, x[1]), (is_real, places))
     return _Gates(
-        jnp.where(is_real[:, None], found[places], np.nan), both, is_gate.sum() <= len(places)
+        jnp.where(is_real[:, None], candidates[places], np.nan), both, is_gate.sum() <= len(places)
     )
 
 
 def _exit_exponent(costs: Float[Array, "nodes nodes"]) -> Number:
-    """Of the mean time from the first node to the last, where each rate is e^−cost.
+    """The exponent of the mean time from the first node to the last, where a rate is e^−cost.
 
     It is elimination with summed pivots, in which a sum is its largest term.
     """
@@ -146,10 +140,10 @@ def _exit_exponent(costs: Float[Array, "nodes nodes"]) -> Number:
 
 
 class Escape(NamedTuple):
-    """Of each edge, which leads from a well through a gate to the other side.
+    """The action, and a graph whose edges each lead from a well through a gate to the other side.
 
     Attributes:
-        source, sink: the numbers of its nodes. The start is the first, and extinction the last.
+        source, sink: an edge's nodes, of which the start is the first and extinction the last.
         roots, costs: as from `likeliest`, up to the gate.
         ends: the state on the other side.
     """
@@ -195,53 +189,46 @@ def escape(model: Model, n0: Vector, ok: Bool[Array, ""]) -> Escape:
     edges = is_edge, wells, summits
     roots, costs = lax.map(lambda x: lax.cond(x[0], climb, lambda *_: none, *x[1:]), edges)
     between = jnp.full((len(nodes) + 1,) * 2, np.inf, n0.dtype)
-    action = _exit_exponent(
-        between.at[source, sink].min(jnp.where(jnp.isnan(costs), np.inf, costs))
-    )
+    is_unresolved = jnp.isnan(costs)
+    costs = jnp.where(is_unresolved, np.inf, costs)
+    action = _exit_exponent(between.at[source, sink].min(costs))
     # A search may fail on the way to an extinct state that lies behind a likelier one.
-    has_failed = jnp.isnan(costs) & ~jnp.any(
-        (source[:, None] == source[None])
-        & is_final[:, None]
-        & is_final[None]
-        & jnp.isfinite(costs)[None],
-        axis=1,
-    )
+    share_an_exit = (source[:, None] == source[None]) & is_final[:, None] & is_final[None]
+    has_failed = is_unresolved & ~jnp.any(share_an_exit & jnp.isfinite(costs)[None], axis=1)
     is_found = is_alive & gates.are_all & are_traps_known & jnp.isfinite(action) & ~has_failed.any()
-    costs = jnp.where(jnp.isnan(costs), np.inf, costs)
     return Escape(jnp.where(is_found, action, np.nan), source, sink, roots, costs, ends)
 
 
-def route(model: Model, found: Escape) -> tuple[Polygon, Polygon]:
+def route(model: Model, way_out: Escape) -> tuple[Polygon, Polygon]:
     """The counts and the momenta along the likeliest chain of edges, with a leg for each variable.
 
     A leg climbs to its gate, and slides down with the mean field. Spare legs stay at the end.
     """
-    count, last = found.ends.shape[1], len(found.costs) + 1
-    costs, nodes = frozen(found.costs), np.arange(last + 1)[:, None]
+    count, last = way_out.ends.shape[1], len(way_out.costs) + 1
+    costs, nodes = frozen(way_out.costs), np.arange(last + 1)[:, None]
 
     def least_from_each_node(by_edge: Array) -> Array:
-        return jnp.min(jnp.where(found.source[None] == nodes, by_edge[None], np.inf), axis=1)
+        return jnp.min(jnp.where(way_out.source[None] == nodes, by_edge[None], np.inf), axis=1)
 
     # The population leaves a well by an edge with the chance e^−surprise.
-    surprise = jnp.where(costs < np.inf, costs - least_from_each_node(costs)[found.source], np.inf)
+    least = least_from_each_node(costs)[way_out.source]
+    surprise = jnp.where(costs < np.inf, costs - least, np.inf)
     ahead = jnp.where(nodes[:, 0] == last, 0, np.inf).astype(costs.dtype)
     through = []
     for _ in range(count):
-        through.append(surprise + ahead[found.sink])
+        through.append(surprise + ahead[way_out.sink])
         ahead = least_from_each_node(through[-1]).at[last].set(0)
 
     def leg(state: tuple[Array, Vector], through: Array) -> tuple[tuple, tuple[Polygon, Polygon]]:
         node, end = state
-        edge = jnp.argmin(jnp.where(found.source == node, through, np.inf))
-        up, gate = found.roots[edge], found.roots[edge, -1] ** 2
-        p, is_out = (
-            momenta(model, up),
-            _is_dead(frozen(model), frozen(gate), frozen(up[0] ** 2).max()),
-        )
+        edge = jnp.argmin(jnp.where(way_out.source == node, through, np.inf))
+        up, gate = way_out.roots[edge], way_out.roots[edge, -1] ** 2
+        p = momenta(model, up)
+        is_out = _is_dead(frozen(model), frozen(gate), frozen(up[0] ** 2).max())
         down = lax.cond(
             is_out | (node == last),
             lambda: up[-1:] + 0 * up,
-            lambda: likeliest(frozen(model), *frozen((gate, found.ends[edge])))[0],
+            lambda: likeliest(frozen(model), *frozen((gate, way_out.ends[edge])))[0],
         )
         at_gate = jnp.where(is_out, 1.5 * p[-1:] - 0.5 * p[-2:-1], 0)
         sizes = jnp.concatenate([up[:1], (up[1:] + up[:-1]) / 2, up[-1:], down[2::2]]) ** 2
@@ -251,11 +238,11 @@ def route(model: Model, found: Escape) -> tuple[Polygon, Polygon]:
             jnp.broadcast_to(end[count:], sizes.shape),
         )
         sizes, momentum = select(node == last, stay, (sizes, momentum))
-        after = jnp.where(node == last, last, found.sink[edge]), jnp.append(sizes[-1], momentum[-1])
-        return after, (sizes, momentum)
+        following = jnp.where(node == last, last, way_out.sink[edge])
+        return (following, jnp.append(sizes[-1], momentum[-1])), (sizes, momentum)
 
-    first = jnp.zeros((), found.sink.dtype), jnp.zeros(2 * count, costs.dtype)
+    first = jnp.zeros((), way_out.sink.dtype), jnp.zeros(2 * count, costs.dtype)
     legs = lax.scan(leg, first, jnp.stack(through[::-1]))[1]
     return jax.tree.map(
-        lambda x: jnp.where(jnp.isnan(found.action), np.nan, x.reshape(-1, count)), legs
+        lambda x: jnp.where(jnp.isnan(way_out.action), np.nan, x.reshape(-1, count)), legs
     )

@@ -28,7 +28,7 @@ from ._sizes import SizeDistributions, at_levels, on_nodes, smoothed, whole_size
 
 
 class Piece(NamedTuple):
-    """The laws along one track, in the variants that have `shares` in the result."""
+    """The smoothed distributions along one track, in the variants with `shares` in the result."""
 
     track: Track
     distributions: SizeDistributions
@@ -37,10 +37,10 @@ class Piece(NamedTuple):
 
 
 class Abundance(eqx.Module):
-    """What `abundance` found. Each result has the shape of the counts.
+    """The true sizes behind counts, from `abundance`. Each result has the shape of the counts.
 
     Attributes:
-        mean: of the true size.
+        mean: the expected true size at each row, given all the counts of its series.
     """
 
     mean: jax.Array
@@ -48,13 +48,13 @@ class Abundance(eqx.Module):
 
     @entry_point
     def quantile(self, q: ArrayLike) -> jax.Array:
-        """The least whole size with at least the chance q up to it. q broadcasts with the rows."""
+        """The least whole n with P(true size ≤ n) ≥ q. q broadcasts with the counts."""
 
         def find(levels: Array) -> Array:
-            found: Either = np.full(levels.shape, np.nan, float_type())
+            sizes: Either = np.full(levels.shape, np.nan, float_type())
             for piece in frozen(self._pieces):
-                found = _with_quantiles(found, piece, levels)
-            return whole_sizes(on_host(found))
+                sizes = _with_quantiles(sizes, piece, levels)
+            return whole_sizes(on_host(sizes))
 
         return at_levels(find, q, self.mean.shape)
 
@@ -63,7 +63,7 @@ class Abundance(eqx.Module):
 
 
 def _placed(into: Either, piece: Piece, values: Array) -> Array:
-    """A piece's `values` have its variants first, and its rows last."""
+    """Combines the variants of `values` (first axis), and writes its rows (last axis) `into`."""
     shares = piece.shares.reshape(-1, *[1] * (values.ndim - 1))
     values = jnp.sum(shares * jnp.where(shares != 0, values, 0), axis=0)
     rows = jnp.where(piece.is_known, piece.track.row, into.shape[-1])
@@ -71,31 +71,28 @@ def _placed(into: Either, piece: Piece, values: Array) -> Array:
 
 
 @stage
-def _with_quantiles(found: Either, piece: Piece, levels: Array) -> Array:
+def _with_quantiles(into: Either, piece: Piece, levels: Array) -> Array:
     q = levels[:, piece.track.row]
-    distributions = piece.distributions._replace(
-        chances=piece.distributions.chances / piece.distributions.chances.sum(-1, keepdims=True)
-    )
-    return _placed(found, piece, distributions.quantiles(q) + 0 * q[None])
+    chances = piece.distributions.chances
+    distributions = piece.distributions._replace(chances=chances / chances.sum(-1, keepdims=True))
+    return _placed(into, piece, distributions.quantiles(q) + 0 * q[None])
 
 
 @stage
-def _with_means(found: Either, piece: Piece) -> Array:
+def _with_means(into: Either, piece: Piece) -> Array:
     is_used = (piece.shares != 0)[:, None, None] & piece.is_known[None, :, None]
-    distributions = piece.distributions._replace(
-        chances=jnp.where(is_used, piece.distributions.chances, 1)
-    )
-    return _placed(found, piece, distributions.means())
+    chances = jnp.where(is_used, piece.distributions.chances, 1)
+    return _placed(into, piece, piece.distributions._replace(chances=chances).means())
 
 
 @stage
-def _predicted_means(table: Table, found: Filtered) -> Values:
-    return on_nodes(table, found.distributions).means()
+def _predicted_means(table: Table, filtered: Filtered) -> Values:
+    return on_nodes(table, filtered.distributions).means()
 
 
-def _checked(table: Table, found: Filtered, track: Track, _: None) -> Values:
-    """The chance of each count; and where there is none, the size."""
-    logs, means = log_totals(table, found), on_host(_predicted_means(table, found))
+def _checked(table: Table, filtered: Filtered, track: Track, _: None) -> Values:
+    """What the resolution is checked on: each count's log chance, or a missed one's log size."""
+    logs, means = log_totals(table, filtered), on_host(_predicted_means(table, filtered))
     xp = array_module(logs, means, track)
     is_missed = xp.isnan(track.count) & ~track.begins & (np.arange(len(track.row)) < track.length)
     return xp.where(is_missed[None], xp.log1p(abs(means)), logs)

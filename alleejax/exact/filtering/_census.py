@@ -1,4 +1,4 @@
-"""Data as a model sees them: checked by its law of counts, and cut into the filter's tracks."""
+"""Data as a model sees them: checked against its observation model, and cut into tracks."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -51,9 +51,8 @@ def checked(model: Model, data: Data) -> tuple[Data, Bool[Array, ""]]:
     _require_same_variables(model, data)
     allowed = Leniency(from_zero=structure(model).has_pulses)
     if (seen := observer(model)) is not None and isinstance(data, Counts):
-        allowed = Leniency(
-            whole=seen._count_distribution not in (None, "error"), repeat_visits=True
-        )
+        whole = seen._count_distribution not in (None, "error")
+        allowed = Leniency(whole=whole, repeat_visits=True)
     possible = check_rows(data, allowed=allowed)
     for name, x in parameters(model).items():
         if np.size(x) != 1 and not _fits(x, data):
@@ -102,7 +101,10 @@ def as_census(model: Model, counts: Counts) -> tuple[Counts, Bool[Array, ""]]:
 
 
 def is_filtered(model: Model, data: Observations, tolerance: float | None) -> bool:
-    """Exact counts need the filter in a changing world, and gain from it where it may coarsen."""
+    """Whether the likelihood comes from the filter, and not from transitions between counts.
+
+    Exact counts need the filter in a changing world, and gain from it where it may coarsen.
+    """
     if not isinstance(data, Counts):
         return False
     if observer(model) is not None or not structure(model).is_plain or data.added is not None:

@@ -24,18 +24,20 @@ _SMALLEST_TABLE = 2**9
 
 
 class Demand(NamedTuple):
-    """Attributes:
-    tolerance: None keeps every size.
-    n_max: the user's bound on the sizes.
-    precision: the error that is allowed without a tolerance, for each row.
-    is_summed: whether the sum of the rows' errors counts. Otherwise each one's does.
-    most_work: what it may cost.
-    least_nodes: the smallest table to use, which spares a fit from compiling for several.
-    most_nodes: the largest.
-    rows: the length that tracks are padded to, if they fit into it.
-    may_coarsen: whether a tolerance allows coarse nodes.
-    is_for_a_plan: whether other parameters will use the result, so that its top must reflect.
-    keeps_distributions: whether the distributions of the size are wanted.
+    """What a caller asks of the filter, and the limits on its cost.
+
+    Attributes:
+        tolerance: the error that is allowed. None keeps every size.
+        n_max: the user's bound on the sizes.
+        precision: the error that is allowed without a tolerance, for each row.
+        is_summed: whether the sum of the rows' errors counts. Otherwise each one's does.
+        most_work: a bound on nodes × steps × rows.
+        least_nodes: the smallest table to use, which spares a fit from compiling for several.
+        most_nodes: the largest table to use.
+        rows: the length that tracks are padded to, if they fit into it.
+        may_coarsen: whether a tolerance allows coarse nodes.
+        is_for_a_plan: whether other parameters will use the result, so that its top must reflect.
+        keeps_distributions: whether the distributions of the size are wanted.
     """
 
     tolerance: float | None
@@ -56,11 +58,11 @@ class Demand(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """Of a model's tables.
+    """The shape of a model's tables, from which their cost follows.
 
     Attributes:
         is_dense: whether there are catastrophes.
-        copies: the tables of rates.
+        copies: the number of tables of rates.
         band: the entries of the front that the removal of a state works on.
     """
 
@@ -71,25 +73,17 @@ class Layout(NamedTuple):
 
     @staticmethod
     def of(model: Model, track: Track) -> "Layout":
-        copies = (
-            structure(model).stages
-            * structure(model).seasons
-            * (len(track.row) if dynamics_vary(model) else 1)
-        )
-        count = structure(model).environments
-        return Layout(
-            structure(model).has_catastrophes,
-            count,
-            copies,
-            math.prod(longest_jumps(model)) * count**2,
-        )
+        own = structure(model)
+        copies = own.stages * own.seasons * (len(track.row) if dynamics_vary(model) else 1)
+        band = math.prod(longest_jumps(model)) * own.environments**2
+        return Layout(own.has_catastrophes, own.environments, copies, band)
 
     def most_nodes(self, rows: int) -> int:
         states = MOST_ENTRIES // max(rows, self.copies * self.environments)
         return (min(states, MOST_STATES) if self.is_dense else states) // self.environments
 
     def work(self, nodes: Number) -> Number:
-        """Of one step, in that of a state with single jumps.
+        """The cost of one step. The unit is the cost of one state of a single-step model.
 
         What catastrophes add counts for an eighth of its time, so they may take some minutes.
         """
@@ -99,14 +93,12 @@ class Layout(NamedTuple):
 
 def most_countable(model: Model) -> float:
     """Floats tell whole sizes apart up to here, which only lognormal counts do not need."""
-    is_smooth = (seen := observer(model)) is not None and seen._count_distribution in (
-        "error",
-        "rounded",
-    )
+    seen = observer(model)
+    is_smooth = seen is not None and seen._count_distribution in ("error", "rounded")
     return math.inf if is_smooth else 2.0 ** np.finfo(float_type()).nmant
 
 
 def table_size(nodes: float, least: int = _SMALLEST_TABLE) -> int:
-    """Each compiles once. Small ones are few, since their padding costs little."""
+    """The padded size for these nodes. Each size compiles once, and small ones pad cheaply."""
     small = (least * 4**k for k in range(4) if least * 4**k <= 2**15)
     return next((x for x in small if x >= nodes), power_of_two_above(nodes))

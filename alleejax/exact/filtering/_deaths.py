@@ -69,16 +69,14 @@ def track_of_deaths(
 
 
 @stage
-def _log_chances(table: Table, found: Filtered, deaths: Deaths) -> Values:
+def _log_chances(table: Table, filtered: Filtered, deaths: Deaths) -> Values:
     generators = table.chains.inputs.generators
     rows = np.arange(len(deaths.kind)) % generators.catastrophes.shape[1]
     in_force = jax.tree.map(lambda x: x[:, rows, table.stages], generators)
     dying = jax.vmap(jax.vmap(Generator.falling_rates))(in_force)
     each = generators.environments
-    dead, alive = (
-        found.distributions[..., :each].sum(axis=-1),
-        found.distributions[..., each:].sum(axis=-1),
-    )
+    dead = filtered.distributions[..., :each].sum(axis=-1)
+    alive = filtered.distributions[..., each:].sum(axis=-1)
     is_graced = table.is_graced[None]
     dead, alive = jnp.where(is_graced, 0, dead), jnp.where(is_graced, dead + alive, alive)
     is_start = table.chains.begins[:, deaths.earlier]
@@ -90,14 +88,11 @@ def _log_chances(table: Table, found: Filtered, deaths: Deaths) -> Values:
     between = jnp.where(dead < was_alive, dead - was_dead, was_alive - alive)
     kind, weight = deaths.kind[None], deaths.weight[None]
     chance = jnp.where(kind == Kind.CDF.value, between, alive)
-    chance = jnp.where(
-        kind == Kind.DENSITY.value,
-        jnp.sum(found.distributions * dying, axis=-1) * ~is_graced,
-        chance,
-    )
+    density = jnp.sum(filtered.distributions * dying, axis=-1) * ~is_graced
+    chance = jnp.where(kind == Kind.DENSITY.value, density, chance)
     # Too few steps can make a tiny chance negative. Its size still shows how far off they are.
     return weight * jnp.log(abs(jnp.where(weight > 0, chance, 1)))
 
 
-def log_chances_of_deaths(table: Table, found: Filtered, _: Track, deaths: Deaths) -> Values:
-    return on_host(_log_chances(table, found, deaths))
+def log_chances_of_deaths(table: Table, filtered: Filtered, _: Track, deaths: Deaths) -> Values:
+    return on_host(_log_chances(table, filtered, deaths))

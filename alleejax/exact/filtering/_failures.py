@@ -1,4 +1,4 @@
-"""What a plain call says when the filter has no result, or meets an impossible count."""
+"""What an eager call says when the filter has no result, or meets an impossible count."""
 
 import math
 from collections.abc import Sequence
@@ -52,7 +52,7 @@ def impossible_row(model: Model, track: Track, solution: Solution) -> tuple[int,
     i, inputs = int(np.argmax(solution.values == -np.inf)), solution.table.chains.inputs
     row, count = int(track.row[i]), f"a count of {track.count[i]:g}"
     if not (np.any(np.asarray(inputs.weights)[0, i]) or np.any(np.asarray(inputs.blocks)[0, i])):
-        return row, f"no size gives {count} under this law of counts"
+        return row, f"no size gives {count} under this observation model"
     if track.gap[i] == 0 and not track.begins[i]:
         return row, f"no one size gives both {count} and the other counts of that time"
     states = int(np.asarray(solution.table.chains.count)[0])
@@ -70,7 +70,7 @@ def impossible_row(model: Model, track: Track, solution: Solution) -> tuple[int,
 def require_results(
     model: Model, data: Observations, tracks: Sequence[Track], solutions: Sequence[Solution]
 ) -> None:
-    """The user's own bound is no mistake, and in a grid of fields nor is one bad point."""
+    """Raises where a track has no result, unless the cause is `n_max` or a grid's bad point."""
     if any(x.status == Status.BAD_PARAMETER.value for x in solutions):
         report(check(model, {}), model, {})
     for track, solution in zip(tracks, solutions, strict=True):
@@ -80,17 +80,19 @@ def require_results(
             raise ValueError(
                 f"{where} and the counts after it: {_why_not(status, model, solution)}."
             )
-        if (found := impossible_row(model, track, solution)) and found[1] is None:
-            warn(f"{place(data, found[0])}: its chance is below the range of floats, and reads 0.")
+        if (impossible := impossible_row(model, track, solution)) and impossible[1] is None:
+            where = place(data, impossible[0])
+            warn(f"{where}: its chance is below the range of floats, and reads 0.")
 
 
 def refuse_impossible(model: Model, data: Observations, track: Track, solution: Solution) -> None:
-    if (found := impossible_row(model, track, solution)) and found[1] is not None:
-        raise ValueError(f"{place(data, found[0])}: this has probability 0, because {found[1]}.")
+    if (impossible := impossible_row(model, track, solution)) and impossible[1] is not None:
+        row, reason = impossible
+        raise ValueError(f"{place(data, row)}: this has probability 0, because {reason}.")
 
 
 def require_possible(model: Model, data: Observations, track: Track, solution: Solution) -> None:
-    """For what is conditional on the counts. Under a trace it is NaN instead."""
+    """Raises unless a result can be conditioned on the counts. Under a trace, it is NaN instead."""
     if is_traced((model, data, track)):
         return
     refuse_impossible(model, data, track, solution)

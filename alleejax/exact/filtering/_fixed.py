@@ -28,13 +28,13 @@ from ._scales import Scales, find_scales
 
 
 class Fixed(eqx.Module):
-    """For one track.
+    """The fixed resolution of one track.
 
     Attributes:
         trial: the variants that give the value, and those that check it.
-        scales: that it was made from.
-        size: of its tables.
-        levels: of coarseness that the value is from. With one, every size is kept.
+        scales: those that the resolution was chosen from.
+        size: the number of nodes in its tables.
+        levels: how many node spacings the value comes from. With one, every size is kept.
         has_sharp_counts: whether any count was more precise than those levels' nodes.
     """
 
@@ -47,12 +47,12 @@ class Fixed(eqx.Module):
     def _each(
         self, model: Model, track: Track, readout: Readout, extra: PyTree, with_checks: bool
     ) -> tuple[Values, Bool[Array, ""]]:
-        """Of each variant; and whether a bad rate is met."""
+        """The readout of each variant, and whether a bad rate is met."""
         trial = self.trial if with_checks else jax.tree.map(lambda x: x[: self.levels], self.trial)
         has_sharp_counts = with_checks or self.has_sharp_counts
         table = make_table(model, track, trial.variants, self.size, True, has_sharp_counts)
-        found = forward(trial.active, table.chains)
-        return readout(table, found, track, extra), table.meets_bad_rate[0]
+        filtered = forward(trial.active, table.chains)
+        return readout(table, filtered, track, extra), table.meets_bad_rate[0]
 
     def value(
         self, model: Model, track: Track, readout: Readout, extra: PyTree
@@ -82,7 +82,7 @@ class Fixed(eqx.Module):
 
 
 def _finest(a: Scales, b: Scales) -> Scales:
-    """Those that serve both."""
+    """Scales that serve both: the finer spacing, and the higher top."""
     least, most = (jax.tree.map(f, a, b) for f in (np.minimum, np.maximum))
     return least._replace(
         largest=most.largest, top=most.top, growth=most.growth, status=most.status

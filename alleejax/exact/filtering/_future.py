@@ -30,11 +30,10 @@ Durations = Float[Either, "series times"]
 Levels = Float[Either, "levels series times"]
 # A quantile is a whole size, which this relative error seldom changes.
 _QUANTILE_PRECISION = 1e-7
-_ANY_COST = Demand(None)
 
 
 class Grace(enum.Enum):
-    """Which releases keep a population from being lost until they come."""
+    """Which planned releases count as a grace: a population is not lost while one is ahead."""
 
     NONE = "nothing is lost, as where sizes are forecast"
     BY_HORIZON = "those before each horizon, so that none hides a risk"
@@ -138,48 +137,48 @@ def future_tracks(
             (census.time[None] < reach) | (grace is Grace.ALL)
         )
         is_own = is_release.ravel()[None] & (copy.ravel()[None] == own[:, None])
-        changes["last_added"] = xp.where(is_own, xp.tile(census.time, copies)[None], -np.inf).max(
-            axis=1
-        )
+        releases = xp.where(is_own, xp.tile(census.time, copies)[None], -np.inf)
+        changes["last_added"] = releases.max(axis=1)
     for name in ("row", "source"):  # as places in the data, and then among the durations
         x = getattr(track, name)
         changes[name] = xp.where(x < copy.size, x % count, x - copy.size + count)
     return pieces_of(model, dataclasses.replace(track, **changes), rows)
 
 
-def _checked(table: Table, found: Filtered, track: Track, future: Values) -> Values:
+def _checked(table: Table, filtered: Filtered, track: Track, future: Values) -> Values:
     """The `future` at its rows. Of the counts before it, only whether they are possible matters."""
-    logs = log_totals(table, found)
+    logs = log_totals(table, filtered)
     xp = array_module(logs, future, track)
     is_impossible = (logs == -np.inf) & track.rescales[None]
     return xp.where(track.is_scored[None], future, xp.where(is_impossible, logs, 0))
 
 
-def read_log_risks(table: Table, found: Filtered, track: Track, least: float) -> Values:
-    logs, is_graced = log_totals(table, found), on_host(table.is_graced)
+def read_log_risks(table: Table, filtered: Filtered, track: Track, least: float) -> Values:
+    logs, is_graced = log_totals(table, filtered), on_host(table.is_graced)
     xp = array_module(logs, is_graced)
-    return _checked(table, found, track, xp.where(is_graced[None], least, xp.maximum(logs, least)))
+    risks = xp.where(is_graced[None], least, xp.maximum(logs, least))
+    return _checked(table, filtered, track, risks)
 
 
 def read_log_sizes(
-    table: Table, found: Filtered, track: Track, q: Float[Either, " rows"]
+    table: Table, filtered: Filtered, track: Track, q: Float[Either, " rows"]
 ) -> Values:
-    sizes = on_host(predicted_quantiles(table, found, q[None]))[:, 0]
-    return _checked(table, found, track, array_module(sizes).log1p(sizes))
+    sizes = on_host(predicted_quantiles(table, filtered, q[None]))[:, 0]
+    return _checked(table, filtered, track, array_module(sizes).log1p(sizes))
 
 
 def _placed(
-    found: Either, counts: Counts, track: Track, solution: Solution, values: Either
+    into: Either, counts: Counts, track: Track, solution: Solution, values: Either
 ) -> Either:
     """The future rows of a track, on the last axis, at their places among all durations."""
     is_wanted = track.is_scored & ~(solution.values == -np.inf).any()
     places = track.row - math.prod(counts.shape)
-    if has_tracers(found, is_wanted, values):
-        places = jnp.where(is_wanted, places, found.shape[-1])
-        return jnp.asarray(found).at[..., places].set(values, mode="drop")
-    found = np.array(found)
-    found[..., places[is_wanted]] = np.asarray(values)[..., is_wanted]
-    return found
+    if has_tracers(into, is_wanted, values):
+        places = jnp.where(is_wanted, places, into.shape[-1])
+        return jnp.asarray(into).at[..., places].set(values, mode="drop")
+    into = np.array(into)
+    into[..., places[is_wanted]] = np.asarray(values)[..., is_wanted]
+    return into
 
 
 def size_quantiles(
@@ -189,16 +188,13 @@ def size_quantiles(
     q: Levels,
     tolerance: float | None,
     n_max: int | None = None,
-    budget: Demand = _ANY_COST,
 ) -> Levels:
     """The plan is checked on the highest level at each time, which needs the highest top."""
     model, counts, durations = on_host(frozen((model, counts, durations)))
     levels = on_host(q).reshape(len(q), -1)
     xp = array_module(levels, counts, durations)
-    found: Either = np.full(levels.shape, np.nan, float_type())
-    demand = budget._replace(
-        tolerance=tolerance, n_max=n_max, precision=_QUANTILE_PRECISION, is_summed=False
-    )
+    quantiles: Either = np.full(levels.shape, np.nan, float_type())
+    demand = Demand(tolerance, n_max, precision=_QUANTILE_PRECISION, is_summed=False)
     for track in future_tracks(model, counts, Series.of(counts), durations, demand.rows):
         own = xp.asarray(levels)[:, xp.maximum(track.row - math.prod(counts.shape), 0)]
         highest = xp.max(own, axis=0, where=own < 1, initial=0.5)
@@ -207,10 +203,9 @@ def size_quantiles(
         if solution.size:
             each = on_host(predicted_quantiles(*solved(model, track, solution), own))
             sizes = combined(solution.trial, each.reshape(len(each), -1)).reshape(own.shape)
-            found = _placed(
-                found, counts, track, solution, sizes + 0 * (own + solution.values[None])
-            )
-    return whole_sizes(found).reshape(q.shape)
+            sizes = sizes + 0 * (own + solution.values[None])  # NaN where either is
+            quantiles = _placed(quantiles, counts, track, solution, sizes)
+    return whole_sizes(quantiles).reshape(q.shape)
 
 
 def risk_tracks(
@@ -221,18 +216,13 @@ def risk_tracks(
     rows: int,
     grace: Grace = Grace.BY_HORIZON,
 ) -> list[Track]:
-    """Their scored rows are the durations, during which the target holds what falls to it."""
+    """Tracks whose scored rows are the durations, over which the target is absorbing."""
     tracks = future_tracks(model, counts, Series.of(counts), durations, rows, grace)
     return [dataclasses.replace(x, target=target) for x in tracks]
 
 
-def solve_risks(model: Model, track: Track, demand: Demand, least: float) -> Solution:
-    """Its values are the log risks, but no less than `least`."""
-    return filter_track(model, track, demand._replace(is_summed=False), read_log_risks, least)
-
-
 def least_log_risk() -> float:
-    """The filter works in plain floats, and needs some room under what it finds."""
+    """The least that the filter resolves. It works in plain floats, and needs room under a risk."""
     return 0.85 * math.log(np.finfo(float_type()).tiny)
 
 
@@ -245,18 +235,18 @@ def log_risks(
     least: float | None = None,
     grace: Grace = Grace.BY_HORIZON,
 ) -> Durations:
-    """They are −inf up to `least`, and need no work there. By default that is the floats' limit."""
-    least = least or least_log_risk()
-    found: Either = np.full(durations.size, np.nan, float_type())
+    """The log risk by each duration. One under `least` is −inf, and is not refined."""
+    least, demand = least or least_log_risk(), demand._replace(is_summed=False)
+    all_logs: Either = np.full(durations.size, np.nan, float_type())
     for track in risk_tracks(model, counts, durations, target, demand.rows, grace):
-        solution = solve_risks(model, track, demand, least)
+        solution = filter_track(model, track, demand, read_log_risks, least)
         require_possible(model, counts, track, solution)
         xp = array_module(solution.values, track)
         logs = xp.where(solution.values < least + 1e-3, -np.inf, xp.minimum(solution.values, 0))
         if has_tracers(model, track):
             logs = _with_derivatives(logs, model, track, solution, durations.size)
-        found = _placed(found, counts, track, solution, logs)
-    return found.reshape(durations.shape)
+        all_logs = _placed(all_logs, counts, track, solution, logs)
+    return all_logs.reshape(durations.shape)
 
 
 def _with_derivatives(

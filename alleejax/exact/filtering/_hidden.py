@@ -1,7 +1,7 @@
 """A model and its counts as the arrays of a hidden Markov chain.
 
 A count may be sharper than the gaps between nodes, as an exact one is. Its chance is then summed
-over whole sizes around it, with the law interpolated to those sizes and spread back to the nodes.
+over whole sizes around it. The distribution is interpolated to those, and spread back to the nodes.
 """
 
 import dataclasses
@@ -33,13 +33,13 @@ BLOCK, _POINTS = 24, np.arange(-16, 17)
 
 
 class Variants(NamedTuple):
-    """Ways to solve one track.
+    """The resolutions at which one track is solved side by side, for its value and its checks.
 
     Attributes:
-        spacings: of each level of coarseness.
-        level: that each variant is on.
-        count: of its nodes.
-        steps: that it takes to a gap.
+        spacings: the spacing of the nodes at each level of coarseness.
+        level: each variant's index into those.
+        count: its number of nodes.
+        steps: its number of time steps in a gap.
     """
 
     spacings: Spacing
@@ -59,7 +59,9 @@ class Sharp(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Of each variant. A row's weights are over e^`log_scales`, and its gap ends in `stages`.
+    """The hidden Markov chain of each variant.
+
+    A row's weights have been divided by e^`log_scales`, and its gap ends in the regime `stages`.
 
     At a row that `is_graced`, a release is still ahead, and nothing is lost.
     """
@@ -125,7 +127,7 @@ def log_chance(model: Model, count: Number, n: Number) -> Number:
 
 
 def _log_chances(model: Model, count: Number, sizes: Number) -> Number:
-    """A user's own law may have no derivative where it is impossible, or at the size 0."""
+    """A user's own `log_chance` may have no derivative where it is −inf, or at the size 0."""
     at = jax.vmap(functools.partial(log_chance, model, count))
     if (seen := observer(model)) is None or seen._count_distribution is not None:
         return at(sizes)
@@ -139,7 +141,7 @@ def _log_chances(model: Model, count: Number, sizes: Number) -> Number:
 def _sharp(
     model: Model, grid: Grid, spacing: Spacing, count: Number, is_alone: Array
 ) -> tuple[Sharp, Number] | None:
-    """With the logarithms of the chances in a place of their own."""
+    """A count's sum over whole sizes, and the log chances that are to become its `chances`."""
     if (hint := frozen(hint_of(model, count))) is None:
         return None
     centre = jnp.round(jnp.nan_to_num(hint.size, posinf=0))
@@ -171,8 +173,8 @@ def _weights(
     if seen is not None and seen.initial is not None:
         logs += jnp.where(begins, log_poisson(grid.sizes, seen.initial), 0)
         is_alone &= ~begins
-    found = _sharp(model, grid, spacing, count, is_alone & is_counted) if may_be_sharp else None
-    sharp, of_points = found or (None, jnp.full(1, -jnp.inf, logs.dtype))
+    summed = _sharp(model, grid, spacing, count, is_alone & is_counted) if may_be_sharp else None
+    sharp, of_points = summed or (None, jnp.full(1, -jnp.inf, logs.dtype))
     logs = logs if sharp is None else jnp.where(sharp.is_sharp, -jnp.inf, logs)
     scale = frozen(jnp.maximum(logs.max(), of_points.max()))
     scale = jnp.where(scale == -jnp.inf, 0, scale)
@@ -209,14 +211,11 @@ def _in_environments(table: Table, model: Model, track: Track) -> Table:
 
 
 def _legs(model: Model, track: Track) -> tuple[Legs, Int[Either, " rows"], Float[Either, " rows"]]:
-    """Of each gap; with the regime that it ends in, and the time up to which nothing is lost."""
+    """Each gap's legs, the regime that it ends in, and the time up to which nothing is lost."""
     own = structure(model)
     if not own.has_clock and track.last_added is None:
-        return (
-            Legs(jnp.asarray(track.gap)[:, None]),
-            0 * track.row,
-            jnp.full_like(track.gap, -np.inf),
-        )
+        legs = Legs(jnp.asarray(track.gap)[:, None])
+        return legs, 0 * track.row, jnp.full_like(track.gap, -np.inf)
 
     def of_row(model: Model, row: Track) -> tuple[Legs, Array, Array]:
         grace = None if row.last_added is None else jnp.asarray(row.last_added)
@@ -227,11 +226,8 @@ def _legs(model: Model, track: Track) -> tuple[Legs, Int[Either, " rows"], Float
         end, moving = jnp.nan_to_num(row.time), jnp.nan_to_num(row.time - row.gap)
         start = frozen(jnp.nan_to_num(row.start)) + (moving - frozen(moving))
         regime = regime_at(model, end, just_after=~(start < end))
-        return (
-            legs_of(model, start, end, grace),
-            regime,
-            jnp.asarray(-np.inf) if grace is None else grace,
-        )
+        legs = legs_of(model, start, end, grace)
+        return legs, regime, jnp.asarray(-np.inf) if grace is None else grace
 
     columns = dataclasses.replace(track, length=None, target=None)  # type: ignore[arg-type]
     return by_row(of_row, model, track, track.source, columns)
@@ -257,9 +253,9 @@ def make_table(
         columns = track.count, track.is_alone, track.begins
         return grid, rates, by_count(weigh, model, track, *columns)
 
-    found = jax.vmap(of_level)(variants.spacings, variants.count[:levels])
-    found = jax.tree.map(lambda x: x[variants.level], found)
-    grids, (by_stage, faults), (weights, blocks, log_scales, sharp) = found
+    tables = jax.vmap(of_level)(variants.spacings, variants.count[:levels])
+    tables = jax.tree.map(lambda x: x[variants.level], tables)
+    grids, (by_stage, faults), (weights, blocks, log_scales, sharp) = tables
     first_bad, is_entered = faults.first.min(axis=1), faults.is_entered.any(axis=1)
     count = jnp.minimum(variants.count, first_bad)
     if reflects:
@@ -290,9 +286,8 @@ def make_table(
             jumps=Jumps(count - reflects, nodes, early, late, for_all(track.start > grace))
         )
         strikes = None if legs.strikes is None else legs.strikes.add * legs.strikes.happens
-        is_entered |= jnp.stack(
-            [(x > 0).any() for x in jax.tree.leaves((early, late, strikes))]
-        ).any()
+        additions = jax.tree.leaves((early, late, strikes))
+        is_entered |= jnp.stack([(x > 0).any() for x in additions]).any()
     meets_bad_rate = is_entered & (first_bad < variants.count)
     table = Table(chains, log_scales, grids, sharp, meets_bad_rate, stages, track.time <= grace)
     return _in_environments(table, model, track) if each > 1 else table

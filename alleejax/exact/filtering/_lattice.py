@@ -34,11 +34,13 @@ CountsByRow = Float[Either, "rows variables"]
 
 
 class Scored(NamedTuple):
-    """Attributes:
-    logs: of each row's counts, given the earlier ones; or 0 where it is not scored.
-    fastest: the greatest total rate of any state.
-    is_open: as in `Reach`.
-    last: the distribution after the last row.
+    """The forward algorithm's results along one track.
+
+    Attributes:
+        logs: the log chance of each row's counts given the earlier ones, or 0 if it is not scored.
+        fastest: the greatest total rate of any state.
+        is_open: as in `Reach`.
+        last: the distribution after the last row.
     """
 
     logs: Float[Array, " rows"]
@@ -68,33 +70,32 @@ def _log_chances(model: Model, lattice: Lattice, counts: Sizes) -> Float[Array, 
             logs = jnp.where(sizes == known, 0, -np.inf).astype(sizes.dtype)
         else:
             logs = jax.vmap(lambda n: jnp.reshape(seen.log_chance(known, n), ()))(sizes)
-            logs = jnp.where(
-                jnp.isnan(logs) & (sizes == 0), jnp.where(known == 0, 0, -np.inf), logs
-            )
+            is_undefined = jnp.isnan(logs) & (sizes == 0)
+            logs = jnp.where(is_undefined, jnp.where(known == 0, 0, -np.inf), logs)
         return jnp.where(jnp.isnan(count), 0, logs)
 
     return _by_variable(lattice, [*map(of_variable, counts, _sizes(lattice, counts))])
 
 
 def in_balance(model: Model, counts: Sizes) -> Sizes:
-    """The variables that were not counted, where the mean field holds them still beside those that
-    were. They are at least 1; and without such a balance, as many as the others on average."""
+    """The counts, with each missing variable at its mean-field equilibrium given the others.
+
+    A missing one is at least 1. Without an equilibrium, it is the mean of the others, plus 1.
+    """
     seen, is_hidden = observer(model), jnp.isnan(counts)
     if seen is not None and (hint := seen._hint(jnp.nan_to_num(counts))) is not None:
         counts = jnp.where(is_hidden, np.nan, hint.size)
     known = jnp.where(is_hidden, 0, counts)
-    guess = jnp.where(
-        is_hidden, frozen(known.sum() / jnp.maximum(jnp.sum(~is_hidden), 1)) + 1, known
-    )
+    average = frozen(known.sum() / jnp.maximum(jnp.sum(~is_hidden), 1))
+    guess = jnp.where(is_hidden, average + 1, known)
     regime = in_regime(model, Moment())
 
     def excess(regime: Model, guess: Sizes, n: Sizes) -> Sizes:
         return jnp.where(is_hidden, net_flow(regime, n, "rates"), guess - n)
 
     def newton(regime: Model, guess: Sizes, n: Sizes) -> Sizes:
-        return n - jnp.linalg.solve(
-            jax.jacfwd(excess, 2)(regime, guess, n), excess(regime, guess, n)
-        )
+        jacobian = jax.jacfwd(excess, 2)(regime, guess, n)
+        return n - jnp.linalg.solve(jacobian, excess(regime, guess, n))
 
     fixed: tuple[Model, Sizes] = frozen((regime, guess))
     time = jnp.asarray(1e9 * is_hidden.any(), guess.dtype)
@@ -102,10 +103,10 @@ def in_balance(model: Model, counts: Sizes) -> Sizes:
     n = lax.fori_loop(0, 4, lambda _, n: newton(*fixed, n), n)
     is_found = jnp.all((n > -1e-6) & (n < 1e6 * (1 + guess.max()))) & is_hidden.any()
     # Two more steps give it its first two derivatives.
-    found = lax.cond(
+    balance = lax.cond(
         is_found, lambda: newton(regime, guess, newton(regime, guess, n)), lambda: guess
     )
-    return jnp.where(is_hidden, jnp.maximum(found, 1), known)
+    return jnp.where(is_hidden, jnp.maximum(balance, 1), known)
 
 
 def _prior(model: Model, lattice: Lattice, counts: Sizes, has_hidden_start: bool) -> Distribution:
@@ -152,13 +153,9 @@ def score_on_lattice(
         until = frozen(jnp.maximum(gap, np.finfo(gap.dtype).tiny))
         reach = Reach.of(during, lattice, region, tops, (frozen(before) > 0) & (gap > 0), until)
         is_too_fast = (reach.fastest > fastest) & (gap > 0) & (not slows)
-        walk = (
-            during,
-            lattice,
-            Course(region, region.is_alive, fastest=fastest),
-            Walked(before * headroom),
-        )
-        moved = over_time(*walk, 0.0, jnp.where(is_too_fast, 0, gap)).distribution
+        course = Course(region, region.is_alive, fastest=fastest)
+        walked, end = Walked(before * headroom), jnp.where(is_too_fast, 0, gap)
+        moved = over_time(during, lattice, course, walked, 0.0, end).distribution
 
         def first() -> Distribution:
             prior = _prior(own, lattice, counts, has_hidden_start)
@@ -180,9 +177,8 @@ def score_on_lattice(
         )
         log = jnp.where(is_scored | (total == 0), log_of(total) + jnp.where(total > 0, peak, 0), 0)
         after = joint / frozen(jnp.where(total > 0, total, 1))
-        return after / jnp.where(total > 0, after.sum(), 1), Scored(
-            log, status, reach.fastest, reach.is_open
-        )
+        after /= jnp.where(total > 0, after.sum(), 1)
+        return after, Scored(log, status, reach.fastest, reach.is_open)
 
     rows = track.row, track.source, track.start, track.gap, track.begins, track.is_scored, counts
     last, each = lax.scan(

@@ -30,7 +30,7 @@ _BATCH = 16
 
 
 class Each(NamedTuple):
-    """As in a `Solution`."""
+    """The part of a `Solution` that is kept for each model."""
 
     values: Float[Either, "*models rows"]
     status: Int[Either, "*models"]
@@ -83,7 +83,7 @@ def filter_each(
 
     Args:
         models, track, demand, readout: as for one model.
-        nodes: of the shared table. A model that needs more is solved by itself.
+        nodes: the size of the shared table. A model that needs more is solved by itself.
         extra: for the readout, with a first axis of models.
         first: each model's own count at the start of the track.
     """

@@ -1,4 +1,4 @@
-"""The law of the true size along a series of counts, to an error that is checked.
+"""The distribution of the true size along a series of counts, to an error that is checked.
 
 A resolution has a top size, a number of steps to a gap, and a spacing of nodes. Each is checked by
 solving again with less of it, and is raised until that no longer matters. The error of coarse
@@ -25,14 +25,13 @@ from ..chain._nodes import Spacing
 from ..planning._reach import require_bound
 from ..planning._refinement import Limits, Refined, Resolution, Verdict, refine
 from ..time._timeline import Filtered, forward
-from ._costs import Demand, Layout, most_countable, table_size
+from ._costs import Demand, Layout, Number, most_countable, table_size
 from ._hidden import BLOCK, Table, Variants, make_table
 from ._scales import Scales, find_scales, highest_top
 from ._sizes import SizeDistributions, finest_distributions
 
-Number = Float[Either, ""]
 Values = Float[Either, "*variants rows"]
-# From a table, what the filter found, the track and anything else, to the numbers that are wanted.
+# From a table, the forward pass over it, the track and any extra data, to a number for each row.
 Readout = Callable[[Table, Filtered, Track, PyTree], Values]
 _MOST_STEPS = 2**10
 # Under a trace, the nodes of a coarse table.
@@ -61,9 +60,12 @@ class Trial(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """`table` and `found` are of the `trial`, and are kept only where they have values.
+    """A readout's values and estimated errors at each row, and the resolution that gave them.
 
-    `laws` are those of the finest variant before each row's count, if the demand keeps them.
+    Attributes:
+        size: the number of nodes in the table, or 0 if nothing was solved.
+        table, found: the `trial`'s table and its forward pass. They are None under a trace.
+        distributions: the finest variant's before each row's count, if the demand keeps them.
     """
 
     values: Values
@@ -81,10 +83,8 @@ class Solution(NamedTuple):
 def _trial(resolution: Resolution, scales: Scales, demand: Demand, rises: int) -> Trial:
     """The variants are the levels, and then the coarsest with half the steps, and a lower top."""
     xp, levels = array_module(resolution, scales), 3 if demand.is_coarse else 1
-    coarse, every_size = (
-        scales.spacing.times(resolution.fineness),
-        Spacing(*np.full(2, 1e-15, float_type())),
-    )
+    coarse = scales.spacing.times(resolution.fineness)
+    every_size = Spacing(*np.full(2, 1e-15, float_type()))
     # Three levels cost about twice the finest.
     is_coarse = (2 * coarse.place(resolution.top) < resolution.top) & (levels > 1)
     spacing = choose(is_coarse, coarse, every_size)
@@ -114,6 +114,7 @@ def solve(
 
 
 def combined(trial: Trial, values: Values) -> Values:
+    """The variants' values weighed by their shares, which is Richardson's extrapolation."""
     xp = array_module(trial, values)
     is_used = (trial.shares != 0)[:, None]
     total = xp.sum(
@@ -123,7 +124,7 @@ def combined(trial: Trial, values: Values) -> Values:
 
 
 def errors_of(values: Values, trial: Trial, scales: Scales, jump: int) -> tuple[Values, ...]:
-    """At each row: of the steps, of the top, and of the spacing."""
+    """The estimated errors at each row that are due to the steps, the top, and the spacing."""
     xp, level = array_module(values, trial, scales), trial.variants.level[-1]
 
     def distance(a: Values, b: Values) -> Values:
@@ -165,7 +166,7 @@ def _first_resolution(scales: Scales, track: Track, demand: Demand, is_smooth: b
 
 
 def _allowed(values: Values, track: Track, demand: Demand) -> Values:
-    """The error of a logarithm far below 0 grows as its square, and matters less."""
+    """The error that is allowed. For a logarithm far below 0, it grows as the square of that."""
     xp, size = array_module(values, track), abs(values)
     size = xp.where(xp.isfinite(size), size, 0)
     least = demand.precision if in_float64() else 1e-4
@@ -211,6 +212,8 @@ def filter_track(
         most = min(_TRACED_NODES if demand.is_coarse else layout.most_nodes(1), demand.most_nodes)
         fixed_size = int(min((demand.n_max or most) + 1 + BLOCK, most)) + rises
     most_nodes = fixed_size or min(demand.most_nodes, layout.most_nodes(len(track.row)))
+    # A traced search keeps no table, so the distributions must be part of its loop's state.
+    carries_distributions = demand.keeps_distributions and fixed_size is not None
 
     # After a count with errors the distribution is smooth, and needs fewer steps.
     is_smooth = observer(model) is not None and demand.tolerance is not None
@@ -233,9 +236,9 @@ def filter_track(
         tried, trial = state.resolution, _trial(state.resolution, scales, demand, rises)
         trial = trial._replace(active=trial.active & state.going)
         size = fixed_size or table_size(int(trial.variants.count[0]) + rises, demand.least_nodes)
-        table, found = solve(model, track, trial, size, demand.is_for_a_plan)
-        kept[:] = size, *((None, None) if fixed_size else (table, found))
-        each, is_bad = on_host((readout(table, found, track, extra), table.meets_bad_rate))
+        table, filtered = solve(model, track, trial, size, demand.is_for_a_plan)
+        kept[:] = size, *((None, None) if fixed_size else (table, filtered))
+        each, is_bad = on_host((readout(table, filtered, track, extra), table.meets_bad_rate))
         values, errors = combined(trial, each), xp.stack(errors_of(each, trial, scales, jump))
         judged = errors.sum(axis=1, keepdims=True) if demand.is_summed else errors
         excess = judged / _allowed(values, track, demand)[None]
@@ -252,14 +255,10 @@ def filter_track(
             fineness=(tried.fineness / finer).astype(float_type()),
         )
         result = trial, xp.where(is_wrong | is_bad[0], np.nan, values), errors.sum(axis=0)
-        distributions = (
-            finest_distributions(table, found)
-            if demand.keeps_distributions and fixed_size
-            else None
-        )
+        distributions = finest_distributions(table, filtered) if carries_distributions else None
         failure = xp.where(is_bad[0], Status.BAD_RATE.value, 0)
         if structure(model).seasons > 1:  # too many periods for these states
-            is_too_far = xp.isnan(on_host(found.totals)[0]).any()
+            is_too_far = xp.isnan(on_host(filtered.totals)[0]).any()
             failure = xp.where(is_too_far, Status.TOO_MANY_STATES.value, failure)
         return Verdict((*result, distributions), needed, failure)
 
@@ -269,22 +268,29 @@ def filter_track(
     status = xp.where(scales.largest > limits.bound, Status.TRUNCATED.value, status)
     status = xp.where(scales.status == 0, status, scales.status).astype(np.int32)
     nothing = np.full(len(track.row), np.nan, float_type())
-    no_laws = None
-    if demand.keeps_distributions and fixed_size:
-        cells = np.zeros((len(track.row), fixed_size * layout.environments), float_type())
-        no_laws = SizeDistributions(*[cells[:1]] * 3, cells)  # type: ignore[arg-type, call-arg]
-    blank = _trial(resolution, scales, demand, rises), nothing, nothing, no_laws
+    no_distributions = None
+    if carries_distributions:
+        cells = np.zeros((len(track.row), most_nodes * layout.environments), float_type())
+        no_distributions = SizeDistributions(*[cells[:1]] * 3, cells)  # type: ignore[arg-type, call-arg]
+    blank = _trial(resolution, scales, demand, rises), nothing, nothing, no_distributions
     end = refine(attempt, Refined(status == 0, resolution, blank, status), limits)
-    (trial, values, errors, distributions), (size, table, found) = (
-        end.result,
-        kept or (0, None, None),
-    )
-    if demand.keeps_distributions and table is not None and found is not None:
-        distributions = finest_distributions(table, found)
+    trial, values, errors, distributions = end.result
+    size, table, filtered = kept or (0, None, None)
+    if demand.keeps_distributions and table is not None and filtered is not None:
+        distributions = finest_distributions(table, filtered)
     # Under a trace, one that failed is still run again for its derivatives, and must be quick.
     trial = trial._replace(active=trial.active & ~xp.isnan(values).all())
     return Solution(
-        values, errors, end.status, trial, size, table, found, scales, end.resolution, distributions
+        values,
+        errors,
+        end.status,
+        trial,
+        size,
+        table,
+        filtered,
+        scales,
+        end.resolution,
+        distributions,
     )
 
 
@@ -302,11 +308,11 @@ def table_of(model: Model, track: Track, solution: Solution) -> Table:
     return solution.table
 
 
-def log_totals(table: Table, found: Filtered) -> Values:
+def log_totals(table: Table, filtered: Filtered) -> Values:
     """At each row, the log chance of its count, given those before.
 
     Too few steps can make a tiny chance negative. Its size still shows how far off they are.
     """
-    totals, log_scales = on_host((found.totals, table.log_scales))
+    totals, log_scales = on_host((filtered.totals, table.log_scales))
     with np.errstate(all="ignore"):
         return array_module(totals, log_scales).log(abs(totals)) + log_scales

@@ -28,13 +28,15 @@ _STRAY = 2.5
 
 
 class Scales(NamedTuple):
-    """Attributes:
-    spacing: with gaps of one standard deviation.
-    most_fineness: the widest gaps, in those, that the drift and the counts allow.
-    least_sizes: around each row.
-    largest: the size that the largest count points to.
-    top: a guess at the highest size that matters.
-    growth: a factor on the top that changes what it misses greatly.
+    """What the counts and the rates suggest, before anything is solved.
+
+    Attributes:
+        spacing: nodes that are one standard deviation of a gap's change apart.
+        most_fineness: the widest spacing, as a multiple of that, that the drift and counts allow.
+        least_sizes: the least size that matters at each row.
+        largest: the size that the largest count points to.
+        top: a guess at the highest size that matters.
+        growth: a factor on the top that changes what it misses greatly.
     """
 
     spacing: Spacing
@@ -68,7 +70,7 @@ def _seen(model: Model, count: Number, is_alone: Array, begins: Array) -> tuple[
 
 
 def _noise(model: Model, n: Number) -> tuple[Number, ...]:
-    """In a unit of time: the environmental variance, the demographic one a head, and the drift."""
+    """Per unit time: the environmental variance, the per-capita demographic one, and the drift."""
     inner, variance = without_noise(model), environmental_variance(model) + 0 * n
     return variance, total_rate(inner, n, power=2) / n, net_flow(inner, n, "rates")
 
@@ -110,9 +112,8 @@ def _scales(model: Model, track: Track, is_coarse: bool) -> Scales:
     span, largest = jnp.maximum(track.gap, elapsed), jnp.maximum(highest.max(), track.target)
     releases = [x.max() for x in (track.added_early, track.added_late) if x is not None]
     if structure(model).has_pulses:
-        releases.append(
-            by_row(lambda x, _: largest_release(x), model, track, track.source, i).max()
-        )
+        pulses = by_row(lambda x, _: largest_release(x), model, track, track.source, i)
+        releases.append(pulses.max())
     largest += sum(jnp.maximum(x, 0) for x in releases)
     of_noise = jnp.nanmax(jnp.append(jnp.sqrt(span * variance), 0))
     of_chance = jnp.nanmax(jnp.append(jnp.sqrt(span * demographic * largest), 0))

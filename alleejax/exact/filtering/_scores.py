@@ -53,9 +53,9 @@ def shared_out(demand: Demand, tracks: Sequence[Track]) -> Demand:
     return demand._replace(tolerance=demand.tolerance and demand.tolerance / len(tracks))
 
 
-def scores(table: Table, found: Filtered, track: Track, _: None) -> Values:
-    """A count that is taken as given still has to be possible."""
-    logs = log_totals(table, found)
+def scores(table: Table, filtered: Filtered, track: Track, _: None) -> Values:
+    """Each scored row's log chance. A count taken as given adds 0, or −inf if impossible."""
+    logs = log_totals(table, filtered)
     xp = array_module(logs, track)
     return xp.where(track.is_scored[None] | (logs == -np.inf), logs, 0)
 
@@ -74,7 +74,7 @@ def _pulled_back(
 
 
 def gradient(model: Model, track: Track, solution: Solution, scored: Flags) -> tuple[Model, Times]:
-    """Of the sum of some rows' logarithms under a plan, in the model's floats and in the times."""
+    """The gradient of the `scored` rows' log-likelihood, in the model's floats and in the times."""
     trial = solution.trial.without_checks()
     table = table_of(model, track, solution._replace(trial=trial))
     shares = array_module(trial, scored).where(scored[None], trial.shares[:, None], 0)
@@ -97,7 +97,7 @@ def with_derivatives(
     """Each of `logs` is the sum of a part of the rows, and costs one pass backward.
 
     They get derivatives of every order, with the plan held fixed. Where one is not finite its
-    slopes are 0, as on a grid.
+    derivatives are 0, as on a grid.
     """
     if not (has_tracers(model, track) and solution.size):
         return logs
@@ -123,9 +123,8 @@ def with_derivatives(
             by_forward_mode(derivatives_of, (moving[0], track, trial, parts))
         )
         changes, moved = jax.tree.leaves(tangents[0]), moving_part(moving, tangents[0])
-        return tied(*primals), _along(
-            [derivatives[i] for i in moved], [changes[i] for i in moved], logs
-        )
+        change = _along([derivatives[i] for i in moved], [changes[i] for i in moved], logs)
+        return tied(*primals), change
 
     return tied((arrays, (track.time, track.gap)), frozen(track), solution.trial, parts, logs)
 

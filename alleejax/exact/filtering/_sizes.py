@@ -1,4 +1,4 @@
-"""Laws of the true size, as chances in cells, and their means and quantiles."""
+"""Distributions of the true size, as chances in cells, and their means and quantiles."""
 
 import math
 from collections.abc import Callable
@@ -18,7 +18,7 @@ from ..time._timeline import Filtered, Inputs
 from ._hidden import BLOCK, Table
 
 Cells = Float[Array, "variants #rows cells"]
-# Less of a law than this may be missing without having passed the top.
+# Less of a distribution than this may be missing without having passed the top.
 _LOST_TO_ROUNDING = 1e-5
 
 
@@ -37,22 +37,18 @@ class SizeDistributions(NamedTuple):
         return jnp.sum(self.chances * self.sizes, axis=-1) / self.chances.sum(axis=-1)
 
     def quantiles(self, q: Float[Either, "levels rows"]) -> Float[Array, "variants levels rows"]:
-        """They move smoothly with the law. Any chance that is missing is taken to be on top."""
+        """Interpolated within cells, to be continuous. Missing probability counts as on top."""
 
-        def of_row(
-            distribution: SizeDistributions, q: Float[Either, " levels"]
-        ) -> Float[Array, " levels"]:
-            chances = jnp.maximum(distribution.chances, 0)
+        def of_row(row: SizeDistributions, q: Float[Either, " levels"]) -> Float[Array, " levels"]:
+            chances = jnp.maximum(row.chances, 0)
             passed = jnp.cumsum(chances)
             is_missing = q > passed[-1] + _LOST_TO_ROUNDING
             q = jnp.clip(q, jnp.finfo(q.dtype).tiny, passed[-1])
             i = jnp.searchsorted(passed, q)
             share = jnp.clip(1 - (passed[i] - q) / chances[i], 1e-6, 1 - 1e-6)
             # Only the top then sets the quantile, so that the top's check fails, and no other.
-            top = jnp.max(distribution.sizes, where=distribution.chances != 0, initial=0)
-            return jnp.where(
-                is_missing, top, distribution.lowest[i] + share * distribution.widths[i]
-            )
+            top = jnp.max(row.sizes, where=row.chances != 0, initial=0)
+            return jnp.where(is_missing, top, row.lowest[i] + share * row.widths[i])
 
         distributions = SizeDistributions(*jnp.broadcast_arrays(*self))
         return jax.vmap(jax.vmap(of_row, (0, 1), 1), (0, None))(distributions, q)
@@ -68,25 +64,22 @@ def on_nodes(table: Table, chances: Cells) -> SizeDistributions:
 
 @stage
 def predicted_quantiles(
-    table: Table, found: Filtered, q: Float[Either, "levels rows"]
+    table: Table, filtered: Filtered, q: Float[Either, "levels rows"]
 ) -> Float[Array, "variants levels rows"]:
     """Given the counts before each row."""
-    return on_nodes(table, found.distributions).quantiles(q)
+    return on_nodes(table, filtered.distributions).quantiles(q)
 
 
 @stage
-def finest_distributions(table: Table, found: Filtered) -> SizeDistributions:
+def finest_distributions(table: Table, filtered: Filtered) -> SizeDistributions:
     """Without the axis of variants."""
-    return jax.tree.map(lambda x: x[0], on_nodes(table, found.distributions))
+    return jax.tree.map(lambda x: x[0], on_nodes(table, filtered.distributions))
 
 
 def smoothed(table: Table, derivatives: Inputs) -> SizeDistributions:
-    """Given all counts. A size's chance is the slope of the log-likelihood in its log weight."""
-    distributions, sharp = (
-        on_nodes(table, derivatives.weights * table.chains.inputs.weights),
-        table.sharp,
-    )
-    if sharp is None:
+    """Given all counts: P(size n at a row) = ∂ log-likelihood / ∂ log(that row's weight of n)."""
+    distributions = on_nodes(table, derivatives.weights * table.chains.inputs.weights)
+    if (sharp := table.sharp) is None:
         return distributions
     widths = jax.vmap(lambda x, first: x[first[:, None] + jnp.arange(BLOCK)[None]])(
         table.grids.widths, sharp.offset
@@ -116,9 +109,9 @@ def _levels(given: ArrayLike) -> Array:
 
 
 def at_levels(find: Callable[[Array], Array], q: ArrayLike, shape: tuple[int, ...]) -> Array:
-    """Quantiles of laws of this shape, with which q broadcasts.
+    """Quantiles of distributions of this shape, with which q broadcasts.
 
-    `find` takes a column of levels for each law, and gives its quantiles there.
+    `find` takes a column of levels for each distribution, and gives its quantiles there.
     """
     levels, places = _levels(q), np.arange(math.prod(shape)).reshape(shape)
     shape = broadcast_shape({"the results": places, "q": levels})
@@ -126,11 +119,11 @@ def at_levels(find: Callable[[Array], Array], q: ArrayLike, shape: tuple[int, ..
         return jnp.zeros(shape)
     order = np.argsort(np.broadcast_to(places, shape).ravel(), kind="stable")
     order = order.reshape(places.size, -1).T
-    found = find(array_module(levels).broadcast_to(levels, shape).ravel()[order])
-    return found.ravel()[np.argsort(order.ravel())].reshape(shape)
+    quantiles = find(array_module(levels).broadcast_to(levels, shape).ravel()[order])
+    return quantiles.ravel()[np.argsort(order.ravel())].reshape(shape)
 
 
 def whole_sizes(places: Either) -> Array:
-    """Those whose cells hold these places."""
+    """The whole sizes whose cells hold these places."""
     xp = array_module(places)
     return xp.maximum(xp.ceil(places - 0.5), 0) + 0.0

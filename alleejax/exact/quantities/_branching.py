@@ -89,5 +89,5 @@ def _of_point(model: Model, ok: Mask, n0: Rows | None = None) -> tuple[Rows, Cod
 
 
 def log_endless_growth(model: Model, arguments: dict[str, Array]) -> tuple[Rows, Codes]:
-    """From `n0`, or from the start of a `located` model. It has NO_LAW where it is not linear."""
+    """From `n0`, or from a `located` model's start. The status is NO_LAW for nonlinear rates."""
     return evaluate(Method(_of_point, 64, 64 * len(model.jumps) ** 2), model, arguments)

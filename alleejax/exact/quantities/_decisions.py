@@ -30,9 +30,11 @@ BySize = Float[Array, "*grid sizes stocks"]
 
 
 class Decisions(NamedTuple):
-    """Attributes:
-    choices: from the nearest to 0 outward.
-    schedules: if given, these are added whatever the size, and each column takes a stock's place.
+    """When a manager may act, and how.
+
+    Attributes:
+        choices: the numbers that may be added, from the nearest to 0 outward.
+        schedules: if given, these are added whatever the size. Each column takes a stock's place.
     """
 
     at: Float[Array, " times"]
@@ -50,10 +52,12 @@ class Prospect(NamedTuple):
 
 
 class Induction(NamedTuple):
-    """Attributes:
-    prospect: at the time 0.
-    add: the choice at each time, size and stock.
-    is_cut: whether anything can pass the top.
+    """The result of backward induction.
+
+    Attributes:
+        prospect: at the time 0.
+        add: the choice at each time, size and stock.
+        is_cut: whether anything can pass the top.
     """
 
     prospect: Prospect
@@ -62,7 +66,7 @@ class Induction(NamedTuple):
 
 
 def _after(prospect: Prospect, add: BySize, top: Number, spends: bool) -> Prospect:
-    """Of adding these numbers, of which a take is of no more than there are."""
+    """The prospect of adding these numbers first. A take is cut to the number present."""
     n, stock = (jnp.arange(length, dtype=add.dtype) for length in prospect.risk.shape)
     add = jnp.maximum(add, -n[:, None])
     left = jnp.maximum(stock[None] - spends * jnp.maximum(add, 0), 0).astype(np.int32)
@@ -86,7 +90,7 @@ def _best(prospect: Prospect, choices: Array, price: Number, top: Number, spends
 
 
 def _are_alike(legs: Legs, others: Legs, horizon: Number) -> Bool[Array, ""]:
-    """But for the rounding of their times."""
+    """Whether two gaps have the same legs, up to the rounding of their times."""
     times = [(x.durations, x.seasons and x.seasons.phase) for x in (legs, others)]
     flags = [(x.absorbs, x.strikes) for x in (legs, others)]
     close = jax.tree.map(lambda a, b: jnp.all(abs(a - b) <= 4 * epsilon() * horizon), *times)

@@ -28,8 +28,8 @@ def elasticity(model: AnyModel, fn: Callable[[AnyModel], jax.Array] = log_mte) -
         axes after those. Elasticities are NaN where `fn` is not finite. A wrapper's data, such
         as the times of `Pulses`, stay as they are.
 
-    >>> slopes = aj.elasticity(aj.Linear(b=0, d=2), lambda model: aj.log_mte(model, n0=5))
-    >>> round(float(slopes.d), 5)
+    >>> elasticities = aj.elasticity(aj.Linear(b=0, d=2), lambda model: aj.log_mte(model, n0=5))
+    >>> round(float(elasticities.d), 5)
     -1.0
     """
     if not callable(fn):
@@ -48,7 +48,7 @@ def elasticity(model: AnyModel, fn: Callable[[AnyModel], jax.Array] = log_mte) -
     if not eqx.is_array(value):
         raise TypeError(f"fn must return one array, not a {type(value).__name__}.")
     if not is_traced(value) and jnp.isnan(value).any():
-        fn(model)  # a plain call raises or warns, as the traced one does not
+        fn(model)  # an eager call raises or warns, as the traced one does not
     leaves, structure = jax.tree.flatten((given, weights))
     zeros = [jnp.zeros_like(x) for x in leaves]
 
@@ -57,11 +57,11 @@ def elasticity(model: AnyModel, fn: Callable[[AnyModel], jax.Array] = log_mte) -
             return linear(*jax.tree.unflatten(structure, [*zeros[:i], tangent, *zeros[i + 1 :]]))
 
         if i < len(given):
-            found = along(x)
+            change = along(x)
         else:
             directions = jnp.diag(x.ravel()).reshape(x.size, *x.shape)
-            found = jax.vmap(along, out_axes=-1)(directions).reshape(value.shape + x.shape)
-        return jnp.where(align(jnp.isfinite(value), found), found, jnp.nan)
+            change = jax.vmap(along, out_axes=-1)(directions).reshape(value.shape + x.shape)
+        return jnp.where(align(jnp.isfinite(value), change), change, jnp.nan)
 
     given, weights = jax.tree.unflatten(structure, [derivative(i, x) for i, x in enumerate(leaves)])
     return with_parameters(eqx.combine(weights, rest), given)

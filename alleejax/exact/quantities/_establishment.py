@@ -95,7 +95,7 @@ def _by_elimination(
 
 
 def _settled(ok: Mask, n0: Rows, goal: Rows, wins: Mask) -> tuple[Rows, Rows, Codes]:
-    """The top state to remove, or 0 where none need be; and there, the answer and the status."""
+    """The top state to eliminate, which is 0 where the answer is known; that answer; a status."""
     undecided = ok & (n0 < goal) & (n0 > 0)
     too_far = undecided & (goal > most_states())
     log = jnp.where((n0 >= goal) == wins, 0, -jnp.inf).astype(n0.dtype)
@@ -181,14 +181,14 @@ def log_establishment(
     goals = None if has_tracers(goal) else concrete(goal)
     is_endless = np.zeros((), bool) if goals is None else np.asarray(goals, float) == np.inf
     if not is_endless.any():
-        found = solve_establishment(model, arguments, n_max=n_max)
-        report(found.status, model, arguments)
-        return on_device(found.log)
+        chance = solve_establishment(model, arguments, n_max=n_max)
+        report(chance.status, model, arguments)
+        return on_device(chance.log)
     arguments["goal"] = jnp.where(is_endless, 0, arguments["goal"])
     shape = broadcast_shape({**parameters(model), **arguments})
     results = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), log_endless_growth(model, start))
     if not is_endless.all():
-        found = solve_establishment(model, arguments, n_max=n_max)
-        results = select(is_endless, results, (found.log, found.status))
+        chance = solve_establishment(model, arguments, n_max=n_max)
+        results = select(is_endless, results, (chance.log, chance.status))
     report(results[1], model, arguments, reasons={Status.NO_LAW: NOT_LINEAR})
     return results[0]

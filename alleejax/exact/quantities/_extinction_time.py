@@ -1,4 +1,4 @@
-"""The whole law of the time to extinction."""
+"""The distribution of the time to extinction."""
 
 import math
 from types import ModuleType
@@ -37,7 +37,7 @@ from ._time_distribution import LogProbability, Request
 
 
 class ExtinctionTime(eqx.Module):
-    """The exact law of the time T until the population is `target` or smaller.
+    """The exact distribution of the time T until the population is `target` or smaller.
 
     Both tails keep their relative accuracy, and the cost does not grow with t. Where extinction is
     not certain, T is `inf` with the remaining probability.
@@ -45,12 +45,12 @@ class ExtinctionTime(eqx.Module):
     Args:
         model: a model, or a grid of them.
         n0: the starting size, or an `InitialDistribution`. The default is the capacity,
-            rounded down.
+            rounded down. A structured model needs it, by variable.
         target: the quasi-extinction threshold: this size, or a smaller one, counts as extinct.
         n_max: a bound on the states to look at. It is needed under `jit` and `vmap`.
 
-    >>> law = aj.ExtinctionTime(aj.Linear(b=0, d=2), n0=1)
-    >>> law.log_survival(jnp.array([1, 1000])).round(6).tolist()
+    >>> lifetime = aj.ExtinctionTime(aj.Linear(b=0, d=2), n0=1)
+    >>> lifetime.log_survival(jnp.array([1, 1000])).round(6).tolist()
     [-2.0, -2000.0]
     """
 
@@ -80,7 +80,7 @@ class ExtinctionTime(eqx.Module):
 
     @property
     def _bound(self) -> int | None:
-        """A structured model holds its own."""
+        """`n_max` for the solvers. It is None for a structured model, which holds its own."""
         return self.n_max if isinstance(self.n_max, int) else None
 
     def _report(self, status: Codes, arguments: dict[str, jax.Array], limit: int) -> None:
@@ -100,9 +100,9 @@ class ExtinctionTime(eqx.Module):
     def _at(self, t: ArrayLike, kind: Kind | jax.Array) -> jax.Array:
         """An array of kinds asks for the density at some times, and the survival at the others."""
         model, arguments = self._problem(t=t)
-        found = solve_on_grid(model, arguments, kind, Request(self._bound))
-        self._report(found.status, arguments, MOST_HELD)
-        return placed(found.log)
+        probability = solve_on_grid(model, arguments, kind, Request(self._bound))
+        self._report(probability.status, arguments, MOST_HELD)
+        return placed(probability.log)
 
     def log_prob(self, t: ArrayLike) -> jax.Array:
         """The log density at t, which broadcasts with the grid."""
@@ -117,7 +117,7 @@ class ExtinctionTime(eqx.Module):
         return self._at(t, Kind.CDF)
 
     def log_mean(self) -> jax.Array:
-        """`log_mte`."""
+        """The logarithm of the mean time, as from `log_mte`."""
         return log_mte(self.model, self.n0, target=self.target, n_max=self.n_max)
 
     @entry_point
@@ -150,22 +150,21 @@ class ExtinctionTime(eqx.Module):
         log_mean, *_, status = solve_mean(model, arguments, is_rough=True)
         if fixed.n0 is None:
             n0 = survey(model, arguments)[0].n0
-            fixed = eqx.tree_at(
-                lambda distribution: distribution.n0, fixed, n0, is_leaf=lambda x: x is None
-            )
+            fixed = eqx.tree_at(lambda x: x.n0, fixed, n0, is_leaf=lambda x: x is None)
         log_mean, status, share = on_host((log_mean, status, frozen(q)))
         xp, level = array_module(log_mean, share), _level(q)
         status = xp.where((share >= 0) & (share <= 1), status, Status.BAD_ARGUMENT.value)
-        lost = (Located.lost_already if isinstance(model, Located) else lost_already)(
-            model, fixed.target
-        )  # type: ignore[arg-type]
+        chance_lost = Located.lost_already if isinstance(model, Located) else lost_already
+        lost = chance_lost(model, fixed.target)  # type: ignore[arg-type]
         is_at_once = (share <= on_host(lost)) | (log_mean == -np.inf)
         inside = (status == 0) & ~is_at_once & (share < 1)
-        # The guess is right for an exponential law. An infinite one asks whether T is ever finite.
+        # The guess is exact if T is exponential. An infinite guess asks whether T is ever finite.
         start = start or Bracket(log_mean + frozen(level), np.array(-np.inf), np.array(np.inf))
-        u, found = solve(ExtinctionTime._log_cdf_at, fixed, frozen(level), inside, on_host(start))
+        u, search_status = solve(
+            ExtinctionTime._log_cdf_at, fixed, frozen(level), inside, on_host(start)
+        )
         edge = xp.where(is_at_once, -np.inf, np.inf).astype(u.dtype)
-        status = xp.where(status == 0, found, status).astype(np.int32)
+        status = xp.where(status == 0, search_status, status).astype(np.int32)
         u = on_device(choose(status == 0, choose(inside, u, edge), u * np.nan))
         if has_tracers(self, q):
             u = tied((self, level), u, log_cdf=ExtinctionTime._log_cdf_at)

@@ -1,6 +1,4 @@
-"""The future of a population, from the law of its true size at the last count."""
-
-from collections.abc import Iterable
+"""The future of a population, from the distribution of its true size at the last count."""
 
 import equinox as eqx
 import jax
@@ -58,17 +56,20 @@ class Forecast(eqx.Module):
     @gathering
     @entry_point
     def quantile(self, q: ArrayLike) -> jax.Array:
-        """Of the size at each of `ts`, whatever the `target`. q broadcasts with the results."""
+        """The q-quantile of the true size at each of `ts`, whatever the `target`.
+
+        q broadcasts with the results.
+        """
         counts, series, durations = self._prepared()
 
         def find(levels: Array) -> Array:
             levels = levels.reshape(-1, *durations.shape)
-            found = size_quantiles(
+            sizes = size_quantiles(
                 self.model, counts, durations, levels, self.tolerance, self.n_max
             )
-            # A table of sizes has a top, and most laws have none.
-            xp = array_module(found, levels, durations)
-            return xp.where((levels == 1) & (durations > 0)[None] & (found > 0), np.inf, found)
+            # A table of sizes has a top, and most distributions have none.
+            xp = array_module(sizes, levels, durations)
+            return xp.where((levels == 1) & (durations > 0)[None] & (sizes > 0), np.inf, sizes)
 
         return at_levels(find, q, series.shape + self.ts.shape)
 
@@ -78,10 +79,8 @@ def _from_exact_counts(ahead: Forecast, counts: Counts, series: Series, ts: Dura
     start = array_module(counts).asarray(counts.count).ravel()[series.last, None]
     is_valid = series.is_counted[:, None] & (ts >= 0)
     xp = array_module(is_valid)
-    distribution = ExtinctionTime(
-        model, xp.nan_to_num(start), target=ahead.target, n_max=ahead.n_max
-    )
-    return jnp.where(is_valid, distribution.log_cdf(xp.where(is_valid, ts, 0)), np.nan)
+    lifetime = ExtinctionTime(model, xp.nan_to_num(start), target=ahead.target, n_max=ahead.n_max)
+    return jnp.where(is_valid, lifetime.log_cdf(xp.where(is_valid, ts, 0)), np.nan)
 
 
 @gathering
@@ -90,14 +89,14 @@ def _log_risk(ahead: Forecast) -> Durations:
     counts, series, durations = ahead._prepared()
     if is_filtered(ahead.model, counts, ahead.tolerance):
         demand = Demand(ahead.tolerance, ahead.n_max)
-        found = log_risks(ahead.model, counts, durations, on_host(ahead.target), demand)
+        logs = log_risks(ahead.model, counts, durations, on_host(ahead.target), demand)
     else:
-        found = _from_exact_counts(ahead, counts, series, durations)
-    return found.reshape(series.shape + ahead.ts.shape)
+        logs = _from_exact_counts(ahead, counts, series, durations)
+    return logs.reshape(series.shape + ahead.ts.shape)
 
 
 def future_of(model: Model, counts: Counts) -> Model:
-    """Of one series: its true size, on a clock that begins at its last count.
+    """The model of one series' true size, on a clock that begins at its last count.
 
     What the data add from then on becomes pulses.
     """
@@ -112,13 +111,6 @@ def future_of(model: Model, counts: Counts) -> Model:
     return since(future, now if np.isfinite(now) else 0.0)
 
 
-def forecast_caveats(model: Model, counts: Counts, horizons: Iterable[float]) -> list[str]:
-    """Of the series whose counts end last."""
-    if not structure(model).has_clock and counts.added is None:
-        return []
-    return caveats(future_of(model, counts), horizons)
-
-
 def forecast(
     model: Model,
     counts: Counts,
@@ -128,12 +120,12 @@ def forecast(
     n_max: int | None = None,
     tolerance: float | None = None,
 ) -> Forecast:
-    """The risk and the size in the future, from the law of the true size at the last count.
+    """The future risk and size, from the distribution of the true size at the last count.
 
     Args:
         model: as for `log_likelihood`. The future has the fields of each series' last count.
         counts: one or more series. Censuses that were missed after the last count are ignored,
-            but for their `added`, which is applied as that of the last count's row is.
+            but their `added` animals are released or taken, like those of the last count's row.
         ts: durations since that count. For each, the pulses from then on are left out.
         target: the quasi-extinction threshold, one number.
         n_max: a bound on the states to look at. Under `jit`, it or a tolerance is needed.
@@ -155,9 +147,9 @@ def forecast(
         report(check(None, given), model, given)
     n_max = None if n_max is None else static_count("n_max", n_max)
     times, floor = jax.device_put([*given.values()])
-    if not is_traced((model, counts, times)) and times.size:
-        for text in forecast_caveats(
-            model, concrete(counts), [np.nanmax(concrete(times), initial=0)]
-        ):
+    has_dates = structure(model).has_clock or counts.added is not None
+    if has_dates and not is_traced((model, counts, times)) and times.size:
+        horizon = np.nanmax(concrete(times), initial=0)
+        for text in caveats(future_of(model, concrete(counts)), [horizon]):
             warn(text)
     return Forecast(model, counts, times, floor, n_max, allowed_error(tolerance))

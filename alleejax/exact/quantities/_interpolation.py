@@ -1,8 +1,8 @@
-"""The law at many times, from its values at a few.
+"""The distribution of the extinction time at many times, from its values at a few.
 
-It is analytic in u = log t. So where a panel of u holds many times of one question, the law is
-solved at the panel's Chebyshev points, and interpolated. The last coefficients give the error, and
-a time for which that is too large is solved by itself.
+It is analytic in u = log t. So where a panel of u holds many times of one question, it is solved at
+the panel's Chebyshev points, and interpolated. The last coefficients give the error, and a time for
+which that is too large is solved by itself.
 """
 
 import functools
@@ -26,7 +26,7 @@ from ..time.contour._problem import Mask, Rows
 from ..time.contour._window import Kind
 from ._time_distribution import LogProbability, Request, solve_distribution
 
-# The law is analytic within π/2 of the real u, so these give 13 digits on a panel of this width.
+# It is analytic within π/2 of the real u, so these nodes give 13 digits on a panel of this width.
 _NODES, _WIDTH = 32, 2.5
 # Counted down from the latest time. Earlier times are few, and are solved by themselves.
 _PANELS = 6
@@ -83,19 +83,18 @@ def _interpolated(
     later = last = 0 * coefficients[panel, 0]  # Clenshaw's recurrence
     for k in range(_NODES - 1, 0, -1):
         later, last = last, coefficients[panel, k] + 2 * x[:, None] * last - later
-    found = coefficients[panel, 0] + x[:, None] * last - later
+    series = coefficients[panel, 0] + x[:, None] * last - later
 
     tails = 3 * abs(frozen(coefficients[:, -3:, :2])).sum(axis=1)[panel]
-    value_error = (tails[:, 1] + 8 * np.finfo(x.dtype).eps) / xp.maximum(frozen(found[:, 1]), 0)
+    value_error = (tails[:, 1] + 8 * np.finfo(x.dtype).eps) / xp.maximum(frozen(series[:, 1]), 0)
     by_value = value_error < tails[:, 0]
-    value = xp.where(by_value, found[:, 1], 1)
-    log = xp.where(by_value, xp.log(value) + peak[panel, 0], found[:, 0])
-    of_log, of_value = xp.split(frozen(found[:, 2:]), 2, axis=1)
+    value = xp.where(by_value, series[:, 1], 1)
+    log = xp.where(by_value, xp.log(value) + peak[panel, 0], series[:, 0])
+    of_log, of_value = xp.split(frozen(series[:, 2:]), 2, axis=1)
     derivatives = xp.where(by_value[:, None], of_value / frozen(value)[:, None], of_log)
     error = xp.where(is_sound[panel, 0], xp.where(by_value, value_error, tails[:, 0]), np.inf)
-    return LogProbability(
-        log, derivatives[:, 0], derivatives[:, 1:], xp.zeros(len(x), np.int32)
-    ), error
+    status = xp.zeros(len(x), np.int32)
+    return LogProbability(log, derivatives[:, 0], derivatives[:, 1:], status), error
 
 
 @np.errstate(all="ignore")
@@ -125,8 +124,8 @@ def solve_at_many_times(
     owners, at = np.arange(count)[:, None] // _PANELS, latest - _WIDTH * depths.astype(u.dtype)
     nodes = questions.ask(owners, np.ones((), u.dtype), request, at, is_busy[:, None])
     x = xp.where(is_usual, 1 - 2 * ((latest - u) / _WIDTH - place), 0)
-    found, error = on_host(_interpolated(on_host(nodes), panel, x))
-    xp, size = array_module(found.log, error), abs(frozen(found.log))
+    interpolated, error = on_host(_interpolated(on_host(nodes), panel, x))
+    xp, size = array_module(interpolated.log, error), abs(frozen(interpolated.log))
     # A risk or a survival near 1 is to keep the relative accuracy of its complement.
     is_density = xp.asarray(questions.kind)[which] == Kind.DENSITY.value
     is_accurate = error <= tolerance() * xp.maximum(size, 1)
@@ -134,7 +133,7 @@ def solve_at_many_times(
     if structure(questions.model).has_clock:  # the nodes do not show a jump that lies outside them
         is_accurate &= abs(frozen(x)) <= np.cos(_ANGLES[0])
     left = wanted & ~(is_usual & is_busy[panel] & is_accurate)
-    return choose(left, on_host(questions.ask(which, t, request, log_scale, left)), found)
+    return choose(left, on_host(questions.ask(which, t, request, log_scale, left)), interpolated)
 
 
 def solve_on_grid(
@@ -174,8 +173,8 @@ def solve_on_grid(
     questions = Questions(at_rows(model, own, each), n0, target, np.tile(kinds, points.size))
     which = flat(points * len(kinds) + (on_host(kind) - kinds[0]), shape)
     t, log_scale, wanted = (flat(x, shape) for x in (arguments["t"], log_scale, wanted))
-    found = solve_at_many_times(questions, which, t, request, log_scale, wanted)
-    found = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), found)
+    probability = solve_at_many_times(questions, which, t, request, log_scale, wanted)
+    probability = jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), probability)
     status = on_host(status)
-    xp = array_module(status, found.status)
-    return found._replace(status=xp.where(status == 0, found.status, status))
+    xp = array_module(status, probability.status)
+    return probability._replace(status=xp.where(status == 0, probability.status, status))

@@ -66,11 +66,8 @@ def _kernel(
 
     def solve(model: Model, inputs: Mapping[str, Number], trial: Trial) -> Answer:
         loses = jnp.where(trial.is_lowered, is_late & point.escapes, is_cut)
-        region, t, width = (
-            point.region.under(lattice, trial.tops, loses),
-            horizon(inputs),
-            inputs["width"],
-        )
+        region = point.region.under(lattice, trial.tops, loses)
+        t, width = horizon(inputs), inputs["width"]
         course = Course(
             region, reach.can_move & region.is_inside, trial.steps if by_blocks else None
         )
@@ -90,11 +87,8 @@ def _kernel(
             derivative = jnp.where(is_risk, 1, -1) * jnp.exp(jnp.log(t) + density - log)
             derivative = frozen(jnp.where(is_density | ~jnp.isfinite(log), np.nan, derivative))
             is_of_the_living = is_density | (~is_risk & (risk > -math.log(2)))
-            is_possible = jnp.where(
-                is_risk,
-                is_possible,
-                jnp.any(reach.is_reached & jnp.where(is_density, dying > 0, ~is_lost)),
-            )
+            contributes = jnp.where(is_density, dying > 0, ~is_lost)
+            is_possible = jnp.where(is_risk, is_possible, jnp.any(reach.is_reached & contributes))
         # The decay after the steps is a factor, and takes none of the floats' range.
         stepped = frozen(log - jnp.where(is_of_the_living, at.log_decay, 0))
         is_faint = is_possible & ~(stepped > least_log()) & ~(is_late & is_of_the_living)

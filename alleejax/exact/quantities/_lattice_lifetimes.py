@@ -127,10 +127,8 @@ def _kernel(
     timing, elsewhere = point.timing(model, until, by_blocks)
     if own.seasons == 1:
         timing = timing._replace(span=jnp.full_like(until, np.inf))
-    refusal, inputs = (
-        point.refusal(active, elsewhere),
-        {} if discount is None else {"discount": discount},
-    )
+    refusal = point.refusal(active, elsewhere)
+    inputs = {} if discount is None else {"discount": discount}
     question = Question(solve, inputs, point.start, point.tops, point.reach, timing)
     answer, derivatives, status = answer_on_lattice(model, question, active & (refusal == 0), moved)
     return (answer.log, jnp.zeros_like(answer.log), derivatives), first_failure(refusal, status)
@@ -145,11 +143,8 @@ def lifetime_on_lattices(
 ) -> tuple[Rows, Codes]:
     """As `solve_lifetime`, for a `located` model."""
     own, goal = structure(model), frozen(arguments.get("goal"))
-    given = {
-        "wanted": np.ones((), bool) if wanted is None else wanted,
-        "wins": wins,
-        "discount": discount,
-    }
+    wanted = np.ones((), bool) if wanted is None else wanted
+    given = {"wanted": wanted, "wins": wins, "discount": discount}
     known = {name: x for name, x in given.items() if x is not None}
     room = Room(holds_states if own.seasons > 1 else holds_factors, goal is not None, goal)
     (log, _), status = over_grid_of_lattices(

@@ -72,7 +72,7 @@ class Point(NamedTuple):
         return jnp.where(is_inside, first_distribution(model, self.lattice), 0)
 
     def timing(self, model: Model, t: Number, by_blocks: bool) -> tuple[Timing, Codes]:
-        """For a walk up to the time t; and the status, if Padé steps would be sooner."""
+        """For a walk up to the time t; and the status, if Padé steps would be faster."""
         model, t, own, fastest = frozen(model), frozen(t), structure(model), self.reach.fastest
         origin, seasons = last_change(model, t), seasons_of(model)
 
@@ -93,14 +93,12 @@ class Point(NamedTuple):
             return Timing(whole, short, is_affordable, True), flag(False, 0)
         if not takes_pade_steps(model, self.lattice):
             is_far = ~(terms(whole) <= 16 * terms(short)) | ~is_affordable(whole)
-            return Timing(jnp.where(is_far, short, whole), short, is_affordable, False), flag(
-                False, 0
-            )
+            span = jnp.where(is_far, short, whole)
+            return Timing(span, short, is_affordable, False), flag(False, 0)
         # Measured: a gap of Padé steps and their checks costs as much as this many terms.
         dearer = own.stages * (2**16 + 6 * layout_of(self.lattice).width ** 2)
-        return Timing(whole, short, is_affordable, False), flag(
-            terms(whole) > dearer, _NEEDS_BLOCKS
-        )
+        status = flag(terms(whole) > dearer, _NEEDS_BLOCKS)
+        return Timing(whole, short, is_affordable, False), status
 
     def refusal(self, active: Mask, *others: Codes) -> Codes:
         is_outside = jnp.any(self.start > self.tops)
@@ -125,14 +123,18 @@ def over_grid_of_lattices(
 
     It also takes the `lattice`, what a `Point` is made of, and whether to step `by_blocks`.
     """
-    found, status = on_host(outlined[0]), on_host(outlined[1])
+    grid_outline, status = on_host(outlined[0]), on_host(outlined[1])
     shape = broadcast_shape({**parameters(model), **arguments, **known})
 
     def entries(name: str, counts: Counts) -> dict[str, Array]:
         return as_entries(name, [counts[..., i] for i in range(counts.shape[-1])])
 
-    given = {**known, **entries("start", found.start), **entries("usual", found.usual)}
-    given["escapes"] = found.escapes
+    given = {
+        **known,
+        **entries("start", grid_outline.start),
+        **entries("usual", grid_outline.usual),
+    }
+    given["escapes"] = grid_outline.escapes
 
     def solve(lattice: Lattice, tops: Counts, wanted: Either) -> tuple[PyTree, Codes]:
         def run(wanted: Either, by_blocks: bool) -> tuple[PyTree, Codes]:
@@ -150,19 +152,15 @@ def over_grid_of_lattices(
             return on_host((results[:2], codes))
 
         first = run(wanted, by_blocks=False)
-        if (
-            is_timed
-            and takes_pade_steps(model, lattice)
-            and may_hold(left := first[1] == _NEEDS_BLOCKS)
-        ):
+        may_use_blocks = is_timed and takes_pade_steps(model, lattice)
+        if may_use_blocks and may_hold(left := first[1] == _NEEDS_BLOCKS):
             return choose(left, run(left, by_blocks=True), first)
         return first
 
-    wanted = array_module(known["wanted"], status).broadcast_to(
-        known["wanted"] & (status == 0), shape
-    )
+    xp = array_module(known["wanted"], status)
+    wanted = xp.broadcast_to(known["wanted"] & (status == 0), shape)
     results, codes = on_lattices(
-        model, found, wanted, room, solve, has_values(model, arguments, known)
+        model, grid_outline, wanted, room, solve, has_values(model, arguments, known)
     )
     xp, zeros = array_module(codes, status, wanted), np.zeros(shape, float_type())
     codes = xp.where(wanted, codes, status).astype(np.int32)

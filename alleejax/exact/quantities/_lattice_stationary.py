@@ -42,10 +42,10 @@ def _of_point(
         is_usable = (
             ok & ~escapes & ~is_bad & ~jnp.any(is_closed & reach.is_reached & region.is_alive)
         )
-        found = inverse_iteration(
+        last = inverse_iteration(
             lambda x: solve_scaled(lattice, blocks, x), Scaled.of(first), region.is_alive, is_usable
         )
-        return found.distribution, found.log_time, found.is_settled & is_usable
+        return last.distribution, last.log_time, last.is_settled & is_usable
 
     lower = lowered(tops, reach.is_open)
     distributions, log_times, are_settled = lax.map(under, jnp.stack([tops, lower]))
@@ -69,18 +69,18 @@ def quasi_stationary_on_lattice(
     if n0 is None and (conserves_a_total(model) or np.sum(model.jumps, axis=1).max() <= 0):
         raise ValueError("The total of this model cannot grow, so give n0, which sets it.")
     model = located(model, np.ones(len(variables_of(model))) if n0 is None else n0, n_max)
-    found, status = outline(model, {})
+    grid_outline, status = outline(model, {})
     codes = status
 
     def solve(lattice: Lattice, *_: object) -> tuple[Distribution, Codes]:
         nonlocal codes
         method = Method(_of_point, 1, 4 * lattice.size * layout_of(lattice).width)
-        known, options = {"escapes": found.escapes}, {"lattice": lattice}
+        known, options = {"escapes": grid_outline.escapes}, {"lattice": lattice}
         result, codes = evaluate(method, model, {}, known=known, options=options, status=status)
         return result, flag(jnp.any(codes == Status.TRUNCATED.value), Status.TRUNCATED)
 
     is_searched = n_max is None and has_values(model)
-    joint = joint_outline(found) if is_searched else None
+    joint = joint_outline(grid_outline) if is_searched else None
     result, _ = on_lattices(
         model, joint, np.ones((), bool), Room(holds_factors), solve, is_searched
     )

@@ -47,7 +47,7 @@ from ._totals import (
     totals_in_table,
 )
 
-# Up to this many points, a native loop for each is sooner than one loop for all.
+# Up to this many points, a native loop for each is faster than one loop for all.
 _FEW_POINTS = 256
 
 
@@ -87,10 +87,10 @@ def _in_table(
         totals, failure = totals_in_table(model, chain, resolution)
         if wins is None:
             reading = mean_time(totals, escapes)
+        elif goal is None:
+            reading = endless_life(totals, wins, escapes)
         else:
-            reading = (
-                endless_life(totals, wins, escapes) if goal is None else establishment(totals, wins)
-            )
+            reading = establishment(totals, wins)
         return reading._replace(failure=first_failure(failure, reading.failure))
 
     problem = Problem(solve, {}, start, known, margin, has_steps=structure(model).stages > 1)
@@ -163,18 +163,17 @@ def solve_lifetime(
     With `wins` and no goal, it is the chance of never reaching the target, where it is `wanted`.
     With a `discount`, the time is ∫ exp(−discount · t) S(t) dt, and has only a forward mode.
     """
-    if structure(model).variables:
+    own = structure(model)
+    if own.variables:
         return lifetime_on_lattices(model, arguments, wins, wanted, discount)
     sizes, status = outline(model, arguments)
     known = {**sizes._asdict(), "discount": discount, "wins": wins}
     known = {name: x for name, x in known.items() if x is not None}
     rest = {name: x for name, x in arguments.items() if name != "n0"}
     points = math.prod(broadcast_shape({**parameters(model), **arguments}))
-    is_plain_call = has_values(model, arguments)
-    if can_stream(model) and wins is None and not (is_plain_call and points <= _FEW_POINTS):
-        entries = structure(model).environments ** 2 * math.prod(
-            x + 1 for x in longest_jumps(model)
-        )
+    is_eager = has_values(model, arguments)
+    if can_stream(model) and wins is None and not (is_eager and points <= _FEW_POINTS):
+        entries = own.environments**2 * math.prod(x + 1 for x in longest_jumps(model))
         width = TILE_WIDTH if suits(model) else max(2**14 // entries, 8)
         method = Method(_streamed_time, width, front_footprint(model), on_tiles=True)
         given: dict[str, Any] = {"known": known, "status": status, "cost": sizes.known}
@@ -187,9 +186,8 @@ def solve_lifetime(
         n_max = _one_bound(rest.pop("n_max"))
     needed = frozen(arguments["goal"]) if "goal" in arguments else needed_top(sizes)
     if n_max is None and "goal" in arguments and (goals := concrete(arguments["goal"])) is not None:
-        n_max = None if is_plain_call else int(np.nanmax(goals, initial=1))
+        n_max = None if is_eager else int(np.nanmax(goals, initial=1))
     known["wanted"] = np.ones((), bool) if wanted is None else wanted
-    own = structure(model)
     most = MOST_DENSE_STATES // own.environments if own.seasons > 1 else math.inf
     (log, _), status = in_tables(
         _in_table, model, rest, known, status, needed, n_max, most, discount is not None
@@ -206,13 +204,12 @@ def _one_bound(n_max: Either) -> int:
 
 
 def log_spread(model: Model, arguments: Mapping[str, Either]) -> tuple[Rows, Codes]:
-    """The log standard deviation. The slope of the discounted time is minus half of E T²."""
+    """The log standard deviation, from d/ds ∫ exp(−st) S(t) dt = −E[T²]/2 at s = 0."""
     solve = functools.partial(solve_lifetime, model, arguments)
     zero = jnp.zeros((), float_type())
     log_mean, derivative, status = jax.jvp(solve, (zero,), (zero + 1,), has_aux=True)
     is_finite: Bool[Array, "*points"] = jnp.isfinite(log_mean)
     ratio = jnp.where(is_finite, -2 * derivative * jnp.exp(-jnp.where(is_finite, log_mean, 0)), 2)
     is_lost = is_finite & ~((ratio > 1) & (ratio < np.inf))
-    return log_mean + jnp.log(ratio - 1) / 2, first_failure(
-        status, flag(is_lost, Status.UNRESOLVED)
-    )
+    status = first_failure(status, flag(is_lost, Status.UNRESOLVED))
+    return log_mean + jnp.log(ratio - 1) / 2, status

@@ -1,7 +1,7 @@
-"""The mean time and its slopes, for a caller that also needs the law in time.
+"""The mean time and its derivatives, for a caller that also needs the distribution of the time.
 
-It is the survival's transform at 0, so the law's tables and solver give it, and nothing more is
-compiled. The points whose windows are not known to hold all that matters go to `solve_mte`.
+The mean is the survival's Laplace transform at 0, so the contour's tables and solver give it, and
+nothing more is compiled. Points whose windows may not hold all that matters go to `solve_mte`.
 """
 
 import functools
@@ -32,7 +32,7 @@ from ._time_distribution import LogProbability
 
 # A longer chain would need a larger table, which compiles for longer than `solve_mte` does.
 _MOST_STATES = 2**15
-# The log mean time, and its slope in each moved parameter.
+# The log mean time, and its derivative in each moved parameter.
 _Mean = tuple[Rows, Mapping[str, Rows]]
 
 
@@ -73,7 +73,7 @@ def solve_mean(
     derivatives_in: tuple[str, ...] = (),
     is_rough: bool = False,
 ) -> LogProbability:
-    """`solve_mte` for n0 and target. A plain call may ask for slopes in some parameters.
+    """`solve_mte` for n0 and target. An eager call may ask for derivatives in some parameters.
 
     One that `is_rough` serves as a guess, and may leave out a long tail of sizes.
     """
@@ -89,7 +89,7 @@ def solve_mean(
     is_on_host = not (is_traced(given) or is_sharded(given))
     if not (has_tables and is_on_host and math.prod(shape) <= MOST_ROWS):
         return by_its_own_kernel()
-    # With a time among the arguments, the law's own checks serve.
+    # With a time among the arguments, the distribution's own checks serve.
     status, asked = None, arguments | numbers(t=math.inf)
     if "n0" not in arguments:
         start, status = survey(model, {})
@@ -97,8 +97,8 @@ def solve_mean(
     method = Method(_on_tile, MOST_ROWS, staged=True)
     options = {"moved": Moved((), derivatives_in) if derivatives_in else None, "is_rough": is_rough}
     (log, derivatives), status = evaluate(method, model, asked, options=options, status=status)
-    found = LogProbability.of(
+    mean = LogProbability.of(
         log, np.zeros_like(log), [derivatives[name] for name in derivatives_in], status
     )
     left = np.isnan(log) & (status == 0)
-    return choose(left, by_its_own_kernel(), found) if left.any() else found
+    return choose(left, by_its_own_kernel(), mean) if left.any() else mean

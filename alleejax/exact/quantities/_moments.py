@@ -56,16 +56,12 @@ def log_std(model: Model, arguments: dict[str, jax.Array], n_max: int | None) ->
     start, _ = survey(model, arguments)
     size, status = states_to_hold(model, start, status) if n_max is None else (n_max, status)
     size = max(min(size, MOST_HELD), 1)
+    known = {"n0": start.n0, "horizon": start.horizon, "far_drift": start.far_drift}
     value, status = evaluate(
         Method(_log_std, 1, footprint(model, size)),
         model,
         {"target": arguments["target"]},
-        known={
-            "n0": start.n0,
-            "horizon": start.horizon,
-            "far_drift": start.far_drift,
-            "log_mean": log_mean,
-        },
+        known=known | {"log_mean": log_mean},
         options={"size": size},
         status=status,
     )

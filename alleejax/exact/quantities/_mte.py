@@ -66,30 +66,30 @@ class _Problem:
         return {"arguments": rest, "known": known, "status": status}
 
     def solve(self, effort: Effort, cost: Rows, **known: Rows) -> MeanTime:
-        """A kernel finds a landscape of closed form sooner than it could be handed over."""
+        """A landscape in closed form is faster to recompute in the kernel than to pass to it."""
         own = {"arguments": self.arguments, "known": known}
         inputs = self.with_starts(**known) if is_probed(self.model) else own
         options = {"effort": effort}
         return MeanTime(*evaluate(self.method, self.model, options=options, cost=cost, **inputs))
 
     def short_points(self) -> MeanTime:
-        """In the grid's own order."""
+        """Solves the points of up to `_SHORT` states, in the grid's order. The others are NaN."""
         shape = broadcast_shape({**parameters(self.model), **self.arguments})
         fills_a_tile = math.prod(shape) >= self.method.width
         effort = Effort(False, not on_accelerator(), has_bounded_rates=fills_a_tile)
         short = np.asarray(_SHORT, float_type())
         return self.solve(effort, cost=short, most_span=short)
 
-    def finished(self, found: MeanTime, left: Mask, is_thorough: bool) -> MeanTime:
-        """With the points that are `left`, in the order of their cost."""
+    def finished(self, mean: MeanTime, left: Mask, is_thorough: bool) -> MeanTime:
+        """Fills in the points that are `left`, in the order of their cost."""
         span, every = on_host(self.surveyed[0].span), np.asarray(np.inf, float_type())
         most_span, cost = choose(left, (every, span), (-every, np.zeros_like(every)))
         effort = Effort(is_thorough, not on_accelerator() or may_hold(cost > FEW_STATES))
-        return choose(left, self.solve(effort, cost, most_span=most_span), found)
+        return choose(left, self.solve(effort, cost, most_span=most_span), mean)
 
 
-def _unsolved(found: MeanTime) -> Mask:
-    log, status = on_host(frozen(found))
+def _unsolved(mean: MeanTime) -> Mask:
+    log, status = on_host(frozen(mean))
     return array_module(log, status).isnan(log) & (status == Status.OK.value)
 
 
@@ -111,13 +111,13 @@ def solve_mte(model: Model, arguments: dict[str, jax.Array]) -> MeanTime:
         return MeanTime(log, status)
     if not (suits(model) and is_plain((model, arguments))):
         return problem.solve(Effort(), problem.surveyed[0].span)
-    found = problem.short_points()
-    if not may_hold(left := _unsolved(found)):
-        return found
+    mean = problem.short_points()
+    if not may_hold(left := _unsolved(mean)):
+        return mean
     if not may_hold(left & (on_host(problem.surveyed[0].far_drift) >= 0)):
-        found = problem.finished(found, left, is_thorough=False)
-    left = _unsolved(found)
-    return problem.finished(found, left, is_thorough=True) if may_hold(left) else found
+        mean = problem.finished(mean, left, is_thorough=False)
+    left = _unsolved(mean)
+    return problem.finished(mean, left, is_thorough=True) if may_hold(left) else mean
 
 
 def mean_from_sizes(
@@ -131,16 +131,15 @@ def mean_from_sizes(
     # A start that cannot happen takes no work, and no part in the status.
     is_possible = np.ones((), bool) if has_tracers(chances) else np.asarray(chances) != 0
     starts = numbers(n0=np.where(is_possible, sizes, 0) + np.zeros(chances.shape))
-    return MeanTime(
-        *_mixed(*solve_mte(with_parameters(model, values), arguments | starts), chances)
-    )
+    logs, status = solve_mte(with_parameters(model, values), arguments | starts)
+    return MeanTime(*_mixed(logs, status, chances))
 
 
 @jax.jit
 def _mixed(logs: Array, status: Array, chances: Array) -> tuple[Array, Array]:
     chances = jnp.broadcast_to(chances, logs.shape)
     status = jnp.where(jnp.isnan(chances), Status.BAD_ARGUMENT.value, status)
-    # A bad parameter is so at every start, and some start has a chance.
+    # Skipping impossible starts hides no bad parameter, since that flags the possible ones too.
     status = jnp.max(status, axis=-1, where=chances != 0, initial=0)
     peak = frozen(jnp.max(logs, axis=-1, where=chances > 0, initial=-np.inf))
     is_usual = jnp.isfinite(logs) & jnp.isfinite(peak)[..., None]
@@ -155,7 +154,7 @@ def _mixed(logs: Array, status: Array, chances: Array) -> tuple[Array, Array]:
 def mean_from(
     model: Model, n0: Beginning, target: ArrayLike, n_max: ByVariable | None
 ) -> tuple[MeanTime, Model, dict[str, jax.Array]]:
-    """With the model and the arguments that were checked."""
+    """The mean time from any kind of start, with the model and arguments that `report` needs."""
     if structure(model).variables:
         model, arguments = located(model, n0, n_max), numbers(target=target)
         return solve_mte(model, arguments), model, arguments
@@ -263,7 +262,7 @@ def checked_start(
 def start_and_mean_time(
     model: Model, values: Mapping[str, ArrayLike], needs_time: bool = True
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`checked_start`, with the log MTE between its results."""
+    """Each point's start, log MTE and status. The checks are those of `checked_start`."""
     log, status = solve_mte(model, numbers(n0=values.get("n0"), target=values.get("target", 0)))
     start, checked = checked_start(model, values, status, needs_time)
     return start, np.asarray(log), checked

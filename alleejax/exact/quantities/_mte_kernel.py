@@ -44,7 +44,7 @@ _EVERYTHING = Effort()
 
 
 def judge(totals: Totals, plan: Reach, starts_above: Mask | bool = False) -> tuple[Rows, Codes]:
-    """The log mean time and the status, by the worst that can befall the population."""
+    """The log mean time, which is inf if the population can stick or escape; and the status."""
     is_stuck = totals.stuck > -jnp.inf
     leaves = starts_above | (~plan.complete & (totals.beyond > -jnp.inf))
     is_unsound = (totals.unsound > -jnp.inf) | ~(is_stuck | leaves | (totals.time < jnp.inf))
@@ -103,8 +103,8 @@ def _state_by_state(
         span = jnp.maximum(n0, horizon)
         limit = most_states() if n_max is None else jnp.minimum(n_max, most_states())
         suited = ok & (far_drift < 0) & (span < limit)
-        found = log_total_time(tile, suited, n0, target, span, limit, has_bounded_rates)
-        return jnp.where(suited, found, jnp.nan)
+        log_time = log_total_time(tile, suited, n0, target, span, limit, has_bounded_rates)
+        return jnp.where(suited, log_time, jnp.nan)
     if suits(tile.template):
         down = functools.partial(log_time_down, tile)
         return _below_the_tail(down, tile, ok, n0, target, horizon, far_drift, n_max)

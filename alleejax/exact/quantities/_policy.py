@@ -49,6 +49,10 @@ from ._decisions import Decisions, Induction, Prospect, induce
 # Sizes × stocks × the larger of the decisions and the choices, which are held at once.
 _MOST_ENTRIES = 2**27
 _SMALLEST_TABLE = 64
+_TOO_LARGE = (
+    f"more sizes matter than a policy's limit of {MOST_DENSE_STATES:,}; give a tolerance, add "
+    "crowding to the model, or compare fixed schedules with Pulses"
+)
 
 
 class _Problem(eqx.Module):
@@ -67,8 +71,10 @@ class _Problem(eqx.Module):
 
 
 class _Solution(NamedTuple):
-    """Attributes:
-    status: from each size. It is TRUNCATED where sizes above the top matter.
+    """The best choices, and their risk and mean number added from each size and stock.
+
+    Attributes:
+        status: that of a start at each size. It is TRUNCATED where sizes above the top matter.
     """
 
     add: Int[Array, "*grid times sizes stocks"]
@@ -88,9 +94,8 @@ def _under_top(problem: _Problem, top: Float[Either, ""], size: int) -> tuple[In
         # A bad point gets harmless values, or its NaN would spread to the gradients of the others.
         values, named = jax.tree.map(lambda x: jnp.where(status == 0, x, 1.0), (values, named))
         model = with_parameters(problem.model, values)
-        return induce(
-            model, problem.decisions, named, jnp.asarray(top), size, problem.stock
-        ), status
+        induction = induce(model, problem.decisions, named, jnp.asarray(top), size, problem.stock)
+        return induction, status
 
     given, shape = (parameters(problem.model), problem.named), problem.shape
     results = lax.map(of_point, jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), given))
@@ -126,10 +131,8 @@ def _at_top(problem: _Problem, top: float, lower: float, size: int) -> _Solution
             f"{len(choices):,} choices are too many together. Give fewer, or leave out the stock."
         )
     high, low = (np.asarray(x, float_type()) for x in (top, lower))
-    (full, status), (lowered, _) = (
-        _under_top(problem, high, size),
-        _under_top(frozen(problem), low, size),
-    )
+    full, status = _under_top(problem, high, size)
+    lowered, _ = _under_top(frozen(problem), low, size)
     allowed = problem.tolerance or 10 * tolerance()
     price = jnp.broadcast_to(frozen(problem.named["price"]), problem.shape)
     by_size = _statuses(frozen(full), lowered.prospect, low, price, allowed)
@@ -141,7 +144,7 @@ def _at_top(problem: _Problem, top: float, lower: float, size: int) -> _Solution
 
 
 def _solve(problem: _Problem, start: float = 0) -> tuple[_Solution, float]:
-    """With the size up to which it was checked. The top rises until that no longer matters."""
+    """The solution, and the size up to which it was checked. The top rises until it is harmless."""
     if (n_max := problem.n_max) is not None:
         return _at_top(problem, n_max, n_max - math.ceil(n_max / 12), n_max + 1), n_max
     if not is_plain(eqx.filter(problem, eqx.is_array)):
@@ -170,14 +173,8 @@ def _solve(problem: _Problem, start: float = 0) -> tuple[_Solution, float]:
     return _at_top(problem, *tops) if has_tracers(problem) else solution, known
 
 
-_TOO_LARGE = (
-    f"more sizes matter than a policy's limit of {MOST_DENSE_STATES:,}; give a tolerance, add "
-    "crowding to the model, or compare fixed schedules with Pulses"
-)
-
-
 class Policy(eqx.Module):
-    """What `optimal_policy` found. Its methods are from the time 0, with the whole stock.
+    """The result of `optimal_policy`. Its methods start from `n0` at time 0, with the whole stock.
 
     Attributes:
         add: the number to add at each time and size, with a last axis for the stock that is left
@@ -213,15 +210,10 @@ class Policy(eqx.Module):
             if self._usual < largest < MOST_DENSE_STATES:
                 solution, _ = _solve(problem, largest)
             status = statuses()
-            status = jnp.where(
-                status == Status.TRUNCATED.value, Status.TOO_MANY_STATES.value, status
-            )
-        report(
-            status,
-            problem.model,
-            start | problem.named,
-            reasons={Status.TOO_MANY_STATES: _TOO_LARGE},
-        )
+            is_cut = status == Status.TRUNCATED.value
+            status = jnp.where(is_cut, Status.TOO_MANY_STATES.value, status)
+        reasons = {Status.TOO_MANY_STATES: _TOO_LARGE}
+        report(status, problem.model, start | problem.named, reasons=reasons)
         risk, added = (from_start(x[..., -1]) for x in (solution.risk, solution.added))
         return jnp.where(status == 0, risk, np.nan), jnp.where(status == 0, added, np.nan)
 
@@ -245,9 +237,8 @@ class Policy(eqx.Module):
         """Of one model, under fixed numbers, with the same time of grace as the policy has."""
         decisions = self._problem.decisions._replace(schedules=as_floats("add", schedules))
         problem = dataclasses.replace(self._problem, decisions=decisions)
-        top = (self._solution if n0 <= self._usual else _solve(self._problem, n0)[0]).status.shape[
-            -1
-        ] - 1
+        solution = self._solution if n0 <= self._usual else _solve(self._problem, n0)[0]
+        top = solution.status.shape[-1] - 1
         induction, _ = _under_top(problem, np.asarray(top, float_type()), top + 1)
         return Prospect(*(np.asarray(x)[n0] for x in induction.prospect))  # type: ignore[arg-type]
 

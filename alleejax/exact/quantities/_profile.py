@@ -49,9 +49,8 @@ def _profiles(
     tile: Tile, ok: Mask, horizon: Rows, far_drift: Rows, up_to: int
 ) -> tuple[Rows, Codes]:
     plan, top = tile.map(functools.partial(_top, up_to=up_to), ok, horizon, far_drift)
-    in_turn = functools.partial(
-        tile.map, functools.partial(_state_by_state, up_to=up_to), plan, top
-    )
+    of_point = functools.partial(_state_by_state, up_to=up_to)
+    in_turn = functools.partial(tile.map, of_point, plan, top)
     if up_to > FEW_STATES and (stretch := stretch_for(tile.template, len(ok))):
         scan = functools.partial(log_profile_by_segments, up_to=up_to, stretch=stretch)
         quick = tile.map(scan, jnp.where(plan.complete, top, 0))

@@ -46,15 +46,15 @@ class _Search(NamedTuple):
 
 @lightly
 def log_cumulative_hazard(xp: ModuleType, log_cdf: Rows) -> Rows:
-    """y. Below e⁻⁴⁰ the cumulative hazard is the CDF, to rounding."""
+    """y = log(−log(1 − CDF)). Below e⁻⁴⁰ the cumulative hazard is the CDF, to rounding."""
     is_tiny = log_cdf < -40
     return xp.where(is_tiny, log_cdf, xp.log(-log_complement(xp, xp.where(is_tiny, -1, log_cdf))))
 
 
-def _improved(search: _Search, level: Rows, found: LogProbability) -> _Search:
-    xp, (u, below, above) = array_module(search, found), search.bracket
-    y = log_cumulative_hazard(found.log)
-    derivative, miss = found.derivative * xp.exp(found.log + xp.exp(y) - y), y - level
+def _improved(search: _Search, level: Rows, cdf: LogProbability) -> _Search:
+    xp, (u, below, above) = array_module(search, cdf), search.bracket
+    y = log_cumulative_hazard(cdf.log)
+    derivative, miss = cdf.derivative * xp.exp(cdf.log + xp.exp(y) - y), y - level
     below, above = xp.where(miss < 0, u, below), xp.where(miss > 0, u, above)
     reach = 2.0 ** (search.turn + 1).astype(u.dtype)
     step = xp.where(
@@ -76,7 +76,7 @@ def _improved(search: _Search, level: Rows, found: LogProbability) -> _Search:
     # If even the chance of ever dying is out of reach, the population is taken to die for certain.
     is_probe, never_dies = u == np.inf, (u == np.inf) & (miss <= 0)
     new = xp.where(is_probe, xp.where(never_dies, np.inf, 0), new).astype(u.dtype)
-    status = xp.where(is_probe, 0, found.status).astype(np.int32)
+    status = xp.where(is_probe, 0, cdf.status).astype(np.int32)
     going = xp.where(is_probe, ~never_dies, ~is_found & (status == 0))
     moved = going, Bracket(new, below, above), status
     return _Search(search.turn + 1, *choose(search.going, moved, search[1:]))
@@ -93,9 +93,8 @@ def solve(
     wanted, level, *ends = wanted & (zeros == 0), *(x + zeros for x in (level, *ends))
 
     def step(search: _Search) -> _Search:
-        return _improved(
-            search, level, on_host(log_cdf(distribution, search.bracket.u, search.going))
-        )
+        cdf = on_host(log_cdf(distribution, search.bracket.u, search.going))
+        return _improved(search, level, cdf)
 
     first = _Search(np.int32(0), wanted, Bracket(*ends), np.zeros(level.shape, np.int32))
     end = repeat(lambda search: search.going.any() & (search.turn < _MOST_STEPS), step, first)
@@ -104,28 +103,28 @@ def solve(
 
 @eqx.filter_custom_jvp
 def tied(given: tuple[PyTree, Rows], u: Rows, *, log_cdf: LogCdf) -> Rows:
-    """u, with the derivatives in the distribution and the level that y(u) = level gives it."""
+    """u, with its implicit derivatives: du = (d level − dy at a fixed u) / (∂y/∂u)."""
     return u
 
 
 @tied.def_jvp
 def _(primals: PyTree, tangents: PyTree, *, log_cdf: LogCdf) -> tuple[Rows, Rows]:
-    distribution, (law_change, level_change) = primals[0][0], tangents[0]
+    distribution, (input_change, level_change) = primals[0][0], tangents[0]
     u = tied(*primals, log_cdf=log_cdf)
     is_none = functools.partial(operator.is_, None)
-    is_moved = jax.tree.map(lambda _, x: x is not None, distribution, law_change, is_leaf=is_none)
+    is_moved = jax.tree.map(lambda _, x: x is not None, distribution, input_change, is_leaf=is_none)
     moved, fixed = eqx.partition(distribution, is_moved, is_leaf=is_none)
     wanted = jnp.isfinite(u)
 
     def y(moved: PyTree, u: Rows) -> Rows:
-        found = log_cdf(eqx.combine(moved, fixed), u, wanted).log
-        return log_cumulative_hazard(jnp.where(wanted & (found != -np.inf), found, -1))
+        log_risk = log_cdf(eqx.combine(moved, fixed), u, wanted).log
+        return log_cumulative_hazard(jnp.where(wanted & (log_risk != -np.inf), log_risk, -1))
 
     here, linear = jax.linearize(y, moved, jnp.where(wanted, u, 0))
     # A quantile on the point mass of a pulse does not move.
     is_smooth = wanted & (abs(here - primals[0][1]) < 1e-2)
     derivative = linear(jax.tree.map(jnp.zeros_like, moved), jnp.ones_like(u))
-    change = (0 if level_change is None else level_change) - linear(law_change, jnp.zeros_like(u))
+    change = (0 if level_change is None else level_change) - linear(input_change, jnp.zeros_like(u))
     return u, change / jnp.where(is_smooth, derivative, jnp.inf)
 
 

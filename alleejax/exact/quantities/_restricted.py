@@ -25,8 +25,9 @@ def restricted_moments(distribution: ExtinctionTime, end: Grid) -> tuple[Grid, G
     if may_hold(~limited):
         mean, variance = jnp.exp(distribution.log_mean()), jnp.exp(2 * distribution.log_std())
     if may_hold(limited):
-        found = _by_quadrature(distribution, jnp.where(limited, end, 1))
-        mean, variance = jnp.where(limited, found[0], mean), jnp.where(limited, found[1], variance)
+        cut_mean, cut_variance = _by_quadrature(distribution, jnp.where(limited, end, 1))
+        mean = jnp.where(limited, cut_mean, mean)
+        variance = jnp.where(limited, cut_variance, variance)
     return mean, variance
 
 

@@ -29,13 +29,22 @@ from ._lattice_stationary import quasi_stationary_on_lattice
 
 
 class Stationary(NamedTuple):
-    """`log_pmf` is over the sizes 0, 1, …, n_max, on a last axis."""
+    """The result of `stationary`.
+
+    Attributes:
+        log_pmf: the log probability of each size 0, 1, …, n_max, on a last axis.
+    """
 
     log_pmf: Float[Array, "*grid sizes"]
 
 
 class QuasiStationary(NamedTuple):
-    """`log_pmf` is over the sizes 0, 1, …, n_max, and survival decays as exp(−rate · t)."""
+    """The result of `quasi_stationary`.
+
+    Attributes:
+        log_pmf: the log probability of each size 0, 1, …, n_max, given that it is not 0.
+        log_rate: the log extinction rate. From this distribution, survival is exp(−rate · t).
+    """
 
     log_pmf: Float[Array, "*grid sizes"]
     log_rate: Float[Array, "*grid"]
@@ -76,9 +85,8 @@ class _States(NamedTuple):
         chain = Truncation.of(model, usual, lowest + 0 * top, top, size)
         extent = Extent(chain.floor, chain.ceiling, ok.astype(np.int32))
         is_closed = for_ever(frozen(chain.in_regime(0)), frozen(chain.start), extent)[1]
-        return _States(
-            chain, extent, is_complete, is_closed & chain.is_alive & ~chain.is_unsound[0]
-        )
+        is_closed = is_closed & chain.is_alive & ~chain.is_unsound[0]
+        return _States(chain, extent, is_complete, is_closed)
 
     def spread_over(self, where: StateMask) -> Scaled:
         return Scaled.of(jnp.ones_like(self.chain.start.mantissa)).where(where)
@@ -121,7 +129,7 @@ def _stationary(
 
 
 def _may_get_stuck(states: _States) -> StateMask:
-    """The states that lead to a closed one are those that it leads to when all jumps turn round."""
+    """The states that lead to a closed one: those that it reaches when all jumps are reversed."""
     (down, into), catastrophes, _ = frozen(states.chain.in_regime(0))
     reverse = Generator(Band(into, down), catastrophes[:, :0], killing=jnp.ones_like(down[0, 0]))
     extent = states.extent._replace(steps=states.extent.steps * states.is_closed.any())
@@ -160,8 +168,8 @@ def _require_no_clock(model: Model) -> None:
     if structure(model).has_clock:
         raise ValueError(
             "Under Stages, Covariates or Pulses the chain changes with time, so there is no "
-            "stationary or quasi-stationary law. For the last of some Stages, use the `.final` "
-            "model; for the distribution at one time, use `propagate`."
+            "stationary or quasi-stationary distribution. For the last of some Stages, use the "
+            "`.final` model; for the distribution at one time, use `propagate`."
         )
 
 
@@ -180,6 +188,7 @@ def _solve(
     elif not structure(model).is_plain:
         least = min(np.nanmax(concrete(needed_top(sizes)), initial=64), most)
         bounds = [2**k * 3 // 4 for k in range(7, 23) if least <= 2**k <= most]
+        bounds = bounds or [most * 3 // 4]  # no power of two lies between `least` and `most`
     else:
         *bounds, status = states_to_hold(model, survey(model, numbers(n0=0))[0], status)
     for bound in bounds:
@@ -196,17 +205,17 @@ def _solve(
 
 @entry_point
 def stationary(model: Model, n_max: int | None = None) -> Stationary:
-    """The law π with πQ = 0 on the highest closed class of states.
+    """The long-run distribution of the size: π with πQ = 0 on the highest closed class of states.
 
     Where every population dies out for good, that is all at 0: see `quasi_stationary`.
 
     Args:
         model: a model, or a grid of them.
-        n_max: the last size in the result, which is NaN where higher ones matter. A plain call
-            chooses a power of two. It is needed under `jit` and `vmap`.
+        n_max: the last size in the result, which is NaN where higher ones matter. An eager call
+            chooses one that is large enough. It is needed under `jit` and `vmap`.
 
-    >>> law = aj.stationary(aj.Linear(b=0, d=1, immigration=2))  # Poisson, of mean 2
-    >>> round(float(law.log_pmf[0]), 6)
+    >>> sizes = aj.stationary(aj.Linear(b=0, d=1, immigration=2))  # Poisson, of mean 2
+    >>> round(float(sizes.log_pmf[0]), 6)
     -2.0
     """
     return _solve(_stationary, model, n_max)
@@ -216,7 +225,7 @@ def stationary(model: Model, n_max: int | None = None) -> Stationary:
 def quasi_stationary(
     model: Model, n_max: Any = None, *, n0: ByVariable | None = None
 ) -> QuasiStationary:
-    """The law of the size, long after the start, given that the population is alive.
+    """The distribution of the size, long after the start, given that the population is alive.
 
     It solves πQ = −rate · π on the sizes above 0, and is found by inverse iteration from the sizes
     up to the capacity. `n_max` is as in `stationary`. A structured model's `log_pmf` has an axis

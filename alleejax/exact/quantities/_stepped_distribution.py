@@ -50,18 +50,17 @@ def time_range() -> tuple[float, float]:
 def _distribution_at(
     model: Model, chain: Truncation, t: Number, width: Number, steps: Int[Array, ""]
 ) -> tuple[Scaled, Bool[Array, ""], Bool[Array, ""]]:
-    """With whether a bad rate is met, and whether it is from dense powers.
+    """The distribution at t, whether a bad rate is met, and whether dense powers were used.
 
-    With a `width`, the floor holds only what is lost in it.
+    With a `width`, the floor holds only what is lost between t − width and t.
     """
     since, extent = jnp.where(width > 0, t - width, 0), Extent(chain.floor, chain.ceiling, steps)
     was_lost = chain.is_fallen & (width > 0) & _may_be_lost(model, since)
 
     def over_span(start: Scaled, span: tuple[Legs, Array]) -> tuple[Scaled, Array]:
         legs, is_dropped = span
-        ends = over_stages(
-            chain.generators, start.where(~is_dropped), legs, extent, landing_in(chain)
-        ).end
+        kept = start.where(~is_dropped)
+        ends = over_stages(chain.generators, kept, legs, extent, landing_in(chain)).end
         is_there = (legs.durations > 0)[:, None] & (ends.mantissa != 0)
         return ends[-1], jnp.any(chain.is_unsound & is_there)
 
@@ -73,9 +72,8 @@ def _distribution_at(
     )
     is_dense = jnp.zeros((), bool)
     if spans.seasons is not None:
-        is_dense = takes_powers(
-            chain.generators, spans.durations / spans.seasons.period, extent
-        ).any()
+        periods = spans.durations / spans.seasons.period
+        is_dense = takes_powers(chain.generators, periods, extent).any()
     return end, is_unsound.any(), is_dense
 
 
@@ -85,7 +83,7 @@ def _may_be_lost(model: Model, t: Number) -> Bool[Array, ""]:
 
 
 def cumulative(risk: Number, survival: Number, is_risk: Bool[Array, ""]) -> tuple[Number, Number]:
-    """The one that is asked for, and the one to check. Only the smaller has relative accuracy."""
+    """The log risk or log survival, as asked; and the smaller, whose accuracy is to be checked."""
     is_likely = risk > _LOG_HALF
     smaller = jnp.minimum(jnp.where(is_likely, survival, risk), _LOG_HALF / 2)
     is_smaller = is_likely != is_risk
@@ -181,10 +179,8 @@ def _kernel(
     active = ok & wanted & ~is_over & ~is_early
     reading, derivatives, status = solve_in_table(model, problem, active, size, bound, moved)
 
-    log, derivative = (
-        jnp.where(is_over, jnp.where(is_risk, 0, -np.inf), reading.log),
-        reading.derivative,
-    )
+    log = jnp.where(is_over, jnp.where(is_risk, 0, -np.inf), reading.log)
+    derivative = reading.derivative
     assert derivative is not None
     log, is_unknown = within_range(log, derivative, kind, is_early, log_time)
     status = first_failure(status, flag(active & is_unknown, Status.UNRESOLVED))
@@ -194,13 +190,12 @@ def _kernel(
 def _is_ever(
     model: Model, arguments: Mapping[str, Either], known: Mapping[str, Either]
 ) -> np.ndarray:
-    """Where a plain call asks for the risk or the survival at an infinite time."""
+    """Where an eager call asks for the risk or the survival at an infinite time."""
     if "t" not in arguments or not has_values(model, arguments, known):
         return np.zeros((), bool)
     t, seen = concrete((arguments["t"], dict(known)))
-    is_ever = ((t == np.inf) | (seen["log_scale"] == np.inf)) & (
-        seen["kind"] >= Kind.SURVIVAL.value
-    )
+    is_infinite = (t == np.inf) | (seen["log_scale"] == np.inf)
+    is_ever = is_infinite & (seen["kind"] >= Kind.SURVIVAL.value)
     shape = broadcast_shape({**parameters(model), **arguments, **known})
     return np.broadcast_to(is_ever & seen["wanted"], shape)
 
@@ -212,7 +207,7 @@ def distribution_in_tables(
     n_max: int | None,
     most: int,
 ) -> tuple[tuple[Rows, Rows], Codes]:
-    """The logarithm and its slope in log t, as `solve_distribution` asks for them; and the status."""
+    """For `solve_distribution`: the log probability and its derivative in log t; and a status."""
     timeless = {name: x for name, x in arguments.items() if name not in ("t", "dt")}
     sizes, status = outline(model, timeless)
     rest = {name: x for name, x in arguments.items() if name != "n0"}

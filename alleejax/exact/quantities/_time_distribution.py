@@ -1,4 +1,4 @@
-"""The one path to the law in time, for plain calls, traced calls and fits.
+"""The one path to probabilities over time, for eager calls, traced calls and fits.
 
 Each row is one question. It is solved on a window of states, and again on a wider one while what
 the window misses may matter. Of the CDF and the survival, the smaller is solved for, and the other
@@ -56,10 +56,12 @@ _FEW_ROWS = 512
 
 
 class Request(NamedTuple):
-    """Attributes:
-    n_max: the user's bound on the sizes, which a trace needs.
-    derivatives_in: the parameters whose slopes a plain call is to return.
-    most_states, falls_back: what a row may cost. One that needs more has a status, promptly.
+    """What a caller asks for besides the probability, and the limits on its cost.
+
+    Attributes:
+        n_max: the user's bound on the sizes, which a trace needs.
+        derivatives_in: the parameters whose derivatives an eager call is to return.
+        most_states, falls_back: what a row may cost. One that needs more has a status, promptly.
     """
 
     n_max: int | None
@@ -69,7 +71,12 @@ class Request(NamedTuple):
 
 
 class LogProbability(NamedTuple):
-    """Only `log` has derivatives. Its slope in the logarithm of the time may be NaN."""
+    """A log probability or log density. JAX can differentiate only `log`.
+
+    Attributes:
+        derivative: that of `log` in the logarithm of the time. It may be NaN.
+        derivatives: those of `log` in the parameters that the request names.
+    """
 
     log: Grid
     derivative: Grid
@@ -91,11 +98,13 @@ _Solution = tuple[LogProbability, Codes]
 
 
 class _Progress(NamedTuple):
-    """Attributes:
-    kind: what is being solved for.
-    depth: the window is sized for a trip to its edge to have the chance e^−depth.
-    window: the last that proved too narrow, or NaN.
-    states: in the last window that was tried or refused.
+    """The state of each row's search for a window that is wide enough.
+
+    Attributes:
+        kind: what is being solved for.
+        depth: the window is sized for a trip to its edge to have the chance e^−depth.
+        window: the last that proved too narrow, or NaN.
+        states: in the last window that was tried or refused.
     """
 
     pending: Mask
@@ -174,26 +183,28 @@ def _solve_tile(
             tile.template, questions, window, state.window, bound, size or request.most_states
         )
         active = state.pending & (refusal == 0)
-        found = attempt(tile, active, questions, window, times, settings, blank)
-        answer = frozen(found.answer)
+        attempted = attempt(tile, active, questions, window, times, settings, blank)
+        answer = frozen(attempted.answer)
 
-        is_narrow = active & ~found.meets_bad_rate & (found.deficit > 0)
+        is_narrow = active & ~attempted.meets_bad_rate & (attempted.deficit > 0)
         status = xp.where(answer.is_accurate, 0, Status.UNRESOLVED.value)
-        status = xp.where(found.meets_bad_rate, Status.BAD_RATE.value, status)
+        status = xp.where(attempted.meets_bad_rate, Status.BAD_RATE.value, status)
         status = xp.where(active, status, refusal).astype(np.int32)
         is_solved = state.pending & ~is_narrow & (status == 0)
-        # A risk near 1 stands, if its complement cannot be had.
+        # If the survival cannot be computed, the risk near 1 from the turn before is kept.
         is_optional = (kind == Kind.CDF.value) & (state.kind != kind)
-        # A risk of 0 has no slopes that the survival's could follow from.
-        hides_slopes = (kind == Kind.SURVIVAL.value) & found.moves_a_zero & (answer.log < vanishing)
+        # d log S = −(F/S) d log F is lost where the risk F is 0 but dF is not, as when a death
+        # rate of 0 is differentiated. The survival S is then solved for directly.
+        is_vanishing = answer.log < vanishing
+        hides_derivatives = (kind == Kind.SURVIVAL.value) & attempted.moves_a_zero & is_vanishing
         needs_survival = is_solved & (state.kind == Kind.CDF.value)
-        needs_survival &= (answer.log > _LOG_HIGH_RISK) | hides_slopes
+        needs_survival &= (answer.log > _LOG_HIGH_RISK) | hides_derivatives
 
         # A narrow window can make an answer far too small, and so its deficit far too large.
         states = state_count(tile.template, window)
         is_large = states > _MANY_STATES
-        more = xp.where(is_large, found.deficit, xp.minimum(found.deficit, 4 * state.depth))
-        as_asked = _as_asked(found, state.kind != kind, is_density)
+        more = xp.where(is_large, attempted.deficit, xp.minimum(attempted.deficit, 4 * state.depth))
+        as_asked = _as_asked(attempted, state.kind != kind, is_density)
         return _Progress(
             pending=is_narrow | needs_survival,
             kind=xp.where(needs_survival, Kind.SURVIVAL.value, state.kind).astype(np.int32),
@@ -204,7 +215,7 @@ def _solve_tile(
             states=choose(state.pending, xp.fmin(states, 2**30).astype(np.int32), state.states),
         )
 
-    # At time 0 the survival is 1, and only its own table has its slope.
+    # The risk is solved first, except at time 0, where log 0 would lose the survival's derivative.
     first = xp.where(is_cumulative & (log_time > -np.inf), Kind.CDF.value, kind).astype(np.int32)
     has_no_density = is_density & ((t < 0) | (log_time == np.inf))
     is_early = is_cumulative & (t < 0)
@@ -235,7 +246,7 @@ def _compiled_whole(model: Model, size: int) -> Method:
 def _size_by_size(
     solve: Callable[[int, Mask], _Solution], wanted: Mask, most: int
 ) -> LogProbability:
-    """A plain call that stays on its devices. What outgrows a table goes on to a larger one."""
+    """An eager call that stays on its devices. What outgrows a table goes on to a larger one."""
     distribution, states = solve(min(TABLES), wanted)
     for smaller, size in itertools.pairwise(TABLES):
         outgrew = (states > smaller) & (states <= min(size, most))
@@ -275,8 +286,10 @@ def solve_distribution(
         at_times = distribution_on_lattices if structure(model).variables else in_tables
 
         def of_model(model: Model) -> tuple[Grid, tuple[Grid, Codes]]:
-            found, codes = solve_changing_distribution(at_times, model, arguments, known, n_max)
-            return found[0], (found[1], codes)
+            (log, derivative), codes = solve_changing_distribution(
+                at_times, model, arguments, known, n_max
+            )
+            return log, (derivative, codes)
 
         log, derivatives, (derivative, codes) = with_derivatives_in(
             of_model, model, request.derivatives_in, shape
@@ -304,9 +317,8 @@ def solve_distribution(
             moved=moved,
         )
         by_name = {} if derivatives is None else derivatives.parameters
-        return LogProbability.of(
-            log, derivative, [by_name[name] for name in request.derivatives_in], codes
-        ), states
+        in_parameters = [by_name[name] for name in request.derivatives_in]
+        return LogProbability.of(log, derivative, in_parameters, codes), states
 
     def with_tables_of(size: int, wanted: Mask) -> _Solution:
         return solve(_compiled_whole(model, size), wanted, size=size)

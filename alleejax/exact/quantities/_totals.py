@@ -100,7 +100,7 @@ def _bad_rates(totals: Totals) -> Codes:
 def streamed_totals(
     stream: Stream, log_of: Callable[[Totals], Rows], moved: Moved | None = None
 ) -> tuple[Totals, Derivatives | None]:
-    """Of the sizes from the stream's lowest up, with the gradient of a `log_of` them."""
+    """The totals over the stream's sizes, and the gradient of `log_of(totals)` in `moved`."""
     floor = stream.lowest - jnp.ones_like(stream.top)
     if moved is None:
         return descend(stream.levels(), floor, stream.top).totals(), None
@@ -120,7 +120,10 @@ def reverse_footprint(model: Model) -> int:
 
 
 def with_derivatives_if_certain(log: Rows, own: Rows, other: Rows) -> Rows:
-    """A chance of 1, as the complement of an `other` of 0, takes the slopes of its `own` sum."""
+    """Gives `log` = log(1 − e^other) the derivatives of `own`, the same chance summed directly.
+
+    That is only where `other` is −inf, so that it has no derivatives to pass on.
+    """
     own = jnp.where((other == -np.inf) & (own > -np.inf), own, 0)
     return log + (own - frozen(own))
 
@@ -147,6 +150,6 @@ def establishment(totals: Totals, wins: Mask) -> Reading:
 
 
 def endless_life(totals: Totals, lives: Mask, escapes: Mask) -> Reading:
-    """The chance that it `lives` for ever, or does not. What passes the top is taken to."""
+    """The chance that it `lives` for ever, or not. If it `escapes`, passing the top is living."""
     endless = log_add(jnp.where(escapes, totals.beyond, -np.inf), totals.stuck)
     return Reading(*either_fate(endless, totals.fallen, lives), None, _bad_rates(totals))

@@ -35,6 +35,6 @@ def log_transition(
         model, arguments, n_max = located(model, n0, n_max, n1), numbers(dt=dt), None
     else:
         arguments = numbers(n0=as_counts("n0", n0), n1=n1, dt=dt)
-    found = solve_distribution(model, arguments, Kind.TRANSITION, Request(n_max))
-    report(found.status, model, arguments, MOST_HELD)
-    return on_device(found.log)
+    chance = solve_distribution(model, arguments, Kind.TRANSITION, Request(n_max))
+    report(chance.status, model, arguments, MOST_HELD)
+    return on_device(chance.log)

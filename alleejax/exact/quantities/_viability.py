@@ -34,7 +34,7 @@ _MOST_IF_CHANGING = 2**17
 
 
 def _delay(model: Model, ok: Mask, start: Rows, stop: Rows, **_: Rows) -> tuple[Rows, None]:
-    """The longest in any environment. It is `inf` where the environment's law changes with time."""
+    """The longest `_time_to_fall` in any regime. It is `inf` if the first environment is given."""
     if structure(model).has_given_environment:
         return jnp.full_like(start, jnp.inf), None
     longest = in_each_regime(lambda x: _time_to_fall(x, start, stop), model).max()
@@ -42,7 +42,7 @@ def _delay(model: Model, ok: Mask, start: Rows, stop: Rows, **_: Rows) -> tuple[
 
 
 def _largest_lost(model: Model, ok: Mask, target: Rows, **_: Rows) -> tuple[Rows, None]:
-    """Of the sizes that are lost at once. With a release ahead, not even 0 is."""
+    """The largest size that is lost at once. With a release ahead, not even 0 is."""
     return jnp.where(awaits_release(model), -1, target), None
 
 
@@ -79,16 +79,15 @@ def _candidates(search: _Search, target: Rows, unordered: int) -> tuple[Rows, Ma
 
 @np.errstate(all="ignore")
 def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> tuple[Rows, Codes]:
-    """A larger population passes through a lower size first. So that size's risk over the rest of
-    the time is a lower bound on its own, which can show that none is safe, or none within reach.
+    """The least safe size and its status, by a bracketing search.
+
+    A larger population passes through a lower size first. So that size's risk over the rest of the
+    time is a lower bound on its own, which can show that none is safe, or none within reach.
     """
     horizon, risk, target = (on_host(arguments[k]) for k in ("horizon", "risk", "target"))
-
-    request = (
-        Request(n_max, most_states=_MOST_IF_CHANGING)
-        if not structure(model).is_plain
-        else Request(n_max)
-    )
+    request = Request(n_max)
+    if not structure(model).is_plain:
+        request = request._replace(most_states=_MOST_IF_CHANGING)
 
     def delays(start: Rows, stop: np.ndarray) -> tuple[Rows, Codes]:
         known = {"start": start, "stop": stop}
@@ -108,16 +107,16 @@ def _least_safe(model: Model, arguments: dict[str, Rows], n_max: int | None) -> 
         }
         wanted = xp.concatenate([tried, search.going & (search.high == np.inf) & (rest > 0)])
         begins = xp.concatenate([xp.zeros_like(sizes), xp.where(rest > 0, delay, 0)])
-        found = on_host(
+        cdf = on_host(
             solve_distribution(since(model, begins), asked, Kind.CDF, request, wanted=wanted)
         )
-        is_unsafe = wanted & (found.log > xp.log(risk))
+        is_unsafe = wanted & (cdf.log > xp.log(risk))
 
         ends = tried & ~is_unsafe[:-2]
         high = xp.minimum(search.high, xp.min(sizes, axis=0, where=ends, initial=np.inf))
         unsafe = xp.max(sizes, axis=0, where=tried & (sizes < high), initial=-1)
         unsafe = xp.maximum(search.unsafe, unsafe)
-        status = xp.max(found.status[:-2], axis=0, where=sizes == high, initial=0)
+        status = xp.max(cdf.status[:-2], axis=0, where=sizes == high, initial=0)
         status = xp.where(high < search.high, status, search.status)
         is_open = (high == np.inf) | (status != 0)
         none_is_safe, none_within_reach = is_unsafe[-2] & is_open, is_unsafe[-1] & is_open
