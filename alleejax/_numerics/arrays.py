@@ -1,4 +1,4 @@
-"""The working precision, and the difference between a plain call and a traced one."""
+"""The working precision, and the difference between an eager call and a traced one."""
 
 import functools
 import math
@@ -13,7 +13,7 @@ from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Float, PyTree
 
-# For code that runs in NumPy in a plain call, and in JAX under a trace.
+# For code that runs in NumPy in an eager call, and in JAX under a trace.
 Either = jax.Array | np.ndarray
 _Array = TypeVar("_Array", jax.Array, np.ndarray)
 # Fewer bytes are copied sooner than they are aligned.
@@ -53,7 +53,7 @@ def has_tracers(*trees: Any) -> bool:
 
 
 def _tracers(tree: Any) -> list[jax.core.Tracer]:
-    """With a constant's too, which is a tracer while the caller is being compiled."""
+    """Those in `tree`; and one for a new constant, if the caller is being compiled."""
     with jax.core.eval_context():
         untransformed = get_opaque_trace_state()
     is_transformed = get_opaque_trace_state() != untransformed
@@ -67,7 +67,7 @@ def is_traced(tree: Any) -> bool:
 
 
 def is_plain(tree: Any) -> bool:
-    """Whether `tree` has values now, as it has in a plain call and under a plain `grad`."""
+    """Whether `tree` has values now, as it has in an eager call and under `grad` outside `jit`."""
     return all(x.to_concrete_value() is not None for x in _tracers(tree))
 
 
@@ -87,7 +87,7 @@ def fetched(x: ArrayLike) -> np.ndarray:
 
 
 def concrete(tree: Any) -> Any:
-    """The values of a tree in NumPy, or None under `jit` or `vmap`. A plain `grad` has values."""
+    """The values of a tree in NumPy, or None under `jit` or `vmap`. `grad` alone has values."""
     leaves, structure = jax.tree.flatten(tree)
     values = [x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x for x in leaves]
     if any(x is None for x in values):
@@ -153,14 +153,10 @@ def in_working_precision(tree: Any) -> Any:
     """For what was made before `jax_enable_x64` was switched."""
 
     def converted(x: Any) -> Any:
-        is_other = isinstance(x, Either) and is_float(x) and x.dtype != float_type()
-        return (
-            as_floats(
-                "an array", x if isinstance(x, jax.core.Tracer) or spans_hosts(x) else np.asarray(x)
-            )
-            if is_other
-            else x
-        )
+        if not (isinstance(x, Either) and is_float(x) and x.dtype != float_type()):
+            return x
+        stays_in_jax = isinstance(x, jax.core.Tracer) or spans_hosts(x)
+        return as_floats("an array", x if stays_in_jax else np.asarray(x))
 
     return jax.tree.map(converted, tree)
 
@@ -231,6 +227,11 @@ def log_complement(xp: ModuleType, log: Any) -> Any:
     is_small = log < -math.log(2)
     small, large = xp.where(is_small, log, -1), xp.where(is_small, -0.5, log)
     return xp.where(is_small, xp.log1p(-xp.exp(small)), xp.log(-xp.expm1(large)))
+
+
+def matmul(a: Either, b: Either) -> jax.Array:
+    """a @ b in full precision. An accelerator would by default round the factors to fewer bits."""
+    return jnp.matmul(a, b, precision="highest")
 
 
 def select(condition: Any, chosen: Any, otherwise: Any) -> Any:

@@ -17,15 +17,12 @@ def log_weighted_sum(logs: jax.Array, weights: jax.Array) -> jax.Array:
     return jnp.where(jnp.isfinite(peak), peak + jnp.log(jnp.sum(terms)), peak)
 
 
-def log_substitute(log_source: jax.Array, weights: jax.Array, reverse: bool = False) -> jax.Array:
-    """log x, where x[i] = source[i] + Σ_k weights[i, k] · x[i − 1 − k], by a logsumexp scan.
-
-    With `reverse`, the sum is over x[i + 1 + k].
-    """
+def log_substitute(log_source: jax.Array, weights: jax.Array) -> jax.Array:
+    """log x, where x[i] = source[i] + Σ_k weights[i, k] · x[i − 1 − k], by a logsumexp scan."""
 
     def step(recent: jax.Array, row: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         x = log_weighted_sum(jnp.append(row[0], recent), jnp.append(jnp.ones_like(row[0]), row[1]))
         return jnp.append(x, recent[:-1]), x
 
     start = jnp.full(weights.shape[1], -jnp.inf, log_source.dtype)
-    return lax.scan(step, start, (log_source, weights), reverse=reverse)[1]
+    return lax.scan(step, start, (log_source, weights))[1]

@@ -1,4 +1,4 @@
-"""The binomial law, to nearly full precision at any number of trials (Loader, 2000)."""
+"""The binomial distribution, to nearly full precision at any number of trials (Loader, 2000)."""
 
 import math
 
@@ -30,7 +30,7 @@ def _stirling_error(n: Whole, kind: np.dtype) -> Float[Array, ""]:
 
 
 def log_bound(n: Array, m: Array, p: Chance) -> Chance:
-    """Chernoff's, on the chance of m successes in n trials, or of more extreme a number."""
+    """Chernoff's bound on the log chance of m successes in n trials, or a more extreme number."""
     n, m = (x.astype(p.dtype) for x in (n, m))
     excess = jnp.where(p < 0.5, m - n * p, n * (1 - p) - (n - m))
 

@@ -1,4 +1,4 @@
-"""Maximising a dear function of a few variables within a box, by SciPy's SLSQP (Kraft, 1988).
+"""Maximising a costly function of a few variables within a box, by SciPy's SLSQP (Kraft, 1988).
 
 Unlike `search`, it reaches a bound in one step, and can leave it again.
 """
@@ -21,7 +21,7 @@ _ON_BOUND = 1e-8
 
 
 class Value(NamedTuple):
-    """The `slope` is computed only if it is asked for."""
+    """A function's value at a point. The `derivative` is computed only if it is asked for."""
 
     value: float
     derivative: Callable[[], Vector]

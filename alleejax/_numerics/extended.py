@@ -30,9 +30,8 @@ def least_exponent() -> int:
 
 def product(a: Inexact[Array, "*#shape"], b: Inexact[Array, "*#shape"]) -> Inexact[Array, "*shape"]:
     """a · b. JAX would make a real factor complex, and double the work."""
-    if jnp.iscomplexobj(a) == jnp.iscomplexobj(b) or isinstance(a, np.ndarray) & isinstance(
-        b, np.ndarray
-    ):
+    in_numpy = isinstance(a, np.ndarray) and isinstance(b, np.ndarray)
+    if in_numpy or jnp.iscomplexobj(a) == jnp.iscomplexobj(b):
         return a * b
     return lax.complex(a.real * b, a.imag * b) if jnp.iscomplexobj(a) else product(b, a)
 
@@ -116,10 +115,15 @@ def zeros_like(example: Kind, *shape: int) -> Kind:
     return zeros((*shape, *example.shape), example.dtype)
 
 
+def _zero_leaves(x: Number) -> Any:
+    """The value that each of its arrays holds for a zero."""
+    return type(x)(0, x.exponent_of_zero()) if isinstance(x, Extended) else 0  # type: ignore[arg-type]
+
+
 def shifted(x: Kind, axis: int = 0) -> Kind:
     """Without the first entry along an axis, and with a zero after the last."""
     padding = [(-1, 1, 0) if i == axis else (0, 0, 0) for i in range(len(x.shape))]
-    zero: Any = type(x)(0, x.exponent_of_zero()) if isinstance(x, Extended) else 0  # type: ignore[arg-type]
+    zero = _zero_leaves(x)
     return jax.tree.map(lambda y, filler: lax.pad(y, np.array(filler, y.dtype), padding), x, zero)
 
 
@@ -155,5 +159,4 @@ def plain(x: Number) -> Array:
 
 def masked(x: Kind, is_kept: Bool[Array | np.ndarray, "*#shape"]) -> Kind:
     """With zeros in place of the others."""
-    zero: Any = type(x)(0, x.exponent_of_zero()) if isinstance(x, Extended) else 0  # type: ignore[arg-type]
-    return jax.tree.map(lambda y, filler: jnp.where(is_kept, y, filler), x, zero)
+    return jax.tree.map(lambda y, filler: jnp.where(is_kept, y, filler), x, _zero_leaves(x))

@@ -1,32 +1,16 @@
 """Small Markov chains, side by side on a last axis of lanes, without a subtraction."""
 
-import functools
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .arrays import in_float64, quotient
+from .arrays import in_float64, matmul, quotient
 
 # Up to this many states, loops over them are written out.
 _UNROLLED = 4
-# The states that a large chain loses at a time.
+# The states that are eliminated together from a large chain.
 PANEL = 16
-
-
-def product(
-    a: Inexact[Array, "*left inner lanes"], b: Inexact[Array, "inner *right lanes"]
-) -> Array:
-    """The matrix product in each lane."""
-    a = a.reshape(*a.shape[:-1], *[1] * (b.ndim - 2), a.shape[-1])
-    b, axis = b.reshape((1,) * (a.ndim - b.ndim) + b.shape), a.ndim - b.ndim
-    if b.shape[axis] > _UNROLLED:
-        return jnp.sum(a * b, axis=axis)
-    first, *others = (
-        x * y for x, y in zip(*(jnp.unstack(z, axis=axis) for z in (a, b)), strict=True)
-    )
-    return sum(others, first)
 
 
 def fundamental(
@@ -80,7 +64,6 @@ def fundamental_matrix(
     matrix products. The columns of removed states hold times, and the others still hold rates.
     """
     index = jnp.arange(len(exits), dtype=np.int32)
-    dot = functools.partial(jnp.matmul, precision="highest")
 
     def remove(state: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], Array]:
         (matrix, exits), is_own = state, (index >= first) & (index < first + PANEL)
@@ -90,14 +73,12 @@ def fundamental_matrix(
         times, is_closed = (
             x[..., 0] for x in fundamental(own[..., None], (own_exits + onward)[:, None])
         )
-        rows = lax.dynamic_update_slice_in_dim(dot(times, rows), times, first, axis=1)
-        own_exits, columns = (
-            dot(times, own_exits + is_closed),
-            lax.dynamic_slice_in_dim(matrix, first, PANEL, 1),
-        )
-        matrix = jnp.where(is_own[None], 0, matrix) + dot(columns, rows)
+        rows = lax.dynamic_update_slice_in_dim(matmul(times, rows), times, first, axis=1)
+        own_exits = matmul(times, own_exits + is_closed)
+        columns = lax.dynamic_slice_in_dim(matrix, first, PANEL, axis=1)
+        matrix = jnp.where(is_own[None], 0, matrix) + matmul(columns, rows)
         matrix = lax.dynamic_update_slice_in_dim(matrix, rows, first, axis=0)
-        return (matrix, exits + dot(columns, own_exits)), is_closed
+        return (matrix, exits + matmul(columns, own_exits)), is_closed
 
     (times, _), is_closed = lax.scan(remove, (links.astype(exits.dtype), exits), index[::PANEL])
     return times, is_closed.ravel()
@@ -106,10 +87,9 @@ def fundamental_matrix(
 def long_run_distributions(
     rates: Float[Array, "states states *lanes"],
 ) -> Float[Array, "states states *lanes"]:
-    """The law long after a start in each state: s(s − Q)⁻¹, at an s far under every rate."""
+    """The distribution long after a start in each state: s(s − Q)⁻¹, for s far under every rate."""
     flat = rates.reshape(*rates.shape[:2], -1)
     slowest = lax.stop_gradient(jnp.min(flat, axis=(0, 1), where=flat > 0, initial=1e9))
     s = (1e-30 if in_float64() else 1e-9) * slowest
-    return (fundamental(flat, jnp.broadcast_to(s, flat.shape[1:]))[0] * s[None, None]).reshape(
-        rates.shape
-    )
+    times, _ = fundamental(flat, jnp.broadcast_to(s, flat.shape[1:]))
+    return (times * s[None, None]).reshape(rates.shape)

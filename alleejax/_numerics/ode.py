@@ -32,9 +32,8 @@ def _gains(f: Function, y: Array, h: Array, counts: np.ndarray) -> Callable[[Arr
     jacobian = jnp.nan_to_num(lax.stop_gradient(jacobian), posinf=0, neginf=0)
     if y.ndim:
         lengths = (h / counts)[:, None, None]
-        gains = lengths * jnp.linalg.inv(
-            np.eye(len(y), dtype=y.dtype)[None] - lengths * jacobian[None]
-        )
+        identity = np.eye(len(y), dtype=y.dtype)
+        gains = lengths * jnp.linalg.inv(identity[None] - lengths * jacobian[None])
         return lambda rates: jnp.sum(gains * rates[:, None], axis=2)
     z = jacobian * h / counts
     gain = h / counts * jnp.where(jnp.abs(z) < 1e-6, 1 + z / 2 + z * z / 6, jnp.expm1(z) / z)
@@ -82,13 +81,14 @@ def _followed(f: Function, y0: Array, t: Array, accuracy: _Accuracy, watch: Func
     def attempt(state: _Progress) -> _Progress:
         count, now, y, h, peak, _ = state
         last = h >= t - now
-        new, error = _step(f, y, jnp.where(last, t - now, h), accuracy.order)
+        length = jnp.where(last, t - now, h)
+        new, error = _step(f, y, length, accuracy.order)
         allowed = accuracy.relative * jnp.abs(new) + accuracy.absolute
         if y.ndim:  # each variable gets some of the others' rounding
             allowed += 64 * epsilon() * jnp.abs(new).max()
         excess = lax.stop_gradient(jnp.max(error / allowed))
         excess = jnp.where(jnp.isfinite(new).all() & ~jnp.isnan(excess), excess, jnp.inf)
-        used = lax.stop_gradient(jnp.where(last, t - now, h))
+        used = lax.stop_gradient(length)
         now, y = select(excess <= 1, (now + used, jnp.where(new < 0, 0, new)), (now, y))
         h = used * jnp.clip(0.9 * excess ** (-1 / accuracy.order), 0.1, 10)
         arrived = (last & (excess <= 1)) | jnp.all((y == 0) & (f(y) < 0))

@@ -51,7 +51,8 @@ def _magnitude(x: Inexact[Array, "*shape"]) -> Float[Array, "*#shape"]:
     )
 
 
-def _unmarked(exponent: Exponents) -> Exponents:
+def scale_of(exponent: Exponents) -> Exponents:
+    """The exponent of a `Scaled` number, without the mark that it has if the number is 0."""
     return jnp.where(exponent < least_exponent() // 2, exponent - least_exponent(), exponent)
 
 
@@ -81,7 +82,7 @@ class Scaled(Extended):
     @property
     def scale(self) -> Exponents:
         """The exponent of a number, or of the derivatives of a zero."""
-        return _unmarked(self.exponent)
+        return scale_of(self.exponent)
 
     def over(self, scale: Exponents | int) -> Inexact[Array, "*shape"]:
         """The plain float self / 2^scale."""
@@ -99,14 +100,14 @@ class Scaled(Extended):
     def __add__(self, other: "Scaled | Array") -> "Scaled":
         other = other if isinstance(other, Scaled) else Scaled.of(other)
         exponent = jnp.maximum(self.exponent, other.exponent)
-        scale = _unmarked(exponent)
+        scale = scale_of(exponent)
         return Scaled(self.over(scale) + other.over(scale), exponent)
 
     def sum(self, axis: int) -> "Scaled":
         if self.shape[axis] == 1:
             return self.map(lambda x: x.squeeze(axis))
         exponent = self.exponent.max(axis, keepdims=True)
-        return Scaled(self.over(_unmarked(exponent)).sum(axis), exponent.squeeze(axis))
+        return Scaled(self.over(scale_of(exponent)).sum(axis), exponent.squeeze(axis))
 
     def inverse(self) -> "Scaled":
         return Scaled(unit_reciprocal(self.mantissa), -self.scale)

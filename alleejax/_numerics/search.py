@@ -17,7 +17,7 @@ from .arrays import epsilon
 _STRIDE, REACH = 2.0, 60.0
 # Searches of one objective that are this close in every coordinate have met.
 _MEETING = 0.05
-# One that meets a wall this far above where another ended would only creep along it.
+# A search is dropped if it meets infinite values this far above the minimum of another.
 _FAR_BEHIND = 100.0
 
 
@@ -29,7 +29,7 @@ class Evaluation(NamedTuple):
     curvature: Float[np.ndarray, "coordinates coordinates"]
 
 
-# From points, and the index of the search that each is of.
+# It takes points, and the index of the search that each belongs to.
 Evaluate = Callable[[np.ndarray, np.ndarray], Sequence[Evaluation]]
 
 
@@ -65,18 +65,18 @@ def _where(condition: np.ndarray, chosen: Any, otherwise: Any) -> Any:
 
 def _look(evaluate: Evaluate, x: np.ndarray, going: np.ndarray) -> Minima:
     """The value is inf for a search that has ended, and where there is no finite one."""
-    found = Minima(x, np.full(len(x), np.inf), np.zeros(x.shape), np.zeros(x.shape + x.shape[1:]))
+    points = Minima(x, np.full(len(x), np.inf), np.zeros(x.shape), np.zeros(x.shape + x.shape[1:]))
     asked = np.flatnonzero(going & np.all(np.abs(x) <= REACH, axis=1))
     for i, (value, gradient, curvature) in zip(asked, evaluate(x[asked], asked), strict=True):
         if np.isfinite(value) and np.all(np.isfinite(gradient)):
-            found.value[i], found.gradient[i], found.curvature[i] = value, gradient, curvature
-    return found
+            points.value[i], points.gradient[i], points.curvature[i] = value, gradient, curvature
+    return points
 
 
-def _next_try(line: _Line, lower: Any, rise: Any, derivative: Any, longest: Any) -> _Line:
+def _next_try(line: _Line, lower: Any, rise: Any, slope: Any, longest: Any) -> _Line:
     """Four times as far after a step that went `lower`, and else to the minimum of a parabola."""
     step, short = line.step, np.where(lower, line.step, line.short)
-    share = np.clip(np.nan_to_num(-derivative * step / 2 / (rise - derivative * step)), 0.1, 0.5)
+    share = np.clip(np.nan_to_num(-slope * step / 2 / (rise - slope * step)), 0.1, 0.5)
     step = np.where(lower, np.minimum(4 * step, longest), short + share * (step - short))
     return _Line(step, short, line.overshot | ~lower, line.tries + 1)
 
@@ -91,7 +91,7 @@ def minimise(
     may_meet: bool = False,
     tell: Callable[[str], None] = lambda _: None,
 ) -> Minima:
-    """Descend from each start, until two directions running promise less than `tolerance`.
+    """Descend from each start, until two directions in a row promise less than `tolerance`.
 
     A point where the objective is not finite is avoided. `root` is a matrix R with R Rᵀ close to
     the inverse Hessian, if one is known. Searches that `may_meet` are of one objective.
@@ -108,14 +108,12 @@ def minimise(
     for step in range(most_steps):
         tell(f"step {step + 1}, with {going.sum()} of {count} searches going")
         heading = -np.matvec(inverse, here.gradient)
-        derivative, longest = (
-            np.vecdot(heading, here.gradient),
-            _STRIDE / np.abs(heading).max(axis=1),
-        )
+        slope = np.vecdot(heading, here.gradient)  # along the line of the search
+        longest = _STRIDE / np.abs(heading).max(axis=1)
         line = _where(moved, _Line(np.fmin(1, longest), 0, False, 0), line)
-        flat = -derivative < tolerance + 8 * epsilon() * np.abs(here.value)
+        flat = -slope < tolerance + 8 * epsilon() * np.abs(here.value)
         quiet = np.where(moved, (quiet + 1) * flat, quiet)
-        going = going & (derivative < 0) & (quiet < 2) & (line.tries < np.where(quiet, 2, 16))
+        going = going & (slope < 0) & (quiet < 2) & (line.tries < np.where(quiet, 2, 16))
         if may_meet:
             is_near = np.abs(here.x - here.x[:, None]).max(axis=2) < _MEETING
             going = going & ~np.any(is_near & (here.value < here.value[:, None]), axis=1)
@@ -123,17 +121,18 @@ def minimise(
             break
         there = _look(evaluate, here.x + line.step[:, None] * heading, going)
         new_slope = np.vecdot(heading, there.gradient)
-        lower = going & (there.value <= here.value + 1e-4 * line.step * derivative)
-        moved = lower & ((new_slope >= 0.9 * derivative) | (line.step >= longest) | line.overshot)
+        lower = going & (there.value <= here.value + 1e-4 * line.step * slope)
+        moved = lower & ((new_slope >= 0.9 * slope) | (line.step >= longest) | line.overshot)
         learnt = updated_inverse(inverse, there.x - here.x, there.gradient - here.gradient)
         inverse = _where(moved, learnt, inverse)
-        # Against a wall, the slope stays and the gains shrink.
+        # At a wall, where the objective is infinite, the slope never flattens. So a search there
+        # ends once its gains are small.
         walled |= going & np.isinf(there.value)
         going = going & ~(walled & moved & (here.value - there.value < 100 * tolerance))
         if may_meet:
             to_beat = np.min(here.value, where=~going, initial=np.inf)
             going = going & ~(walled & (here.value > to_beat + _FAR_BEHIND))
         walled &= ~moved
-        line = _next_try(line, lower, there.value - here.value, derivative, longest)
+        line = _next_try(line, lower, there.value - here.value, slope, longest)
         here = _where(moved, there, here)
     return here

@@ -57,8 +57,8 @@ def draw_log_gamma(draw: Draw, log_shape: jax.Array) -> jax.Array:
         log_accept = x * x / 2 + d * (log_v - 3 * y - y * y * (3 + y))
         return jnp.log(d) + log_v, jnp.log(draw(i + 1)) < log_accept
 
-    found = _reject(propose, ~_is_huge(log_shape) & (d > 0), log_shape)
-    return jnp.where(_is_huge(log_shape), _log_normal_limit(draw, log_shape), found)
+    log_variate = _reject(propose, ~_is_huge(log_shape) & (d > 0), log_shape)
+    return jnp.where(_is_huge(log_shape), _log_normal_limit(draw, log_shape), log_variate)
 
 
 def _log_poisson_pmf(k: jax.Array, mean: jax.Array) -> jax.Array:

@@ -17,9 +17,11 @@ State = Int[Array, ""]
 
 
 class Band(NamedTuple):
-    """Attributes:
-    down: [n, c] is the rate from n to n − 1 − c.
-    into: [n, a] is the rate from n − 1 − a to n.
+    """The rates between nearby states, in the row of the higher one.
+
+    Attributes:
+        down: [n, c] is the rate from n to n − 1 − c.
+        into: [n, a] is the rate from n − 1 − a to n.
     """
 
     down: Float[Array, "*tables states falls"]
@@ -27,10 +29,12 @@ class Band(NamedTuple):
 
 
 class Generator(NamedTuple):
-    """Attributes:
-    rates: of the jumps and the switches.
-    catastrophes: the frequency and the survival of each kind.
-    killing: the rate at which any state is lost, if there is one.
+    """Q, without its diagonal.
+
+    Attributes:
+        rates: of the jumps and the switches.
+        catastrophes: the frequency and the survival of each kind.
+        killing: the rate at which any state is lost, if there is one.
     """
 
     rates: Band
@@ -63,7 +67,7 @@ class Generator(NamedTuple):
         return self._replace(rates=self.rates._replace(into=into))
 
     def rising_rates(self, count: State) -> Float[Array, " states"]:
-        """From each of the first `count` states, to any other."""
+        """The rate from each of the first `count` states to the states past those."""
         into = jnp.where(self._states() >= count, self.rates.into, 0)
         by_source = (jnp.pad(x[a + 1 :], (0, a + 1))[: len(x)] for a, x in enumerate(into.T))
         return jnp.where(self._states()[:, 0] < count, sum(by_source), 0)
@@ -94,7 +98,10 @@ def interleaved(
     jumps: Float[Array, "environments jumps *rest"],
     switches: Float[Array, "environments environments *#rest"],
 ) -> Float[Array, "environments offsets *rest"]:
-    """By the distance between states. `switches[e, j]` is between e and a lower environment j."""
+    """The rates of jumps and switches together, by the distance between the two states.
+
+    `switches[e, j]` is between e and a lower environment j.
+    """
     count, longest, *rest = jumps.shape
     if count == 1:
         return jumps

@@ -74,7 +74,7 @@ class Lattice:
         return [int(np.dot(move, strides)) for move in self.moves]
 
     def counts(self) -> Float[Array, "states variables+1"]:
-        """Of each variable, and their total."""
+        """At each state, the count of each variable and then their total."""
         axes = range(len(self.shape) - 1)
         each = [lax.broadcasted_iota(float_type(), self.shape, axis).ravel() for axis in axes]
         return jnp.stack([*each, sum(each[1:], each[0])], axis=1)

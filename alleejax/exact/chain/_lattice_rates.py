@@ -53,7 +53,7 @@ class Region(NamedTuple):
     def of(
         model: Model, lattice: Lattice, target: Number | float = -1.0, goal: Number | float = np.inf
     ) -> "Region":
-        """With the lattice's own tops, which lose."""
+        """The region under the lattice's own tops. A jump may pass them, and is then lost."""
         size_of = functools.partial(size_at, frozen(structured(model)))
         sizes = jax.vmap(size_of)(lattice.counts()[:, :-1])
         region = Region(sizes == sizes, sizes <= target, sizes >= goal, jnp.ones((), bool))
@@ -93,7 +93,7 @@ def _in_one_environment(
 def rates_at(
     model: Model, lattice: Lattice, region: Region, time: Number, phase: Number
 ) -> tuple[JumpRates, States]:
-    """Of one point, from each state; and where a rate is negative or not finite, and reads 0."""
+    """One point's rates from each state; and where one is negative or not finite, so reads 0."""
     count, each = lattice.environments, jnp.arange(lattice.environments, dtype=np.int32)
 
     def of_environment(environment: Array) -> tuple[Array, Array]:
@@ -126,7 +126,7 @@ def by_first_environment(model: Model, lattice: Lattice) -> Float[Array, " state
 
 
 def first_distribution(model: Model, lattice: Lattice) -> Float[Array, " states"]:
-    """Of one point of a `located` model."""
+    """The initial distribution of one point of a `located` model."""
     if (n0 := location(model).sizes("n0")) is None:
         return on_lattice(lattice, location(model).own_chances)  # type: ignore[arg-type]
     return jnp.where(is_at(lattice, n0), by_first_environment(model, lattice), 0)
@@ -163,11 +163,9 @@ class Reach(NamedTuple):
         is_met = (starts < until) & (jnp.append(starts[1:], np.inf) > 0) & (until > 0)
 
         def add(peaks: tuple[JumpRates, States], regime: tuple[Array, ...]) -> tuple[tuple, None]:
-            rates, is_unsound = rates_at(model, lattice, region, *regime[:2])
-            return (
-                jnp.maximum(peaks[0], rates * regime[2]),
-                peaks[1] | is_unsound & regime[2],
-            ), None
+            (highest, was_unsound), (time, phase, applies) = peaks, regime
+            rates, is_unsound = rates_at(model, lattice, region, time, phase)
+            return (jnp.maximum(highest, rates * applies), was_unsound | is_unsound & applies), None
 
         times, is_met = (jnp.repeat(x, len(phases)) for x in (starts, is_met))
         none = jnp.zeros((len(lattice.moves), lattice.size), starts.dtype), is_start & False

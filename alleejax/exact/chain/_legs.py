@@ -30,7 +30,7 @@ class Strike(NamedTuple):
 
 
 class Legs(NamedTuple):
-    """What a model does not have is None.
+    """The legs of a span of time. A field is None where the model has no such feature.
 
     Attributes:
         durations: of each leg. Most may be 0.
@@ -46,7 +46,7 @@ class Legs(NamedTuple):
 
 
 def legs_of(model: Model, start: Number | float, end: Number, grace: Number | None = None) -> Legs:
-    """Of one point. Nothing is lost up to the time `grace`, which is the last release's if None."""
+    """One point's legs. The floor absorbs after the time `grace`, by default the last release."""
     starts, has_pulses = stage_starts(model)[1:], structure(model).has_pulses
     inner = jnp.where(starts <= start, start, jnp.where(starts < end, starts, end))
     edges = jnp.concatenate([jnp.full(1, start, inner.dtype), inner, end[None]])

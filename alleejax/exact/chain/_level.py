@@ -9,12 +9,14 @@ ByState = Float[Array, " environments *points"]
 
 
 class Level(NamedTuple):
-    """Attributes:
-    down, into: as in a `Band`.
-    exits: the rate of being lost.
-    beyond: what is earned in a unit of time for jumps that would pass the top.
-    sound: whether the rates are finite and not negative.
-    source: the chance of starting here.
+    """The rates at one size, in each environment.
+
+    Attributes:
+        down, into: as in a `Band`.
+        exits: the rate of being lost.
+        beyond: what is earned in a unit of time for jumps that would pass the top.
+        sound: whether the rates are finite and not negative.
+        source: the chance of starting here.
     """
 
     down: Float[Array, "environments falls *points"]

@@ -58,10 +58,12 @@ class Spacing(NamedTuple):
 
 
 class Grid(NamedTuple):
-    """Attributes:
-    sizes: of the nodes. Those past the `count` all repeat the last.
-    above, below: the gaps beside each.
-    target: the index of the node at the target.
+    """The nodes that stand for a population's sizes.
+
+    Attributes:
+        sizes: of the nodes. Those past the `count` all repeat the last.
+        above, below: the gaps beside each.
+        target: the index of the node at the target.
     """
 
     sizes: Nodes
@@ -117,18 +119,18 @@ def _matched(model: Model, n: Nodes, above: Nodes, below: Nodes) -> tuple[Nodes,
 
 
 def rates_on(model: Model, grid: Grid, is_coarse: bool) -> tuple[Band, Bool[Array, " states"]]:
-    """With whether each node's rates are sound. No jump leaves one where they are not."""
+    """The rates between nodes, and whether each node's are sound. No jump leaves an unsound one."""
     (rises, falls), sizes, i = longest_jumps(model), grid.sizes, np.arange(len(grid.sizes))
     sound = jnp.ones(len(i), bool)
     if not model._rates_are_safe:
         sound = jax.vmap(lambda n: rates_by_jump(model, n)[1])(sizes)
         sizes = jnp.where(sound, sizes, sizes[jnp.argmax(sound)])  # or derivatives would be NaN
-    found, _ = jax.vmap(lambda n: rates_by_jump(model, n))(sizes)
-    up = jnp.stack([found.get(a, 0 * sizes) for a in range(1, rises + 1)], axis=1)
+    by_jump, _ = jax.vmap(lambda n: rates_by_jump(model, n))(sizes)
+    up = jnp.stack([by_jump.get(a, 0 * sizes) for a in range(1, rises + 1)], axis=1)
     down = 0 * sizes[:, None]
-    for jump in (r for r in found if r < 0):  # one that would pass 0 ends there
+    for jump in (r for r in by_jump if r < 0):  # one that would pass 0 ends there
         is_end = np.arange(1, falls + 1)[None] == jnp.minimum(-jump, jnp.arange(len(i)))[:, None]
-        down = down + jnp.where(is_end, found[jump][:, None], 0)
+        down = down + jnp.where(is_end, by_jump[jump][:, None], 0)
     down = jnp.broadcast_to(down, (len(i), falls))
     if is_coarse:
         matched = jax.vmap(lambda *x: _matched(model, *x))(sizes, grid.above, grid.below)

@@ -20,7 +20,7 @@ from ._level import Level, Sizes
 
 
 class Stream(NamedTuple):
-    """Of one point, or of each of a tile's.
+    """The source of the levels of one point, or of each point of a tile.
 
     Attributes:
         start: the first size.
@@ -41,7 +41,7 @@ class Stream(NamedTuple):
         return self.source.template if isinstance(self.source, Tile) else self.source
 
     def _map(self, function: Callable[[Model, Sizes], PyTree], n: Sizes) -> PyTree:
-        """With the points on a last axis."""
+        """`function(model, n)` at each point, with the points on a last axis."""
         if not isinstance(self.source, Tile):
             return function(self.source, n)
         return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), self.source.map(function, n))
@@ -77,8 +77,8 @@ class Stream(NamedTuple):
             ]
             passing = (jnp.where((n + a > self.top)[None], w, 0) for a, w in here.items() if a > 0)
             beyond, loses = sum(passing, zero), jnp.broadcast_to(self.loses, n.shape)[None]
-            # A top that holds the population back hides at most about as many times its own share
-            # of the time as it is high.
+            # Where the top reflects, the time that would have been spent above it is at most about
+            # (top + 1) times the time at the top. `beyond` then adds up to that bound.
             return Level(
                 interleaved(jnp.stack(down, axis=1), switching),
                 interleaved(jnp.stack(into, axis=1), switching.swapaxes(0, 1)),

@@ -38,7 +38,7 @@ class Faults(NamedTuple):
 
 
 def generators(model: Model, grid: Grid, is_coarse: bool) -> tuple[Generator, Faults]:
-    """Of one point of a model, with a leading axis of stages and their seasons, as one."""
+    """One point's generators, along one leading axis of regimes: each season of each stage."""
 
     def of_regime(regime: Model) -> tuple[tuple[Band, Array], Array]:
         return rates_on(regime, grid, is_coarse), catastrophes_of(regime)
@@ -60,7 +60,7 @@ def generators(model: Model, grid: Grid, is_coarse: bool) -> tuple[Generator, Fa
 
 
 def _first_distribution(model: Model, n0: Number, top: Number, sizes: int) -> Scaled:
-    """At the size `n0`, unless the model has a start of its own. None of that is above the top."""
+    """All at the size `n0`, or the model's own start, whose mass above the top is moved onto it."""
     n, first = np.arange(sizes)[:, None], environments_of(model).first[None]
     if (chances := start_sizes(model)) is None:
         return Scaled.of(first).where(n == n0).map(jnp.ravel)

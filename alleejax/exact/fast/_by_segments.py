@@ -39,9 +39,9 @@ def stretch_for(model: Model, points: int) -> int | None:
 def _states(model: Model, n: Float[Array, " states"], n0: Size, top: Size) -> Segments:
     """Jumps past the top are left out, and the states above it are empty."""
     rises, falls = longest_jumps(model)
-    found, sound = jax.vmap(lambda n: rates_by_jump(model, n))(jnp.minimum(n, top))
+    by_jump, sound = jax.vmap(lambda n: rates_by_jump(model, n))(jnp.minimum(n, top))
     jumps = [*range(1, rises + 1), *range(-1, -falls - 1, -1)]
-    rates = jnp.stack([jnp.where(n + r <= top, found.get(r, 0 * n), 0) for r in jumps])
+    rates = jnp.stack([jnp.where(n + r <= top, by_jump.get(r, 0 * n), 0) for r in jumps])
     states = single_states(fates_of(jnp.where(sound[None], rates, jnp.nan)), n == n0, rises)
     return select((n <= top)[None, None], states, empty(rises, falls))
 

@@ -17,7 +17,7 @@ from ...models._chain import longest_jumps, rates_by_jump
 from ...models._grid import Codes, Rows, Tile
 from ..linear._streamed import STATES_A_TRIP
 
-# One that is known to be 0 is a plain number, and compiles to nothing.
+# An entry that is known to be 0 is a plain number, and compiles to nothing.
 Entry = Rows | float
 
 
@@ -47,14 +47,14 @@ def log_time_down(tile: Tile, n0: Rows, target: Rows, top: Rows) -> Rows:
     (rises, falls), zero = longest_jumps(tile.template), jnp.zeros_like(n0)
 
     def rate(jump: int, n: Rows) -> Entry:
-        found, sound = tile.map(rates_by_jump, jnp.minimum(n, top))
-        return jnp.where(sound, found[jump], jnp.nan) if jump in found else 0.0
+        by_jump, sound = tile.map(rates_by_jump, jnp.minimum(n, top))
+        return jnp.where(sound, by_jump[jump], jnp.nan) if jump in by_jump else 0.0
 
     def remove(state: _State) -> _State:
         n = target + state.left
         rates: list[Sequence[Entry]] = [*state.rates, [0.0] * falls]
         down = [rate(-1 - c, n) + [*rates[0], 0.0][c + 1] for c in range(falls)]
-        # The derivative of a share is its square, which has to fit in a float.
+        # With stay = 1/pivot, d stay = −stay² d pivot, so that square has to fit in a float.
         stay, least = 1 / sum(down), least_plain() ** 0.4
         share = jnp.where((stay > least) & (stay < 1 / least), stay, jnp.nan)
         up = [rate(1 + a, n - 1 - a) + rates[a + 1][0] for a in range(rises)]

@@ -1,6 +1,6 @@
 """The mean time for single steps in two environments, on plain floats and without a check.
 
-With G the law of the environment when n + 1 first falls to n, and u the mean time to that,
+With G the distribution of the environment when n + 1 first falls to n, and u the mean time to that,
 
     M = diag(d) + L,    G ← M⁻¹ diag(d),    u ← M⁻¹(1 + b u),
 
@@ -43,7 +43,7 @@ class _Pass(NamedTuple):
     Attributes:
         crossing: the chance to have left each environment when n + 1 first falls to n.
         descent: the mean time of that fall, from each.
-        here: the law of the environment when the population first is at n.
+        here: the distribution of the environment when the population first is at n.
     """
 
     crossing: list[Rows]
@@ -100,8 +100,9 @@ def log_time_in_two(
 
     sizes = jnp.where(ok, known, highest), highest
     tails = [frozen(tile).map(functools.partial(tail_in, e), *sizes) for e in (0, 1)]
-    ok &= tails[0][1] & tails[1][1]
-    stream = Stream(tile, n0, top := jnp.maximum(tails[0][0], tails[1][0]))
+    ends, are_complete = zip(*tails, strict=True)
+    ok &= are_complete[0] & are_complete[1]
+    stream = Stream(tile, n0, top := jnp.maximum(*ends))
     switching, first, _ = stream.environments()
 
     away = [switching[0, 1], switching[1, 0]]

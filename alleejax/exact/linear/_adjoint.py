@@ -5,8 +5,8 @@ is x(n)(z(m) − z(n)). But z is nearly constant in a long-lived population, and
 be all rounding. So this is reverse mode through the elimination itself, which never forms it. Each
 solution adds to the derivatives in the factors, and one sweep then carries them back to the rates.
 
-Below, f̄ is the derivative of the result in f. All is analytic in s, so a gradient is the real part
-of the sum over the lanes.
+Below, `in_f` is the derivative of the result in f. All is analytic in s, so a gradient is the real
+part of the sum over the lanes.
 """
 
 import functools
@@ -76,7 +76,7 @@ def _back_over_fall(
     in_flows: tuple[Numbers, Numbers | None],
     sums: Sensitivity,
 ) -> tuple[Numbers, Sensitivity]:
-    """Of the catastrophes that strike above one block; and what each state earns by them.
+    """What each state earns by catastrophes that strike above one block, and the sums with them.
 
     Args:
         system, index, sums: the block's system, its number, and the sums before.
@@ -121,9 +121,9 @@ def solve_back(
     put: Callable[[Index, Numbers, State], State],
     state: tuple[State, Sensitivity, Numbers],
 ) -> tuple[State, Sensitivity, Numbers]:
-    """Add one solution to the sums, and `put` each z(n). The `state` ends with room to work."""
-    outputs, sums, room = state
-    earned = _earned(system, (0 * system.count, system.count), reward, room)
+    """Add one solution to the sums, and `put` each z(n). The `state` ends with a workspace."""
+    outputs, sums, workspace = state
+    earned = _earned(system, (0 * system.count, system.count), reward, workspace)
     Rising = tuple[Numbers, Numbers, PyTree, Sensitivity]
 
     def step(by_catastrophes: Numbers | None, n: Index, rising: Rising) -> Rising:
@@ -230,15 +230,12 @@ def factorise_back(system: System, generator: Generator, sums: Sensitivity) -> G
     in_front = Front.empty(system.rises, system.reach, exits, system.zero)
     start = in_front, zeros.rates, zeros.rates.down[0, 0]
     if system.thinning is None:
-        end, in_catastrophes = upward(system.count, lambda *x: step(sums, *x)[0], start), None
+        end = upward(system.count, lambda *x: step(sums, *x)[0], start)
+        in_catastrophes = zeros.catastrophes
     else:
         thinning, each = system.thinning, system.thinning.environments
         end, sums = upward(thinning.blocks(), through_block, (start, sums))
         assert sums.chances is not None
         in_catastrophes = jnp.stack([sums.chances[0], thinning.frequency * sums.chances[1]]).T
     _, in_band, in_killing = end
-    return Generator(
-        in_band,
-        zeros.catastrophes if in_catastrophes is None else in_catastrophes,
-        None if generator.killing is None else in_killing,
-    )
+    return Generator(in_band, in_catastrophes, None if generator.killing is None else in_killing)

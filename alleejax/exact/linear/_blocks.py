@@ -21,8 +21,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from ..._numerics.arrays import matmul
 from ..._numerics.markov import PANEL, fundamental_matrix
-from ..._numerics.scaled import Scaled, exponent_of, power_of_two
+from ..._numerics.scaled import Scaled, exponent_of, power_of_two, scale_of
 from ..chain._lattice import JumpRates, Lattice
 
 ByBlock = Inexact[Array, "blocks width"]
@@ -30,10 +31,12 @@ Matrix = Inexact[Array, "width width"]
 
 
 class Layout(NamedTuple):
-    """Attributes:
-    states: the state at each place. Padding has the number of states.
-    places: the inverse of that. A state that no population can reach has the number of places.
-    steps, back: how many places each jump leads on, and from how many places back it arrives.
+    """The place of each state of a lattice in the blocks.
+
+    Attributes:
+        states: the state at each place. Padding has the number of states.
+        places: the inverse of that. A state that no population can reach has the number of places.
+        steps, back: how many places each jump leads on, and from how many places back it arrives.
     """
 
     states: Int[np.ndarray, "blocks width"]
@@ -100,7 +103,7 @@ class Links(NamedTuple):
 
     @staticmethod
     def of(rates: Float[Array, "blocks jumps width"], steps: np.ndarray, side: int) -> "Links":
-        """To the block that lies this many on."""
+        """The links to the block below (`side` = −1), the same block (0) or that above (1)."""
         block, others = divmod(np.arange(steps.shape[-1], dtype=np.int32) + steps, steps.shape[-1])
         applies = (block == side) & (steps != 0)
         jumps = np.flatnonzero(applies.any(axis=(0, 2)))
@@ -133,18 +136,17 @@ class Blocks(NamedTuple):
     from_below: Links
 
 
-def _product(a: Inexact[Array, "..."], b: Inexact[Array, "..."]) -> Inexact[Array, "..."]:
-    return jnp.matmul(a, b, precision="highest")
-
-
 def factorise(
     lattice: Lattice,
     rates: JumpRates,
     s: Inexact[Array, " states"],
     is_vast: Bool[Array, ""] | bool = False,
 ) -> Blocks:
-    """The derivative in an exit of 0 is the mean time. Where that `is_vast`, it is left out, since
-    it would overflow and spoil the others."""
+    """The factors of s − Q.
+
+    The derivative in an exit rate of 0 is a mean time. Where that time `is_vast`, the derivative is
+    left out, since it would overflow and spoil the others.
+    """
     layout = layout_of(lattice)
     leaving = jax.vmap(layout.in_blocks, out_axes=1)(rates)
     flat = leaving.swapaxes(0, 1).reshape(len(rates), -1)
@@ -160,7 +162,7 @@ def factorise(
         exits = s + up.gathered(lost)
         visits, is_closed = fundamental_matrix(links, exits + falling)
         exits = jnp.where(is_vast & (exits == 0), 0, exits)
-        return (visits, _product(visits, exits + is_closed)), (visits, is_closed)
+        return (visits, matmul(visits, exits + is_closed)), (visits, is_closed)
 
     blocks = within, up, from_above, down.rates.sum(axis=1), layout.in_blocks(s)
     top = jnp.zeros((layout.width,) * 2, s.dtype), jnp.zeros(layout.width, s.dtype)
@@ -195,7 +197,7 @@ def _solved(blocks: Blocks, source: _Part) -> _Part:
         def step(before: _Part, block: tuple[Matrix, Links, _Part]) -> tuple[_Part, tuple]:
             visits, links, own = block
             inflow = _Part(links.gathered(before.values), before.exponent).plus(own)
-            times = _Part.of(_product(inflow.values, visits), inflow.exponent)
+            times = _Part.of(matmul(inflow.values, visits), inflow.exponent)
             return times, (inflow, times)
 
         none = jax.tree.map(lambda x: jnp.zeros_like(x[0]), parts)
@@ -206,7 +208,7 @@ def _solved(blocks: Blocks, source: _Part) -> _Part:
 
 
 def solve(lattice: Lattice, blocks: Blocks, source: Inexact[Array, " states"]) -> Array:
-    """In plain floats."""
+    """The solution of x(s − Q) = source, in plain floats."""
     layout = layout_of(lattice)
     values = layout.in_blocks(source).astype(blocks.visits.dtype)
     values, exponent = _solved(blocks, _Part(values, exponent_of(jnp.zeros(len(values)))))
@@ -214,10 +216,10 @@ def solve(lattice: Lattice, blocks: Blocks, source: Inexact[Array, " states"]) -
 
 
 def solve_scaled(lattice: Lattice, blocks: Blocks, source: Scaled) -> Scaled:
-    """At a real s, in any range."""
+    """As `solve`, at a real s, and in numbers of extended range."""
     layout = layout_of(lattice)
     padded = jax.tree.map(jnp.append, source, Scaled.zeros((), source.dtype))[layout.states]
-    scale = Scaled(padded.mantissa, padded.exponent.max(axis=1)).scale
+    scale = scale_of(padded.exponent.max(axis=1))
     scale = jnp.where(jnp.any(padded.mantissa != 0, axis=1), scale, 0)
     values, exponent = _solved(blocks, _Part(padded.over(scale[:, None]), scale))
     exponents = jnp.broadcast_to(exponent[:, None], values.shape)

@@ -65,9 +65,9 @@ class Factor(NamedTuple):
 
 
 def once(x: Numbers) -> Numbers:
-    """XLA would work an extended number out again in each pass that needs it.
+    """x, behind a barrier that makes XLA compute an extended number only once.
 
-    That pays only on an accelerator.
+    XLA would otherwise repeat it in each pass that needs it, which pays only on an accelerator.
     """
     return lax.optimization_barrier(x) if isinstance(x, Extended) and not on_accelerator() else x
 

@@ -44,7 +44,7 @@ class Totals(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """`earning` and `total` have an axis for the first four of the `Totals`."""
+    """What the removed states pass on. `earning` and `total` hold the first four `Totals`."""
 
     front: Front
     earning: Scaled
@@ -53,14 +53,14 @@ class Descent(NamedTuple):
 
     @staticmethod
     def at_top(level: Level) -> "Descent":
-        """It needs only the level's shapes."""
+        """Before any state is removed. It reads only the level's shapes."""
         (_, falls, *lanes), rises, kind = level.down.shape, level.into.shape[1], level.down.dtype
         shapes = (rises, 4), (falls,), (4,)
         front = Front.empty(rises, falls, 1, jnp.zeros(lanes, kind))
         return Descent(front, *(Scaled.zeros((*shape, *lanes), kind) for shape in shapes))
 
     def past_state(self, state: Level) -> tuple["Descent", tuple[Factor, Scaled]]:
-        """With its factor, and what is earned from it until the population is lower."""
+        """Remove a state. Also give its factor, and the rewards until the population is lower."""
         front, factor = remove(self.front, state.down, state.into, state.exits[None])
         kinds = jnp.ones_like(state.exits), state.beyond, ~state.sound, factor.is_closed
         rewards = jnp.stack([jnp.asarray(x, state.exits.dtype) for x in kinds])
@@ -79,7 +79,7 @@ class Descent(NamedTuple):
 
 
 def descend(level_at: Callable[[Sizes], Level], floor: Sizes, top: Sizes) -> Descent:
-    """Past each size from `top` down to `floor` + 1.
+    """Remove each size from `top` down to `floor` + 1.
 
     Points finish together, and so need no masking: a short one idles above its top at first.
     """
@@ -100,7 +100,7 @@ def descend_with_gradient(
     floor: Sizes,
     top: Sizes,
 ) -> tuple[Totals, PyTree]:
-    """Of one point, with the gradient of what is `read` in the constants of its levels."""
+    """One point's totals, and the gradient of `read(totals)` in the constants of its levels."""
     batches = jnp.ceil(jnp.where(top > floor, top - floor, 0) / _BATCH).astype(np.int32)
 
     def lower(constants: PyTree, turn: Index, descent: Descent) -> Descent:

@@ -55,7 +55,7 @@ class System(NamedTuple):
 
 
 def longest_fall(generator: Generator) -> int:
-    """In states, of those that the factors hold."""
+    """The longest fall that the factors hold, counted in states."""
     (size, falls), each = generator.rates.down.shape, generator.environments
     if not generator.catastrophes.size:
         return falls

@@ -20,7 +20,7 @@ from ..._batching.schedule import on_accelerator
 from ..._numerics.binomial import binomial, log_bound
 from ..._numerics.extended import least_exponent
 from ..._numerics.loops import Index, State, between, in_reverse, row_of, upward, with_row
-from ..._numerics.scaled import Scaled, exponent_of, highest_plain_exponent
+from ..._numerics.scaled import Scaled, exponent_of, highest_plain_exponent, scale_of
 from ._elimination import Numbers
 
 # By kind and environment, the chances of falling to each size of a block, from the lowest up.
@@ -47,7 +47,7 @@ def _like(example: Array, parts: Float[Array, "*shape parts"]) -> Inexact[Array,
 
 
 class Thinning(NamedTuple):
-    """Of the first `count` sizes of a table that holds `sizes`.
+    """The catastrophes on the first `count` sizes of a table that holds `sizes`.
 
     Attributes:
         struck: the range of sizes that have catastrophes.
@@ -68,7 +68,7 @@ class Thinning(NamedTuple):
         return block_length(self.environments, self.sizes)
 
     def rate(self, chances: Inexact[Array, "kinds environments *rest"]) -> Array:
-        """Of catastrophes of any kind that do what has these chances."""
+        """Σ frequency · chance over the kinds: the rate of an outcome that has these chances."""
         frequency = self.frequency.reshape(*self.frequency.shape, *[1] * (chances.ndim - 2))
         first, *others = jnp.unstack(frequency * chances)
         return sum(others, first)
@@ -77,7 +77,7 @@ class Thinning(NamedTuple):
         return -(-self.count // self.length)
 
     def _sources(self, first: Index) -> tuple[Index, Index]:
-        """Of the block that begins at `first`. Either end may be too wide by one probe's stride."""
+        """The sizes that can fall to the block at `first`, with up to a stride more at each end."""
         stride = (self.count - first) // _PROBES + 1
         probes = first + stride * np.arange(_PROBES, dtype=np.int32)
         n, lives = probes[None, None], lax.stop_gradient(self.survival)[..., None]
@@ -113,11 +113,13 @@ class Thinning(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Attributes:
-    first: its lowest size.
-    sources: the range of sizes whose chance of falling to it is within that of floats.
-    entering: at each size, the chance that its last individual is the one that brings the
-        survivors up to the block.
+    """A range of sizes, and the chances that a catastrophe falls into it.
+
+    Attributes:
+        first: its lowest size.
+        sources: the range of sizes whose chance of falling to it is within that of floats.
+        entering: at each size, the chance that its last individual is the one that brings the
+            survivors up to the block.
     """
 
     thinning: Thinning
@@ -208,7 +210,7 @@ class Block(NamedTuple):
         lowest = self.above[0] if counts_past else jnp.maximum(self.above[0], self.sources[0])
         zero = Scaled.zeros((), self.entering.dtype)
         exponent = between(lowest, self.above[1], larger, zero.exponent)
-        scale = Scaled(zero.mantissa, exponent).scale
+        scale = scale_of(exponent)
         return lambda n: row_of(by_size, n).over(scale), lambda x: Scaled.of(x, scale)
 
     def landed(self, time_at: BySize) -> Inexact[Array, "kinds environments block lanes"]:
@@ -250,7 +252,7 @@ class Block(NamedTuple):
         if isinstance(values, Scaled):
             # The least value may have the greatest chance, so the floats' whole range is used.
             frequency = exponent_of(jnp.maximum(self.thinning.frequency.max(), 1))
-            highest = Scaled(values.mantissa, values.exponent.max()).scale
+            highest = scale_of(values.exponent.max())
             scale = highest - highest_plain_exponent() + frequency
             values = values.over(scale)
         parts = _in_reals(values[:, ::-1]).swapaxes(1, 2)

@@ -1,6 +1,7 @@
 """On one lattice, at one point: which steps in time are enough, and whether the tops are."""
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -29,13 +30,13 @@ _LOG_DECAYED = -25.0
 
 
 class Tail(NamedTuple):
-    """Of steps that may have ended before the horizon.
+    """The end of the steps in time, which may have come before the horizon.
 
     Attributes:
-        is_far: whether they did.
-        is_settled: whether the rest follows from them.
+        is_far: whether it did.
+        is_settled: whether the rest of the time can be extrapolated from there.
         drop: the share of the living that ended in the last part of the span.
-        log_alive: the chance of being alive when they ended.
+        log_alive: the chance of being alive when the steps ended.
     """
 
     is_far: Bool[Array, ""]
@@ -56,7 +57,7 @@ class Answer(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """What one solution is made with. The tops' check `is_lowered`.
+    """What one solution is made with. The solution that checks the tops `is_lowered`.
 
     For a gradient, `log` is the answer that the search found. Before that it is 0.
     """
@@ -69,11 +70,13 @@ class Trial(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """Attributes:
-    span: of the last stage that is stepped through at first, which may be infinite.
-    short: the span to begin with, where the whole does not do.
-    is_affordable: of a span.
-    has_steps: whether Padé steps are taken, which have an error.
+    """How a question steps through time.
+
+    Attributes:
+        span: of the last stage that is stepped through at first, which may be infinite.
+        short: the span to begin with, where the whole does not do.
+        is_affordable: of a span.
+        has_steps: whether Padé steps are taken, which have an error.
     """
 
     span: Number
@@ -83,9 +86,11 @@ class Timing(NamedTuple):
 
 
 class Question(NamedTuple):
-    """Attributes:
-    solve: takes a model, the `inputs` that have derivatives, and a trial.
-    start: the counts that the tops must hold.
+    """What a quantity asks of the search, at one point.
+
+    Attributes:
+        solve: takes a model, the `inputs` that have derivatives, and a trial.
+        start: the counts that the tops must hold.
     """
 
     solve: Callable[[Model, PyTree, Trial], Answer]
@@ -97,13 +102,13 @@ class Question(NamedTuple):
 
 
 def lowered(tops: Float[Either, " variables+1"], is_open: Bool[Either, " variables+1"]) -> Tops:
-    """By about half a standard deviation. In the tail, that multiplies the error many times over,
-    so the change in the answer bounds the error under the higher tops."""
+    """The tops, less about half a standard deviation. In the tail, that multiplies the error many
+    times over, so the change in the answer bounds the error under the higher tops."""
     return jnp.where(is_open, tops - jnp.ceil(jnp.sqrt(tops + 1) / 2), tops)
 
 
 def allowed_change() -> float:
-    """In a logarithm, when the tops are `lowered`."""
+    """How much a logarithm may change when the tops are `lowered`."""
     return tolerance() * (20 if in_float64() else 1)
 
 
@@ -131,8 +136,12 @@ def _search(model: Model, question: Question, active: Mask) -> Refined:
     blank = jax.eval_shape(solve, Trial(tops, no, first.steps, first.span))
     blank, lower = jax.tree.map(jnp.zeros_like, blank), lowered(tops, reach.is_open)
 
+    def unstacked(answers: Answer) -> list[Answer]:
+        """With all the steps, with half of them, and with half of them under lower tops."""
+        return [jax.tree.map(operator.itemgetter(i), answers) for i in range(3)]
+
     def is_final(state: Refined, answers: Answer) -> Mask:
-        full, halved = (jax.tree.map(lambda x, i=i: x[i], answers) for i in (0, 1))
+        full, halved, _ = unstacked(answers)
         needed = _needed(timing, state, full, halved)
         return (needed.steps == state.resolution.steps) & (needed.span == state.resolution.span)
 
@@ -150,7 +159,7 @@ def _search(model: Model, question: Question, active: Mask) -> Refined:
 
         answers = jax.tree.map(lambda x: jnp.stack([x] * 3), blank)
         answers = lax.fori_loop(np.int32(0), np.int32(3), run, answers)
-        full, halved, under = (jax.tree.map(lambda x, i=i: x[i], answers) for i in range(3))
+        full, halved, under = unstacked(answers)
         is_done = is_final(state, answers)
         is_cut = ~(distance(halved.checked, under.checked) <= allowed_change())
         failure = first_failure(
@@ -172,16 +181,14 @@ def answer_on_lattice(
     _, (_, steps, _, span), answer, status = _search(frozen(model), frozen(question), active)
     if moved is None:
         return answer, None, status
-    is_solved, trial = (
-        active & (status == 0),
-        Trial(question.tops, active & False, steps, span, answer.log),
-    )
+    is_solved = active & (status == 0)
+    trial = Trial(question.tops, active & False, steps, span, answer.log)
 
     def solve(model: Model, inputs: PyTree) -> Answer:
         return question.solve(model, inputs, trial)
 
-    differentiate = functools.partial(
-        with_gradient, solve, model, question.inputs, moved, is_solved
-    )
+    def differentiate() -> tuple[Answer, Derivatives]:
+        return with_gradient(solve, model, question.inputs, moved, is_solved)
+
     nothing = jax.tree.map(jnp.zeros_like, moved.split(model)[0]._replace(inputs=question.inputs))
     return *lax.cond(is_solved, differentiate, lambda: (answer, nothing)), status

@@ -104,11 +104,10 @@ def _in_regime(n0: Sizes, model: Model) -> tuple[Tops, Tops, Array, Array]:
     per_head = jnp.where(per_head > 0, per_head, 1)
 
     def growing(n: Sizes) -> Sizes:
-        """In a time in which the total grows by a factor e, as long as it can."""
+        """The drift without deaths, in units of the time in which the total grows e-fold."""
         kept = jnp.where(changes >= 0, rates(n), 0)
-        return (kept[:, None] * jumps).sum(0) / (
-            (kept * changes).sum() / (n.sum() + 1) + 1e-4 * per_head
-        )
+        growth = (kept * changes).sum() / (n.sum() + 1)
+        return (kept[:, None] * jumps).sum(0) / (growth + 1e-4 * per_head)
 
     def drift(n: Sizes) -> Sizes:
         return (rates(n)[:, None] * jumps).sum(0) * (1 - n.sum() / VAST)
@@ -131,7 +130,7 @@ def _in_regime(n0: Sizes, model: Model) -> tuple[Tops, Tops, Array, Array]:
 
 
 def _highest_start(model: Model) -> tuple[Sizes, Tops]:
-    """Above it, a distribution's chances are lost in the rounding of 1."""
+    """The largest start, and the counts that a lattice must hold. Tiny chances are left out."""
     own = location(model)
     if (n0 := own.sizes("n0")) is None:
         chances = own.own_chances
@@ -163,13 +162,13 @@ def _outline(model: Model, ok: Mask, **_: Array) -> tuple[Outline, None]:
 
 
 def outline(model: Model, arguments: Mapping[str, Either]) -> tuple[Outline, Codes]:
-    """Of each point of a `located` model, with its status."""
+    """The outline of each point of a `located` model, and its status."""
     return evaluate(Method(_outline, 1), frozen(model), frozen(dict(arguments)))
 
 
-def joint_outline(found: Outline) -> Outline:
-    """Of one lattice for all points, in a plain call. Those that escape add only their start."""
-    start, usual, margin, most, escapes = concrete(found)
+def joint_outline(outlines: Outline) -> Outline:
+    """One outline for all points, in an eager call. Those that escape add only their start."""
+    start, usual, margin, most, escapes = concrete(outlines)
     usual = np.where(escapes[..., None], np.minimum(usual, 2 * start + 32), usual)
     margin = np.where(escapes[..., None], _usual_margin(usual), margin)
     each = (np.nan_to_num(x).reshape(-1, x.shape[-1]) for x in (start, usual, margin, most))
@@ -212,19 +211,20 @@ class Room(NamedTuple):
     has_open_tops: bool = False
 
 
-def _tops(model: Model, room: Room, found: Outline, goal: float | None, scale: float) -> np.ndarray:
-    """With the margin times the scale."""
-    blank = lattice_of(model, (0,) * len(found.start))
+def _tops(
+    model: Model, room: Room, counts: Outline, goal: float | None, scale: float
+) -> np.ndarray:
+    """The tops of one point, with its margin multiplied by `scale`."""
+    blank = lattice_of(model, (0,) * len(counts.start))
     rises, counted = np.array(blank.rises), np.array([*blank.counted, all(blank.counted)])
-    tops = np.ceil(found.usual + scale * found.margin)
-    if (
-        scale <= 1 and not room.has_open_tops
-    ):  # a rate of 0 may have a derivative, which needs room for its jump
-        tops = np.minimum(tops, np.maximum(found.most, found.start) + 2 * rises)
+    tops = np.ceil(counts.usual + scale * counts.margin)
+    if scale <= 1 and not room.has_open_tops:
+        # A rate of 0 may have a derivative, which needs room for its jump.
+        tops = np.minimum(tops, np.maximum(counts.most, counts.start) + 2 * rises)
     if goal is not None:
-        tops = np.where(counted, np.maximum(goal, found.start) * max(scale, 1), tops)
+        tops = np.where(counted, np.maximum(goal, counts.start) * max(scale, 1), tops)
     tops = np.where(
-        (rises > 0) | room.has_open_tops, _rounded_up(np.minimum(tops, MOST_STATES)), found.start
+        (rises > 0) | room.has_open_tops, _rounded_up(np.minimum(tops, MOST_STATES)), counts.start
     )
     tops[:-1] = np.minimum(tops[:-1], location(model).bounds or np.inf)
     tops[-1] = min(tops[-1], tops[:-1].sum())
@@ -236,14 +236,14 @@ def _as_lattice(model: Model, tops: np.ndarray) -> Lattice:
 
 
 def _fitting(
-    model: Model, room: Room, found: Outline, goal: float | None, scale: float
+    model: Model, room: Room, counts: Outline, goal: float | None, scale: float
 ) -> np.ndarray:
     """The tops of one point, which are NaN if none fit."""
-    near = 2 * found.start + 32
-    if found.escapes or (room.is_brief and np.any(found.usual > 2 * near)):
-        near = np.minimum(found.usual, near)
-        found = found._replace(usual=near, margin=_usual_margin(near))
-    candidates = (_tops(model, room, found, goal, scale * share) for share in _SHARES)
+    near = 2 * counts.start + 32
+    if counts.escapes or (room.is_brief and np.any(counts.usual > 2 * near)):
+        near = np.minimum(counts.usual, near)
+        counts = counts._replace(usual=near, margin=_usual_margin(near))
+    candidates = (_tops(model, room, counts, goal, scale * share) for share in _SHARES)
     return next(
         (x for x in candidates if room.fits(_as_lattice(model, x))), np.full(len(near), np.nan)
     )
@@ -255,7 +255,7 @@ Solve = Callable[[Lattice, Counts, Bool[Either, "*#grid"]], tuple[PyTree, Codes]
 
 def on_lattices(
     model: Model,
-    found: Outline | None,
+    outlines: Outline | None,
     wanted: Bool[Either, "*#grid"],
     room: Room,
     solve: Solve,
@@ -272,15 +272,17 @@ def on_lattices(
         if not room.fits(lattice := lattice_of(model, given or (*bounds, sum(bounds)))):  # type: ignore[misc, arg-type]
             raise ValueError(f"n_max = {bounds}: {model._reasons[Status.TOO_MANY_STATES]}.")
         return solve(lattice, np.array(lattice.tops, float_type()), wanted)
-    found, goals, wanted = concrete((found, room.goal, wanted))
-    shape = np.broadcast_shapes(found.escapes.shape, np.shape(wanted), np.shape(goals))
-    found = Outline(*(np.broadcast_to(x, shape + x.shape[found.escapes.ndim :]) for x in found))
+    outlines, goals, wanted = concrete((outlines, room.goal, wanted))
+    shape = np.broadcast_shapes(outlines.escapes.shape, np.shape(wanted), np.shape(goals))
+    outlines = Outline(
+        *(np.broadcast_to(x, shape + x.shape[outlines.escapes.ndim :]) for x in outlines)
+    )
     left, status = np.broadcast_to(wanted, shape).copy(), np.zeros(shape, np.int32)
-    scales, tops, result = np.ones(shape), np.full(found.start.shape, -1, float_type()), None
+    scales, tops, result = np.ones(shape), np.full(outlines.start.shape, -1, float_type()), None
 
     def renew(i: tuple[int, ...]) -> None:
         goal = None if goals is None else np.broadcast_to(goals, shape)[i]
-        own = Outline(*(x[i] for x in found))
+        own = Outline(*(x[i] for x in outlines))
         new = _fitting(model, room, own, goal, scales[i])
         if np.any(new > tops[i]) and np.all(new >= own.start):
             tops[i] = new
@@ -293,9 +295,8 @@ def on_lattices(
         renew(i)
     while left.any():
         chosen = _sharing(model, room, tops, left)
-        new, codes = solve(
-            _as_lattice(model, tops[chosen].max(axis=0)), np.maximum(tops, 0), chosen
-        )
+        lattice = _as_lattice(model, tops[chosen].max(axis=0))
+        new, codes = solve(lattice, np.maximum(tops, 0), chosen)
         result = new if result is None or not shape else choose(chosen, new, result)
         status = np.where(chosen, concrete(codes), status).astype(np.int32)
         left[...] &= ~chosen | (status == Status.TRUNCATED)

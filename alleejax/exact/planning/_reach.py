@@ -20,11 +20,13 @@ MOST_HELD = 2**22
 
 
 class Reach(NamedTuple):
-    """Attributes:
-    top: the highest state to visit.
-    complete: whether the states above it are negligible.
-    status: what it means if they are not, and the population can get there. OK means that it
-        then escapes for good.
+    """The states that a method has to visit.
+
+    Attributes:
+        top: the highest state to visit.
+        complete: whether the states above it are negligible.
+        status: what it means if they are not, and the population can get there. OK means that it
+            then escapes for good.
     """
 
     top: Rows
@@ -47,7 +49,7 @@ def depths() -> tuple[float, float]:
 
 
 def jump_scale(against: int, along: int) -> float:
-    """L, from the longest jumps against the drift and along it."""
+    """The L of `tail_end`, from the longest jumps against the drift and along it."""
     return max(against, (against + along) / 2)
 
 

@@ -2,7 +2,7 @@
 
 A method gives an `attempt`, which solves at a resolution, estimates its own errors, and says what
 it needs instead. The loop keeps to the limits, and says which of them ended it. Arrays have a shape
-of points, which are refined side by side. A plain call may run it in NumPy.
+of points, which are refined side by side. An eager call may run it in NumPy.
 """
 
 import math
@@ -23,12 +23,12 @@ Codes: TypeAlias = Any
 
 
 def tolerance() -> float:
-    """Of each source of error, over max(1, |log|): a hundredth of what the manual promises."""
+    """The limit on each error, over max(1, |log|): a hundredth of what the manual promises."""
     return 1e-10 if in_float64() else 3e-4
 
 
 class Resolution(NamedTuple):
-    """What a method does not refine is None.
+    """How finely a problem is solved. A field is None where the method does not refine it.
 
     Attributes:
         top: the highest size.
@@ -44,10 +44,12 @@ class Resolution(NamedTuple):
 
 
 class Verdict(NamedTuple):
-    """Attributes:
-    result: anything, which the next attempt gets to see.
-    needed: the resolution that was tried, where that will do.
-    failure: a status that no other resolution would mend.
+    """What an attempt returns.
+
+    Attributes:
+        result: anything, which the next attempt gets to see.
+        needed: the resolution that was tried, where that will do.
+        failure: a status that no other resolution would mend.
     """
 
     result: PyTree
@@ -56,10 +58,12 @@ class Verdict(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """Attributes:
-    bound: the user's on the top.
-    highest: the method's own.
-    is_affordable: whether a resolution is worth its work.
+    """How far a resolution may be raised.
+
+    Attributes:
+        bound: the user's limit on the top.
+        highest: the method's own limit on it.
+        is_affordable: whether a resolution is worth its work.
     """
 
     bound: Sizes | float = math.inf
@@ -106,13 +110,13 @@ def refine(attempt: Callable[[Refined], Verdict], first: Refined, limits: Limits
             is_bounded, is_full = tried.top >= limits.bound, tried.top >= limits.highest
             highest = xp.minimum(limits.bound, limits.highest)
             needed = needed._replace(top=xp.minimum(needed.top, highest).astype(tried.top.dtype))
-        is_dear = is_lacking & xp.logical_not(limits.is_affordable(needed))
+        is_too_costly = is_lacking & xp.logical_not(limits.is_affordable(needed))
         status = _first_status(
             (failure != 0, failure),
             (lacks_room & is_bounded, Status.TRUNCATED),
             (lacks_room & is_full, Status.TOO_MANY_STATES),
-            (is_dear & lacks_steps, Status.UNRESOLVED),
-            (is_dear, Status.TOO_MANY_STATES),
+            (is_too_costly & lacks_steps, Status.UNRESOLVED),
+            (is_too_costly, Status.TOO_MANY_STATES),
         )
         going = state.going & is_lacking & (status == 0)
         return choose(

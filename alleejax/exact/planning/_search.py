@@ -39,7 +39,7 @@ _BEYOND_TABLES = np.int32(-1)
 
 
 def table_sizes(model: Model) -> list[int]:
-    """Each compiles once."""
+    """The sizes of the tables that a search may use. Each compiles once."""
     own = structure(model)
     if own.has_catastrophes:
         most, usual = MOST_STATES // own.environments, [2**8, 2**11, 2**13, 2**15]
@@ -63,7 +63,7 @@ def footprint(model: Model, size: int) -> int:
 
 
 def _work(model: Model, top: Number, steps: Int[Array, ""]) -> Number:
-    """Of the way through each stage."""
+    """An estimate of the operations that it takes to step through all stages."""
     (rises, falls), own = longest_jumps(model), structure(model)
     thinning = own.environments * (128 * own.environments + top / 16) * own.has_catastrophes
     level = 8 * own.environments**3 * rises * falls + thinning
@@ -72,15 +72,17 @@ def _work(model: Model, top: Number, steps: Int[Array, ""]) -> Number:
 
 
 def first_margin(known: Sizes) -> Sizes:
-    """Of the top over the sizes that are known to matter: about 16 standard deviations."""
+    """How far the first top lies above the sizes known to matter: about 16 standard deviations."""
     xp = array_module(known)
     return xp.ceil(16 * xp.sqrt(known) + 40)
 
 
 class Outline(NamedTuple):
-    """Attributes:
-    known: a size that the top must pass.
-    escapes: whether the population may, in the end, grow without limit.
+    """What the mean field tells of the sizes that matter.
+
+    Attributes:
+        known: a size that the top must pass.
+        escapes: whether the population may, in the end, grow without limit.
     """
 
     n0: Rows
@@ -103,14 +105,14 @@ def _outline(
 
 
 def outline(model: Model, arguments: Mapping[str, Either]) -> tuple[Outline, Codes]:
-    """Of each point, with its status."""
+    """The outline of each point, and its status."""
     (width, footprint), regimes = survey_tiles(model), structure(model).regimes
     method = Method(_outline, max(min(width, 4096) // regimes, 16), (footprint + 256) * regimes)
     return evaluate(method, frozen(model), frozen(dict(arguments)))
 
 
-def needed_top(found: Outline) -> Rows:
-    known = on_host(found.known)
+def needed_top(sizes: Outline) -> Rows:
+    known = on_host(sizes.known)
     return known + first_margin(known)
 
 
@@ -122,7 +124,7 @@ class Reading(NamedTuple):
         checked: a logarithm that must not change with the steps or the top.
         top_error: an estimate of what the top hides, or None to solve again under a lower one.
         failure: a status that no other resolution would mend, as of a bad rate.
-        slope: the answer's derivative in the logarithm of the time, if it has one.
+        derivative: the answer's derivative in the logarithm of the time, if it has one.
     """
 
     log: Rows
@@ -133,7 +135,7 @@ class Reading(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """Of one point.
+    """What a quantity asks of the search, at one point.
 
     Attributes:
         solve: takes a model, the `inputs` and a resolution. It does no work without steps.
@@ -152,10 +154,12 @@ class Problem(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    """Attributes:
-    misses: the errors under the last three tops that were too low, and those tops; or zeros.
-    is_refinement: whether only the steps have doubled since the `reading`.
-    has_room: whether this top has passed its check.
+    """What one attempt hands to the next.
+
+    Attributes:
+        misses: the errors under the last three tops that were too low, and those tops; or zeros.
+        is_refinement: whether only the steps have doubled since the `reading`.
+        has_room: whether this top has passed its check.
     """
 
     reading: Reading
@@ -169,8 +173,10 @@ def distance(a: Rows, b: Rows) -> Rows:
 
 
 def lacks_steps(change: Rows) -> Mask:
-    """From the change that half of them make. Once that is small, the error is thousands of times
-    smaller still."""
+    """Whether more steps are needed, from the `change` in the answer when they are halved.
+
+    Once that change is small, the error is thousands of times smaller still.
+    """
     return change * jnp.clip(10 * change, 1e-3 if in_float64() else 0.1, 1) > tolerance()
 
 
@@ -189,14 +195,14 @@ def _outgrows_all_tables(misses: Misses, limit: int) -> Mask:
     """Whether the top's error would still matter at the `limit`, from the last three that missed.
 
     In a heavy tail, log error falls in proportion to log top, or as its square. It is taken to bend
-    down twice as fast as it has. Only the last tops, which are dearest, are spared that way.
+    down twice as fast as it has. Only the last tops, which cost most, are spared that way.
     """
     (log_errors, log_tops), log_limit = jnp.log(misses), math.log(limit)
     earlier, later = jnp.diff(log_errors) / jnp.diff(log_tops)
     bend = 2 * jnp.minimum((later - earlier) / (log_tops[2] - log_tops[0]), 0)
-    derivative = later + bend * (log_limit - log_tops[1])
+    slope = later + bend * (log_limit - log_tops[1])
     is_telling = (misses[1, 0] > 0) & (misses[1, 2] > _DEAR_TOP) & (later < 0)
-    at_limit = log_errors[2] + derivative * (log_limit - log_tops[2])
+    at_limit = log_errors[2] + slope * (log_limit - log_tops[2])
     return is_telling & (at_limit > jnp.log(allowed_at_top(is_last=True)))
 
 
@@ -217,8 +223,8 @@ def _search(model: Model, problem: Problem, active: Mask, size: int, bound: floa
 
     def attempt(state: Refined) -> Verdict:
         (top, steps, *_), (before, misses, is_refinement, has_room) = state.resolution, state.result
-        # Halfway down, the error is far larger. At the user's bound, no higher top can make up
-        # for so much caution.
+        # A top halfway down to `known` errs far more, so it is a cautious check. At the user's
+        # bound a failed check is final, so there the top is lowered by only an eighth.
         lower = top - jnp.ceil((top - known) / jnp.where(top >= bound, 8, 2))
         needs_lower = (blank.top_error is None) | misses.any()
         is_run = jnp.stack([True, problem.has_steps & ~is_refinement, needs_lower & ~has_room])
@@ -294,7 +300,7 @@ def with_gradient(
 
 
 def has_values(model: Model, *inputs: Mapping[str, Either]) -> bool:
-    """Whether this is a plain call."""
+    """Whether this is an eager call."""
     return is_plain(eqx.filter((model, *map(dict, inputs)), eqx.is_array))
 
 
@@ -334,26 +340,20 @@ def in_tables(
         value, codes = in_table(min(int(bound) + 1, sizes[-1]), known["wanted"])
         return value, jnp.where(codes == _BEYOND_TABLES, Status.TOO_MANY_STATES.value, codes)
     wanted, needs, codes = concrete((known["wanted"], needed, status))
-    left, needs, found = wanted & (codes == 0), np.fmin(needs, bound), None
+    left, needs, so_far = wanted & (codes == 0), np.fmin(needs, bound), None
     for size in sizes:
         # What cannot fit into any table is refused by whichever is tried.
         chosen = left & ((needs < size) | (size == sizes[-1]) & (needs < 2 * size))
         if chosen.any():
             result = on_host(in_table(size, np.asarray(chosen)))
-            found = (
-                result
-                if found is None
-                else choose(np.broadcast_to(chosen, result[1].shape), result, found)
-            )
             outgrew = chosen & (concrete(result[1]) == Status.TOO_MANY_STATES)
+            if so_far is not None:
+                result = choose(np.broadcast_to(chosen, result[1].shape), result, so_far)
+            so_far, left = result, (left & ~chosen) | outgrew
             # A margin triples, so the next table would seldom be worth its compilation.
-            left, needs = (
-                (left & ~chosen) | outgrew,
-                np.where(outgrew, min(2 * size, sizes[-1]), needs),
-            )
-    value, codes = on_host(in_table(sizes[0], np.zeros((), bool))) if found is None else found
+            needs = np.where(outgrew, min(2 * size, sizes[-1]), needs)
+    value, codes = on_host(in_table(sizes[0], np.zeros((), bool))) if so_far is None else so_far
     left = left | (concrete(codes) == _BEYOND_TABLES)
     refused = jax.tree.map(lambda x: np.full(x.shape, np.nan, x.dtype), value)
-    return choose(
-        left, (refused, np.full(codes.shape, Status.TOO_MANY_STATES, np.int32)), (value, codes)
-    )
+    too_many = np.full(codes.shape, Status.TOO_MANY_STATES, np.int32)
+    return choose(left, (refused, too_many), (value, codes))

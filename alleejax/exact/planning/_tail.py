@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.polynomial import legendre
 
-from ..._numerics.arrays import float_type, frozen, in_float64
+from ..._numerics.arrays import float_type, frozen, in_float64, matmul
 from ...models._base import Model, Rates, each_rate
 from ...models._chain import is_single_step, net_flow, total_rate
 from ...models._grid import Mask, Method, Rows, Tile, evaluate
@@ -72,7 +72,7 @@ def _mean_descent(model: Model, top: Rows) -> Rows:
         return own_rates(n)[1] + variance * n * (n - 1) / 2
 
     @jnp.vectorize
-    def derivative(n: Sizes) -> Sizes:
+    def log_ratio(n: Sizes) -> Sizes:
         """log v(n + ½) − log v(n − ½), without the noise's n², which would cancel."""
         surplus = own_rates(n - 0.5)[0] - own_rates(n + 0.5)[1] - variance * (n - 0.5)
         share = surplus / deaths(n + 0.5)
@@ -80,17 +80,17 @@ def _mean_descent(model: Model, top: Rows) -> Rows:
 
     (logs, weights, partial), first = _rule(), top + 1
     n = first * jnp.exp(logs)
-    derivatives = derivative(n)
-    steps = derivatives * n * weights
+    log_ratios = log_ratio(n)
+    steps = log_ratios * n * weights
     before = jnp.cumsum(steps.sum(axis=1)) - steps.sum(axis=1)
-    log_v = before[:, None] + jnp.matmul(steps, partial.T, precision="highest")
-    # The midpoint rule's correction. The slope falls about as 1/n.
-    at_first = derivative(first)
-    log_v += (derivatives / n - at_first / first) / 24
+    log_v = before[:, None] + matmul(steps, partial.T)
+    # The midpoint rule's correction. The log ratio falls about as 1/n.
+    at_first = log_ratio(first)
+    log_v += (log_ratios / n - at_first / first) / 24
 
     end = first * np.exp(weights.sum())
     log_at_end = steps.sum() - at_first / first / 24
-    excess = -derivative(end) * end - 1  # of v's power, over the least that converges
+    excess = -log_ratio(end) * end - 1  # v falls as n^−(1 + excess)
     remainder = jnp.exp(log_at_end) * end / jnp.where(excess > 0, excess, jnp.nan)
     total = jnp.sum(jnp.exp(log_v) * n * weights) + remainder + 1 / 2 - at_first / 12
     return total / deaths(first)
@@ -115,7 +115,7 @@ def with_closed_tail(model: Model, start: Start) -> Model:
     (top, descent), _ = evaluate(
         method, model, {}, known={"span": start.span, "far_drift": start.far_drift}
     )
-    # What is wrong with a point is for the method itself to say.
+    # A bad point gets harmless values here. The method that takes the model reports its status.
     return Closed(model, *jax.tree.map(_or_one, (frozen(top), descent)))
 
 

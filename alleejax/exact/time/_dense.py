@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._batching.reversible import reversible_loop
-from ..._numerics.arrays import float_type, frozen, select, widened
+from ..._numerics.arrays import float_type, frozen, matmul, select, widened
 from ..._numerics.binomial import binomial
 from ..._numerics.extended import float_layout, least_exponent
 from ..._numerics.loops import Index
@@ -31,7 +31,7 @@ Matrix = Float[Array, "rows columns"]
 # The series is of degree 9, over a time in which no state is left more than this often. It then
 # errs by under 1e-18.
 _SHORT = 1 / 16
-# Each holds a matrix. Their square is more squarings than any usual time needs.
+# Each checkpoint holds a matrix. Their number squared is more squarings than any usual time needs.
 _CHECKPOINTS = 6
 
 
@@ -43,10 +43,6 @@ def _headroom() -> int:
 def least_dense_log() -> float:
     """Chances down to e to this power are accurate: about −930 in float64."""
     return 0.9 * math.log(2) * (np.finfo(float_type()).minexp - _headroom())
-
-
-def _product(a: Matrix, b: Matrix) -> Matrix:
-    return jnp.matmul(a, b, precision="highest")
 
 
 class Columns(NamedTuple):
@@ -82,7 +78,7 @@ class Propagator(NamedTuple):
 
     def then(self, later: "Propagator", columns: Columns) -> "Propagator":
         moves, unit = columns.moves[None], 2.0 ** -_headroom()
-        onward = _product(jnp.where(moves, self.values, 0), later.values) * unit
+        onward = matmul(jnp.where(moves, self.values, 0), later.values) * unit
         peak = jnp.max(frozen(abs(onward)), where=moves, initial=0)
         shift = jnp.maximum(exponent_of(peak) - _headroom(), -2 * _headroom())
         exponent = self.exponent + later.exponent + shift
@@ -109,7 +105,7 @@ def _below_the_diagonal(band: Float[Array, "states offsets"]) -> Matrix:
 
 
 def as_band(rates: Matrix) -> Band:
-    """Without the diagonal."""
+    """A matrix of rates as a band of full width, without its diagonal."""
     n, offset = np.ogrid[: len(rates), 1 : len(rates)]
     others = jnp.asarray(n, np.int32) - jnp.asarray(offset, np.int32)
     each = (jnp.take_along_axis(x, jnp.maximum(others, 0), axis=1) for x in (rates, rates.T))
@@ -135,15 +131,15 @@ def _rates(generator: Generator, states: int) -> Matrix:
 
 def _series(x: Matrix) -> Matrix:
     """Σ xᵏ/k! up to k = 9, in four products (Paterson and Stockmeyer, 1973)."""
-    square = _product(x, x)
-    powers, cube = (jnp.eye(len(x), dtype=x.dtype), x, square), _product(square, x)
+    square = matmul(x, x)
+    powers, cube = (jnp.eye(len(x), dtype=x.dtype), x, square), matmul(square, x)
 
     def three_terms(first: int) -> Matrix:
         a, b, c = (power / math.factorial(first + k) for k, power in enumerate(powers))
         return a + b + c
 
     total = three_terms(6) + cube / math.factorial(9)
-    return three_terms(0) + _product(cube, three_terms(3) + _product(cube, total))
+    return three_terms(0) + matmul(cube, three_terms(3) + matmul(cube, total))
 
 
 def _square(columns: Columns, _: Index, propagator: Propagator) -> Propagator:
@@ -184,7 +180,7 @@ def repeated(
 
 
 def dense_sizes(states: int) -> list[int]:
-    """Those of the matrices that are compiled for a table. Each costs a third of the next."""
+    """The sizes of the matrices that are compiled for a table. Each costs a third of the next."""
     # A table has a few states more than its size, for the jumps past its top.
     largest = states if states <= MOST_DENSE_STATES * 9 // 8 else MOST_DENSE_STATES
     return [*(int(x * largest) for x in (0.5, 0.7) if x * largest >= 64), largest]

@@ -35,9 +35,11 @@ KEPT_STEPS, _CHECKPOINTS = 8, 8
 
 
 class Extent(NamedTuple):
-    """Attributes:
-    floor, ceiling: the states up to the first, and from the second up, keep what reaches them.
-    steps: in time. With none, nothing changes.
+    """The states and the steps that a gap is crossed with.
+
+    Attributes:
+        floor, ceiling: the states up to the first, and from the second up, keep what reaches them.
+        steps: in time. With none, nothing changes.
     """
 
     floor: Int[Array, ""]
@@ -45,16 +47,18 @@ class Extent(NamedTuple):
     steps: Int[Array, ""]
 
     def with_floor_if(self, absorbs: Shaped[Array, ""] | None) -> "Extent":
-        return (
-            self if absorbs is None else self._replace(floor=jnp.where(absorbs > 0, self.floor, -1))
-        )
+        if absorbs is None:
+            return self
+        return self._replace(floor=jnp.where(absorbs > 0, self.floor, -1))
 
 
 class Carried(NamedTuple):
-    """Attributes:
-    end: the distribution after the steps.
-    total: the sum of its mean over each step, if the rational function has weights for that.
-    is_closed: as in a `Factor`, where the poles are real.
+    """A distribution that has been carried over a gap.
+
+    Attributes:
+        end: the distribution after the steps.
+        total: the sum of its mean over each step, if the rational function has weights for that.
+        is_closed: as in a `Factor`, where the poles are real.
     """
 
     end: Numbers
@@ -67,7 +71,7 @@ _Fixed = tuple[Extent, Rational]
 
 
 def _real_part(x: Numbers) -> Numbers:
-    """Of the sum over the lanes."""
+    """The real part of the sum over the lanes."""
     if isinstance(x, Scaled):
         return Scaled.of(x.mantissa.real.sum(), x.scale[0])
     return x.real.sum()
@@ -83,7 +87,7 @@ def _factorised(count: Index, moving: _Moving, fixed: _Fixed) -> System:
 def _step(
     system: System, rational: Rational, start: Numbers, records: Numbers, slot: Index
 ) -> tuple[Carried, Numbers]:
-    """What passes through each state is kept in a slot of the records."""
+    """One Padé step. What passes through each state is kept in a slot of the records."""
     offset = slot * system.size
     records = fall_through(system, lambda n: row_of(start, n)[None], records, offset)
 
@@ -160,7 +164,7 @@ def _if_any_steps(
 def carried(
     hq: Generator, start: Numbers, extent: Extent, rational: Rational, known: Numbers | None = None
 ) -> Carried:
-    """start · R(hQ)^steps. A caller that has that as `known` gets its derivatives."""
+    """start · R(hQ)^steps. If it is `known`, only its derivatives are computed."""
     moving, nothing = (hq.absorbing(extent.floor, extent.ceiling), start), zeros_like(start)
     idle = Carried(
         start,

@@ -28,18 +28,20 @@ def least_log() -> float:
 
 
 def log_of(chance: Number) -> Number:
-    """Of one that is held with its headroom. A Padé step may leave one that is no longer accurate
-    with either sign."""
+    """The logarithm of a chance that is held with its headroom. A chance that is too small to be
+    accurate may be negative after a Padé step, so its absolute value is taken."""
     log = jnp.log(abs(jnp.where(chance == 0, 1, chance))) - log_headroom()
     return jnp.where(chance == 0, -np.inf, log)
 
 
 class AtHorizon(NamedTuple):
-    """Attributes:
-    ended: the chances of the states that cannot be left.
-    moving: those of the others, but for the factor e^`log_decay`.
-    lately: what has ended within the `width` before the horizon.
-    log_time: the mean time that is spent moving.
+    """The distribution at the horizon, in parts.
+
+    Attributes:
+        ended: the chances of the states that cannot be left.
+        moving: those of the others, but for the factor e^`log_decay`.
+        lately: what has ended within the `width` before the horizon.
+        log_time: the mean time that is spent moving.
     """
 
     ended: Distribution

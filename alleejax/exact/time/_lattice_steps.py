@@ -29,9 +29,9 @@ from ._pade import exponential
 
 Distribution = Float[Array, " states"]
 
-# The floats that the way back through the terms may keep.
+# The floats that reverse mode through the Poisson series may keep.
 _KEPT_FLOATS = 2**27
-# Of the way back through Padé steps, and through seasons.
+# The checkpoints of reverse mode through seasons, and the fewest through the Poisson series.
 _CHECKPOINTS = 8
 
 
@@ -60,8 +60,8 @@ class Course(NamedTuple):
 
 
 def terms_for(lattice: Lattice, events: Number) -> Number:
-    """Of the Poisson series, for this mean. The rarest outcome takes one more trip over the
-    lattice, and eight standard deviations leave out under 1e-15."""
+    """How many terms of the Poisson series this mean number of events needs. The rarest outcome
+    takes one more trip over the lattice, and eight standard deviations leave out under 1e-15."""
     crossing = events + sum(lattice.tops[:-1])
     return jnp.ceil(crossing + 8 * jnp.sqrt(crossing) + 8)
 
@@ -91,7 +91,7 @@ def _add_two_terms(
 
 
 def _weights(terms: Number, events: Number) -> Float[Array, " 2"]:
-    """Of the last two of so many terms."""
+    """The Poisson weights of the last two of so many terms, times the headroom."""
     k = jnp.maximum(terms - jnp.array([1, 2], terms.dtype), 0)
     return jnp.exp(log_poisson(*frozen((k, jnp.stack([events] * 2)))) + log_headroom())
 
@@ -145,10 +145,8 @@ def _by_pade_steps(
 
     steps = course.steps
     assert steps is not None
-    h, killing = (
-        duration / steps,
-        course.is_timed * (0 if course.discount is None else course.discount),
-    )
+    h = duration / steps
+    killing = course.is_timed * (0 if course.discount is None else course.discount)
     constants = lax.map(at_pole, jnp.asarray(exponential().poles)), h, course.is_timed
     return reversible_loop(functools.partial(_pade_step, lattice), constants, before, steps, 4)
 
@@ -201,7 +199,10 @@ def over_time(
     end: Number,
     needs_derivative: Bool[Array, ""] | bool = False,
 ) -> Walked:
-    """Of one point. If it `needs_derivative` in a time of 0, the stage at the start takes steps."""
+    """Carry one point's distribution from `start` to `end`.
+
+    If it `needs_derivative` in a duration of 0, the stage at the start takes steps all the same.
+    """
     arrays, rest = eqx.partition(model, eqx.is_array)
     walker, times, legs = _Walker(lattice, rest), stage_starts(model), legs_of(model, start, end)
     is_first = (times <= start) & (jnp.append(times[1:], np.inf) > start)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from ..._batching.placement import entry_point, gathering
 from ..._numerics.arrays import as_floats, frozen, in_float64, in_working_precision
@@ -39,8 +39,8 @@ from ._pulse import Landing, struck
 from ._stages import over_leg
 
 Code = Int[Array, ""]
-# The first result that may be accepted has twice as many. A distribution that hardly moves would
-# pass with fewer, and its derivatives would not.
+# The first result that may be accepted has twice this many steps. With fewer, a distribution that
+# hardly moves would pass its check, while its derivatives were still inaccurate.
 _FEWEST_STEPS = 4
 # Of uniformisation on a lattice, so many terms count as one step.
 _TERMS_A_STEP = 2**11
@@ -80,7 +80,10 @@ def _checked(
     """A bad point gets harmless values, or its NaN would spread to the gradients of the others."""
     is_bad = ~is_distribution(as_one_size(model, start))
     status = first_failure(check(model, named), flag(is_bad, Status.BAD_ARGUMENT))
-    harmless = _unless(status != Status.OK.value)
+
+    def harmless(x: Array) -> Array:
+        return jnp.where(status != Status.OK.value, 1.0, x)
+
     model = with_parameters(model, jax.tree.map(harmless, parameters(model)))
     return model, harmless(start), jax.tree.map(harmless, named), status
 
@@ -135,10 +138,8 @@ def _of_point(
         extent = Extent(floor, count, (status == Status.OK.value).astype(np.int32))
         if leg.strikes is not None:
             distribution = struck(distribution, leg.strikes, extent, Landing(count // each, each))
-        extent, given = (
-            extent._replace(steps=extent.steps * is_needed),
-            (generators, distribution, leg),
-        )
+        extent = extent._replace(steps=extent.steps * is_needed)
+        given = generators, distribution, leg
         search = _with_enough_steps(*frozen((*given, extent, most_steps)))
         steps = extent.steps * jnp.where(search.status == 0, search.resolution.steps, 0)
         end = over_leg(*given, extent._replace(steps=steps), known=search.result).end
@@ -157,10 +158,6 @@ def _of_point(
     return jnp.where(status == Status.OK.value, end, np.nan), status
 
 
-def _unless(is_bad: Bool[Array, ""]) -> functools.partial[Array]:
-    return functools.partial(jnp.where, is_bad, 1.0)
-
-
 @eqx.filter_jit
 def _on_grid(
     model: Model,
@@ -177,9 +174,8 @@ def _on_grid(
 
     values, named = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), (parameters(model), named))
     function = functools.reduce(lambda inner, _: jax.vmap(inner), shape, of_point)
-    return function(
-        values, jnp.broadcast_to(start, shape + start.shape[state_axes(model)[0] :]), named
-    )
+    starts = jnp.broadcast_to(start, shape + start.shape[state_axes(model)[0] :])
+    return function(values, starts, named)
 
 
 @gathering
@@ -215,14 +211,12 @@ def propagate(
     most_steps = static_count("max_steps", max_steps, least=2 * _FEWEST_STEPS, most=2**24)
     given = as_floats("distribution", distribution)
     start = by_environment(model := in_working_precision(model), given)
-    if (
-        structure(model).has_catastrophes
-        and start.shape[-2] * structure(model).environments > MOST_STATES
-    ):
+    own = structure(model)
+    if own.has_catastrophes and start.shape[-2] * own.environments > MOST_STATES:
         raise ValueError(f"Under Catastrophes, a distribution has at most {MOST_STATES:,} states.")
-    named = numbers(duration=duration, time=time) | (
-        {} if target is None else numbers(target=target)
-    )
+    named = numbers(duration=duration, time=time)
+    if target is not None:
+        named |= numbers(target=target)
     grid = {"distribution": np.empty(start.shape[: state_axes(model)[0]], "V0")}
     shape = broadcast_shape(parameters(model) | named | grid)
     if not shape:

@@ -27,7 +27,7 @@ from ._gap import Extent
 
 # The sizes that a node's survivors are summed over: about six standard deviations to each side.
 _OUTCOMES, _STRIDES_IN_A_DEVIATION = np.arange(-24, 25), 2.5
-# Their square is the most sizes that a gradient thins without a further pass.
+# A gradient thins up to the square of this many sizes without a further pass.
 _CHECKPOINTS = 64
 
 
@@ -48,7 +48,7 @@ class Landing(NamedTuple):
 def _spread(
     masses: Float[Array, " parts"], sizes: Float[Array, " parts"], landing: Landing, lowest: Index
 ) -> Float[Array, "sizes 1"]:
-    """Onto the nodes from the `lowest` up."""
+    """Share out masses at any sizes among the nodes from the `lowest` up."""
     nodes = landing.nodes
     assert nodes is not None
     sizes = jnp.clip(frozen(sizes), nodes[lowest], nodes[landing.highest])
@@ -126,7 +126,7 @@ def _on_states(
 
 
 def with_added(p: Numbers, add: Number, extent: Extent, landing: Landing) -> Numbers:
-    """A negative number takes that many, or all there are."""
+    """The distribution once `add` individuals are added. A negative number takes up to so many."""
 
     def change(p: Numbers, lowest: Index) -> Numbers:
         return _shifted(p, add, landing, lowest)
@@ -135,7 +135,7 @@ def with_added(p: Numbers, add: Number, extent: Extent, landing: Landing) -> Num
 
 
 def struck(p: Numbers, strike: Strike, extent: Extent, landing: Landing) -> Numbers:
-    """Where the extent has no steps, nothing is done."""
+    """The distribution after a pulse. Where the extent has no steps, nothing is done."""
     extent = extent.with_floor_if(strike.spares_the_floor)
 
     @jax.checkpoint

@@ -15,7 +15,7 @@ from ..._batching.reversible import reversible_loop
 from ..._numerics.arrays import frozen, widened
 from ..._numerics.extended import joined, zeros_like
 from ..._numerics.loops import Index, row_of
-from ..._numerics.scaled import Scaled
+from ..._numerics.scaled import Scaled, scale_of
 from ...models._regimes import Number
 from ...models._structure import Seasons
 from ..chain._generator import Generator
@@ -34,7 +34,7 @@ from ._gap import Carried, Extent, for_ever, over_gap
 
 # Up to this many periods, steps are taken, whose chances have no lower limit.
 _FEW_PERIODS = 16
-# A step's work on one state, over a propagator's on one of the cube of the states, as measured.
+# As measured: (a step's work / states) / (a propagator's work / states³).
 _STEP_OVER_PRODUCT = 2400
 # Seasons × states that are stepped through. That takes about half a minute.
 _MOST_WORK = 2**24
@@ -62,7 +62,7 @@ class _Route(NamedTuple):
         return (self.first + turn) % len(self.seasons.starts)
 
     def length(self, turn: Index) -> Number:
-        """It is 0 past the last."""
+        """The time that is spent in a turn's season. It is 0 past the last turn."""
         period, starts, phase = self.seasons
         periods, i = divmod(self.first + turn, len(starts))
         begins = jnp.where(turn == 0, phase, starts[i])
@@ -75,13 +75,13 @@ class _Route(NamedTuple):
 
 
 def _count(generators: Generator, extent: Extent) -> Index:
-    """Of the states that can be reached."""
+    """The number of states that can be reached."""
     states, rises = generators.rates.into.shape[-2:]
     return jnp.minimum(extent.ceiling + rises, states)
 
 
 def _whole_periods(seasons: Seasons, duration: Number) -> tuple[Number, Number]:
-    """And the rest, which has the derivative, and is no longer than a period."""
+    """The number of whole periods; and the rest, which is at most one and has the derivative."""
     periods = jnp.maximum(jnp.ceil(frozen(duration) / seasons.period) - 1, 0)
     rest = jnp.clip(frozen(duration) - periods * seasons.period, 0, seasons.period)
     return periods, rest + (duration - frozen(duration))
@@ -97,7 +97,7 @@ def takes_powers(generators: Generator, periods: Number, extent: Extent) -> Bool
 def propagator_through(
     generators: Generator, seasons: Seasons, duration: Number, columns: Columns, rewards: Matrix
 ) -> Propagator:
-    """Over at most one period."""
+    """The propagator over at most one period."""
     route = _Route.of(seasons, duration)
 
     def add_season(so_far: Propagator, turn: Index) -> tuple[Propagator, None]:
@@ -114,13 +114,12 @@ def propagator_through(
 def seasonal_propagator(
     generators: Generator, seasons: Seasons, duration: Number, columns: Columns, states: int
 ) -> Propagator:
-    """Over any time."""
+    """The propagator over any time."""
     periods, rest = _whole_periods(seasons, duration)
 
     def through(length: Number) -> Propagator:
-        return propagator_through(
-            generators, seasons, length, columns, jnp.zeros((states, 0), rest.dtype)
-        )
+        no_rewards = jnp.zeros((states, 0), rest.dtype)
+        return propagator_through(generators, seasons, length, columns, no_rewards)
 
     both = lax.map(through, jnp.stack([seasons.period, rest]))
     whole, part = row_of(both, jnp.int32(0)), row_of(both, jnp.int32(1))
@@ -135,7 +134,7 @@ def _by_powers(
         return p
     columns = Columns.of(extent, size)
     moves = widened(columns.moves[:size], len(p))
-    scale = Scaled(p.mantissa, p.where(moves).exponent.max()).scale
+    scale = scale_of(p.where(moves).exponent.max())
     start = Propagator.of(widened(p.where(moves).over(scale)[None, :size], size + 1, axis=1))
     nothing = jnp.zeros((size, 0), p.dtype)
     one_period = propagator_through(generators, seasons, seasons.period, columns, nothing)
@@ -182,10 +181,12 @@ def over_seasons(
 
 
 class Seasonal(NamedTuple):
-    """Attributes:
-    visits: to each state, at the starts of periods. At a closed one, the chance of ending there.
-    is_closed: where a population never gets lower.
-    earned: by each reward, in a period from each state.
+    """What adds up over all periods.
+
+    Attributes:
+        visits: to each state, at the starts of periods. At a closed one, the chance to end there.
+        is_closed: where a population never gets lower.
+        earned: by each reward, in a period from each state.
     """
 
     visits: Scaled

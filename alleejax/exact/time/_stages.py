@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from ..._numerics.arrays import matmul
 from ..chain._generator import Generator
 from ..chain._legs import Legs, by_stage
 from ..linear._elimination import Numbers
@@ -22,7 +23,7 @@ def over_leg(
     with_occupancy: bool = False,
     known: Numbers | None = None,
 ) -> Carried:
-    """After its pulse. The generators are of its seasons, or are one. It is as `over_gap`."""
+    """As `over_gap`, for a leg after its pulse. The generators have a leading axis of seasons."""
     extent = extent.with_floor_if(leg.absorbs)
     if leg.seasons is not None:
         return over_seasons(generators, start, leg.seasons, leg.durations, extent, with_occupancy)
@@ -66,11 +67,8 @@ def transition_matrix(
     def of_leg(generators: Generator, leg: Legs) -> Matrix:
         columns = Columns.of(extent.with_floor_if(leg.absorbs), states)
         if leg.seasons is None:
-            only, no_rewards = (
-                jax.tree.map(lambda x: x[0], generators),
-                jnp.zeros((states, 0), kind),
-            )
-            propagator = propagator_over(only, leg.durations, columns, no_rewards)
+            only = jax.tree.map(lambda x: x[0], generators)
+            propagator = propagator_over(only, leg.durations, columns, jnp.zeros((states, 0), kind))
         else:
             propagator = seasonal_propagator(
                 generators, leg.seasons, leg.durations, columns, states
@@ -82,7 +80,7 @@ def transition_matrix(
             rows = jax.vmap(lambda row: struck(row, strike, extent, landing))(rows)
 
         def onward(rows: Matrix) -> Matrix:
-            return jnp.matmul(rows, of_leg(*stage), precision="highest")
+            return matmul(rows, of_leg(*stage))
 
         return lax.cond(stage[1].durations > 0, jax.checkpoint(onward), lambda x: x, rows), None
 

@@ -41,10 +41,12 @@ class Inputs(NamedTuple):
 
 
 class Jumps(NamedTuple):
-    """Attributes:
-    highest, nodes: as in a `Landing`.
-    early, late: the numbers that are added at the start of each gap, and at its end.
-    spare_the_floor: whether what is at or under the floor is lost by that start.
+    """The individuals that are added or taken around each gap.
+
+    Attributes:
+        highest, nodes: as in a `Landing`.
+        early, late: the numbers that are added at the start of each gap, and at its end.
+        spare_the_floor: whether what is at or under the floor is lost by that start.
     """
 
     highest: Int[Array, "*variants"]
@@ -55,16 +57,18 @@ class Jumps(NamedTuple):
 
 
 class Hidden(NamedTuple):
-    """Attributes:
-    widths: the sizes that each state stands for, which is the flat distribution.
-    offsets: the first state of each block.
-    floors: during each gap, the states up to this one keep what reaches them.
-    begins: whether a row begins a series, from the flat distribution.
-    rescales: whether the distribution is scaled back to 1 at a row.
-    count: of the states. What jumps past them is lost.
-    steps: to each gap.
-    rows: how many are real.
-    jumps: None where there are no pulses, and none were added.
+    """A hidden Markov model along the rows of a timeline.
+
+    Attributes:
+        widths: the sizes that each state stands for, which is the flat distribution.
+        offsets: the first state of each block.
+        floors: during each gap, the states up to this one keep what reaches them.
+        begins: whether a row begins a series, from the flat distribution.
+        rescales: whether the distribution is scaled back to 1 at a row.
+        count: of the states. What jumps past them is lost.
+        steps: to each gap.
+        rows: how many are real.
+        jumps: None where there are no pulses, and none were added.
     """
 
     inputs: Inputs

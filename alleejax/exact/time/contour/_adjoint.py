@@ -20,7 +20,7 @@ from ...._numerics.extended import pushed, zeros_like
 from ...._numerics.loops import Index, row_of, rows_like, with_row
 from ...linear._elimination import once, rise, value
 from ._problem import Chain, Table
-from ._resolvent import Record, Walk, walk_down
+from ._resolvent import Record, Sweep, sweep_down
 
 
 class _Below(NamedTuple):
@@ -38,27 +38,27 @@ def _slots(chain: Chain) -> int:
     return power_of_two_above(math.sqrt(chain.size))
 
 
-def make_room(chain: Chain, s: BlockFloat, *_: object) -> tuple[Table, Storage]:
-    advance, start = walk_down(chain, s)
+def make_workspace(chain: Chain, s: BlockFloat, *_: object) -> tuple[Table, Storage]:
+    advance, start = sweep_down(chain, s)
     records = rows_like(jax.eval_shape(lambda: advance(chain.count, start)[1]), _slots(chain))
     storage = Storage.of(start, chain.size // _slots(chain) + 1, records)
     return jax.tree.map(jnp.zeros_like, chain.table), storage
 
 
 def transform_with_gradient(
-    chain: Chain, room: tuple[Table, Storage], s: BlockFloat, weights: Complex[Array, " lanes"]
+    chain: Chain, workspace: tuple[Table, Storage], s: BlockFloat, weights: Complex[Array, " lanes"]
 ) -> tuple[BlockFloat, tuple[Table, Storage]]:
     """The transform, and the gradient of the real part of the weighted sum of its mantissas."""
-    (rises, falls), (remove_next, _) = chain.longest_jumps, walk_down(chain, s)
+    (rises, falls), (remove_next, _) = chain.longest_jumps, sweep_down(chain, s)
 
     def total(terms: BlockFloat) -> Float[Array, ""]:
         return BlockFloat(terms.mantissa.real.sum(), terms.exponent[0]).plain()
 
-    def advance(turn: Index, walk: Walk, records: Record, slot: Index) -> tuple[Walk, Record]:
-        walk, record = remove_next(turn, walk)
-        return walk, with_row(records, slot, record)
+    def advance(turn: Index, sweep: Sweep, records: Record, slot: Index) -> tuple[Sweep, Record]:
+        sweep, record = remove_next(turn, sweep)
+        return sweep, with_row(records, slot, record)
 
-    def retreat(turn: Index, last: Walk, records: Record, slot: Index, sums: _Sums) -> _Sums:
+    def retreat(turn: Index, last: Sweep, records: Record, slot: Index, sums: _Sums) -> _Sums:
         i, (factor, earned, through) = chain.count - 1 - turn, row_of(records, slot)
         below = _Below(*(x.normalised() for x in sums[0]))
         u = rise(below.u, factor, through * BlockFloat(weights, -last.total.exponent))
@@ -80,10 +80,10 @@ def transform_with_gradient(
         gradient = with_row(sums[1], chain.place(i), row)
         return _Below(pushed(x, below.x), pushed(u, below.u), gain), gradient
 
-    nothing = _Below(*(zeros_like(s, k) for k in (falls, rises, max(rises, falls)))), room[0]
+    nothing = _Below(*(zeros_like(s, k) for k in (falls, rises, max(rises, falls)))), workspace[0]
     # Rows that run side by side must all take the same turns. A packed row may stop halfway.
     goes_back = True if chain.first is None else jnp.any(weights != 0)
     last, (_, gradient), storage = there_and_back(
-        advance, retreat, chain.count, room[1], _slots(chain), nothing, goes_back
+        advance, retreat, chain.count, workspace[1], _slots(chain), nothing, goes_back
     )
     return last.total, (gradient, storage)

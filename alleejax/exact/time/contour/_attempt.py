@@ -1,4 +1,4 @@
-"""One attempt at some rows of the law in time: windows → tables → solvers → answers."""
+"""One attempt at some rows of the distribution in time: windows → tables → solvers → answers."""
 
 import dataclasses
 import functools
@@ -28,15 +28,17 @@ from ._table import make_tables, pull_back, state_count
 from ._window import Kind, Question, Window
 
 _Result = TypeVar("_Result")
-# With the deficits.
-_Found = tuple[Answer, Gradient | None, Rows]
+# The answers, their gradients, and the deficits of an `Outcome`.
+_Solution = tuple[Answer, Gradient | None, Rows]
 
 
 class Outcome(NamedTuple):
-    """Attributes:
-    deficit: by how much the logarithm of what the window may miss exceeds what is tolerated.
-    moves_a_zero: whether slopes are wanted in a rate that is 0.
-    slopes: of the answer's logarithm, in the model and in the time, if any are wanted.
+    """The answers of an attempt, and what may be wrong with them.
+
+    Attributes:
+        deficit: by how much the logarithm of what the window may miss exceeds what is tolerated.
+        moves_a_zero: whether derivatives are wanted in a rate that is 0.
+        derivatives: of the answer's logarithm, in the model and in the time, if any are wanted.
     """
 
     answer: Answer
@@ -47,10 +49,12 @@ class Outcome(NamedTuple):
 
 
 class Settings(NamedTuple):
-    """Attributes:
-    size: of the tables, under a trace. A plain call takes the least that will do.
-    falls_back: whether rows that the contour cannot vouch for go to the fallback.
-    moved: what the slopes are in, or None.
+    """What all rows of an attempt share.
+
+    Attributes:
+        size: of the tables, under a trace. An eager call takes the least that will do.
+        falls_back: whether rows that the contour cannot vouch for go to the fallback.
+        moved: what the derivatives are in, or None.
         is_traced: whether the caller is being compiled.
     """
 
@@ -68,7 +72,7 @@ def _deficit(log_leak: Rows, log_answer: Rows) -> Rows:
 
 def _answers(
     active: Mask, chains: Chain, times: Time, edges: Edges, is_guessed: Mask, settings: Settings
-) -> _Found:
+) -> _Solution:
     """By the contour, and by the fallback where that cannot vouch for a row; and the deficits."""
     xp, wants_gradient = array_module(active, edges), settings.moved is not None
     nothing = xp.full(active.shape, -np.inf, times.t.dtype)
@@ -86,8 +90,8 @@ def _answers(
     answer = Answer(nothing, xp.zeros_like(nothing), xp.where(is_zero, 0, -nothing))
     gradient = None
     if sum(chains.longest_jumps) <= LONGEST_CYCLE:
-        found, gradient = integrate(active, chains, times, saddles, wants_gradient)
-        answer = choose(active, found, answer)
+        inverted, gradient = integrate(active, chains, times, saddles, wants_gradient)
+        answer = choose(active, inverted, answer)
     elif wants_gradient:
         gradient = Gradient(*jax.tree.map(xp.zeros_like, (fixed_chains.table, fixed_times)))
     doubtful = active & ~frozen(answer).is_accurate
@@ -97,12 +101,12 @@ def _answers(
         stepped, steps = find_steps(
             doubtful, chains, times, saddles, xp.full_like(nothing, most_work)
         )
-        derivatives = None
+        stepped_gradient = None
         if wants_gradient:
-            derivatives = gradient_by_steps(
+            stepped_gradient = gradient_by_steps(
                 doubtful & on_host(frozen(stepped)).is_accurate, chains, times, saddles, steps
             )
-        return choose(doubtful, on_host((stepped, derivatives)), (answer, gradient))
+        return choose(doubtful, on_host((stepped, stepped_gradient)), (answer, gradient))
 
     if settings.falls_back:
         answer, gradient = when(doubtful.any(), fall_back, (answer, gradient))
@@ -111,19 +115,20 @@ def _answers(
     return answer, gradient, _deficit(log_leak, log_answer)
 
 
-def _mended(solve: Callable[[Mask, Chain], _Found], active: Mask, chains: Chain) -> _Found:
-    """A plain call solves the rows that `moving_zeros` have spoilt again, with NaN slopes there."""
-    answer, gradient, deficit = found = solve(active, chains)
-    if gradient is None or array_module(found) is not np:
-        return found
+def _mended(solve: Callable[[Mask, Chain], _Solution], active: Mask, chains: Chain) -> _Solution:
+    """`solve`. An eager call solves again the rows that `moving_zeros` have spoilt, without the
+    derivatives in those rates, which are then NaN."""
+    answer, gradient, deficit = first_try = solve(active, chains)
+    if gradient is None or array_module(first_try) is not np:
+        return first_try
     spoilt = active & ~answer.is_accurate & (deficit == 0)
     if not spoilt.any() or not (zeros := chains.moving_zeros)[spoilt].any():
-        return found
+        return first_try
     support = chains.support._replace(rates=chains.support.rates & ~zeros)
     answer, gradient, deficit = solve(spoilt, dataclasses.replace(chains, support=support))
     assert gradient is not None
     table = gradient.table._replace(rates=choose(zeros, np.nan, gradient.table.rates))
-    return choose(spoilt, (answer, gradient._replace(table=table), deficit), found)
+    return choose(spoilt, (answer, gradient._replace(table=table), deficit), first_try)
 
 
 def _solve(
@@ -141,7 +146,7 @@ def _solve(
     top = tables.chains.count - 1 - longest_jumps(tile.template)[0]
     edges = Edges(top, windows.loses_floor, questions.asks(Kind.SURVIVAL))
 
-    def solve(active: Mask, chains: Chain) -> _Found:
+    def solve(active: Mask, chains: Chain) -> _Solution:
         return _answers(active, chains, times.finite(), edges, windows.is_guessed, settings)
 
     answer, gradient, deficit = _mended(solve, active, tables.chains)
@@ -167,7 +172,7 @@ def table_by_table(
     windows: Window,
     *rows: PyTree,
 ) -> _Result:
-    """A plain call of `solve(size, tile, active, windows, *rows)`, on as many of the `active` rows
+    """An eager call of `solve(size, tile, active, windows, *rows)`, on as many of the `active` rows
     at once as a table holds. The results of the other rows mean nothing."""
     counts, chosen = concrete((state_count(tile.template, windows), active))
     if not len(chosen := np.flatnonzero(chosen)):
@@ -181,11 +186,11 @@ def table_by_table(
     def piece(is_real: Mask, points: np.ndarray, *rows: PyTree) -> _Result:
         return solve(size, tile.at(points), is_real, *rows)
 
-    found = in_pieces(piece, width, chosen, np.arange(len(active)), windows, *rows)
+    results = in_pieces(piece, width, chosen, np.arange(len(active)), windows, *rows)
     if len(chosen) == len(active):
-        return found
+        return results
     place = np.minimum(np.searchsorted(chosen, np.arange(len(active))), len(chosen) - 1)
-    return jax.tree.map(lambda x: x[place], found)
+    return jax.tree.map(lambda x: x[place], results)
 
 
 def attempt(

@@ -8,7 +8,7 @@ from jaxtyping import Complex
 from ...._batching.stages import on_host, scale_rows
 from ...._numerics.arrays import Either, float_type
 from ...._numerics.blockfloat import BlockFloat
-from ._adjoint import make_room, transform_with_gradient
+from ._adjoint import make_workspace, transform_with_gradient
 from ._problem import Chain, Mask, Rows, Table, Time, log_of, times_points
 from ._resolvent import transform
 from ._shapes import on_packed_chains
@@ -27,12 +27,7 @@ def _transforms(
     # The way back keeps about 3√states records, each of some ten complex numbers a node.
     records = 3 * math.isqrt(chains.size) * (8 + 2 * math.prod(chains.longest_jumps))
     return chains.each_row_in(
-        make_room,
-        transform_with_gradient,
-        active,
-        s,
-        weights,
-        footprint=2 * LANES * records,
+        make_workspace, transform_with_gradient, active, s, weights, footprint=2 * LANES * records
     )
 
 
@@ -44,14 +39,16 @@ def complex_transforms(
 
 
 def log_total_reward(active: Mask, chains: Chain, with_gradient: bool) -> tuple[Rows, Table | None]:
-    """Of all that is ever earned, and its gradient. It is a plain call.
+    """The logarithm of all that is ever earned, and its gradient. It runs only outside `jit`.
 
     That is the transform at 0, for which the reciprocal of an all but infinite time stands.
     """
     zero = np.zeros(len(active), float_type())
     ones = np.ones((len(active), LANES), np.result_type(zero, np.complex64))
     s = times_points(Time(zero + np.inf, zero, zero).finite().reciprocal(), ones)
-    found, gradient = complex_transforms(active, chains, s, ones / LANES if with_gradient else None)
-    total = BlockFloat(found.mantissa.real[:, :1], found.exponent)
+    transforms, gradient = complex_transforms(
+        active, chains, s, ones / LANES if with_gradient else None
+    )
+    total = BlockFloat(transforms.mantissa.real[:, :1], transforms.exponent)
     log = np.where(total.exponent > -s.exponent // 2, np.inf, log_of(total))
     return log[:, 0], scale_rows(1 / total.mantissa[:, 0], gradient)

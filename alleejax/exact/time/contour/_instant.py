@@ -1,4 +1,4 @@
-"""The answer at time 0, which no transform gives: r + tQr, with the second term for its slope."""
+"""The answer at time 0, which no transform gives: r + tQr, whose derivative in t is Qr."""
 
 import jax
 import jax.numpy as jnp

@@ -95,7 +95,7 @@ def _log_unit(vertex: Rows, times: Time) -> Rows:
 
 
 class _Sums(NamedTuple):
-    """Over one rule's nodes so far: of the terms, every second one, their sizes, and slopes."""
+    """Over one rule's nodes so far: of the terms, every second one, their sizes, and gradients."""
 
     total: Rows
     coarse: Rows
@@ -139,19 +139,19 @@ def integrate(
         factors, in_width = _exponentials(offsets, vertex, times)
         s = times_points(unit, vertex[:, None] + offsets)
         of_gradient = weights * factors if with_gradient else None
-        found, in_table = complex_transforms(state.going, chains, s, of_gradient)
+        transforms, in_table = complex_transforms(state.going, chains, s, of_gradient)
         begins = state.going & passes.begins_rule[state.turn]
-        exponent = choose(begins, found.exponent, state.exponent)
-        terms = weights * factors * found.mantissa
+        exponent = choose(begins, transforms.exponent, state.exponent)
+        terms = weights * factors * transforms.mantissa
         new = _Sums(
             total=terms.real.sum(axis=1),
             coarse=2 * terms.real[:, ::2].sum(axis=1),
             size=abs(frozen(terms)).sum(axis=1),
             in_time=(offsets * terms).real.sum(axis=1),
-            in_width=(weights * in_width * found.mantissa).real.sum(axis=1),
+            in_width=(weights * in_width * transforms.mantissa).real.sum(axis=1),
             in_table=in_table,
         )
-        gain = xp.exp2((found.exponent - exponent)[:, 0].astype(zero.dtype))
+        gain = xp.exp2((transforms.exponent - exponent)[:, 0].astype(zero.dtype))
         new = scale_rows(xp.where(state.going, gain, 0), new)
 
         def with_earlier_passes() -> _Sums:
@@ -159,7 +159,8 @@ def integrate(
             return choose(begins, new, choose(state.going, added, state.sums))
 
         sums = when(state.turn > 0, with_earlier_passes, new)
-        # Half the nodes have half the digits.
+        # The rule converges geometrically, so its relative error is about the square of that of
+        # every second node.
         total, coarse, size = frozen(sums[:3])
         error = (coarse - total) ** 2 / size + gain * abs(frozen(terms[:, -1])) + rounding * size
         error = xp.where(error < total / 4, error / total, np.inf)
@@ -179,11 +180,11 @@ def integrate(
     nothing = _Sums(zero, zero, zero, zero, zero, in_table)
     start = _Integration(np.int32(0), active, nothing, 0 * unit.exponent, zero + np.inf)
     end = repeat(is_going, add_pass, start)
-    found = answer(end)
+    result = answer(end)
     if end.sums.in_table is None:
-        return found, None
-    per_total, derivative = saddles.shrink / end.sums.total, found.derivative * times.relative()[0]
-    in_time = Time(
-        derivative / times.t, derivative, end.sums.in_width * per_total / frozen(times.t)
-    )
-    return found, Gradient(scale_rows(per_total, end.sums.in_table), in_time)
+        return result, None
+    per_total = saddles.shrink / end.sums.total
+    in_log_time = result.derivative * times.relative()[0]
+    in_width = end.sums.in_width * per_total / frozen(times.t)
+    in_time = Time(in_log_time / times.t, in_log_time, in_width)
+    return result, Gradient(scale_rows(per_total, end.sums.in_table), in_time)

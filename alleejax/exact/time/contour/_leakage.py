@@ -27,7 +27,8 @@ _SLOW, _SLOWEST = 1e-2, 1e-8
 
 
 def _with_slow_rates_raised(chains: Chain) -> tuple[Chain, Rows]:
-    """To a share of the rates beside them; and the logarithm of the slowest one's share."""
+    """The chains with each rate at least `_SLOWEST` of those beside it; and the logarithm of the
+    least such share over `_SLOW`."""
     xp, rates = array_module(chains), chains.table.rates
     columns = dict(zip(chains.jumps, xp.unstack(rates, axis=2), strict=True))
     # A state's row holds the rises into it. Those out of it are in the rows above.
@@ -54,7 +55,7 @@ def log_leakage(active: Mask, chains: Chain, times: Time, saddles: Saddle, edges
     y = xp.maximum(saddles.y, 0)[:, None] + _OFFSETS.astype(saddles.y.dtype)
     s = times_points(times.reciprocal(), y)
     # A lost population earns 1/s. A peak of the missed paths may be y times their mean over t.
-    found = real_transforms(active, chains, s, edges)
-    logs = xp.where(found.exponent > least_exponent() // 2, log_of(found * s), -np.inf)
+    transforms = real_transforms(active, chains, s, edges)
+    logs = xp.where(transforms.exponent > least_exponent() // 2, log_of(transforms * s), -np.inf)
     bounds = xp.min(y[:, None, :4] + logs.reshape(len(y), 2, 2, -1).sum(axis=1), axis=2)
     return xp.logaddexp(*bounds.T) + xp.log(xp.where(times.width > 0, times.width, 1))

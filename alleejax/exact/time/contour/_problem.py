@@ -1,9 +1,9 @@
-"""What the solvers of the law in time are given, and what they return.
+"""What the solvers of the distribution in time are given, and what they return.
 
 Every question is one number, e_startᵀ exp(Qt) r: the mean of a reward r ≥ 0 at the time t. With a
 `width`, it is the integral of that over the times from t − width to t.
 
-What is done once a row is written for NumPy and for JAX alike, so a plain call compiles none of it.
+Work that is done once for each row runs in NumPy or in JAX, so an eager call need not compile it.
 """
 
 import dataclasses
@@ -88,7 +88,7 @@ class Chain:
         """`function(chain, *row)` of each active chain. No path leads to a state past the count."""
         return self.each_row_in(
             lambda *_: (None, None),
-            lambda chain, room, *row: (function(chain, *row), room),
+            lambda chain, workspace, *row: (function(chain, *row), workspace),
             active,
             *rows,
             footprint=footprint,
@@ -96,24 +96,24 @@ class Chain:
 
     def each_row_in(
         self,
-        make_room: Callable[..., tuple[Table | None, PyTree]],
+        make_workspace: Callable[..., tuple[Table | None, PyTree]],
         function: Callable[..., tuple[PyTree, PyTree]],
         active: Mask,
         *rows: PyTree,
         footprint: int | None = None,
     ) -> tuple[PyTree, Table | None]:
-        """`each_row`, for a `function(chain, room, *row)` that also returns its room.
+        """`each_row`, for a `function(chain, workspace, *row)` that also returns its workspace.
 
         That is a table, in which it fills its own states, and arrays to work in. Packed rows hand
         it on. The table is returned too.
         """
         if self.first is not None:
             function = jax.jit(function, inline=True)
-            return _packed_rows(make_room, function, jnp.asarray(active), self, rows)
+            return _packed_rows(make_workspace, function, jnp.asarray(active), self, rows)
 
         def of_row(count: Int[Array, ""], chain: Chain, *row: PyTree) -> PyTree:
             chain = dataclasses.replace(chain, count=count)
-            result, (table, _) = function(chain, make_room(chain, *row), *row)
+            result, (table, _) = function(chain, make_workspace(chain, *row), *row)
             return result, table
 
         return each_row(of_row, active, self.count, self, *rows, footprint=footprint)
@@ -123,7 +123,7 @@ class Chain:
 
 
 def _packed_rows(
-    make_room: Callable[..., PyTree],
+    make_workspace: Callable[..., PyTree],
     function: Callable[..., tuple[PyTree, PyTree]],
     active: Mask,
     chains: Chain,
@@ -138,13 +138,13 @@ def _packed_rows(
 
     def add(i: Int[Array, ""], state: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
         chain, *row = at(i)
-        result, room = function(chain, state[1], *row)
-        return with_row(state[0], i, result), room
+        result, workspace = function(chain, state[1], *row)
+        return with_row(state[0], i, result), workspace
 
     chain, *row = at(0 * count)
-    room = make_room(chain, *row)
-    blank = rows_like(jax.eval_shape(lambda: function(chain, room, *row)[0]), len(active))
-    results, (table, _) = upward(count, add, (blank, room))
+    workspace = make_workspace(chain, *row)
+    blank = rows_like(jax.eval_shape(lambda: function(chain, workspace, *row)[0]), len(active))
+    results, (table, _) = upward(count, add, (blank, workspace))
     return results, table
 
 
@@ -191,10 +191,12 @@ def log_of(x: BlockFloat) -> Float[Array, "*rows lanes"]:
 
 
 class Answer(NamedTuple):
-    """Attributes:
-    log: the logarithm of the number that was asked for.
-    slope: its derivative in the logarithm of the time, or NaN if the solver does not give it.
-    error: an estimate of the error of `log`.
+    """What a solver gives for each row.
+
+    Attributes:
+        log: the logarithm of the number that was asked for.
+        derivative: of `log` in the logarithm of the time, or NaN if the solver does not give it.
+        error: an estimate of the error of `log`.
     """
 
     log: Rows
@@ -203,14 +205,12 @@ class Answer(NamedTuple):
 
     @property
     def is_accurate(self) -> Mask:
-        relative = (self.error <= tolerance() * array_module(self).abs(self.log)) & (
-            self.error < math.inf
-        )
-        return (self.error <= tolerance()) | relative
+        is_relatively_small = self.error <= tolerance() * array_module(self).abs(self.log)
+        return (self.error <= tolerance()) | (is_relatively_small & (self.error < math.inf))
 
 
 class Gradient(NamedTuple):
-    """Of an answer's `log`."""
+    """The gradient of an answer's `log`."""
 
     table: Table
     time: Time

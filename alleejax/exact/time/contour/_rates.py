@@ -1,6 +1,6 @@
 """A model's rates at given sizes, and their derivatives: all that compiles for each class.
 
-A plain call takes them in segments of one length, so that one program serves any number of rows
+An eager call takes them in segments of one length, so that one program serves any number of rows
 and states. The states are on a last axis, along which NumPy is quickest.
 """
 
@@ -31,9 +31,9 @@ def segment_length(states: int) -> int:
 
 
 def _rates(model: Model, sizes: Sizes) -> Rates:
-    """They are NaN at a size where any is bad."""
-    found, sound = jax.vmap(lambda n: rates_by_jump(model, n))(sizes)
-    return jnp.where(sound[None], jnp.stack([found[r] for r in distinct_jumps(model)]), jnp.nan)
+    """The rate of each distinct jump. All are NaN at a size where any is bad."""
+    by_jump, sound = jax.vmap(lambda n: rates_by_jump(model, n))(sizes)
+    return jnp.where(sound[None], jnp.stack([by_jump[r] for r in distinct_jumps(model)]), jnp.nan)
 
 
 @stage
@@ -73,7 +73,7 @@ def _owners(sizes: Sizes) -> np.ndarray:
 
 
 def rates_at(tile: Tile, sizes: Sizes, moved: Moved) -> tuple[Rates, Changes]:
-    """With their derivative in each moved parameter, and then along a direction of the weights."""
+    """The rates, and their derivatives in each moved parameter and along a direction of weights."""
     if array_module(tile, sizes) is not np:
         return _block_of_rates(tile, sizes, moved)
     (rows, states), owners = sizes.shape, _owners(sizes)
@@ -85,22 +85,22 @@ def rates_at(tile: Tile, sizes: Sizes, moved: Moved) -> tuple[Rates, Changes]:
         by_row = x.reshape(rows, len(owners) // rows, *x.shape[1:])
         return np.moveaxis(by_row, 1, -2).reshape(rows, *x.shape[1:-1], states)
 
-    found = in_pieces(of_block, _SEGMENTS, np.arange(len(owners)), owners, _in_segments(sizes))
-    return jax.tree.map(in_rows, found)
+    by_segment = in_pieces(of_block, _SEGMENTS, np.arange(len(owners)), owners, _in_segments(sizes))
+    return jax.tree.map(in_rows, by_segment)
 
 
 def gradient_in_weights(
     tile: Tile, sizes: Sizes, gradient: Rates, moved: Moved
 ) -> dict[int, Array]:
-    """Of each row, from its gradient in the rates."""
+    """Each row's gradient in the weights, from its gradient in the rates."""
     if array_module(tile, sizes, gradient) is not np:
         return _block_in_weights(tile, sizes, gradient, moved)
     totals, owners = moved.zeros(tile, len(sizes), np).weights, _owners(sizes)
     segments = owners, _in_segments(sizes), _in_segments(gradient)
-    for is_real, (rows, at, derivatives) in pieces(_SEGMENTS, np.arange(len(owners)), *segments):
-        found = on_host(_block_in_weights(tile.at(rows), at, derivatives, moved))
+    for is_real, (rows, at, in_rates) in pieces(_SEGMENTS, np.arange(len(owners)), *segments):
+        by_segment = on_host(_block_in_weights(tile.at(rows), at, in_rates, moved))
         for row in np.unique(rows):
             own = slice(*np.searchsorted(rows[is_real], [row, row + 1]))
             for i, total in totals.items():
-                total[row] += found[i][own].sum(axis=0)
+                total[row] += by_segment[i][own].sum(axis=0)
     return totals

@@ -17,7 +17,7 @@ from ...._numerics.arrays import Either, select
 from ...._numerics.blockfloat import BlockFloat
 from ...._numerics.loops import Index, row_of
 from ._problem import Chain, Mask
-from ._resolvent import State, Walk, walk_down
+from ._resolvent import State, Sweep, sweep_down
 from ._shapes import on_packed_chains
 
 # With edges, four lanes each: reaching the top; reaching the floor; and the returns from those.
@@ -25,11 +25,13 @@ _RETURNS, _AT_FLOOR = np.arange(16) >= 8, np.arange(16) // 4 % 2 == 1
 
 
 class Edges(NamedTuple):
-    """Attributes:
-    top: the highest state that is not lost. Any above it are.
-    loses_floor: whether state 0 is lost too.
-    is_survival: whether the reward is for being alive. A lost population counts as alive, so the
-        paths that count wrongly are those that come back and die.
+    """Where a window loses a population.
+
+    Attributes:
+        top: the highest state that is not lost. Any above it are.
+        loses_floor: whether state 0 is lost too.
+        is_survival: whether the reward is for being alive. A lost population counts as alive, so
+            the paths that count wrongly are those that come back and die.
     """
 
     top: Int[Either, "*rows"]
@@ -45,8 +47,8 @@ def _states_that_matter(chain: Chain) -> Callable[[Index], Bool[Array, ""]]:
     jumps = np.array(chain.jumps, np.int32)
     rises, falls = jumps > 0, jumps < 0
 
-    def look_at(turn: Index, found: tuple[Index, ...]) -> tuple[Index, ...]:
-        rise_from, fall_to, first_reward, top, reached, leads_up = found
+    def look_at(turn: Index, bounds: tuple[Index, ...]) -> tuple[Index, ...]:
+        rise_from, fall_to, first_reward, top, reached, leads_up = bounds
         i = chain.count - 1 - turn
         has_rate, has_reward = row_of(chain.support, chain.place(i))
         other_ends = jnp.where(has_rate, i - abs(jumps), i)
@@ -88,14 +90,14 @@ def _transform(chain: Chain, s: BlockFloat, edges: Edges, of_edges: Mask) -> Blo
             jnp.where(returns, i == jnp.where(_AT_FLOOR, 1, edges.top), state.is_start),
         )
 
-    def step(turn: Index, both: tuple[Walk, Mask]) -> tuple[Walk, Mask]:
+    def step(turn: Index, both: tuple[Sweep, Mask]) -> tuple[Sweep, Mask]:
         """The integral converges exactly where all pivots that matter are positive."""
-        walk, record = advance(turn, both[0])
-        return walk, both[1] | (
+        sweep, record = advance(turn, both[0])
+        return sweep, both[1] | (
             matters(chain.count - 1 - turn) & ~(record.factor.stay.mantissa > 0)
         )
 
-    advance, start = walk_down(chain, s, vary)
+    advance, start = sweep_down(chain, s, vary)
     end, diverges = lax.fori_loop(
         np.int32(0), chain.count, step, (start, jnp.zeros(len(_RETURNS), bool))
     )
@@ -112,7 +114,7 @@ def _real_transforms(
 def real_transforms(
     active: Mask, chains: Chain, s: BlockFloat, edges: Edges | None = None
 ) -> BlockFloat:
-    """They are infinite where they diverge."""
+    """The transforms at real s, which are infinite where they diverge."""
     no = np.zeros(len(active), bool)
     of_edges = no | (edges is not None)
     edges = edges or Edges(no.astype(np.int32), no, no)

@@ -33,14 +33,14 @@ class State(NamedTuple):
 
 
 class Record(NamedTuple):
-    """Of the removal of a state: its factor, and what `earn` and `fall` give there."""
+    """What the removal of a state leaves: its factor, and what `earn` and `fall` give there."""
 
     factor: Factor
     earned: BlockFloat
     through: BlockFloat
 
 
-class Walk(NamedTuple):
+class Sweep(NamedTuple):
     """What the removed states have passed on, and the `total` that the start has earned in them."""
 
     front: Front
@@ -59,10 +59,10 @@ def _by_distance(state: State, distances: dict[int, Index | int], longest: int) 
     return once(BlockFloat.of(total, exists))
 
 
-def walk_down(
+def sweep_down(
     chain: Chain, s: BlockFloat, vary: Callable[[Index, State], State] = lambda _, state: state
-) -> tuple[Callable[[Index, Walk], tuple[Walk, Record]], Walk]:
-    """The step that removes the state at each turn, and the walk before the first.
+) -> tuple[Callable[[Index, Sweep], tuple[Sweep, Record]], Sweep]:
+    """The step that removes the state at each turn, and the sweep before the first.
 
     After the last, it has earned the Laplace transform e_startᵀ(s − Q)⁻¹r. `vary` makes the chain
     differ from lane to lane.
@@ -70,12 +70,12 @@ def walk_down(
     s, rows = s.normalised(), (chain.table, chain.support)
     (rises, falls), jumps = chain.longest_jumps, dict(enumerate(chain.jumps))
 
-    def advance(turn: Index, walk: Walk) -> tuple[Walk, Record]:
+    def advance(turn: Index, sweep: Sweep) -> tuple[Sweep, Record]:
         i = chain.count - 1 - turn
         row, support = row_of(rows, chain.place(i))
         state = vary(i, State.of(row, support, i == chain.start))
         front, earning, falling, total = jax.tree.map(
-            BlockFloat.normalised, walk, is_leaf=lambda x: isinstance(x, BlockFloat)
+            BlockFloat.normalised, sweep, is_leaf=lambda x: isinstance(x, BlockFloat)
         )
         ends = {j: 1 if r == -1 else jnp.minimum(-r, i) for j, r in jumps.items() if r < 0}
         down = _by_distance(state, ends, falls)
@@ -84,19 +84,15 @@ def walk_down(
         earning, earned = earn(earning, factor, state.reward)
         source = BlockFloat.one_where(state.is_start, state.rates.dtype)
         falling, through = fall(falling, factor, source)
-        after = Walk(front, earning, falling, total + through * earned)
+        after = Sweep(front, earning, falling, total + through * earned)
         return after, Record(factor, earned, through)
 
-    start = (
-        Front.empty(rises, falls, 1, s),
-        zeros_like(s, rises),
-        zeros_like(s, falls),
-        zeros_like(s),
-    )
+    empty = Front.empty(rises, falls, 1, s)
+    start = Sweep(empty, zeros_like(s, rises), zeros_like(s, falls), zeros_like(s))
     # One trace of the step then serves all passes.
-    return jax.jit(advance, inline=True), Walk(*start)
+    return jax.jit(advance, inline=True), start
 
 
 def transform(chain: Chain, s: BlockFloat) -> BlockFloat:
-    advance, start = walk_down(chain, s)
+    advance, start = sweep_down(chain, s)
     return upward(chain.count, lambda *x: advance(*x)[0], start).total

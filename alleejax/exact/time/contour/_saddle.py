@@ -28,12 +28,14 @@ _SLACK = 2.5
 
 
 class Saddle(NamedTuple):
-    """Attributes:
-    y: the minimum of φ.
-    radius: how far right of that φ has risen by 4. No pole is within this distance of there.
-    log_bound: Chernoff's bound on the answer, to a modest factor. It is −inf if the answer is 0.
-    shrink: `y` and `radius` are for a time this much shorter, whose answer has a logarithm that
-        many times smaller.
+    """The saddle point of the integrand.
+
+    Attributes:
+        y: the minimum of φ.
+        radius: how far right of that φ has risen by 4. No pole is within this distance of there.
+        log_bound: Chernoff's bound on the answer, to a modest factor. It is −inf for 0.
+        shrink: `y` and `radius` are for a time this much shorter, whose answer has a logarithm
+            that many times smaller.
     """
 
     y: Rows
@@ -44,11 +46,11 @@ class Saddle(NamedTuple):
 
 def _phi(active: Mask, chains: Chain, times: Time, shrink: Rows, y: Points) -> Points:
     unit, share = times.reciprocal(shrink), times.relative()[1][:, None]
-    found = real_transforms(active, chains, times_points(unit, y))
-    xp = array_module(found)
+    transforms = real_transforms(active, chains, times_points(unit, y))
+    xp = array_module(transforms)
     # Integrating over a width multiplies the transform by (1 − e^(−y·share))/s.
     over_width = xp.maximum(-y * share, 0) + xp.log(-xp.expm1(-xp.abs(y) * share) / xp.abs(y))
-    phi = y + xp.where(share > 0, log_of(found) + over_width, log_of(found * unit))
+    phi = y + xp.where(share > 0, log_of(transforms) + over_width, log_of(transforms * unit))
     return xp.where(xp.isnan(phi), np.inf, phi)
 
 
@@ -64,7 +66,7 @@ class _Search(NamedTuple):
 
 
 def _kept(y: Points, phi: Points) -> tuple[Points, Points]:
-    """Of these points. A neighbour that does not exist is infinitely far."""
+    """The four points that a `_Search` keeps. A neighbour that does not exist is infinitely far."""
     xp = array_module(y, phi)
     rows, best = np.arange(len(y))[:, None], xp.argmin(phi, axis=1, keepdims=True)
     rise = xp.where(y > y[rows, best], phi - phi[rows, best], 0)

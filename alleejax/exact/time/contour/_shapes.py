@@ -1,4 +1,4 @@
-"""Bringing a plain call's chains, of any number and length, into the few shapes that are compiled.
+"""Bringing an eager call's chains, of any number and length, into a few compiled shapes.
 
 On a CPU they are packed end to end, so one program serves every call of up to 65,536 states in
 all. An accelerator, and a solver that keeps something for each state, get tables of a few sizes.
@@ -36,17 +36,17 @@ def rows_together(states: int) -> int:
 
 
 def _filled(x: np.ndarray, length: int) -> np.ndarray:
-    """With zeros, to this length."""
-    found = aligned((length, *x.shape[1:]), x.dtype)
-    found[: len(x)], found[len(x) :] = x, 0
-    return found
+    """x, padded with zeros to this length."""
+    filled = aligned((length, *x.shape[1:]), x.dtype)
+    filled[: len(x)], filled[len(x) :] = x, 0
+    return filled
 
 
 def _packed(x: np.ndarray, capacity: int) -> np.ndarray:
     """The rows of a table, end to end. What comes after them is never read, and is left unset."""
-    found = aligned((capacity, *x.shape[2:]), x.dtype)
-    found[: x.shape[0] * x.shape[1]] = x.reshape(-1, *x.shape[2:])
-    return found
+    packed = aligned((capacity, *x.shape[2:]), x.dtype)
+    packed[: x.shape[0] * x.shape[1]] = x.reshape(-1, *x.shape[2:])
+    return packed
 
 
 def _resized(x: np.ndarray, states: int) -> np.ndarray:
@@ -66,9 +66,9 @@ def _converted(of_table: Callable, of_rows: Callable, tree: PyTree) -> PyTree:
 
 
 def _scattered(chosen: np.ndarray, rows: int, x: np.ndarray) -> np.ndarray:
-    found = np.zeros((rows, *x.shape[1:]), x.dtype)
-    found[chosen] = x[: len(chosen)]
-    return found
+    scattered = np.zeros((rows, *x.shape[1:]), x.dtype)
+    scattered[chosen] = x[: len(chosen)]
+    return scattered
 
 
 def _in_tables(solver: Solver, active: Mask, chains: Chain, *rows: PyTree, **flags: bool) -> PyTree:
@@ -79,11 +79,11 @@ def _in_tables(solver: Solver, active: Mask, chains: Chain, *rows: PyTree, **fla
 
     def solve(is_real: Mask, *given: PyTree) -> PyTree:
         given = _converted(lambda x: _resized(x, size), np.asarray, given)
-        found = solver(is_real & bool(len(chosen)), *given, **flags)
-        return _converted(lambda x: _resized(x, chains.size), np.asarray, found)
+        results = solver(is_real & bool(len(chosen)), *given, **flags)
+        return _converted(lambda x: _resized(x, chains.size), np.asarray, results)
 
-    found = in_pieces(solve, TABLES[size], chosen if len(chosen) else np.arange(1), chains, *rows)
-    return jax.tree.map(functools.partial(_scattered, chosen, len(active)), found)
+    results = in_pieces(solve, TABLES[size], chosen if len(chosen) else np.arange(1), chains, *rows)
+    return jax.tree.map(functools.partial(_scattered, chosen, len(active)), results)
 
 
 def _end_to_end(solver: Solver, active: Mask, chains: Chain, *rows: PyTree) -> PyTree:

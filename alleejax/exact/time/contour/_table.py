@@ -131,7 +131,7 @@ def pull_back(tile: Tile, tables: Tables, gradient: Table, moved: Moved) -> Deri
     through_reward = xp.where(tables.enters_reward, gradient.reward[:, None, :near], 0)
     in_rates = xp.where(tables.enters_rates, _by_source(gradient.rates, tables.chains.jumps), 0)
     in_rates = in_rates + widened(through_reward, states, 2)
-    # A slope that has overflowed spoils only the parameters that move its rate.
+    # A derivative that has overflowed spoils only the parameters that move its rate.
     counts = xp.isfinite(frozen(in_rates))[:, None] | (frozen(tables.changes) != 0)
     counts &= tables.enters_rates[:, None]
     products = xp.where(counts, tables.changes * in_rates[:, None], 0)

@@ -1,4 +1,4 @@
-"""The window of states on which one question about the law in time is solved.
+"""The window of states on which one question about the distribution in time is solved.
 
 An edge of the window either lies where nothing beyond it matters at any time, or is a guess. Past
 a guessed edge a population is lost, and the solution then shows whether that mattered.
@@ -71,11 +71,13 @@ class Window(NamedTuple):
 
 
 class _Survey(NamedTuple):
-    """Attributes:
-    far_drift: the sign of the drift at large sizes.
-    settled: a size, no lower than the start and the end, above which the drift keeps that sign.
-    gains, losses: on the ways up from the higher of those two, down from the lower, and up from
-        `settled`.
+    """The mean field around a question's sizes.
+
+    Attributes:
+        far_drift: the sign of the drift at large sizes.
+        settled: a size, no lower than the start and the end, above which the drift keeps that sign.
+        gains, losses: on the ways up from the higher of those two, down from the lower, and up from
+            `settled`.
     """
 
     far_drift: Rows
