@@ -40,30 +40,29 @@ class Assessments(Mapping[str, Assessment]):
 
     @property
     def risk(self) -> pd.DataFrame:
-        """The tables of all series, with a first column `series`."""
+        """The `risk` tables of all series, joined, with a first column `series`."""
         return self._joined("risk")
 
     @property
     def models(self) -> pd.DataFrame:
-        """The same for their models."""
+        """Their `models` tables, joined like `risk`."""
         return self._joined("models")
 
     @property
     def draws(self) -> pd.DataFrame:
-        """The same for their draws."""
+        """Their `draws` tables, joined like `risk`."""
         return self._joined("draws")
 
     @property
     def scenarios(self) -> pd.DataFrame:
-        """The same for their scenarios."""
+        """Their `scenarios` tables, joined like `risk`."""
         return self._joined("scenarios")
 
     @property
     def red_list(self) -> pd.DataFrame | None:
-        """The same for criterion E, where any has a generation length."""
-        return (
-            self._joined("red_list") if any(x.red_list is not None for x in self.values()) else None
-        )
+        """Their `red_list` tables, joined like `risk`; or None if none has a generation length."""
+        has_any = any(x.red_list is not None for x in self.values())
+        return self._joined("red_list") if has_any else None
 
     @property
     def warnings(self) -> list[str]:
@@ -78,7 +77,7 @@ class Assessments(Mapping[str, Assessment]):
         return "\n\n\n".join(map(repr, self.values()))
 
 
-def covariate_columns(covariates: object, counts: Counts) -> dict[str, np.ndarray]:
+def _covariate_columns(covariates: object, counts: Counts) -> dict[str, np.ndarray]:
     """By default, those that the counts were read with."""
     given = counts.covariates if covariates is None else covariates
     if not (isinstance(given, Mapping) and all(isinstance(x, str) for x in given)):
@@ -110,9 +109,9 @@ def assess(
 ) -> Assessment | Assessments:
     """The risk that a counted population falls to the target, averaged over a posterior.
 
-    That is of six models and their parameters: growth without crowding, with crowding, and with an
-    Allee effect too; each with environmental noise, and with and without counting error. The
-    counts' `added` and `se` are used. It computes in float64.
+    The posterior is over six models and their parameters: growth without crowding, with crowding,
+    and with an Allee effect too; each with environmental noise, and with and without counting
+    error. The counts' `added` and `se` are used. It computes in float64.
 
     Args:
         counts: of individuals. Several series are assessed one by one, and give `Assessments`.
@@ -141,7 +140,7 @@ def assess(
     with computing():
         options = target, lifespan, decline, index, generation_length, scenarios, seed
         asked = Asked(horizon, *options).checked()  # type: ignore[arg-type]
-        columns, counts = covariate_columns(covariates, counts), concrete(counts)
+        columns, counts = _covariate_columns(covariates, counts), concrete(counts)
         check_rows(counts, allowed=Leniency(whole=False, repeat_visits=True))
         each = [
             series_at(name, counts, rows, columns, asked.is_index)

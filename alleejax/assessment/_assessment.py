@@ -65,7 +65,8 @@ class Assessment:
         scenarios: a table of `scenario`, `horizon`, `risk`, `low` and `high`; and of `change`,
             `change_low` and `change_high`, against doing nothing in the same draws.
         red_list: with a generation length, a table for IUCN criterion E: `category`, `horizon`,
-            `threshold`, `risk` and `met`. It screens that criterion, and is no listing.
+            `threshold`, `risk` and `met`. It screens that criterion, and is no listing. Posterior
+            draws whose risk needs too many states are left out.
         warnings: those that bear on this answer, in sentences.
     """
 
@@ -81,22 +82,16 @@ class Assessment:
         self.warnings += [_warnings.DIED_OUT] * series.has_died_out
         if _has_enough(series):
             self._sample()
-            diffusion[0] = diffusion_risk(
-                Steps.of(series.rows),
-                series.last * series.scale,
-                self.target * series.scale,
-                horizons,
-            )
+            last, target = series.last * series.scale, self.target * series.scale
+            diffusion[0] = diffusion_risk(Steps.of(series.rows), last, target, horizons)
         else:
             self.warnings.append(
                 f"There are too few counts: a trend and its variance need {_FEWEST_CENSUSES} "
                 "censuses above 0."
             )
 
-        self.scenarios, self.monte_carlo_error = (
-            pd.DataFrame(columns=SCENARIO_COLUMNS),
-            0 * risks[0],
-        )
+        self.scenarios = pd.DataFrame(columns=SCENARIO_COLUMNS)
+        self.monte_carlo_error = 0 * risks[0]
         self.probabilities: dict[str, float] = {}
         if (futures := self._futures) is not None:
             tell("the risk under each draw")
@@ -145,13 +140,12 @@ class Assessment:
 
     def _warn(self, futures: Futures, risks: ByDraw) -> None:
         assert self._surface is not None
-        series, (horizons, _, lifespan, *_) = self._series, self._asked
+        series, horizons, lifespan = self._series, self._asked.horizons, self._asked.lifespan
         tell("checking the counts")
         first = list(_warnings.doubts(self._surface, futures.posterior, lifespan))
         self._is_doubtful = bool(first)
-        if (row := _warnings.outlier(series)) is not None and _has_enough(
-            rest := series.without(row)
-        ):
+        row = _warnings.outlier(series)
+        if row is not None and _has_enough(rest := series.without(row)):
             others = np.nan * horizons
             if (without := self._futures_of(rest)) is not None:
                 others = summarised(without.risks(horizons + series.now - rest.now)).mean
@@ -176,13 +170,8 @@ class Assessment:
         posterior = self._futures.posterior
         columns = {"model": [posterior.candidates[i].name for i in posterior.model]}
         columns |= self._in_the_datas_units(*posterior.parameters)
-        return pd.DataFrame(
-            {
-                **columns,
-                "n0": posterior.size / self._series.scale,
-                **dict(zip(names, risks.T, strict=True)),
-            }
-        )
+        columns |= {"n0": posterior.size / self._series.scale}
+        return pd.DataFrame(columns | dict(zip(names, risks.T, strict=True)))
 
     def forecast(self, ts: ArrayLike) -> PosteriorForecast:
         """As `aj.forecast`, averaged over the posterior: it has `.log_risk` and `.quantile(q)`."""
@@ -203,10 +192,9 @@ class Assessment:
     def _ranking(self) -> Ranking:
         if self._surface is None:
             return Ranking([], {})
+        target = round(self.target * self._series.scale)
         with computing():
-            return rank(
-                self._surface, self._asked.horizons, round(self.target * self._series.scale)
-            )
+            return rank(self._surface, self._asked.horizons, target)
 
     def _model_row(self, model: Ranked) -> dict[str, object]:
         assert self._surface is not None
@@ -239,9 +227,8 @@ class Assessment:
         ]
         slopes = variable_names(self._series)[len(VARIABLES) :]
         columns = *_OF_A_FIT, *_words.PARAMETERS, *slopes, "risk", "converged", "left_out"
-        return pd.DataFrame(
-            [*map(self._model_row, self._ranking.models), *left_out], columns=columns
-        )
+        fitted = map(self._model_row, self._ranking.models)
+        return pd.DataFrame([*fitted, *left_out], columns=columns)
 
     @functools.cached_property
     def fits(self) -> dict[str, Fit]:
@@ -279,9 +266,8 @@ class Assessment:
         return {name: rows for name, rows in tables.items() if len(rows) > 1}
 
     def __repr__(self) -> str:
-        lines = [f"Series {printable(self.name)}", ""] * bool(self.name) + [
-            _words.wrapped(self.statement)
-        ]
+        lines = [f"Series {printable(self.name)}", ""] if self.name else []
+        lines.append(_words.wrapped(self.statement))
         for name, rows in self._tables().items():
             lines += ["", *table(rows), *[_words.SCREENING] * (name == "red_list")]
         notes = [_words.wrapped(f"- {printable(x)}", indent="  ") for x in self.warnings]

@@ -25,7 +25,8 @@ VARIABLES = ("b", "variance", "crowding", "theta", "error")
 B, VARIANCE, CROWDING, THETA, ERROR = range(len(VARIABLES))
 # Per census interval. A population that grows or recovers faster forgets each count by the next.
 _FASTEST = 5.0
-# The same for the variance of a population far above this size. Less would need too many nodes.
+# The least variance, per census interval, of a population far above the size `_SMALL`. A smaller
+# variance would need too many nodes.
 _LEAST_VARIANCE, _SMALL = 2e-3, 2000
 # An error of a factor e², beyond which counts say nothing.
 _LARGEST_ERROR = 2.0
@@ -108,12 +109,12 @@ def population_at(
 
 
 def as_counted(population: Model, x: Matrix | Vector, series: Series) -> Model:
-    law = Dispersed if series.misses_animals else Rounded
-    return law(population, error=np.sqrt(x[ERROR]))
+    observed = Dispersed if series.misses_animals else Rounded
+    return observed(population, error=np.sqrt(x[ERROR]))
 
 
 class Guide(NamedTuple):
-    """Bounds, starts and scales for the searches, from a normal law for each change in log n."""
+    """Bounds, starts and scales for the searches, taking each change in log n to be normal."""
 
     steps: Steps
     death_rate: float

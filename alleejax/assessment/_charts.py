@@ -83,9 +83,8 @@ def risk_chart(futures: Futures, asked: Asked, risk: pd.DataFrame) -> str:
     mean, low, high = summarised(futures.risks(ts))
     ax.fill_between(ts, low, high, color=COLOURS[0], alpha=0.15, lw=0, label="95 % interval")
     ax.plot(ts, mean, color=COLOURS[0], linewidth=2, label="risk")
-    textbook = diffusion_risk(
-        Steps.of(series.rows), series.last * series.scale, futures.target, ts[1:]
-    )
+    last = series.last * series.scale
+    textbook = diffusion_risk(Steps.of(series.rows), last, futures.target, ts[1:])
     ax.plot(ts[1:], textbook, "--", color=GREY, linewidth=1.2, label="diffusion estimate")
     ax.plot(risk.horizon, risk.risk, "ko", ms=4)
     ax.set_xlim(0, 1.04 * ts[-1])
@@ -98,24 +97,15 @@ def scenario_chart(scenarios: pd.DataFrame, unit: str) -> str:
     last = scenarios[scenarios.horizon == scenarios.horizon.max()].drop_duplicates("scenario")
     ax = _blank(height=1.5 + 0.35 * len(last))
     axes(ax, f"change in the risk within {duration(last.horizon.max(), unit)}, in points", "")
-    places, margins = (
-        -np.arange(len(last)),
-        [last.change - last.change_low, last.change_high - last.change],
-    )
+    places = -np.arange(len(last))
+    margins = 100 * np.array([last.change - last.change_low, last.change_high - last.change])
     ax.axvline(0, color=GREY, linewidth=1, label="doing nothing")
     label = "mean and 95 % interval"
     ax.errorbar(
-        100 * last.change,
-        places,
-        xerr=100 * np.array(margins),
-        fmt="o",
-        color=COLOURS[0],
-        capsize=3,
-        label=label,
+        100 * last.change, places, xerr=margins, fmt="o", color=COLOURS[0], capsize=3, label=label
     )
-    ax.set_yticks(
-        places, [literal(textwrap.shorten(x, 24, placeholder="…")) for x in last.scenario]
-    )
+    names = [literal(textwrap.shorten(x, 24, placeholder="…")) for x in last.scenario]
+    ax.set_yticks(places, names)
     ax.set_ylim(0.4 - len(last), 0.6)
     return _picture(ax)
 

@@ -9,7 +9,7 @@ from .._numerics.constrained import Box, Value, Vector, Visit, maximise
 from ..inference._coordinates import Coordinates
 from ..inference._fit import Fit
 from ..inference._objective import Objective
-from ..inference._optimum import Optimum
+from ..inference._optimum import STILL_RISING, Optimum
 from ..inference._terms import prepare
 from ..models._base import parameters
 from ._candidates import VARIABLES, VARIANCE, B, Candidate
@@ -55,27 +55,27 @@ def estimate(surface: Surface, candidate: Candidate, earlier: Iterable[Estimate]
         best = max(visits, key=lambda visit: visit.value, default=Visit(start, -np.inf))
         return Estimate(candidate, best.x, best.value, converged)
 
-    found = climb(start := surface.guide.start(candidate.free))
-    if found.log_likelihood == -np.inf:
+    top = climb(start := surface.guide.start(candidate.free))
+    if top.log_likelihood == -np.inf:
         # More noise needs fewer nodes, and makes no count impossible.
         start[VARIANCE] = max(4 * start[VARIANCE], start[B] / 4)
-        found = climb(start)
+        top = climb(start)
     cases = (x for x in earlier if set(x.candidate.free) < set(candidate.free))
-    best_case = max(cases, key=lambda case: case.log_likelihood, default=found)
-    if best_case.log_likelihood > found.log_likelihood + _PRECISION:
-        found = max(found, climb(best_case.x), key=lambda each: each.log_likelihood)
-    return found
+    best_case = max(cases, key=lambda case: case.log_likelihood, default=top)
+    if best_case.log_likelihood > top.log_likelihood + _PRECISION:
+        top = max(top, climb(best_case.x), key=lambda each: each.log_likelihood)
+    return top
 
 
-def as_fit(surface: Surface, found: Estimate) -> Fit:
+def as_fit(surface: Surface, top: Estimate) -> Fit:
     """With standard errors, and all else that the result of `fit` has."""
-    model, free = surface.model(found.x), tuple(surface.names[i] for i in found.candidate.free)
+    model, free = surface.model(top.x), tuple(surface.names[i] for i in top.candidate.free)
     term = prepare(model, surface.counts, free, DEMAND.tolerance)
     assert term is not None
     objective = Objective.frugal(Coordinates.of(model, free), [term], DEMAND.tolerance)
     objective = objective._replace(demand=surface.demand)
     x = np.array([0 if parameters(model)[k] or k not in VARIABLES else _AT_ZERO for k in free])
     hessian = objective.curvature(x, np.eye(len(x))).hessian
-    trouble = "" if found.converged else "the likelihood was still rising when the search ended"
-    optimum = Optimum(objective, x, -found.log_likelihood, hessian, trouble)
+    trouble = "" if top.converged else STILL_RISING
+    optimum = Optimum(objective, x, -top.log_likelihood, hessian, trouble)
     return Fit(optimum, (surface.counts,), DEMAND.tolerance)

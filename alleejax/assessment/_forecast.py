@@ -12,7 +12,7 @@ from ._futures import ByDraw, Futures, mixture_quantiles
 from ._summaries import computing, summarised
 
 
-def durations(ts: ArrayLike) -> np.ndarray:
+def _durations(ts: ArrayLike) -> np.ndarray:
     times = np.asarray(as_floats("ts", ts), float)
     if np.any(wrong := ~((times >= 0) & (times < np.inf))):
         raise ValueError(f"ts = {times[wrong][0]:g} must be finite and at least 0.")
@@ -22,17 +22,17 @@ def durations(ts: ArrayLike) -> np.ndarray:
 class PosteriorForecast:
     """As a `Forecast`, in NumPy. It covers the parameters and the choice of model too.
 
+    Posterior draws whose future needs too many states are left out.
+
     Attributes:
         ts: the durations since the last census. Results have their shape.
         target: in the unit of the counts.
     """
 
     def __init__(self, futures: Futures, ts: ArrayLike):
-        self.ts, self.target = durations(ts), futures.target / futures.series.scale
-        self._futures, (self._times, self._places) = (
-            futures,
-            np.unique(self.ts, return_inverse=True),
-        )
+        self.ts, self.target = _durations(ts), futures.target / futures.series.scale
+        self._futures = futures
+        self._times, self._places = np.unique(self.ts, return_inverse=True)
 
     @functools.cached_property
     def _risks(self) -> ByDraw:
@@ -40,9 +40,15 @@ class PosteriorForecast:
             return self._futures.risks(self._times)
 
     @functools.cached_property
-    def _distributions(self) -> list[list[SizeDistributions]]:
+    def _by_draw(self) -> list[list[SizeDistributions]]:
         with computing():
             return self._futures.sizes(self._times)
+
+    def _with_places(self, name: str, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The place of each of `ts` among the distinct times, and x, broadcast together."""
+        shape = broadcast_shape({"ts": self.ts, name: x})
+        places = self._places.reshape(self.ts.shape)
+        return np.broadcast_to(places, shape), np.broadcast_to(x, shape)
 
     @property
     def log_risk(self) -> np.ndarray:
@@ -55,14 +61,9 @@ class PosteriorForecast:
         levels = np.asarray(as_floats("q", q), float)
         if np.any(wrong := ~((levels >= 0) & (levels <= 1))):
             raise ValueError(f"q = {levels[wrong][0]:g} must lie between 0 and 1.")
-        shape = broadcast_shape({"ts": self.ts, "q": levels})
-        places, levels = (
-            np.broadcast_to(x, shape) for x in (self._places.reshape(self.ts.shape), levels)
-        )
-        sizes = np.zeros(shape)
-        for i, (time, distributions) in enumerate(
-            zip(self._times, self._distributions, strict=True)
-        ):
+        places, levels = self._with_places("q", levels)
+        sizes = np.zeros(places.shape)
+        for i, (time, distributions) in enumerate(zip(self._times, self._by_draw, strict=True)):
             own = levels[places == i]
             at_once = np.quantile(self._futures.posterior.size, own, method="inverted_cdf")
             later = np.where(own == 1, np.inf, mixture_quantiles(distributions, own))
@@ -71,17 +72,12 @@ class PosteriorForecast:
 
     def _log_predictive(self, counts: ArrayLike) -> np.ndarray:
         series, given = self._futures.series, np.asarray(as_floats("counts", counts), float)
-        if np.any(
-            wrong := (given < 0) | np.isinf(given) | ((given % 1 > 0) & (not series.is_index))
-        ):
+        is_fraction = (given % 1 > 0) & (not series.is_index)
+        if np.any(wrong := (given < 0) | np.isinf(given) | is_fraction):
             raise ValueError(f"counts = {given[wrong][0]:g} must be a whole number of at least 0.")
-        shape = broadcast_shape({"ts": self.ts, "counts": given})
-        places, sizes = (
-            np.broadcast_to(x, shape)
-            for x in (self._places.reshape(self.ts.shape), np.round(given * series.scale))
-        )
-        logs = np.full(shape, np.nan)
-        for i, distributions in enumerate(self._distributions):
+        places, sizes = self._with_places("counts", np.round(given * series.scale))
+        logs = np.full(places.shape, np.nan)
+        for i, distributions in enumerate(self._by_draw):
             if (is_asked := (places == i) & ~np.isnan(sizes)).any():
                 with computing():
                     logs[is_asked] = self._futures.log_predictive(distributions, sizes[is_asked])

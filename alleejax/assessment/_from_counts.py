@@ -109,33 +109,27 @@ class Outlook(NamedTuple):
         durations = np.where(ts == np.inf, _EVER, ts).astype(float_type())
         durations = durations.reshape(len(Series.of(self.counts).last), -1)
         target = np.asarray(self.target, float_type())
-        return log_risks(
-            self._as_counted(model), self.counts, durations, target, demand, least, grace
-        ).ravel()
+        model = self._as_counted(model)
+        return log_risks(model, self.counts, durations, target, demand, least, grace).ravel()
 
     def starts(self, model: Model, q: Column) -> Column:
         """Quantiles of the true size at the last count."""
         levels, now = q.astype(float_type())[:, None, None], np.zeros((1, 1), float_type())
-        return np.ravel(
-            size_quantiles(self._as_counted(model), self.counts, now, levels, _TOLERANCE)
-        )
+        sizes = size_quantiles(self._as_counted(model), self.counts, now, levels, _TOLERANCE)
+        return np.ravel(sizes)
 
     def _last_distribution(
         self, model: Model
     ) -> tuple[Column, Float[np.ndarray, "rows environments"]]:
         """Whole sizes, and their chances in each environment at the last count."""
-        model, [last], each = (
-            self._as_counted(model),
-            Series.of(self.counts).last,
-            structure(model).environments,
-        )
+        [last], each = Series.of(self.counts).last, structure(model).environments
+        model = self._as_counted(model)
         if observer(model) is None and each == 1:
             return np.ravel(self.counts.count)[last, None], np.ones((1, 1), float_type())
         [piece] = abundance(model, self.counts, tolerance=_TOLERANCE)._pieces
         row = np.argmax(np.asarray(piece.track.row) == last)
-        sizes, chances = np.broadcast_arrays(
-            piece.distributions.sizes[0], piece.distributions.chances[0]
-        )
+        filtered = piece.distributions
+        sizes, chances = np.broadcast_arrays(filtered.sizes[0], filtered.chances[0])
         sizes, chances = np.round(sizes[row, ::each]), np.maximum(chances[row], 0).reshape(-1, each)
         chances = chances / chances.sum()
         is_kept = chances.sum(axis=1) > _NEGLIGIBLE * (sizes > _DEAR_START)
@@ -200,15 +194,14 @@ class Outlook(NamedTuple):
             return levels - np.inf
         # By Markov's inequality, the last quantile is under twenty means.
         high = log_mean + np.log(25) if np.isfinite(log_mean) else np.log(_EVER)
-        found = _bisect(
-            is_late, 0 * levels + min(high, 0) - 12, 0 * levels + min(high, np.log(_LONGEST))
-        )
+        earliest, latest = min(high, 0) - 12, min(high, np.log(_LONGEST))
+        log_times = _bisect(is_late, np.full_like(levels, earliest), np.full_like(levels, latest))
         if high <= np.log(_LONGEST):
-            return found
+            return log_times
         # Some die early. The share S that has not lasts for an exponential time of the mean τ/S.
         log_left = log_complement(np, np.asarray(log_cdf(np.array([_LONGEST]))))
         late = log_mean - log_left + np.log(log_left - np.log1p(-np.exp(levels)))
-        return np.where(found == np.inf, late, found)
+        return np.where(log_times == np.inf, late, log_times)
 
     def _risk_elasticities(self, model: Model) -> dict[str, Column]:
         """Only the future changes, and it has the fields of the last count."""
@@ -231,17 +224,17 @@ class Outlook(NamedTuple):
         future = self._future(model)
         mean = functools.partial(self._log_mean, *self._last_distribution(model))
         log_mean = np.asarray(mean(future))
-        found = {"log_cdf": log_cdf, "log_survival": log_complement(np, log_cdf)}
-        found["log_mte"] = log_mean[None]
-        found |= dict(zip(QUANTILES, self._log_times(model, float(log_mean))[:, None], strict=True))
-        found[VIABLE] = self.viable_sizes(model, self.horizons)
+        values = {"log_cdf": log_cdf, "log_survival": log_complement(np, log_cdf)}
+        values["log_mte"] = log_mean[None]
+        log_times = self._log_times(model, float(log_mean))
+        values |= dict(zip(QUANTILES, log_times[:, None], strict=True))
+        values[VIABLE] = self.viable_sizes(model, self.horizons)
         derivatives = dict.fromkeys(adjustable(unobserved(model)), np.nan)
         if np.isfinite(log_mean):
             derivatives = adjustable(elasticity(unobserved(model), lambda x: mean(self._future(x))))
-        found |= {f"elasticity_{name}": np.reshape(x, 1) for name, x in derivatives.items()}
-        return found | {
-            f"risk_elasticity_{k}": x for k, x in self._risk_elasticities(model).items()
-        }
+        values |= {f"elasticity_{name}": np.reshape(x, 1) for name, x in derivatives.items()}
+        of_risk = self._risk_elasticities(model)
+        return values | {f"risk_elasticity_{name}": x for name, x in of_risk.items()}
 
     def _interval(self, fit: Fit, horizon: Column, estimate: float) -> tuple[Column, Column]:
         """Of the log cumulative hazard; and the viable sizes at the models of its two ends."""

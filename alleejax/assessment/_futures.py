@@ -41,13 +41,12 @@ _NODES, _COUNTS = 1024, 8
 _GRID, _ALL_WHOLE = 2000, 200
 
 
-def _read(table: Table, found: Filtered, track: Track, level: Number) -> Values:
+def _read(table: Table, filtered: Filtered, track: Track, level: Number) -> Values:
     """Risks where the target absorbs, and elsewhere a quantile. So one program serves both."""
     xp = array_module(level, track)
-    sizes = read_log_sizes(table, found, track, xp.full(len(track.row), level))
-    return xp.where(
-        track.absorbs[None], read_log_risks(table, found, track, _LEAST_LOG_RISK), sizes
-    )
+    sizes = read_log_sizes(table, filtered, track, xp.full(len(track.row), level))
+    risks = read_log_risks(table, filtered, track, _LEAST_LOG_RISK)
+    return xp.where(track.absorbs[None], risks, sizes)
 
 
 def _with_grace(track: Track, ts: Times, graces: Times) -> Track:
@@ -84,17 +83,11 @@ class Futures(NamedTuple):
     ) -> Iterator[tuple[np.ndarray, np.ndarray, list[Each]]]:
         """For each track: its future rows, their places among the times, and each draw's result."""
         sizes = self.posterior.size
+        demand, levels = _DEMAND._replace(keeps_distributions=True), np.full(len(sizes), 1 - _TAIL)
         for track in tracks:
-            demand, levels = (
-                _DEMAND._replace(keeps_distributions=True),
-                np.full(len(sizes), 1 - _TAIL),
-            )
             rows = np.flatnonzero(track.is_scored)
-            yield (
-                rows,
-                np.asarray(track.row)[rows] - len(ahead.time),
-                filter_each(model, track, demand, _NODES, _read, levels, sizes),
-            )
+            places = np.asarray(track.row)[rows] - len(ahead.time)
+            yield rows, places, filter_each(model, track, demand, _NODES, _read, levels, sizes)
 
     def risks(self, ts: Times, model: Model | None = None, graces: Times | None = None) -> ByDraw:
         """NaN where they are out of reach. Up to its time of `graces`, no horizon counts a loss."""
@@ -162,10 +155,8 @@ def _chances(
         model, (sizes, _, widths, chances) = with_parameters(models, {"error": draw[0]}), draw[1]
 
         def of_count(count: Number) -> Number:
-            chance_at, hint = (
-                jax.vmap(lambda n: jnp.exp(log_chance(model, count, n))),
-                hint_of(model, count),
-            )
+            chance_at = jax.vmap(lambda n: jnp.exp(log_chance(model, count, n)))
+            hint = hint_of(model, count)
             assert hint is not None
             stride = jnp.maximum(jnp.floor(hint.spread / 2), 1)
             near = count + stride * np.arange(-16.0, 17)
@@ -185,28 +176,20 @@ def _chances(
 def mixture_quantiles(
     distributions: Sequence[SizeDistributions], levels: Float[np.ndarray, " levels"]
 ) -> Float[np.ndarray, " levels"]:
-    """Whole sizes, of the mean of these distributions."""
-    if not (
-        distributions := [
-            distribution for distribution in distributions if distribution.chances.any()
-        ]
-    ):
+    """Whole sizes, of the mean of those distributions that were within reach."""
+    if not (reached := [x for x in distributions if x.chances.any()]):
         return np.nan * levels
-    top = max(float(distribution.sizes[-1]) for distribution in distributions) + 1
+    top = max(float(x.sizes[-1]) for x in reached) + 1
     whole = np.append(np.arange(-1, _ALL_WHOLE), np.round(np.geomspace(1, top, _GRID)))
     edges: np.ndarray = np.unique(whole) + 0.5
 
-    def passed(distribution: SizeDistributions) -> np.ndarray:
-        below = np.maximum.accumulate(np.append(0, np.cumsum(distribution.chances)))
-        return np.interp(
-            edges,
-            np.append(distribution.lowest, distribution.lowest[-1] + distribution.widths[-1]),
-            below / below[-1],
-        )
+    def cdf(cells: SizeDistributions) -> np.ndarray:
+        below = np.maximum.accumulate(np.append(0, np.cumsum(cells.chances)))
+        own_edges = np.append(cells.lowest, cells.lowest[-1] + cells.widths[-1])
+        return np.interp(edges, own_edges, below / below[-1])
 
-    shares = np.mean([*map(passed, distributions)], axis=0)
+    shares = np.mean([*map(cdf, reached)], axis=0)
     i = np.clip(np.searchsorted(shares, np.maximum(levels, 1e-12)), 1, len(edges) - 1)
     within = (levels - shares[i - 1]) / np.maximum(shares[i] - shares[i - 1], 1e-300)
-    return np.asarray(
-        whole_sizes(edges[i - 1] + np.clip(within, 1e-6, 1) * (edges[i] - edges[i - 1]))
-    )
+    quantiles = edges[i - 1] + np.clip(within, 1e-6, 1) * (edges[i] - edges[i - 1])
+    return np.asarray(whole_sizes(quantiles))

@@ -16,9 +16,8 @@ def start_from(model: Model, counts: Counts) -> ByVariable | InitialDistribution
     """The last counts of one series; or, where those leave anything open, its filtered state."""
     data = concrete(counts)
     last = np.argmax(np.where(np.isnan(data._in_total().count), -np.inf, data.time))
-    sizes = (
-        {k: x.ravel()[last] for k, x in data.count.items()} if isinstance(data.count, dict) else {}
-    )
+    columns = data.count if isinstance(data.count, dict) else {}
+    sizes = {name: x.ravel()[last] for name, x in columns.items()}
     is_complete = all(np.isfinite(sizes.get(name, np.nan)) for name in variables_of(model))
     if is_complete and observer(model) is None and not structure(model).switches:
         return sizes

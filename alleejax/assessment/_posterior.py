@@ -58,13 +58,15 @@ class _Pool(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """Attributes:
-    model: of each draw, as a place among the `candidates`.
-    size: the true one at the last census.
-    probabilities: of the candidates, from all that were weighed.
-    best: the place of the draw of the greatest likelihood.
-    effective: the number of independent draws that those are worth.
-    unreached: the share of the approximate posterior whose likelihood could not be computed.
+    """Equally weighted draws of the model, its parameters and the present size.
+
+    Attributes:
+        model: of each draw, as a place among the `candidates`.
+        size: the true one at the last census.
+        probabilities: of the candidates, from all that were weighed.
+        best: the place of the draw of the greatest likelihood.
+        effective: the number of independent draws that those are worth.
+        unreached: the share of the approximate posterior whose likelihood could not be computed.
     """
 
     candidates: list[Candidate]
@@ -90,11 +92,8 @@ def _student_draws(
     white = rng.normal(size=(size, count)) / np.sqrt(rng.chisquare(_FREEDOM, count) / _FREEDOM)
     scores, power = mean[:, None] + root @ white, (_FREEDOM + size) / 2
     constant = gammaln(power) - gammaln(_FREEDOM / 2) - size / 2 * np.log(_FREEDOM / 2)
-    own = (
-        constant
-        - np.log(np.diag(root)).sum()
-        - power * np.log1p(np.sum(white**2, axis=0) / _FREEDOM)
-    )
+    kernel = power * np.log1p(np.sum(white**2, axis=0) / _FREEDOM)
+    own = constant - np.log(np.diag(root)).sum() - kernel
     return scores, -np.sum(scores**2, axis=0) / 2 - own
 
 
@@ -118,16 +117,10 @@ def _pool_of(
         if (logs := next((x for x in flatter if _effective(x) > count / 20), None)) is not None:
             weights = softmax(logs)
             mean = scores[used] @ weights
-            covariance = np.atleast_2d(np.cov(scores[used], aweights=weights)) + 1e-8 * np.eye(
-                len(used)
-            )
-    return _Pool(
-        np.zeros(count, int),
-        scores,
-        parameters,
-        log_weight + prior.log_chance(candidate),
-        approximation,
-    )
+            scatter = np.atleast_2d(np.cov(scores[used], aweights=weights))
+            covariance = scatter + 1e-8 * np.eye(len(used))
+    log_weight = log_weight + prior.log_chance(candidate)
+    return _Pool(np.zeros(count, int), scores, parameters, log_weight, approximation)
 
 
 def _chances(log_scores: Draws, expected: int) -> Draws:
@@ -158,19 +151,18 @@ def _table_size(prior: Prior, p: Parameters) -> int:
     return int(np.clip(power_of_two_above(np.quantile(nodes, 0.9) + 2 * BLOCK), 256, 4096))
 
 
-def _scores_and_size(table: Table, found: Filtered, track: Track, level: Number) -> Values:
+def _scores_and_size(table: Table, filtered: Filtered, track: Track, level: Number) -> Values:
     """The last row follows the last count at once, and has a quantile of log(1 + size)."""
     xp, is_last = array_module(level, track), np.arange(len(track.row)) == track.length - 1
-    sizes = on_host(predicted_quantiles(table, found, xp.full((1, len(track.row)), level)))[:, 0]
-    return xp.where(is_last[None], xp.log1p(sizes), scores(table, found, track, None))
+    sizes = on_host(predicted_quantiles(table, filtered, xp.full((1, len(track.row)), level)))[:, 0]
+    return xp.where(is_last[None], xp.log1p(sizes), scores(table, filtered, track, None))
 
 
 def _track(series: Series) -> Track:
     """Up to the last census, and with one more row at its time."""
     census = Census.of(series.rows)
-    rows = np.append(
-        np.flatnonzero(census.time <= series.now), np.flatnonzero(census.time == series.now)[-1]
-    )
+    latest = np.flatnonzero(census.time == series.now)[-1]
+    rows = np.append(np.flatnonzero(census.time <= series.now), latest)
     is_last = np.arange(len(rows)) == len(rows) - 1
 
     def column(x: Either | None, last: float) -> np.ndarray | None:
@@ -232,14 +224,11 @@ def sample_posterior(series: Series, prior: Prior, horizon: float, seed: int) ->
 
     weights = softmax(log_weights)
     last = float(np.nanmean(series.rows.count[series.rows.time == series.now]))
-    is_exact = (
-        (pool.parameters.x[ERROR] == 0) & (not series.misses_animals) & (series.rows.se is None)
-    )
+    has_no_other_error = not series.misses_animals and series.rows.se is None
+    is_exact = (pool.parameters.x[ERROR] == 0) & has_no_other_error
     danger = approximate_danger(pool.parameters, last, horizon)
     drawn = _resampled(weights, danger, rng)
-    rough = softmax(
-        np.where(is_chosen, pool.log_weight + pool.approximation - np.log(chances), -np.inf)
-    )
+    rough = np.where(is_chosen, pool.log_weight + pool.approximation - np.log(chances), -np.inf)
     return Posterior(
         candidates,
         pool.model[drawn],
@@ -248,5 +237,5 @@ def sample_posterior(series: Series, prior: Prior, horizon: float, seed: int) ->
         np.bincount(pool.model, weights, len(candidates)),
         int(np.argmax(exact[drawn])),
         _effective(log_weights),
-        float(rough @ is_unreached),
+        float(softmax(rough) @ is_unreached),
     )

@@ -83,11 +83,8 @@ DESCRIPTION = [
 def _student(z: Draws) -> Draws:
     """The quantile of t₄ at the normal score z, in Shaw's closed form (2006)."""
     root = np.sqrt(np.maximum(4 * ndtr(z) * ndtr(-z), 1e-300))
-    return (
-        np.sign(z)
-        * 2
-        * np.sqrt(np.maximum(np.cos(np.arccos(np.minimum(root, 1)) / 3) / root - 1, 0))
-    )
+    ratio = np.cos(np.arccos(np.minimum(root, 1)) / 3) / root
+    return np.sign(z) * 2 * np.sqrt(np.maximum(ratio - 1, 0))
 
 
 class Parameters(NamedTuple):

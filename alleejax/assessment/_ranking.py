@@ -56,19 +56,20 @@ def _fitted(
 
 def rank(surface: Surface, horizons: Times, target: float) -> Ranking:
     """Fit each candidate that the counts allow."""
-    found: list[tuple[Estimate, Times]] = []
-    left_out = {}
+    estimates: list[Estimate] = []
+    log_risks, left_out = [], {}
     for candidate in candidates_for(surface.series):
         if reason := _why_not(candidate, surface.series, surface.changes):
             left_out[candidate.name] = reason
             continue
         try:
-            found.append(_fitted(surface, candidate, [x for x, _ in found], horizons, target))
+            top, logs = _fitted(surface, candidate, estimates, horizons, target)
         except _FAILURES as error:
             left_out[candidate.name] = str(error)
-    aicc = np.array(
-        [corrected_aic(x.log_likelihood, len(x.candidate.free), surface.changes) for x, _ in found]
-    )
-    weights = akaike_weights(aicc)
-    order = np.argsort(aicc, kind="stable")
-    return Ranking([Ranked(found[i][0], aicc[i], weights[i], found[i][1]) for i in order], left_out)
+        else:
+            estimates.append(top)
+            log_risks.append(logs)
+    changes = surface.changes
+    aicc = [corrected_aic(x.log_likelihood, len(x.candidate.free), changes) for x in estimates]
+    models = [*map(Ranked, estimates, aicc, akaike_weights(np.array(aicc)), log_risks)]
+    return Ranking([models[i] for i in np.argsort(aicc, kind="stable")], left_out)

@@ -44,16 +44,16 @@ class Section(NamedTuple):
 
 
 def _drawn(section: Section) -> dict[str, str]:
-    series, asked, futures, surface, ranking, risk = section[:6]
+    series, futures, risk = section.series, section.futures, section.risk
     if math.isnan(series.last):
         return {}
     charts = {"counts": _charts.counts_chart(series, futures, risk.horizon.max())}
     if futures is not None:
-        charts["risk"] = _charts.risk_chart(futures, asked, risk)
+        charts["risk"] = _charts.risk_chart(futures, section.asked, risk)
     if len(section.scenarios):
         charts["scenarios"] = _charts.scenario_chart(section.scenarios, series.unit)
-    if surface is not None and ranking.models:
-        charts["residuals"] = _charts.residual_chart(surface, ranking)
+    if section.surface is not None and section.ranking.models:
+        charts["residuals"] = _charts.residual_chart(section.surface, section.ranking)
     return charts
 
 
@@ -78,13 +78,13 @@ def _content(section: Section) -> dict[str, object]:
 def _provenance(section: Section, command: str | None) -> dict[str, str]:
     origin, horizons = section.series.given.origin, section.risk.horizon.tolist()
     versions = [f"{name} {importlib.metadata.version(name)}" for name in ("jax", "numpy", "scipy")]
-    found = {"File": "none: the counts were given in Python" if origin is None else origin.name}
+    source = {"File": "none: the counts were given in Python" if origin is None else origin.name}
     if origin is not None:
-        found["Columns"] = ", ".join(f"{role}: {x}" for role, x in origin.columns.items())
-        found |= {"Read as": "; ".join(origin.notes)} if origin.notes else {}
-    options = section.asked._asdict().items()
+        source["Columns"] = ", ".join(f"{role}: {x}" for role, x in origin.columns.items())
+        source |= {"Read as": "; ".join(origin.notes)} if origin.notes else {}
+    options = (("index" if k == "is_index" else k, x) for k, x in section.asked._asdict().items())
     given = "".join(f", {k}={x}" for k, x in options if k not in ("horizons", "scenarios") and x)
-    return found | {
+    return source | {
         "Command": command or f"aj.assess(counts, {horizons}{given})",
         "Versions": ", ".join(
             [f"alleejax {__version__}", *versions, f"Python {platform.python_version()}"]

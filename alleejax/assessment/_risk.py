@@ -22,10 +22,9 @@ def measures(
     model: Model, n0: ArrayLike, horizon: np.ndarray, target: ArrayLike
 ) -> dict[str, np.ndarray]:
     """The model's last axis has length 1, and the results have the horizons on it."""
-    distribution, by_horizon = (
-        ExtinctionTime(x, n0, target=target) for x in (model, until(model, horizon))
-    )
-    found = {
+    distribution = ExtinctionTime(model, n0, target=target)
+    by_horizon = ExtinctionTime(until(model, horizon), n0, target=target)
+    risks = {
         "log_cdf": by_horizon.log_cdf(horizon),
         "log_survival": by_horizon.log_survival(horizon),
     }
@@ -34,7 +33,7 @@ def measures(
     levels = np.reshape(list(QUANTILES.values()), (1,) * (mean.log.ndim - 1) + (-1,))
     logs = np.asarray(distribution.log_quantile(levels))
     quantiles = {name: logs[..., i, None] for i, name in enumerate(QUANTILES)}
-    return {name: np.asarray(x) for name, x in (found | {"log_mte": mean.log}).items()} | quantiles
+    return {name: np.asarray(x) for name, x in (risks | {"log_mte": mean.log}).items()} | quantiles
 
 
 def statement(
@@ -46,27 +45,20 @@ def statement(
     viable: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
     """The risk by each horizon, times, the least `viable` size unless known, and elasticities."""
-    found = measures(model, n0, horizon, target)
+    results = measures(model, n0, horizon, target)
     if viable is None:
         viable = np.asarray(
             minimum_viable_population(without_past_stages(model), horizon, risk, target=target)
         )
-    found[VIABLE] = viable
+    results[VIABLE] = viable
     start, values = numbers(n0=n0, target=target), adjustable(model)
-    with_slopes = {
-        "elasticity": solve_mean(model, start, tuple(values)),
-        "risk_elasticity": solve_on_grid(
-            until(model, horizon),
-            start | numbers(t=horizon),
-            Kind.CDF,
-            Request(None, tuple(values)),
-        ),
-    }
-    for prefix, distribution in with_slopes.items():
-        for i, (name, x) in enumerate(values.items()):
-            # A parameter of 0 stays 0 under a proportional change, whatever its slope.
-            change = np.asarray(x) * np.where(
-                np.asarray(x) == 0, 0, distribution.derivatives[..., i]
-            )
-            found[f"{prefix}_{name}"] = np.where(np.isfinite(distribution.log), change, np.nan)
-    return found
+    mean = solve_mean(model, start, tuple(values))
+    request = Request(None, tuple(values))
+    cdf = solve_on_grid(until(model, horizon), start | numbers(t=horizon), Kind.CDF, request)
+    for prefix, solved in [("elasticity", mean), ("risk_elasticity", cdf)]:
+        for i, (name, value) in enumerate(values.items()):
+            # A parameter of 0 stays 0 under a proportional change, whatever the derivative.
+            x = np.asarray(value)
+            change = x * np.where(x == 0, 0, solved.derivatives[..., i])
+            results[f"{prefix}_{name}"] = np.where(np.isfinite(solved.log), change, np.nan)
+    return results

@@ -21,7 +21,6 @@ Column = Float[np.ndarray, " rows"]
 # Times in this range may be calendar years.
 YEARS = 1600, 2200
 
-
 # An index is scaled to this geometric mean, at which the chance of births and deaths is negligible.
 _INDEX_SIZE = 1e5
 # Counts that lie closer than this share of the usual gap are visits to one census.
@@ -36,12 +35,14 @@ class Covariate(NamedTuple):
 
 
 class Series(NamedTuple):
-    """Attributes:
-    name: empty for the only one.
-    given: its counts in the order of time, without the missed censuses.
-    rows: the same as they are fitted, with the missed censuses and the later rows.
-    scale: the fitted size of one unit of the counts. It is 1 but for an index.
-    notes: how the two differ.
+    """One population's counts, as they were given and as they are fitted.
+
+    Attributes:
+        name: empty for the only one.
+        given: its counts in the order of time, without the missed censuses.
+        rows: the same as they are fitted, with the missed censuses and the later rows.
+        scale: the fitted size of one unit of the counts. It is 1 but for an index.
+        notes: how the two differ.
     """
 
     name: str
@@ -60,31 +61,22 @@ class Series(NamedTuple):
     @property
     def now(self) -> float:
         """The time of the last census."""
-        return float(np.max(self.rows.time, where=~np.isnan(self.rows.count), initial=-np.inf))
+        return _last_census(self.rows)
 
     @property
     def misses_animals(self) -> bool:
         """Whether a count of 0 came while there were some."""
         time, count, added = self.rows.time, self.rows.count, self.rows.added
-        last_alive = np.max(time, where=count > 0, initial=-np.inf)
         if added is None:
+            last_alive = np.max(time, where=count > 0, initial=-np.inf)
             return bool(np.any((count == 0) & (time <= last_alive)))
-        # A release explains the animals that follow it.
-        is_released = (added > 0)[None] & (time[None] >= time[:, None])
-        restocked = np.where(is_released, time[None], np.inf).min(axis=1, initial=np.inf)
-        is_before = (
-            time[None] < restocked[:, None]
-            if self.rows.added_before
-            else time[None] <= restocked[:, None]
-        )
-        return bool(
-            np.any(
-                (count == 0)[:, None]
-                & (count > 0)[None]
-                & (time[None] >= time[:, None])
-                & is_before
-            )
-        )
+        # A release explains the animals that follow it, so each zero is compared only with the
+        # counts up to the next release.
+        is_later = time[None] >= time[:, None]
+        releases = np.where((added > 0)[None] & is_later, time[None], np.inf)
+        restocked = releases.min(axis=1, initial=np.inf, keepdims=True)
+        is_before = time < restocked if self.rows.added_before else time <= restocked
+        return bool(np.any((count == 0)[:, None] & (count > 0)[None] & is_later & is_before))
 
     @property
     def is_managed(self) -> bool:
@@ -92,9 +84,8 @@ class Series(NamedTuple):
 
     @property
     def has_died_out(self) -> bool:
-        is_restocked = self.rows.added is not None and np.any(
-            (self.rows.added > 0) & (self.rows.time >= self.now)
-        )
+        time, added = self.rows.time, self.rows.added
+        is_restocked = added is not None and np.any((added > 0) & (time >= self.now))
         return self.last == 0 and not (self.misses_animals or is_restocked)
 
     def date(self, time: float) -> dt.date | None:
@@ -126,9 +117,8 @@ class Series(NamedTuple):
         """Whether all counts of one time agree, or have errors of their own."""
         whole = self.whole
         has_errors = self.misses_animals or (whole.se is not None and np.all(whole.se > 0))
-        return bool(
-            has_errors or not np.any((np.diff(whole.time) == 0) & (np.diff(whole.count) != 0))
-        )
+        visits_differ = np.any((np.diff(whole.time) == 0) & (np.diff(whole.count) != 0))
+        return bool(has_errors or not visits_differ)
 
     @property
     def unit(self) -> str:
@@ -136,11 +126,15 @@ class Series(NamedTuple):
         if (origin := self.given.origin) is None:
             return "time unit"
         for text in [*origin.clock_notes, origin.columns["time"].replace("_", " ")]:
-            if found := _UNIT.search(text):
-                return found[1].lower().replace("yr", "year")
+            if match := _UNIT.search(text):
+                return match[1].lower().replace("yr", "year")
         is_wide = origin.columns["time"] == "the header"
         are_years = np.all((self.given.time > YEARS[0]) & (self.given.time < YEARS[1]))
         return "year" if is_wide and are_years else "time unit"
+
+
+def _last_census(rows: Counts) -> float:
+    return float(np.max(rows.time, where=~np.isnan(rows.count), initial=-np.inf))
 
 
 def _at(counts: Counts, rows: np.ndarray, **columns: np.ndarray | None) -> Counts:
@@ -187,7 +181,7 @@ def _of_an_index(count: Column, notes: list[str]) -> tuple[Column, float]:
 
 
 def _covariate(name: str, values: Column, rows: Counts) -> Covariate:
-    now = np.max(rows.time, where=~np.isnan(rows.count), initial=-np.inf)
+    now = _last_census(rows)
     if np.any(is_lacking := ~np.isfinite(values) & (rows.time < now)):
         raise ValueError(
             f"{place(rows, int(np.argmax(is_lacking)))}: the covariate {name!r} has no value. "
@@ -198,9 +192,8 @@ def _covariate(name: str, values: Column, rows: Counts) -> Covariate:
         raise ValueError(
             f"The covariate {name!r} does not vary before the last count. Leave it out."
         )
-    return Covariate(
-        np.where(np.isfinite(values), (values - past.mean()) / past.std(), 0), past.std()
-    )
+    scores = np.where(np.isfinite(values), (values - past.mean()) / past.std(), 0)
+    return Covariate(scores, past.std())
 
 
 def series_at(

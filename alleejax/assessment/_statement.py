@@ -16,6 +16,7 @@ from ..exact.quantities._forecast import future_of
 from ..exact.quantities._mean import solve_mean
 from ..exact.quantities._mte import Beginning, checked_start
 from ..exact.quantities._viability import minimum_viable_population
+from ..inference._coordinates import is_absent_transition
 from ..inference._fit import Fit
 from ..models._base import Model, adjustable, parameters, require_model, with_parameters
 from ..models._distribution import (
@@ -43,6 +44,7 @@ _TIMES = {
     "log_time_95": "            to",
     "log_mte": "mean time",
 }
+_ELASTICITIES = "risk_elasticity", "elasticity"
 # The delta method is not trusted where it leaves the mean time open by more than this factor.
 _WIDEST_DELTA = 100
 _START_LEVELS = 0.025, 0.5, 0.975
@@ -103,10 +105,10 @@ class RiskStatement:
         return table([["horizon", *titles.values()], *rows], names=0)
 
     def _elasticities(self) -> list[str]:
-        kinds, names = ("risk_elasticity", "elasticity"), adjustable(unobserved(self.model))
-        names = {k: x for k, x in names.items() if "," not in k or np.any(x)}  # type: ignore[assignment]
         derivatives = {
-            k: [np.ravel(self.values[f"{kind}_{k}"])[-1] for kind in kinds] for k in names
+            name: [np.ravel(self.values[f"{kind}_{name}"])[-1] for kind in _ELASTICITIES]
+            for name, x in adjustable(unobserved(self.model)).items()
+            if not is_absent_transition(name, x)
         }
         order = sorted(derivatives, key=lambda name: -abs(np.nan_to_num(derivatives[name][0])))
         rows = [[short(name), *(short(x, 3) for x in derivatives[name])] for name in order]
@@ -174,9 +176,9 @@ def _exactly(
     if start.ndim > 1 or structure(model) != Structure(has_noise=True):
         return statement(model, start, horizons, target, risk), []
     outlook = Outlook.from_size(start.item(), horizons, float(target), risk)
-    found = statement(model, start, horizons, target, risk, outlook.viable_sizes(model, horizons))
-    if not any(np.isnan(found[name]).any() for name in ("log_cdf", *_TIMES)):
-        return found, []
+    values = statement(model, start, horizons, target, risk, outlook.viable_sizes(model, horizons))
+    if not any(np.isnan(values[name]).any() for name in ("log_cdf", *_TIMES)):
+        return values, []
     return outlook.statement(model), ["Large sizes were grouped, so the results have three digits."]
 
 
@@ -207,23 +209,26 @@ def _from_distribution(
     floor = np.asarray(_before_horizons(numbers(target=target)["target"]))
     future, highest = started(_with_horizons(since(model, n0.time)), chances)
     viable = minimum_viable_population(in_environments_of(future), horizons, risk, target=floor)
-    found = statement(future, highest, horizons, floor, risk, np.asarray(viable))
+    values = statement(future, highest, horizons, floor, risk, np.asarray(viable))
     passed = np.cumsum(np.asarray(chances).sum(axis=-1), axis=-1)
     low, median, high = (np.sum(passed < q, axis=-1, dtype=float) for q in _START_LEVELS)
     spread = (low.item(), high.item()) if low.size == 1 and low < high else None
     status = np.asarray(check(future, numbers(n0=highest, target=floor)))
-    return RiskStatement(model, median, horizons, floor, risk, found, {}, spread, status, [], None)
+    return RiskStatement(model, median, horizons, floor, risk, values, {}, spread, status, [], None)
 
 
 def _of_variables(
     model: Model,
     n0: Beginning,
     counts: Counts | None,
-    asked: tuple[np.ndarray, ArrayLike, float],
-    estimates: tuple[Sequence[str], ArrayLike | None],
+    horizons: np.ndarray,
+    target: ArrayLike,
+    risk: float,
+    free: Sequence[str],
+    covariance: ArrayLike | None,
 ) -> RiskStatement:
     """Its intervals are by the delta method, as each step of a profile would take seconds."""
-    (horizons, target, risk), notes = asked, []
+    notes = []
     if n0 is None and counts is not None:
         if only_series([counts]) is None:
             raise ValueError("counts must be one series. For several, use a loop.")
@@ -236,15 +241,15 @@ def _of_variables(
     if (status := np.asarray(mean.status)).ndim == 0 and status != Status.TOO_MANY_STATES:
         report(status, future, arguments)
     start, notes = np.zeros(1), notes + caveats(future, horizons)
-    found = statement(future, start, horizons, floor, risk, np.full(len(horizons), np.nan))
+    values = statement(future, start, horizons, floor, risk, np.full(len(horizons), np.nan))
     ends: Intervals = {}
-    if estimates[1] is not None and status.ndim == 0:
+    if covariance is not None and status.ndim == 0:
         question = Question(0.0, horizons, float(floor), risk)
-        ends, _ = _delta_intervals(future, *estimates, question)  # type: ignore[arg-type]
+        ends, _ = _delta_intervals(future, free, covariance, question)
         notes.append("The intervals are by the delta method, and are rough where they are wide.")
     start = typical(model, n0)[..., None, :]  # type: ignore[arg-type]
     return RiskStatement(
-        model, start, horizons, floor, risk, found, ends, None, status, notes, None
+        model, start, horizons, floor, risk, values, ends, None, status, notes, None
     )
 
 
@@ -269,12 +274,12 @@ def risk_statement(
         counts: one series, to start from the true size at its last count. A fit to one series
             gives its own. The clock of `Stages` is then that of the counts.
         target: the quasi-extinction threshold.
-        risk: the highest that counts as viable.
-        free, covariance: the names and the covariance of estimates that are in a plain model,
-            for intervals by the delta method.
+        risk: the highest risk at which a population counts as viable.
+        free, covariance: where `model` is no fit, the names of its estimated parameters and their
+            covariance. They give intervals by the delta method.
 
-    >>> found = aj.risk_statement(aj.Linear(b=0, d=1), horizon=[1, 2], n0=1)
-    >>> jnp.exp(found.values["log_cdf"]).round(4).tolist()
+    >>> statement = aj.risk_statement(aj.Linear(b=0, d=1), horizon=[1, 2], n0=1)
+    >>> jnp.exp(statement.values["log_cdf"]).round(4).tolist()
     [0.6321, 0.8647]
     """
     fit, notes = model if isinstance(model, Fit) else None, []
@@ -286,20 +291,17 @@ def risk_statement(
         raise ValueError("A horizon must be at least 0; give one, or a list of them.")
     if variables_of(given):
         if fit is not None:
-            counts, doubt = (
-                only_series(fit.data) if counts is None else counts,
-                _why_no_intervals(fit),
-            )
+            counts = only_series(fit.data) if counts is None else counts
+            doubt = _why_no_intervals(fit)
             notes = [f"There are no intervals, because {doubt}."] * bool(doubt)
             free, covariance = fit._coordinates.free, None if doubt else fit.covariance
-        found_so = _of_variables(given, n0, counts, (horizons, target, risk), (free, covariance))
-        return dataclasses.replace(found_so, notes=notes + found_so.notes)
+        result = _of_variables(given, n0, counts, horizons, target, risk, free, covariance)
+        return dataclasses.replace(result, notes=notes + result.notes)
     if isinstance(n0, InitialDistribution):
         notes = ["There are no intervals, because the start is given."] * (fit is not None)
         notes += caveats(since(given, n0.time), horizons)
-        return dataclasses.replace(
-            _from_distribution(given, n0, horizons, target, risk), notes=notes
-        )
+        result = _from_distribution(given, n0, horizons, target, risk)
+        return dataclasses.replace(result, notes=notes)
     arguments = {k: _before_horizons(x) for k, x in numbers(n0=n0, target=target).items()}
     grid = _with_horizons(given)
     is_grid = any(map(np.ndim, [*parameters(grid).values(), *arguments.values()]))
@@ -332,10 +334,10 @@ def risk_statement(
         outlook = outlook if series is None else outlook._replace(counts=series, is_exact=False)
         low, median, high = outlook.starts(grid, np.array(_START_LEVELS)).tolist()
         start, n0_range = np.array([median]), (low, high) if low < high else None
-        found = outlook.statement(grid)
-        ends = {} if fit is None else outlook.intervals(fit, found["log_cdf"])
+        values = outlook.statement(grid)
+        ends = {} if fit is None else outlook.intervals(fit, values["log_cdf"])
     else:
-        found, more = _exactly(future, start, horizons, floor, risk)
+        values, more = _exactly(future, start, horizons, floor, risk)
         notes += more
         asked = None if is_grid else Question(start.item(), horizons, float(floor), risk)
         if asked is not None and fit is not None:
@@ -344,5 +346,5 @@ def risk_statement(
             ends, more = _delta_intervals(future, free, covariance, asked)
             notes += more
     return RiskStatement(
-        given, start, horizons, floor, risk, found, ends, n0_range, status, notes, outlook
+        given, start, horizons, floor, risk, values, ends, n0_range, status, notes, outlook
     )

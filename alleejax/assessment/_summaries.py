@@ -124,9 +124,8 @@ def red_list(futures: Futures | None, series: Series, generation_length: float) 
     """A time whose unit is not known is taken to be in years."""
     year = DAYS_IN["years"] / DAYS_IN.get(series.unit + "s", DAYS_IN["years"])
     thresholds, years, generations = np.transpose([*_CRITERION_E.values()])
-    horizons = np.minimum(
-        np.maximum(years * year, generations * generation_length), _MOST_YEARS * year
-    )
+    longer = np.maximum(years * year, generations * generation_length)
+    horizons = np.minimum(longer, _MOST_YEARS * year)
     risks = np.full(3, 1.0 if series.has_died_out else np.nan)
     if futures is not None:
         times, places = np.unique(horizons, return_inverse=True)

@@ -22,7 +22,7 @@ Times = Float[np.ndarray, " times"]
 # table serves most series, and so compiles once. No point of a search may take over a second.
 DEMAND = Demand(tolerance=2e-2, least_nodes=2**10, most_nodes=2**14, most_work=2**23)
 # A risk under e⁻⁴⁰ = 4e-18 would be dear, and reads 0.
-LEAST_LOG_RISK = -40.0
+_LEAST_LOG_RISK = -40.0
 # All tracks of a series have one length: a multiple of this, with half of it left for the future.
 _ROWS = 16
 
@@ -32,9 +32,8 @@ class Surface:
 
     def __init__(self, series: Series, guide: Guide):
         self.series, self.guide, self.names = series, guide, variable_names(series)
-        self.counts = (
-            series.rows if series.covariates or series.rows.added is not None else series.whole
-        )
+        needs_every_row = series.covariates or series.rows.added is not None
+        self.counts = series.rows if needs_every_row else series.whole
         length = len(self.counts.time)
         self.demand = DEMAND._replace(rows=_ROWS * max(math.ceil(length / _ROWS + 0.5), 2))
         [self._track] = tracks_of(self.model(guide.box.lower), self.counts, rows=self.demand.rows)
@@ -48,15 +47,17 @@ class Surface:
         population = population_at(x, death_rate or self.guide.death_rate, self.series)
         return as_counted(population, x, self.series)
 
-    def _slope(self, x: Vector, solution: Solution) -> Vector:
-        found = parameters(gradient(self.model(x), self._track, solution, self._track.is_scored)[0])
-        derivative = np.array([found[name] for name in self.names])
+    def _gradient(self, x: Vector, solution: Solution) -> Vector:
+        track = self._track
+        by_name = parameters(gradient(self.model(x), track, solution, track.is_scored)[0])
+        derivative = np.array([by_name[name] for name in self.names])
+        # The variable is the square of `error`.
         derivative[ERROR] = derivative[ERROR] / (2 * math.sqrt(x[ERROR])) if x[ERROR] else 0
         return derivative
 
     def log_likelihood(self, x: Vector) -> Value:
         solution = filter_track(self.model(x), self._track, self.demand, scores)
-        derivative = functools.partial(self._slope, x, solution)
+        derivative = functools.partial(self._gradient, x, solution)
         return Value(float(solution.values.sum()), functools.cache(derivative))
 
     def residuals(self, x: Vector, death_rate: float | None = None) -> Float[np.ndarray, " counts"]:
@@ -66,5 +67,5 @@ class Surface:
             return np.full(len(self.counts.time), np.nan)
 
     def log_risks(self, x: Vector, ts: Times, target: float) -> Times:
-        given = self.counts, ts[None], np.asarray(target, float), self.demand, LEAST_LOG_RISK
+        given = self.counts, ts[None], np.asarray(target, float), self.demand, _LEAST_LOG_RISK
         return np.asarray(log_risks(self.model(x), *given))[0]

@@ -71,13 +71,13 @@ def by_delta_method(
         return with_parameters(model, {k: values[..., i] for i, k in enumerate(free)})
 
     steps = _STEP * np.concatenate([np.zeros((1, len(free))), root.T, -root.T])
-    found = measures(moved(steps[:, None]), asked.n0, asked.horizons, asked.target)
-    cdf, survival = found.pop("log_cdf"), found.pop("log_survival")
+    logs = measures(moved(steps[:, None]), asked.n0, asked.horizons, asked.target)
+    cdf, survival = logs.pop("log_cdf"), logs.pop("log_survival")
     with np.errstate(all="ignore"):
-        found["log_cdf"] = np.where(cdf < -30, cdf, np.log(-survival))
-        derivatives = {k: np.subtract(*np.split(x[1:], 2)) / (2 * _STEP) for k, x in found.items()}
+        logs["log_cdf"] = np.where(cdf < -30, cdf, np.log(-survival))
+        derivatives = {k: np.subtract(*np.split(x[1:], 2)) / (2 * _STEP) for k, x in logs.items()}
         margins = {k: z * np.linalg.norm(x, axis=0) for k, x in derivatives.items()}
-        ends = {k: (x[0] - margins[k], x[0] + margins[k]) for k, x in found.items()}
+        ends = {k: (x[0] - margins[k], x[0] + margins[k]) for k, x in logs.items()}
         worst = np.nan_to_num(z * z * (root @ derivatives["log_cdf"] / margins["log_cdf"]).T)
     return asked.with_viable_size(ends, moved(np.stack([-worst, worst])))
 
@@ -110,19 +110,16 @@ class _Quantities(NamedTuple):
         given = numbers(n0=n0, t=1.0, target=target)
         request = Request(None, derivatives_in=free)
         has_time = wanted[:-1] & np.concatenate([u[:risks] > -np.inf, np.isfinite(log_times)])
-        distribution = solve_distribution(
-            of_risk, given, Kind.CDF, request, log_scale=u, wanted=has_time
-        )
-        y = log_cumulative_hazard(distribution.log[:risks])
-        factors = np.concatenate(
-            [np.exp(distribution.log[:risks] + np.exp(y) - y), -1 / distribution.derivative[risks:]]
-        )
+        cdf = solve_distribution(of_risk, given, Kind.CDF, request, log_scale=u, wanted=has_time)
+        y = log_cumulative_hazard(cdf.log[:risks])
+        # From the gradient of log F. For y = log(−log(1 − F)), dy/d log F = F/((1 − F)·exp(y)).
+        # A quantile keeps F fixed, so its logarithm moves by −d log F/(d log F/d log t).
+        of_hazards = np.exp(cdf.log[:risks] + np.exp(y) - y)
+        factors = np.concatenate([of_hazards, -1 / cdf.derivative[risks:]])
 
         of_mean = at_rows(models, rows.shape, rows[-1:])
         mean = solve_mean(of_mean, numbers(n0=n0, target=target), free)
-        gradients = np.concatenate(
-            [factors[..., None] * distribution.derivatives, mean.derivatives]
-        )
+        gradients = np.concatenate([factors[..., None] * cdf.derivatives, mean.derivatives])
         return np.concatenate([y, log_times, mean.log]), np.vecmat(gradients, jacobians)
 
     def one(self, i: int, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -135,7 +132,7 @@ class _Quantities(NamedTuple):
 def _least_of_infinite(
     quantities: _Quantities, is_infinite: np.ndarray, depth: float
 ) -> np.ndarray:
-    """The low ends of times whose estimates are infinite, and so have no slope to follow.
+    """The low ends of times whose estimates are infinite, and so have no gradient to follow.
 
     They are finite, if anywhere, where the population is likeliest ever to die out.
     """
@@ -169,9 +166,9 @@ def by_profile(fit: Fit, asked: Question) -> Intervals:
             if not np.isnan(walk.top.g):
                 ends[i] = ends_of(walk, depth, fit._hints(depth), ends[i])
                 points[i] = [walk.nearest(g).x for g in ends[i]]
-    found = {
+    times = {
         name: tuple(x[:, None])
         for name, x in zip([*QUANTILES, "log_mte"], ends[risks:], strict=True)
     }
     extremes, _ = quantities.models(points[:risks].swapaxes(0, 1), np.ones((2, risks), bool))
-    return asked.with_viable_size({"log_cdf": tuple(ends[:risks].T), **found}, extremes)
+    return asked.with_viable_size({"log_cdf": tuple(ends[:risks].T), **times}, extremes)

@@ -86,9 +86,8 @@ def of_the_draws(
 ) -> Iterator[str]:
     mean, low, high = summarised(risks)
     error = monte_carlo_error(posterior, risks)
-    is_rough = (error > _ROUGH * (high - low)) & (
-        error > np.where(mean < 0.5, LEAST_SHOWN, _HARMLESS)
-    )
+    matters = error > np.where(mean < 0.5, LEAST_SHOWN, _HARMLESS)
+    is_rough = matters & (error > _ROUGH * (high - low))
     if is_rough.any() or posterior.effective < _FEW_DRAWS:
         yield (
             f"The draws are worth only {posterior.effective:.0f} independent ones, and the Monte "
@@ -105,10 +104,8 @@ def of_the_draws(
     if lifespan is None and np.ptp(rates) > 0:
         longer, shorter = (last[x] for x in np.array_split(np.argsort(rates), 3)[::2])
         change = shorter.mean() - longer.mean()
-        is_clear = abs(change) > 3 * np.sqrt(
-            shorter.var() / len(shorter) + longer.var() / len(longer)
-        )
-        if is_clear and abs(change) > max(0.05, last.mean() / 2):
+        stderr = np.sqrt(shorter.var() / len(shorter) + longer.var() / len(longer))
+        if abs(change) > 3 * stderr and abs(change) > max(0.05, last.mean() / 2):
             least, most = (
                 duration(float(f"{1 / x:.2g}"), unit) for x in np.quantile(rates, [5 / 6, 1 / 6])
             )
@@ -157,9 +154,8 @@ def outlier(series: Series) -> int | None:
 def of_an_outlier(series: Series, row: int, horizons: Times, risks: Times) -> str:
     time, count = series.rows.time[row], series.rows.count[row] / series.scale
     when = f"on {date}" if (date := series.date(float(time))) else f"at {time:.6g}"
-    where = (
-        "" if series.rows.origin is None else f" (row {series.rows.origin.rows[row]} of the file)"
-    )
+    origin = series.rows.origin
+    where = "" if origin is None else f" (row {origin.rows[row]} of the file)"
     without = ", and ".join(
         f"{percent(x)} within {duration(t, series.unit)}"
         for t, x in zip(horizons, risks, strict=True)

@@ -103,10 +103,6 @@ def risk_rows(risk: pd.DataFrame) -> Rows:
     return [["horizon", "risk", "95 % interval", "diffusion estimate"], *rows]
 
 
-def _fitted(models: pd.DataFrame) -> pd.DataFrame:
-    return models[models.left_out == ""]
-
-
 def _points(change: float) -> str:
     if math.isnan(change):
         return "-"
@@ -158,6 +154,6 @@ def estimate_rows(models: pd.DataFrame) -> Rows:
     names = [x for x in models if x in PARAMETERS or x.startswith("births_")]
     rows = [
         [x["model"], *(f"{x[name]:.3g}" for name in names), f"{x['delta_aicc']:.1f}"]
-        for _, x in _fitted(models).iterrows()
+        for _, x in models[models.left_out == ""].iterrows()
     ]
     return [["model", *map(printable, names), "ΔAICc"], *rows]

@@ -4,6 +4,7 @@ from types import ModuleType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._batching.stages import array_module, choose, lightly, on_host
@@ -37,12 +38,10 @@ def _between(
     cancels = is_possible & (-drop < least)
     drop = xp.where(is_possible & ~cancels, drop, -1)
     log = early.log + xp.log(-xp.expm1(drop))
-    derivatives = (
-        early.derivatives + (early.derivatives - late.derivatives) / xp.expm1(-drop)[:, None]
-    )
-    return LogProbability(
-        log, late.derivative, derivatives, xp.maximum(early.status, late.status)
-    ), cancels
+    # d log(Sa − Sb) = d log Sa + (d log Sa − d log Sb)/(Sa/Sb − 1)
+    excess = (early.derivatives - late.derivatives) / xp.expm1(-drop)[:, None]
+    status = xp.maximum(early.status, late.status)
+    return LogProbability(log, late.derivative, early.derivatives + excess, status), cancels
 
 
 def _of_extinctions(model: Model, outcomes: Outcomes, request: Request) -> LogProbability:
@@ -65,11 +64,11 @@ def _of_extinctions(model: Model, outcomes: Outcomes, request: Request) -> LogPr
     difference, cancels = on_host(_between(early, late, is_interval))
     width = xp.where(is_interval, outcomes.t - outcomes.since, 0)
     asked = {"n0": outcomes.n0, "t": outcomes.t, "target": outcomes.end}
-    found = choose(is_interval, difference, late)
+    chances = choose(is_interval, difference, late)
     if (known := concrete(cancels)) is not None and not known.any():
-        return found
+        return chances
     integral = solve_distribution(model, asked, Kind.DENSITY, request, width=width, wanted=cancels)
-    return choose(cancels, integral, found)
+    return choose(cancels, integral, chances)
 
 
 @np.errstate(all="ignore")
@@ -90,27 +89,35 @@ def log_chances(
     return _of_extinctions(model, outcomes, request)
 
 
+def total_log_chance(
+    model: Model, data: Observations, outcomes: Outcomes, request: Request
+) -> jax.Array:
+    """The weighted sum of `log_chances`, for a model of the data's shape."""
+    logs = log_chances(at_rows(model, data.shape, outcomes.source), data, outcomes, request).log
+    return jnp.sum(jnp.where(outcomes.weight > 0, logs, 0) * outcomes.weight)
+
+
 def log_chances_of(
     model: Model, term: Term, n_max: Any = None, tolerance: float | None = None
 ) -> LogProbability:
-    """`log_chances` for a model of the data's shape. A plain call that has no result raises."""
+    """`log_chances` for a model of the data's shape. An eager call that has no result raises."""
     if term.timeline is not None:
-        found = log_chances_of_counts(model, term, n_max, tolerance)
+        chances = log_chances_of_counts(model, term, n_max, tolerance)
     else:
         by_outcome = at_rows(for_term(model, term, n_max), term.data.shape, term.outcomes.source)
         request = Request(None if structure(model).variables else n_max)
-        found = log_chances(by_outcome, term.data, term.outcomes, request)
-    if is_traced((model, found)) or not np.any(codes := np.asarray(found.status)):
-        return found
+        chances = log_chances(by_outcome, term.data, term.outcomes, request)
+    if is_traced((model, chances)) or not np.any(codes := np.asarray(chances.status)):
+        return chances
     report(check(model, {}), model, {})
-    # The user's own bound is no mistake.
+    # TRUNCATED only says that the user's own `n_max` is too low, so it does not raise.
     failed = ~np.isin(codes, [Status.OK, Status.TRUNCATED, Status.BAD_PARAMETER])
     if failed.any():
         i, where = first_of(term, failed)
         limit = None if isinstance(term.data, Establishments) else MOST_HELD
         own = Located._reasons if structure(model).variables else {}
         raise ValueError(f"{where}: {own.get(codes[i]) or explain(Status(codes[i]), limit)}.")
-    return found
+    return chances
 
 
 def first_of(term: Term, chosen: Mask) -> tuple[int, str]:

@@ -35,7 +35,13 @@ def akaike_weights(criteria: Float[np.ndarray, " models"]) -> Float[np.ndarray, 
 
 
 class Comparison(NamedTuple):
-    """Fits by name, from the best to the worst, with Akaike's differences and weights."""
+    """Fits by name, from the best to the worst, with Akaike's differences and weights.
+
+    Attributes:
+        fits: the results of `fit`.
+        delta_aic: each one's criterion, less that of the best.
+        weight: Akaike's weights, which sum to 1.
+    """
 
     fits: dict[str, Fit]
     delta_aic: dict[str, float]
@@ -94,11 +100,13 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit]) -> Comparison:
 
 
 class AlleeTest(NamedTuple):
-    """Attributes:
-    statistic: twice the gain in log-likelihood over the null model.
-    p_value: the share of data sets, the real one among them, with a gain at least as large.
-    replicates: the statistic of each simulated data set. It is NaN where a fit failed, which
-        counts as large, and so errs against finding an effect.
+    """The result of `allee_test`.
+
+    Attributes:
+        statistic: twice the gain in log-likelihood over the null model.
+        p_value: the share of data sets, the real one among them, with a gain at least as large.
+        replicates: the statistic of each simulated data set. It is NaN where a fit failed, which
+            counts as large, and so errs against finding an effect.
     """
 
     statistic: float
@@ -127,13 +135,13 @@ def _refitted(fit: Fit, samples: list[tuple[Observations, ...]]) -> np.ndarray:
     inside = np.where(fit._errors.reasons != "", 0, optimum.x)
     starts = np.repeat(np.unique([inside, optimum.x], axis=0), count, axis=0)
     options: dict[str, Any] = {"root": root_of(optimum.hessian, 1), "tolerance": 1e-5, "tell": tell}
-    found = objective.minimise(starts, 200, **options)
-    # A sample may need more room than the data did, even at the start.
-    if not np.isfinite(found.value).all() and (roomier := objective.roomier()) is not None:
-        again = np.where(np.isfinite(found.value)[:, None], np.inf, starts)
+    minima = objective.minimise(starts, 200, **options)
+    # A sample may need more states than the data did, even at the start.
+    if not np.isfinite(minima.value).all() and (roomier := objective.roomier()) is not None:
+        again = np.where(np.isfinite(minima.value)[:, None], np.inf, starts)
         more = roomier.minimise(again, 200, **options)
-        found = found._replace(value=np.minimum(found.value, more.value))
-    best = found.value.reshape(-1, count).min(axis=0)
+        minima = minima._replace(value=np.minimum(minima.value, more.value))
+    best = minima.value.reshape(-1, count).min(axis=0)
     return np.where(np.isfinite(best), -best, np.nan)
 
 
@@ -141,8 +149,8 @@ def _refitted(fit: Fit, samples: list[tuple[Observations, ...]]) -> np.ndarray:
 def allee_test(key: jax.Array, fit: Fit, null: Fit, *, replicates: int = 199) -> AlleeTest:
     """Test a fit with an Allee effect against a fit without one, by a parametric bootstrap.
 
-    "No effect" lies on a boundary, where the χ² law does not hold. So data sets are simulated
-    from `null` in one batch, with the design of the real one, and both models are fitted to all.
+    "No effect" lies on a boundary, where the statistic has no χ² distribution. So data sets are
+    simulated from `null`, with the design of the real one, and both models are fitted to each.
 
     Args:
         key: a JAX key.

@@ -3,7 +3,7 @@
 In births of n·exp(a + slope·year), a step in `slope` alone moves the rates 2,000 times as much as
 one in `a`, and in almost the same way. So each such parameter gets a direction that changes the
 logarithms of the rates, over the rows and sizes of the data, by at most 1, and in a way that the
-directions before it cannot. That is Gram–Schmidt on the slopes of those logarithms.
+directions before it cannot. That is Gram–Schmidt on the gradients of those logarithms.
 """
 
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ _UNITS_IN_THE_SPAN = 6
 
 
 @eqx.filter_jit
-def _slopes(
+def _log_rate_jacobian(
     coordinates: Coordinates,
     values: Float[Array, " coordinates"],
     shape: tuple[int, ...],
@@ -67,7 +67,7 @@ def _derivatives_at(
         if variables := structure(coordinates.start).variables:
             sizes = np.repeat(sizes[:, None], variables, axis=1)
         times = np.ravel(getattr(term.data, "time", np.zeros(term.data.shape, float_type())))[rows]
-        parts.append(_slopes(coordinates, values, term.data.shape, rows, times, sizes))
+        parts.append(_log_rate_jacobian(coordinates, values, term.data.shape, rows, times, sizes))
     return np.nan_to_num(np.concatenate(parts, dtype=float), posinf=0, neginf=0), np.diag(steps)
 
 
@@ -104,13 +104,15 @@ def conditioned(coordinates: Coordinates, terms: Sequence[Term]) -> Coordinates:
         return coordinates
     size, noise = coordinates.size, 1e-11 if in_float64() else 1e-5
     derivatives, steps = _derivatives_at(coordinates, terms, np.zeros(size))
-    moved_slopes, moved_steps = _derivatives_at(coordinates, terms, np.where(unbounded, 0, 0.1))
+    moved_derivatives, moved_steps = _derivatives_at(
+        coordinates, terms, np.where(unbounded, 0, 0.1)
+    )
 
     def is_constant(here: Derivatives, there: Derivatives) -> np.ndarray:
         return ~unbounded & np.all(np.isclose(here, there, rtol=noise**0.5, atol=0), axis=0)
 
     effects, mixing = derivatives * steps, np.eye(size)
-    earlier = list(np.flatnonzero(is_constant(effects, moved_slopes * moved_steps)))
+    earlier = list(np.flatnonzero(is_constant(effects, moved_derivatives * moved_steps)))
     for i in np.flatnonzero(unbounded):
         others = mixing[:, earlier]
         direction = mixing[:, i] - others @ np.linalg.lstsq(effects @ others, effects[:, i])[0]
@@ -121,12 +123,9 @@ def conditioned(coordinates: Coordinates, terms: Sequence[Term]) -> Coordinates:
         elif own > 0:  # it does only what the others do, and so cannot be determined
             mixing[:, i] /= own
 
-    linear, others = (
-        is_constant(derivatives, moved_slopes),
-        mixing[:, [i for i in earlier if unbounded[i]]],
-    )
-    offsets = (
-        -others @ np.linalg.lstsq(effects @ others, derivatives * linear)[0] * unbounded[:, None]
-    )
-    found = (jnp.asarray(x, float_type()) for x in (mixing, offsets))
-    return Coordinates(coordinates.start, coordinates.scales, coordinates.free, *found)
+    linear = is_constant(derivatives, moved_derivatives)
+    others = mixing[:, [i for i in earlier if unbounded[i]]]
+    shares = np.linalg.lstsq(effects @ others, derivatives * linear)[0]
+    offsets = -others @ shares * unbounded[:, None]
+    matrices = (jnp.asarray(x, float_type()) for x in (mixing, offsets))
+    return Coordinates(coordinates.start, coordinates.scales, coordinates.free, *matrices)

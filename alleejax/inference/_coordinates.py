@@ -51,10 +51,10 @@ class Coordinates(eqx.Module):
     @staticmethod
     def of(model: Model, free: tuple[str, ...]) -> "Coordinates":
         """A start on a bound, or beyond a constraint, is moved inside."""
-        found = Coordinates(model, {}, free)
-        found.scales.update({name: found._scale(name) for name in found._order()})
-        found._refuse_bad_start()
-        return found
+        coordinates = Coordinates(model, {}, free)
+        coordinates.scales.update({name: coordinates._scale(name) for name in coordinates._order()})
+        coordinates._refuse_bad_start()
+        return coordinates
 
     def _scale(self, name: str) -> jax.Array:
         """The scale that puts x = 0 at the start, or just inside if the start is not."""
@@ -73,7 +73,7 @@ class Coordinates(eqx.Module):
         """A free parameter may break a constraint, but not its own bounds."""
         values, specs = parameters(self.start), parameter_fields(self.start)
         bad = {k: values[k] for k in self.free if not np.all(_is_usable(specs[k], values[k]))}
-        report_first(with_parameters(self.model(np.zeros(self.size)), bad))
+        report_first(with_parameters(self.first_model(), bad))
 
     def _own_bounds(self, name: str) -> tuple[float, float]:
         return bounds(parameter_fields(self.start)[name])
@@ -129,9 +129,8 @@ class Coordinates(eqx.Module):
 
     def at_each(self, xs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`values_and_derivatives` for each row of `xs`."""
-        values, derivatives = zip(
-            *map(self.values_and_derivatives, xs.astype(float_type())), strict=True
-        )
+        pairs = map(self.values_and_derivatives, xs.astype(float_type()))
+        values, derivatives = zip(*pairs, strict=True)
         return np.array(values), np.array(derivatives)
 
     def model(self, x: Vector) -> Model:
@@ -139,6 +138,10 @@ class Coordinates(eqx.Module):
             return self._model(x)
         values = np.asarray(self.values_and_derivatives(np.asarray(x, float_type()))[0])
         return with_parameters(self.start, jax.device_put(self.split(values)))
+
+    def first_model(self) -> Model:
+        """At x = 0. It differs from `start` where that had to be moved inside the bounds."""
+        return self.model(np.zeros(self.size))
 
     def _model(self, x: Vector) -> Model:
         if self.mixing is not None and self.offsets is not None:
@@ -182,12 +185,16 @@ def _is_usable(spec: dataclasses.Field, x: ArrayLike) -> Either:
     return within_bounds(spec, x) | (np.isin(x, bounds(spec)) & np.isfinite(x))
 
 
-def entries_of(model: Model, name: str) -> list[str]:
-    """The parameters that make up a list, such as `K_factor`. A rate of 0 between two
-    environments says that they do not meet, and is left out."""
+def is_absent_transition(name: str, value: ArrayLike) -> bool:
+    """A rate of 0 between two environments says that they do not meet, and is no parameter."""
+    return "," in name and not np.any(value)
+
+
+def _entries_of(model: Model, name: str) -> list[str]:
+    """The parameters that make up a list, such as `K_factor`."""
     values = parameters(model)
     entries = [x for x in values if x.startswith(f"{name}[")]
-    entries = [x for x in entries if "," not in x or np.any(values[x])]
+    entries = [x for x in entries if not is_absent_transition(x, values[x])]
     return sorted(entries, key=lambda x: json.loads(x[len(name) :]))
 
 
@@ -209,8 +216,8 @@ def free_names(model: Model, free: object) -> dict[str, list[str]]:
             raise ValueError(unknown("parameter", name, known) + hint)
     if not names or len(set(names)) < len(names):
         raise ValueError(f"free must name one or more of {list(known)}, each once.")
-    found = {x: [x] if x in parameters(model) else entries_of(model, x) for x in names}
-    entries = [x for each in found.values() for x in each]
+    lists = {x: [x] if x in parameters(model) else _entries_of(model, x) for x in names}
+    entries = [x for each in lists.values() for x in each]
     if not entries or len(set(entries)) < len(entries):
         raise ValueError(f"free must name one or more parameters, each once, not {entries}.")
-    return found
+    return lists

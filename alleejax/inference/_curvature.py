@@ -16,10 +16,12 @@ _PARALLEL = 0.99
 
 
 class Curvature(NamedTuple):
-    """Attributes:
-    hessian: across a kink, that of a normal distribution as wide as the peak.
-    gradient: at the point.
-    jumps: from that gradient to the one beyond each kink.
+    """The first and second derivatives of minus the log-likelihood at a point.
+
+    Attributes:
+        hessian: across a kink, that of a normal distribution as wide as the peak.
+        gradient: at the point.
+        jumps: from that gradient to the one beyond each kink.
     """
 
     hessian: Matrix
@@ -51,7 +53,7 @@ class Curvature(NamedTuple):
             # A side that curves away does so only far from the kink.
             values, axes = np.linalg.eigh(hessian)
             hessian = axes * np.maximum(values, 0) @ axes.T
-            # A peak whose slope jumps by J is a Laplace distribution, of the variance 8/J².
+            # A peak whose derivative jumps by J is a Laplace density, of the variance 8/J².
             hessian += sum(np.outer(jump, jump) for jump in jumps) / 8
         return Curvature(hessian, gradients[0], np.reshape(jumps, (len(jumps), len(steps))))
 

@@ -39,7 +39,7 @@ REMEDY = (
 
 
 class _Local(NamedTuple):
-    """At the size where each gap begins. `pull` is the slope of the drift."""
+    """At the size where each gap begins. `pull` is the derivative of the drift in the size."""
 
     gains: Column
     losses: Column
@@ -75,7 +75,7 @@ def _are_inflated(here: _Local, n: Column, dt: Column, scores: Column) -> bool:
     pace = np.maximum(abs(here.gains - here.losses) / n, abs(here.pull))
     is_fast = np.median(turnover * dt) > _TURNOVER
     cancels = np.median(here.variance / n / pace) > _CANCELLING
-    # Each law of the variance gets the scale that suits it best.
+    # A variance ∝ n and one ∝ n² each get their maximum-likelihood factor.
     as_n, as_square = np.mean(scores**2), np.mean(scores**2 / n) * np.exp(np.mean(np.log(n)))
     is_cleared = len(n) / 2 * np.log(as_square / as_n) > _CLEARED
     return bool(is_fast and cancels and not is_cleared)
@@ -93,8 +93,8 @@ def _of_counts(model: Model, data: Counts, free: int) -> str:
     rows = np.resize(first, power_of_two_above(max(len(first), _FEWEST_GAPS)))
     values = on_host(parameters(at_rows(model, data.shape, rows)))
     values = {name: np.broadcast_to(x, rows.shape) for name, x in values.items()}
-    found = _local(with_parameters(model, dict.fromkeys(values)), values, sizes[rows])
-    here = _Local(*(np.asarray(x)[: len(first)] for x in found))
+    padded = _local(with_parameters(model, dict.fromkeys(values)), values, sizes[rows])
+    here = _Local(*(np.asarray(x)[: len(first)] for x in padded))
 
     n, dt = sizes[first], time[second] - time[first]
     x = np.where(here.pull * dt == 0, 1e-12, here.pull * dt)
@@ -121,7 +121,7 @@ def _of_counts(model: Model, data: Counts, free: int) -> str:
 
 def misfit(model: Model, terms: Sequence[Term], free: int) -> str:
     """A warning, or nothing. `free` is how many parameters were estimated."""
-    has_noise = not structure(model).is_demographic
-    counts = [x.data for x in terms if isinstance(x.data, Counts) and not has_noise]
-    counts = [x for x in counts if x.added is None]
+    if not structure(model).is_demographic:
+        return ""
+    counts = [x.data for x in terms if isinstance(x.data, Counts) and x.data.added is None]
     return next(filter(None, (_of_counts(model, concrete(x), free) for x in counts)), "")

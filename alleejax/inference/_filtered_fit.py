@@ -1,4 +1,4 @@
-"""What a fit needs of counts that are filtered: values and slopes in NumPy, at a bounded cost."""
+"""What a fit needs of counts that are filtered: values and gradients, at a bounded cost."""
 
 from collections.abc import Sequence
 
@@ -23,21 +23,18 @@ _NODES, _STEPS = 2**11, 32
 
 def as_scored(model: Model, term: Term) -> Model:
     """A fit takes lognormal counts that are all whole to have been rounded."""
-    is_whole = isinstance(term.data, Counts) and are_whole(
-        np.asarray(jax.tree.leaves(term.data.count))
-    )
-    return rounded(model) if is_whole else model
+    if isinstance(term.data, Counts) and are_whole(np.asarray(jax.tree.leaves(term.data.count))):
+        return rounded(model)
+    return model
 
 
 def solutions(
     model: Model, term: Term, demand: Demand, plans: Sequence[Solution] | None = None
 ) -> list[Solution]:
     """Of each track: under its plan if it has one, and else at a resolution that is checked."""
-    model, demand = (
-        as_scored(model, term),
-        shared_out(demand, term.tracks) if term.tracks else demand,
-    )
+    model = as_scored(model, term)
     if plans is None:
+        demand = shared_out(demand, term.tracks) if term.tracks else demand
         return [filter_track(model, x, demand, scores) for x in term.tracks]
     return [rescored(model, *pair) for pair in zip(term.tracks, plans, strict=True)]
 
@@ -47,12 +44,14 @@ def derivatives_of(
 ) -> Float[np.ndarray, "tracks coordinates"]:
     """Of each track's log-likelihood. They are NaN where it is not finite."""
     model = as_scored(model, term)
-    found = np.full((len(plans), sum(np.size(parameters(model)[x]) for x in free)), np.nan)
+    gradients = np.full((len(plans), sum(np.size(parameters(model)[x]) for x in free)), np.nan)
     for i, (track, plan) in enumerate(zip(term.tracks, plans, strict=True)):
         if np.isfinite(plan.values.sum()):
             derivatives = parameters(gradient(model, track, plan, track.is_scored)[0])
-            found[i] = np.concatenate([np.ravel(np.asarray(derivatives[name])) for name in free])
-    return found
+            gradients[i] = np.concatenate(
+                [np.ravel(np.asarray(derivatives[name])) for name in free]
+            )
+    return gradients
 
 
 def frugal_demand(model: Model, terms: Sequence[Term], tolerance: float | None) -> Demand:

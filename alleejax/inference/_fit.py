@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._batching.placement import gathering
-from .._numerics.arrays import float_type, in_float64, in_working_precision, is_traced
+from .._numerics.arrays import in_float64, in_working_precision, is_traced
 from .._numerics.debugging import shielded
 from .._numerics.threefry import as_keys
 from .._output.text import unknown
@@ -61,7 +61,7 @@ class Fit:
         self._optimum, self._coordinates = optimum, optimum.objective.coordinates
         self._errors: Errors = errors_of(optimum)
         self._profiles: dict[tuple[int, float], tuple[Profile, Ends]] = {}
-        self.model: Any = self._coordinates.model(optimum.x.astype(float_type()))
+        self.model: Any = self._coordinates.model(optimum.x)
         self._lists = lists or {name: [name] for name in self._coordinates.free}
         self.data, self.free = data, tuple(self._lists)
         self.estimates = self._by_name(self._errors.values)
@@ -99,13 +99,14 @@ class Fit:
 
         Args:
             name_or_function: a free parameter, or a function from a model to one number, such as
-                `log_mte`. It is called under a plain `jax.grad`, and needs no `n_max`.
+                `log_mte`. It is called under `jax.grad` outside `jit`, so it needs no `n_max`.
             level: the confidence.
         """
         depth = depth_of(level)
         if callable(name_or_function):
             walk = walk_function(self._optimum, name_or_function)
-            # No slope leads away from a bound, or over a function's steps. Parameters' profiles do.
+            # The gradient vanishes on a bound, and between the steps of a step function. There the
+            # search starts from points on the profiles of the parameters.
             stuck = (self._errors.reasons != "") | (walk.scale(walk.top) == 0)
             return ends_of(walk, depth, self._hints(depth, stuck), walk.by_newton(depth))
         index = self._index(name_or_function)
@@ -175,7 +176,7 @@ def fit(
 ) -> Fit:
     """Estimate the `free` parameters by maximum likelihood. The others keep their values.
 
-    Bounds and constraints are kept for you. It is called plainly, not under `jit` or `vmap`.
+    Bounds and constraints are kept for you. It cannot be called under `jit`, `vmap` or `grad`.
 
     Args:
         model: the start. Each entry of a free array is a parameter of its own. Or else a built-in
@@ -211,10 +212,8 @@ def fit(
     lists = free_names(model := in_working_precision(model), free)
     model = past_missed_censuses(model, sets)
     names = tuple(x for each in lists.values() for x in each)
-    tolerance = (
-        _USUAL_TOLERANCE if isinstance(tolerance, str) and tolerance == "auto" else tolerance
-    )
-    tolerance = allowed_error(tolerance)
+    is_auto = isinstance(tolerance, str) and tolerance == "auto"
+    tolerance = allowed_error(_USUAL_TOLERANCE if is_auto else tolerance)
     terms = [x for x in (prepare(model, x, names, tolerance) for x in sets) if x is not None]
     if not terms:
         raise ValueError("There is nothing to fit: no rows, or no series with two counts.")

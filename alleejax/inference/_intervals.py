@@ -25,7 +25,7 @@ class Point(NamedTuple):
 
     x: np.ndarray
     g: float
-    derivative: np.ndarray
+    gradient: np.ndarray
     depth: float
 
 
@@ -37,23 +37,23 @@ class Profile:
         self.root = root_of(optimum.hessian, 1)
         self.top = Point(optimum.x, *quantity(optimum.x), 0.0)
         self.visited, self.outdone = [self.top], False
-        # Coordinates that have run to a bound, where no slope leads back.
+        # Coordinates that have run to a bound, where the gradient is too small to lead back.
         is_flat = np.linalg.norm(root_of(optimum.hessian, 100), axis=1) > FLAT
         self.is_on_bound = is_flat & (abs(optimum.x) > _FAR)
 
     def scale(self, point: Point) -> float:
         """About one standard error of g."""
-        return float(np.linalg.norm(point.derivative @ self.root))
+        return float(np.linalg.norm(point.gradient @ self.root))
 
     def by_newton(self, depth: float) -> np.ndarray:
         """Both ends, where that quicker method finds them, and NaN elsewhere."""
 
         def quantities(xs: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            found = [
+            pairs = [
                 self.quantity(x) if asked else (np.nan, 0 * x)
                 for x, asked in zip(xs[0], wanted[0], strict=True)
             ]
-            return tuple(np.array(x)[None] for x in zip(*found, strict=True))  # type: ignore[return-value]
+            return tuple(np.array(x)[None] for x in zip(*pairs, strict=True))  # type: ignore[return-value]
 
         starts = np.tile(self.optimum.x, (1, 2, 1))
         [ends], [points] = newton_ends(self.optimum, quantities, starts, depth)
@@ -73,8 +73,8 @@ class Profile:
         """The point of the profile where g is about `aim`."""
         give, objective = _GIVE * self.scale(near), self.objective
 
-        def penalised(x: np.ndarray, found: Evaluation) -> Evaluation:
-            value, gradient, curvature = found
+        def penalised(x: np.ndarray, unpenalised: Evaluation) -> Evaluation:
+            value, gradient, curvature = unpenalised
             g, derivative = self.quantity(x) if np.isfinite(value) else (np.nan, 0)
             with np.errstate(all="ignore"):
                 miss = (g - aim) / give
@@ -82,14 +82,14 @@ class Profile:
                     value + miss**2 / 2, gradient + miss * derivative / give, curvature
                 )
 
-        pull = np.outer(near.derivative / give, near.derivative / give)
+        pull = np.outer(near.gradient / give, near.gradient / give)
         root = root_of(np.linalg.inv(self.root @ self.root.T) + pull)
         # A search cannot leave a bound that it starts on, so it is also started further in.
         inward = np.clip(near.x, self.top.x - _FAR, self.top.x + _FAR)
         freed = np.where(self.is_on_bound, np.clip(near.x, -1, 1), inward)
         starts = np.unique([near.x, inward, freed], axis=0)
-        found = objective.minimise(starts, 150, penalised=penalised, root=root, tolerance=1e-5)
-        x, value = found.x[np.argmin(found.value)], found.value.min()
+        minima = objective.minimise(starts, 150, penalised=penalised, root=root, tolerance=1e-5)
+        x, value = minima.x[np.argmin(minima.value)], minima.value.min()
         g, derivative = self.quantity(x)
         fall = np.nan_to_num(value, posinf=1e9) - ((g - aim) / give) ** 2 / 2 - self.optimum.value
         if fall < -0.05 and not self.outdone:

@@ -37,24 +37,24 @@ def newton_ends(
     inverse = np.tile(root @ root.T, (2 * count, 1, 1))
     going = ~np.isnan(starts).any(axis=2).ravel()
     x = good = np.where(going[:, None], starts.reshape(-1, size), optimum.x)
-    good_slope, step, stride = np.zeros_like(x), np.zeros_like(x), np.ones(2 * count)
+    good_gradient, step, stride = np.zeros_like(x), np.zeros_like(x), np.ones(2 * count)
     ends, planned = np.full(2 * count, np.nan), optimum.objective.planned_at(optimum.x[None])
     for turn in range(_MOST_STEPS):
-        fall, derivative = np.zeros(2 * count), np.zeros_like(x)
+        fall, gradient = np.zeros(2 * count), np.zeros_like(x)
         moved = np.flatnonzero(going & (x != optimum.x).any(axis=1))
-        for i, found in zip(moved, planned.at_each(x[moved]), strict=True):
-            fall[i], derivative[i] = found.value - optimum.value, found.gradient
+        for i, evaluation in zip(moved, planned.at_each(x[moved]), strict=True):
+            fall[i], gradient[i] = evaluation.value - optimum.value, evaluation.gradient
         wanted = going & np.isfinite(fall)
         g, pull = quantities(x.reshape(count, 2, size), wanted.reshape(count, 2))
         g, pull = g.ravel(), side[:, None] * pull.reshape(x.shape)
-        is_usable = np.isfinite(fall + g + (derivative + pull).sum(axis=1))
+        is_usable = np.isfinite(fall + g + (gradient + pull).sum(axis=1))
         if turn:
-            learnt = updated_inverse(inverse, x - good, derivative - good_slope)
+            learnt = updated_inverse(inverse, x - good, gradient - good_gradient)
             inverse = np.where(is_usable[:, None, None], learnt, inverse)
 
-        along, back = np.matvec(inverse, pull), np.matvec(inverse, derivative)
+        along, back = np.matvec(inverse, pull), np.matvec(inverse, gradient)
         spread = np.sqrt(np.vecdot(pull, along))
-        reach = np.sqrt(np.maximum(2 * (limit - fall) + np.vecdot(derivative, back), 0))
+        reach = np.sqrt(np.maximum(2 * (limit - fall) + np.vecdot(gradient, back), 0))
         before, step = step, along * (reach / spread)[:, None] - back
         gain = np.vecdot(pull, step)
         is_on_edge = abs(fall - limit) < depth * _PRECISION
@@ -74,7 +74,7 @@ def newton_ends(
         stride = np.where(turns_back, np.fmin(stride, length / 2), np.fmin(1.5 * stride, 1))
         step = step * np.fmin(1, stride / length)[:, None]
         is_good = (going & is_usable)[:, None]
-        good, good_slope = np.where(is_good, x, good), np.where(is_good, derivative, good_slope)
+        good, good_gradient = np.where(is_good, x, good), np.where(is_good, gradient, good_gradient)
         x = np.where(going[:, None], np.where(is_usable[:, None], x + step, (x + good) / 2), x)
     if planned.is_filtered:  # an end stands only if the optimum's plan still holds there
         on_edge = np.flatnonzero(np.isfinite(ends))

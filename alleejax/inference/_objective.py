@@ -1,7 +1,8 @@
 """Minus the log-likelihood as a function of the coordinates, at many points in one call.
 
-The solvers give each outcome's slopes in its own parameters. Their sum is the gradient, and their
-scatter estimates the Hessian (Berndt, Hall, Hall and Hausman, 1974), which starts a search well.
+The solvers give each outcome's score, the gradient of its log chance. The scores sum to the
+gradient, and their scatter estimates the Hessian (Berndt, Hall, Hall and Hausman, 1974), which
+starts a search well.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,27 +30,29 @@ from ._structured import for_term, value_and_gradient, with_room
 from ._terms import Chosen, Term, joined
 
 Points = Float[np.ndarray, "points coordinates"]
-# Of some outcomes: their weights, their logarithms, and the slopes of those in the free values.
+# Of some outcomes: their weights, their log chances, and the gradients of those in the free values.
 Scores = tuple[np.ndarray, ...]
 Plans = Sequence[Sequence[Solution]]
 # Times that a search is planned. If its plan still fails where it ends, each step is checked.
 _PLANNINGS = 3
-# Over the usual one, of the last lattice that a search tries.
+# A search stops enlarging its lattice once the margin is over this many times the usual one.
 _WIDEST_MARGIN = 4
-# Outcomes to a call, which bounds the memory of its slopes.
+# Outcomes to a call, which bounds the memory of its gradients.
 _BATCH = 2**15
 # About what one count tells of the logarithm of a variance that shares the noise with another.
 _CURVATURE_OF_A_ROW = 0.2
 
 
 class Objective(NamedTuple):
-    """Attributes:
-    samples: the terms of one data set, or of each of several that share a design.
-    request: what an outcome may cost. Where one would cost more, the value is NaN, promptly.
-    demand: the same for counts that are filtered, whose outcomes are whole tracks.
-    has_gradients: whether those are to have slopes.
-    plans: for each search, counted round, and each of its terms: the filter's states and steps, if
-    these are held fixed.
+    """What a fit minimises, and the work that it may spend on a point.
+
+    Attributes:
+        samples: the terms of one data set, or of each of several that share a design.
+        request: what an outcome may cost. Where one would cost more, the value is NaN, promptly.
+        demand: the same for counts that are filtered, whose outcomes are whole tracks.
+        has_gradients: whether those are to have gradients.
+        plans: for each search and each of its terms, the filter's states and steps, if these are
+            held fixed. Searches cycle through the plans, and through the samples.
     """
 
     coordinates: Coordinates
@@ -68,7 +71,7 @@ class Objective(NamedTuple):
         largest = np.concatenate(sizes).max(initial=0)
         most = next((size for size in TABLES if size > 2 * largest + 64), max(TABLES))
         request = Request(None, coordinates.free, most, falls_back=False)
-        start = coordinates.model(np.zeros(coordinates.size))
+        start = coordinates.first_model()
         terms = [with_room(start, x) for x in terms]
         return Objective(coordinates, [terms], request, frugal_demand(start, terms, tolerance))
 
@@ -92,7 +95,7 @@ class Objective(NamedTuple):
         return self._replace(request=request, demand=demand)
 
     def _on_larger_lattices(self, chosen: Chosen) -> "Objective | None":
-        start = self.coordinates.model(np.zeros(self.coordinates.size))
+        start = self.coordinates.first_model()
         if chosen.scale > _WIDEST_MARGIN or chosen.work is None:
             return None
         try:
@@ -170,10 +173,9 @@ class Objective(NamedTuple):
             objective = self.planned_at(starts) if planning < _PLANNINGS else self
             ends = search(objective, starts, most_steps)
             checked = search(self, ends.x, 0)
+            allowed = max(self.demand.tolerance or 0, self.slack)
             with np.errstate(invalid="ignore"):
-                holds = abs(checked.value - ends.value) <= max(
-                    self.demand.tolerance or 0, self.slack
-                )
+                holds = abs(checked.value - ends.value) <= allowed
             best = choose(going & (holds | (checked.value < best.value)), checked, best)
             if not (going := going & ~holds & np.isfinite(ends.value)).any():
                 break
@@ -229,18 +231,18 @@ class Objective(NamedTuple):
         places = {name: by_outcome(x) for name, x in numbered.items()}
         fields = {name: by_outcome(np.asarray(x)) for name, x in parameters(start).items()}
         fields |= {name: values[point, at] for name, at in places.items()}
-        found = log_chances(with_parameters(start, fields), terms[0].data, outcomes, self.request)
+        chances = log_chances(with_parameters(start, fields), terms[0].data, outcomes, self.request)
         scores = np.zeros((len(point), values.shape[1]))
-        for at, derivatives in zip(places.values(), np.transpose(found.derivatives), strict=True):
+        for at, derivatives in zip(places.values(), np.transpose(chances.derivatives), strict=True):
             scores[np.arange(len(point)), at] = derivatives
-        columns = (np.asarray(x, float) for x in (outcomes.weight, found.log, scores))
+        columns = (np.asarray(x, float) for x in (outcomes.weight, chances.log, scores))
         return list(zip(*(np.split(x, np.cumsum(lengths[:-1])) for x in columns), strict=True))
 
     @np.errstate(all="ignore")
     def at_each(
         self, xs: Points, which: Int[np.ndarray, " points"] | None = None
     ) -> list[Evaluation]:
-        """The i-th point is of the sample `which[i]`, counted round."""
+        """The i-th point is of the sample `which[i]`, modulo the number of samples."""
         which = np.zeros(len(xs), int) if which is None else which
         most = max(_BATCH // sum(len(x.outcomes.row) or 1 for x in self.samples[0]), 1)
         if len(xs) > most or not len(xs):
@@ -257,7 +259,7 @@ class Objective(NamedTuple):
             scores = scores @ jacobian
             spread = scores - weight @ scores / weight.sum()
             gradient, curvature = -weight @ scores, spread.T * weight @ spread
-            if rows:  # a track's rows have no slopes of their own, and no scatter
+            if rows:  # a track's rows have no scores of their own, and no scatter
                 curvature = np.diag(_CURVATURE_OF_A_ROW * rows + abs(gradient))
             return Evaluation(-weight @ logs, gradient, curvature)
 
@@ -283,6 +285,7 @@ class Objective(NamedTuple):
         return xs[lacks.index(min(lacks))]
 
     def has_wall_near(self, x: np.ndarray) -> bool:
+        """Whether some point close by needs more work than is allowed."""
         around = x + 0.1 * np.concatenate([np.eye(len(x)), -np.eye(len(x))])
         return bool(np.isnan([y.value for y in self.at_each(around)]).any())
 

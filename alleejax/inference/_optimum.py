@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._numerics.arrays import float_type
 from .._numerics.search import Minima
 from .._output.progress import tell
 from ..data._observations import Counts
@@ -22,12 +21,14 @@ from ._objective import Objective
 
 # A coordinate whose standard error exceeds this is one along which the likelihood is flat.
 FLAT = 30.0
+STILL_RISING = "the likelihood was still rising when the search ended"
 # Other starts are drawn from within this many units of the user's.
 _SPREAD = 3.0
 # Times that they are drawn again, around the best so far, while none has a likelihood.
 _MOVES = 2
+# Times that a search is restarted from the Hessian where it ended.
 _ROUNDS = 6
-# Each makes a step up to eight times dearer.
+# Times that the limit of work is raised. Each makes a step up to eight times dearer.
 MOST_WIDENINGS = 2
 # Outcomes of each data set by which other starts are chosen; and of one with large counts.
 _SAMPLED, _SAMPLED_IF_LARGE = 16, 2
@@ -38,13 +39,15 @@ _ALONG_A_KINK = 1e4
 
 
 class Optimum(NamedTuple):
-    """Attributes:
-    objective: one that has a value here.
-    x: the coordinates.
-    value: minus the exact log-likelihood.
-    hessian: of that.
-    trouble: why the search did not converge, or nothing.
-    is_on_a_kink: whether the gradient jumps here.
+    """Where a search ended.
+
+    Attributes:
+        objective: one that has a value here.
+        x: the coordinates.
+        value: minus the exact log-likelihood.
+        hessian: of that.
+        trouble: why the search did not converge, or nothing.
+        is_on_a_kink: whether the gradient jumps here.
     """
 
     objective: Objective
@@ -61,8 +64,8 @@ def root_of(hessian: np.ndarray, widest: float = 1e5) -> np.ndarray:
     return axes / np.sqrt(np.maximum(curvatures, widest**-2))
 
 
-def _best(found: Minima) -> Minima:
-    return Minima(*(x[np.argmin(found.value)] for x in found))
+def _best(minima: Minima) -> Minima:
+    return Minima(*(x[np.argmin(minima.value)] for x in minima))
 
 
 def _promising(objective: Objective, points: np.ndarray, count: int) -> np.ndarray:
@@ -73,11 +76,12 @@ def _promising(objective: Objective, points: np.ndarray, count: int) -> np.ndarr
 
 def _refuse_returns(objective: Objective) -> None:
     """Raise where a population comes back from 0, and the model has no way for it to."""
-    model = objective.coordinates.model(np.zeros(objective.coordinates.size, float_type()))
+    model = objective.coordinates.first_model()
     own = structure(model)
-    is_exact = observer(model) is None and not (own.has_pulses or own.variables)
-    for term in (x for x in objective.samples[0] if isinstance(x.data, Counts) and is_exact):
-        if term.data.added is not None:  # type: ignore[attr-defined]
+    if observer(model) is not None or own.has_pulses or own.variables:
+        return
+    for term in objective.samples[0]:
+        if not isinstance(term.data, Counts) or term.data.added is not None:
             continue
         outcomes = term.outcomes
         if np.any(back := (outcomes.n0 == 0) & (outcomes.end > 0)):
@@ -96,14 +100,15 @@ def _arrivals(model: Model, ok: jax.Array, n: jax.Array) -> tuple[jax.Array, Non
     return flows(model, n)[0], None
 
 
-def _refuse_impossible(objective: Objective, x: np.ndarray) -> None:
-    model = objective.coordinates.model(x.astype(float_type()))
+def _refuse_impossible(objective: Objective) -> None:
+    """Raise where a row has probability 0 at the start."""
+    model, x = objective.coordinates.first_model(), np.zeros(objective.coordinates.size)
     for term, plans in zip(objective.samples[0], objective.solutions(x), strict=True):
         for track, plan in zip(term.tracks, plans, strict=True):
             refuse_impossible(model, term.data, track, plan)
-        if not term.tracks and np.any(
-            impossible := np.asarray(log_chances_of(model, term).log) == -np.inf
-        ):
+        if term.tracks:
+            continue
+        if np.any(impossible := np.asarray(log_chances_of(model, term).log) == -np.inf):
             raise ValueError(
                 f"{first_of(term, impossible)[1]}: this has probability 0 "
                 f"under {title(model)}, at the start and all around it. Check the row, "
@@ -132,15 +137,15 @@ def _first_points(objective: Objective, starts: int) -> np.ndarray:
 
 
 def _revived(objective: Objective, best: Minima, flat: np.ndarray) -> np.ndarray | None:
-    """A better point along a flat coordinate. Near a bound, any slope looks flat."""
+    """A better point along a flat coordinate. Near a bound, every gradient is tiny."""
     points = [
         np.where(np.arange(len(flat)) == i, level, best.x)
         for i in np.flatnonzero(flat)[:8]
         for level in np.arange(-12.0, 7.0, 1.5)
     ]
-    if not points or not len(found := _promising(objective, np.array(points), 1)):
+    if not points or not len(best_point := _promising(objective, np.array(points), 1)):
         return None
-    return found if objective(found[0]).value < best.value - objective.slack else None
+    return best_point if objective(best_point[0]).value < best.value - objective.slack else None
 
 
 def _at_other_times(objective: Objective, best: Minima, most_steps: int) -> Minima:
@@ -154,8 +159,8 @@ def _at_other_times(objective: Objective, best: Minima, most_steps: int) -> Mini
         [values], [derivatives] = objective.coordinates.at_each(best.x[None])
         moves = np.outer((middles - values[i]) / derivatives[i, i], np.eye(len(values))[i])
         if len(points := _promising(objective, best.x + moves, _SEARCHED_GAPS)):
-            found = _best(_searched(objective, points, most_steps))
-            best = found if found.value < best.value else best
+            other = _best(_searched(objective, points, most_steps))
+            best = other if other.value < best.value else best
     return best
 
 
@@ -182,10 +187,10 @@ def _polished(
         if points is None:  # from a saddle, go down both sides
             points = best.x + np.outer([0.01, -0.01] if saddle else [0], root[:, 0])
         metric = hessian + _ALONG_A_KINK * curvature.jumps.T @ curvature.jumps
-        found = _best(objective.minimise(points, most_steps, root=root_of(metric, 10)))
-        if not found.value < best.value - objective.slack / 1000:
+        polished = _best(objective.minimise(points, most_steps, root=root_of(metric, 10)))
+        if not polished.value < best.value - objective.slack / 1000:
             break
-        best = found
+        best = polished
     else:
         curvature = objective.curvature(best.x, best.curvature)
     return best, curvature, settled
@@ -194,9 +199,8 @@ def _polished(
 def find_optimum(objective: Objective, starts: int, most_steps: int) -> Optimum:
     """Search and polish; and go on with more room if the search ended at its limit of work."""
     _refuse_returns(objective)
-    size = objective.coordinates.size
     while not len(points := _first_points(objective, starts)):
-        _refuse_impossible(objective, np.zeros(size))
+        _refuse_impossible(objective)
         if (roomier := objective.roomier()) is None:
             raise ValueError(
                 "The likelihood cannot be computed near the start. Begin closer to the data."
@@ -210,7 +214,7 @@ def find_optimum(objective: Objective, starts: int, most_steps: int) -> Optimum:
         if not is_walled or widenings == MOST_WIDENINGS or (roomier := objective.roomier()) is None:
             break
         objective, points = roomier, best.x[None]
-    trouble = "the likelihood was still rising when the search ended"
+    trouble = STILL_RISING
     if is_walled:
         trouble = "the search went where the exact methods need too many states"
     trouble, is_on_a_kink = "" if settled else trouble, len(curvature.jumps) > 0

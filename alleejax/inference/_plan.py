@@ -21,11 +21,12 @@ from ..exact.filtering._failures import refuse_impossible, require_results
 from ..exact.filtering._fixed import Fixed, fixed, solved_at_each
 from ..exact.filtering._resolution import Readout
 from ..exact.filtering._scores import scores
-from ..exact.quantities._establishment import solve_establishment
-from ..models._base import Model, at_rows, parameters, require_model
+from ..exact.quantities._time_distribution import Request
+from ..models._base import Model, parameters, require_model
 from ..models._observed import unobserved
 from ..models._status import allowed_error, check, report, report_first
 from ..models._wrappers import title, variables_of
+from ._chances import total_log_chance
 from ._structured_plan import LatticePlan, planned_on_lattice
 from ._terms import Term, data_sets, prepare
 
@@ -74,10 +75,7 @@ def _of_establishments(model: Model, term: Term, goal: int) -> Total:
     """They are exact on the sizes up to the goal, and take no steps in time."""
 
     def total(model: Model, outcomes: PyTree) -> Total:
-        asked = {"n0": outcomes.n0, "goal": outcomes.end}
-        by_outcome = at_rows(model, term.data.shape, outcomes.source)
-        logs = solve_establishment(by_outcome, asked, outcomes.kind == 1, (), goal).log
-        return jnp.sum(jnp.where(outcomes.weight > 0, logs, 0) * outcomes.weight)
+        return total_log_chance(model, term.data, outcomes, Request(goal))
 
     return with_finite_gradient(total, model, term.outcomes)
 
@@ -92,7 +90,8 @@ class Plan(eqx.Module):
 
     tolerance: float = eqx.field(static=True)
     data: tuple[Observations, ...]
-    # For each data set: its states and steps; the largest goal; or None if it has no outcomes.
+    # For each data set, its states and steps. They are None if it has no outcomes, or if it is of
+    # establishments, which need only their largest goal.
     _parts: tuple[Fixed | LatticePlan | None, ...]
     _goals: tuple[int, ...] = eqx.field(static=True)
     _form: tuple[str, tuple[int, ...]] = eqx.field(static=True)
@@ -113,12 +112,15 @@ class Plan(eqx.Module):
         report(status := check(frozen(model), {}), model, {})
         total = jnp.zeros((), float_type())
         for term, states, goal in zip(_terms(model, sets), self._parts, self._goals, strict=True):
-            if term is not None and isinstance(states, LatticePlan):
-                total += jnp.where(term.possible, states.value(model, term), np.nan)
-            elif term is not None and states is None:
-                total += jnp.where(term.possible, _of_establishments(model, term, goal), np.nan)
-            elif term is not None and isinstance(states, Fixed):
-                total += jnp.where(term.possible, _value(states, _timeline(model, term)), np.nan)
+            if term is None:
+                continue
+            if isinstance(states, LatticePlan):
+                value = states.value(model, term)
+            elif states is None:
+                value = _of_establishments(model, term, goal)
+            else:
+                value = _value(states, _timeline(model, term))
+            total += jnp.where(term.possible, value, np.nan)
         return jnp.where(status.any(), np.nan, total)
 
     @gathering
@@ -160,7 +162,11 @@ def _models(given: Model | Sequence[Model]) -> list[Model]:
     return [in_working_precision(model) for model in models]
 
 
-def _planned(models: Sequence[Model], term: Term, tolerance: float) -> Fixed:
+def _planned(models: Sequence[Model], term: Term, tolerance: float) -> Fixed | LatticePlan | None:
+    if variables_of(models[0]):
+        return planned_on_lattice(models, term, tolerance)
+    if isinstance(term.data, Establishments):
+        return None
     if isinstance(term.data, Extinctions) and np.isinf(term.outcomes.t).any():
         raise ValueError("A plan needs finite times. Give each survivor the time it was last seen.")
     timelines = [_timeline(model, term) for model in models]
@@ -203,15 +209,11 @@ def plan(model: Model | Sequence[Model], data: Any, *, tolerance: float = 1e-3) 
     for each in models:
         _terms(each, sets)  # for their checks
         report_first(each)
-    parts: list[Fixed | LatticePlan | None] = []
-    goals = []
-    for term in _terms(models[0], sets):
-        has_goals = term is not None and isinstance(term.data, Establishments)
-        goals.append(int(term.outcomes.end.max()) if term is not None and has_goals else 0)
-        if term is not None and variables_of(models[0]):
-            parts.append(planned_on_lattice(models, term, allowed / len(sets)))
-        else:
-            is_exact = term is None or has_goals
-            parts.append(None if is_exact else _planned(models, term, allowed / len(sets)))  # type: ignore[arg-type]
+    terms, share = _terms(models[0], sets), allowed / len(sets)
+    parts = [None if x is None else _planned(models, x, share) for x in terms]
+    goals = [
+        int(x.outcomes.end.max()) if x is not None and isinstance(x.data, Establishments) else 0
+        for x in terms
+    ]
     form = title(models[0]), tuple(models[0].jumps)
     return Plan(allowed, sets, tuple(parts), tuple(goals), form)

@@ -24,9 +24,8 @@ def depth_of(level: float) -> float:
 
 
 def _parameter(optimum: Optimum, i: int, x: np.ndarray) -> tuple[float, np.ndarray]:
-    values, derivatives = optimum.objective.coordinates.values_and_derivatives(
-        x.astype(float_type())
-    )
+    coordinates = optimum.objective.coordinates
+    values, derivatives = coordinates.values_and_derivatives(x.astype(float_type()))
     return float(np.asarray(values)[i]), np.asarray(derivatives, float)[i]
 
 
@@ -80,7 +79,7 @@ def walk_function(optimum: Optimum, function: Callable[[Model], ArrayLike]) -> P
 
     walk = Profile(optimum, quantity)
     if np.isnan(walk.top.g):
-        function(coordinates.model(optimum.x.astype(float_type())))  # a plain call gives the reason
+        function(coordinates.model(optimum.x))  # an eager call raises with the reason
         raise ValueError("The function is NaN at the estimates, so it has no interval there.")
     return walk
 

@@ -96,12 +96,12 @@ def _first_sizes(key: jax.Array, model: Model, data: Counts, track: Track, count
     time, counts = (np.where(is_given, x, np.nan) for x in (data.time, data.count))
     first = Counts(time, counts, data.series, se=data.se)
     levels = jax.random.uniform(key, (count, *data.shape))
-    found = abundance(model, first, tolerance=_TOLERANCE).quantile(levels)
-    return np.asarray(found).reshape(count, -1)[:, rows]
+    sizes = abundance(model, first, tolerance=_TOLERANCE).quantile(levels)
+    return np.asarray(sizes).reshape(count, -1)[:, rows]
 
 
 def _wrapped_counts(key: jax.Array, model: Model, data: Counts, count: int) -> list[Counts]:
-    """Each size is a random quantile of its law given the one before, so no event is simulated."""
+    """Each size is a random quantile, given the size before, so no event is simulated."""
     if structure(model).environments > 1:
         raise ValueError(
             "The bootstrap cannot draw counts under Switching. Compare the fits by AIC."
@@ -130,10 +130,8 @@ def _wrapped_counts(key: jax.Array, model: Model, data: Counts, count: int) -> l
     drawn = np.asarray(_counted(of_counts, model, track, sizes.astype(float_type()), table))
     if are_whole(data.count):  # as the real estimates were rounded
         drawn = np.where(drawn > 0, np.maximum(np.round(drawn), 1), 0)
-    counts, is_drawn = (
-        np.tile(data.count.ravel(), (count, 1)),
-        track.is_scored & ~np.isnan(track.count),
-    )
+    counts = np.tile(data.count.ravel(), (count, 1))
+    is_drawn = track.is_scored & ~np.isnan(track.count)
     counts[:, track.row[is_drawn]] = drawn[:, is_drawn]
     return [data._with_counts(x.reshape(data.shape)) for x in counts]
 

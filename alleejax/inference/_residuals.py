@@ -1,6 +1,7 @@
 """One-step-ahead quantile residuals (Dunn and Smyth, 1996).
 
-A count's residual is the normal quantile of its place in its law, given the counts before it.
+A count's residual is the normal quantile of its place in its predictive distribution, given the
+counts before it.
 """
 
 from statistics import NormalDist
@@ -32,13 +33,13 @@ _DEMAND = Demand(tolerance=1e-2)
 _DEEPEST = -40.0
 
 
-def _log_chances(table: Table, found: Filtered, track: Track, _: None) -> Values:
-    return np.maximum(log_totals(table, found), _DEEPEST)
+def _log_chances(table: Table, filtered: Filtered, track: Track, _: None) -> Values:
+    return np.maximum(log_totals(table, filtered), _DEEPEST)
 
 
 @stage
 def _tails(
-    model: Model, track: Track, table: Table, found: Filtered, counts: CountTable
+    model: Model, track: Track, table: Table, filtered: Filtered, counts: CountTable
 ) -> Float[Array, "2 rows"]:
     """The chances of a smaller count and of a larger one."""
     grid = jax.tree.map(lambda x: x[0], table.grids)
@@ -54,11 +55,11 @@ def _tails(
             broad = jnp.stack(jax.vmap(lambda n: tails(seen, count, n, counts))(grid.sizes))
             shares = jnp.where(is_sharp, shares, broad)
         smaller, larger = jnp.sum(shares * distribution[None], axis=1, where=is_real[None])
-        # What is missing from the law has passed the top.
+        # What is missing from the distribution has passed the top.
         return jnp.stack([smaller, larger + 1 - jnp.sum(distribution, where=is_real)])
 
     is_sharp = track.begins & False if table.sharp is None else table.sharp.is_sharp[0]
-    distributions = found.distributions[0]
+    distributions = filtered.distributions[0]
     if (seen := observer(model)) is not None and seen.initial is not None:
         first = by_row(
             lambda m, _: _first_distribution(m, grid.sizes), model, track, track.row, track.row
@@ -78,7 +79,7 @@ def residuals(
     """`places` says where each count lies within the quantiles that it spans, from 0 to 1."""
     require_one_variable(model)
     data = concrete(data)
-    found, counts = np.full(data.count.size, np.nan), CountTable.around(data.count)
+    result, counts = np.full(data.count.size, np.nan), CountTable.around(data.count)
     places = np.broadcast_to(places, data.shape).ravel()
     for track in tracks_of(model, data, rows=demand.rows):
         solution = filter_track(model, track, demand._replace(is_summed=False), _log_chances)
@@ -88,7 +89,6 @@ def residuals(
         smaller, larger = smaller + place * own, larger + (1 - place) * own
         nearer = np.clip(np.minimum(smaller, larger), 4 * epsilon(), 0.5)
         scores = np.array([NormalDist().inv_cdf(x) if x > 0 else x for x in nearer.tolist()])
-        found[track.row[track.is_scored]] = np.where(smaller < larger, scores, -scores)[
-            track.is_scored
-        ]
-    return found.reshape(data.shape)
+        signed = np.where(smaller < larger, scores, -scores)
+        result[track.row[track.is_scored]] = signed[track.is_scored]
+    return result.reshape(data.shape)

@@ -28,13 +28,15 @@ _HEADROOM = 1.25
 
 
 class Scales(NamedTuple):
-    """Attributes:
-    death: the rate a head.
-    trend: the growth rate a head, which may be negative.
-    capacity: a size that the population does not pass for long.
-    small: a size at which an Allee effect could show.
-    variance: of the change of log n, in a unit of time.
-    interval: between two observations.
+    """The orders of magnitude that a data set suggests.
+
+    Attributes:
+        death: the rate a head.
+        trend: the growth rate a head, which may be negative.
+        capacity: a size that the population does not pass for long.
+        small: a size at which an Allee effect could show.
+        variance: of the change of log n, in a unit of time.
+        interval: between two observations.
     """
 
     death: float
@@ -82,12 +84,12 @@ def _of_establishments(data: Establishments) -> Scales:
 def _scales(sets: Sequence[Observations], has_noise: bool) -> Scales:
     """Of the first data set that tells the most."""
     known = [concrete(data)._in_total() for data in sets if math.prod(data.shape)]
-    found = [
+    scales = [
         *(_of_counts(x, has_noise) for x in known if isinstance(x, Counts)),
         *(_of_extinctions(x) for x in known if isinstance(x, Extinctions)),
         *(_of_establishments(x) for x in known if isinstance(x, Establishments)),
     ]
-    usable = (x for x in found if x is not None and np.isfinite(x).all())
+    usable = (x for x in scales if x is not None and np.isfinite(x).all())
     return next(usable, Scales(1, 0, 10, 1, 0.1, 1))
 
 
@@ -162,10 +164,10 @@ def find_starts(
     share = next((float(np.mean(given[k])) for k in ("detection", "effort") if k in given), 1.0)
     share = _HALF if {"detection", "effort"} & set(wanted) else share or 1.0
     scales = scales._replace(death=death or scales.death, capacity=scales.capacity / share)
-    found = _of_wrappers(scales) | _STARTS[cls](scales)
-    for name in set(wanted) - found.keys():
-        raise ValueError(unknown("parameter", name, found))
-    return {name: float(found[name]) for name in wanted}
+    starts = _of_wrappers(scales) | _STARTS[cls](scales)
+    for name in set(wanted) - starts.keys():
+        raise ValueError(unknown("parameter", name, starts))
+    return {name: float(starts[name]) for name in wanted}
 
 
 def start_of_class(

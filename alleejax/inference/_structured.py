@@ -44,7 +44,7 @@ _SPREADS = 6
 # Of the log-likelihood, on the lattice that gives a forecast its start.
 _START_TOLERANCE = 1e-6
 # States × terms that a search first allows itself, which take about a second.
-FRUGAL_WORK = 2.0**30
+_FRUGAL_WORK = 2.0**30
 
 
 def for_term(model: Model, term: Term, n_max: ByVariable | None = None) -> Model:
@@ -102,9 +102,9 @@ def _outline(model: Model, term: Term) -> Outline:
     assert term.timeline is not None
     first = at_rows(model, term.data.shape, term.timeline.row[0])
     start = concrete(_highest_counts(first, _counts(model, term), _has_hidden_start(model, term)))
-    found = joint_outline(outline(located(first, start[:-1]), {})[0])
-    usual = np.maximum(found.usual, start)
-    return found._replace(start=start, usual=usual)
+    joint = joint_outline(outline(located(first, start[:-1]), {})[0])
+    usual = np.maximum(joint.usual, start)
+    return joint._replace(start=start, usual=usual)
 
 
 def _room(model: Model, term: Term) -> Room:
@@ -122,15 +122,12 @@ def on_first_lattice(
 ) -> tuple[object, Codes]:
     """The result of `solve` on the first lattice whose tops it does not find TRUNCATED."""
     bounded: Located = located(models[0], np.zeros(len(variables_of(models[0]))), n_max)
-    found, room = None, Room(holds_states)
-    if is_plain := has_values(models[0]) and not has_tracers(term.data):
+    joint, room = None, Room(holds_states)
+    if is_eager := has_values(models[0]) and not has_tracers(term.data):
         each = [_outline(x, term) for x in models]
-        found, room = (
-            joint_outline(jax.tree.map(lambda *x: np.stack(x), *each)),
-            _room(models[0], term),
-        )
-        found = found._replace(margin=scale * found.margin)
-    return on_lattices(bounded, found, np.ones((), bool), room, lambda x, *_: solve(x), is_plain)
+        joint = joint_outline(jax.tree.map(lambda *x: np.stack(x), *each))
+        joint, room = joint._replace(margin=scale * joint.margin), _room(models[0], term)
+    return on_lattices(bounded, joint, np.ones((), bool), room, lambda x, *_: solve(x), is_eager)
 
 
 def scored(model: Model, term: Term, chosen: Chosen, tops: Array | None = None) -> Scored:
@@ -154,16 +151,13 @@ class Compared(NamedTuple):
     change: Float[Array, ""]
 
 
-def compared(model: Model, term: Term, chosen: Chosen, full: Scored | None = None) -> Compared:
-    full = scored(model, term, chosen) if full is None else full
+def compared(model: Model, term: Term, chosen: Chosen) -> Compared:
+    full = scored(model, term, chosen)
     tops = lowered(np.array(chosen.tops, float_type()), full.is_open | _is_uncertain(model, term))
     total, under = frozen(full.logs.sum()), scored(frozen(model), term, chosen, tops).logs.sum()
-    is_outside = jnp.any(_counts(model, term) > np.array(chosen.tops[:-1])[None]) & (
-        observer(model) is None
-    )
-    return Compared(
-        full, jnp.where(is_outside, np.inf, jnp.where(total == under, 0, abs(total - under)))
-    )
+    is_above = jnp.any(_counts(model, term) > np.array(chosen.tops[:-1])[None])
+    change = jnp.where(total == under, 0, abs(total - under))
+    return Compared(full, jnp.where(is_above & (observer(model) is None), np.inf, change))
 
 
 def _checked(
@@ -192,10 +186,8 @@ def log_chances_of_counts(
             solve(lattice_of(model, term.chosen.tops))
         else:
             refusal = on_first_lattice([model], term, n_max, solve)[1]
-            is_refused = (refusal == Status.TOO_MANY_STATES.value) | (
-                refusal == Status.TRUNCATED.value
-            )
-            status = jnp.where(is_refused, refusal, status)
+            is_too_large = refusal == Status.TOO_MANY_STATES.value
+            status = jnp.where(is_too_large | (refusal == Status.TRUNCATED.value), refusal, status)
     status = first_failure(invalid, status)
     return LogProbability.of(jnp.where(status.any(), np.nan, logs), zeros, [], status)
 
@@ -217,7 +209,7 @@ def last_distribution(model: Model, counts: Counts) -> Float[Array, "..."]:
     return chances if structure(model).switches else chances[..., 0]  # type: ignore[index, return-value]
 
 
-def with_room(model: Model, term: Term, scale: float = 1.0, work: float = FRUGAL_WORK) -> Term:
+def with_room(model: Model, term: Term, scale: float = 1.0, work: float = _FRUGAL_WORK) -> Term:
     """For a search, which keeps one lattice, since each compiles."""
     if not variables_of(model):
         return term
@@ -237,7 +229,6 @@ def value_and_gradient(
         return value, np.zeros(sum(x.size for x in values.values()))
     chosen = term.chosen
     assert chosen is not None
-    gradient = jax.grad(lambda x: scored(with_parameters(model, x), term, chosen).logs.sum())(
-        values
-    )
+    gradient_at = jax.grad(lambda x: scored(with_parameters(model, x), term, chosen).logs.sum())
+    gradient = gradient_at(values)
     return value, np.concatenate([np.ravel(gradient[name]) for name in free])

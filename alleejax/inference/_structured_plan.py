@@ -14,11 +14,11 @@ from ..data._observations import Counts
 from ..exact.chain._lattice import Lattice
 from ..exact.planning._lattice_search import lowered
 from ..exact.quantities._time_distribution import Request
-from ..models._base import Model, at_rows
+from ..models._base import Model
 from ..models._grid import Codes
 from ..models._located import Located
 from ..models._status import Status, flag
-from ._chances import log_chances, log_chances_of
+from ._chances import log_chances_of, total_log_chance
 from ._structured import compared, for_term, on_first_lattice, scored
 from ._terms import Chosen, Term
 
@@ -39,10 +39,8 @@ class LatticePlan(eqx.Module):
         chosen = Chosen(tops, is_checked=False, fastest=self.fastest)
         if isinstance(term.data, Counts):
             return scored(model, term, chosen).logs.sum()
-        outcomes, own = term.outcomes, for_term(model, term._replace(chosen=chosen))
-        by_outcome = at_rows(own, term.data.shape, outcomes.source)
-        logs = log_chances(by_outcome, term.data, outcomes, Request(None)).log
-        return jnp.sum(jnp.where(outcomes.weight > 0, logs, 0) * outcomes.weight)
+        started = for_term(model, term._replace(chosen=chosen))
+        return total_log_chance(started, term.data, term.outcomes, Request(None))
 
     def value(self, model: Model, term: Term) -> Total:
         total = with_finite_gradient(functools.partial(self._total, tops=self.tops), model, term)
@@ -51,12 +49,10 @@ class LatticePlan(eqx.Module):
     def error(self, model: Model, term: Term) -> Total:
         if not isinstance(term.data, Counts):
             full, under = (self._total(model, term, x) for x in (self.tops, self.lower))
-            return jnp.nan_to_num(
-                jnp.where(full == under, 0, abs(full - under)), nan=np.inf, posinf=np.inf
-            )
-        solution, change = compared(
-            model, term, Chosen(self.tops, is_checked=False, fastest=self.fastest)
-        )
+            change = jnp.where(full == under, 0, abs(full - under))
+            return jnp.nan_to_num(change, nan=np.inf, posinf=np.inf)
+        chosen = Chosen(self.tops, is_checked=False, fastest=self.fastest)
+        solution, change = compared(model, term, chosen)
         is_slowed = solution.fastest > (self.fastest or np.inf)
         return jnp.where(is_slowed | solution.status.any(), np.inf, change)
 
@@ -71,9 +67,8 @@ def planned_on_lattice(models: Sequence[Model], term: Term, tolerance: float) ->
         if isinstance(term.data, Counts):
             fastest = max(float(scored(x, term, Chosen(lattice.tops)).fastest) for x in models)
             plan = LatticePlan(plan.tops, plan.lower, _HEADROOM * fastest or 1.0)
-        return plan, flag(
-            any(not plan.error(x, term) <= tolerance for x in models), Status.TRUNCATED
-        )
+        is_too_small = any(not plan.error(x, term) <= tolerance for x in models)
+        return plan, flag(is_too_small, Status.TRUNCATED)
 
     for model in models:  # for its errors
         if np.any(np.asarray(log_chances_of(model, term, tolerance=tolerance).log) == -np.inf):

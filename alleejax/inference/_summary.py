@@ -12,6 +12,7 @@ from ..data._observations import Counts, Establishments, Extinctions
 from ..models._base import adjustable
 from ..models._observed import observer
 from ..models._wrappers import title
+from ._coordinates import is_absent_transition
 from ._optimum import FLAT, Optimum, root_of
 
 # A parameter is undetermined where its standard error is this many times its estimate.
@@ -31,8 +32,8 @@ class Errors(NamedTuple):
 @np.errstate(over="ignore", invalid="ignore")
 def errors_of(optimum: Optimum) -> Errors:
     coordinates, root = optimum.objective.coordinates, root_of(optimum.hessian)
-    found = coordinates.values_and_derivatives(optimum.x.astype(float_type()))
-    values, derivatives = (np.asarray(x, float) for x in found)
+    at_optimum = coordinates.values_and_derivatives(optimum.x.astype(float_type()))
+    values, derivatives = (np.asarray(x, float) for x in at_optimum)
     covariance = (derivatives @ root) @ (derivatives @ root).T
     stderr, (lower, upper) = np.linalg.norm(derivatives @ root, axis=1), coordinates.ranges().T
     # A parameter without a lower bound has no natural size, so only a flat likelihood counts.
@@ -41,9 +42,8 @@ def errors_of(optimum: Optimum) -> Errors:
     own = np.eye(len(values)) if coordinates.mixing is None else np.array(coordinates.mixing, float)
     own /= np.linalg.norm(own, axis=1, keepdims=True)
     moved = own @ optimum.x
-    flat = np.linalg.norm(own @ root, axis=1) > FLAT * np.where(
-        bounded, 1, np.maximum(abs(moved), 1)
-    )
+    widest = FLAT * np.where(bounded, 1, np.maximum(abs(moved), 1))
+    flat = np.linalg.norm(own @ root, axis=1) > widest
     size = np.where(bounded, values - lower, np.where(flat, 0, np.inf))
     free = flat & ~(stderr < FLAT * size)
 
@@ -83,10 +83,10 @@ def remarks(fit: Any, errors: Errors, trouble: str) -> list[str]:
             "The optimum lies on a kink of the likelihood, as where a stage begins at the time of "
             "a count. Standard errors are rough there, so use profile intervals."
         )
-    return said + _of_errors(fit) + [fit._misfit] * bool(fit._misfit)
+    return said + _density_remark(fit) + [fit._misfit] * bool(fit._misfit)
 
 
-def _of_errors(fit: Any) -> list[str]:
+def _density_remark(fit: Any) -> list[str]:
     if (seen := observer(fit.model)) is None or seen._count_distribution != "error":
         return []
     columns = [np.asarray(x._in_total().count) for x in fit.data if isinstance(x, Counts)]
@@ -101,10 +101,11 @@ def _of_errors(fit: Any) -> list[str]:
 def summary(fit: Any, errors: Errors, trouble: str) -> str:
     sets = " and ".join(f"{math.prod(x.shape):,} rows of {x._kind}" for x in fit.data)
     rows = [["parameter", "estimate", "std. error", ""]]
-    for label, value, error, why in zip(*errors[:3], errors.reasons, strict=True):
+    columns = errors.labels, errors.values, errors.stderr, errors.reasons
+    for label, value, error, why in zip(*columns, strict=True):
         rows.append([printable(label), f"{value:.5g}", f"{error:.3g}", "undetermined" * bool(why)])
     for name, x in adjustable(fit.model).items():
-        if name not in fit._coordinates.free and not ("," in name and not np.any(x)):
+        if name not in fit._coordinates.free and not is_absent_transition(name, x):
             held = f"{x.item():.5g}" if x.size == 1 else "by row"
             rows.append([printable(name), held, "fixed", ""])
     return "\n".join(

@@ -23,13 +23,15 @@ Indices = Int[Either, " outcomes"]
 
 
 class Outcomes(NamedTuple):
-    """Attributes:
-    kind: a `Kind`; or, for an establishment, whether it succeeded.
-    end: the later count, or the goal.
-    since: where this is positive, the population died between then and `t`.
-    weight: how often the outcome occurred.
-    row, source: the flat row of the data that it is named by, and that whose model it has.
-    question: a number that is shared by the outcomes that differ only in their times.
+    """What was observed, as columns. Each outcome is one factor of the likelihood.
+
+    Attributes:
+        kind: a `Kind`; or, for an establishment, whether it succeeded.
+        end: the later count, or the goal.
+        since: where this is positive, the population died between then and `t`.
+        weight: how often the outcome occurred.
+        row, source: the flat row of the data that it is named by, and that whose model it has.
+        question: a number that is shared by the outcomes that differ only in their times.
     """
 
     kind: Indices
@@ -51,7 +53,7 @@ class Chosen(NamedTuple):
 
     Attributes:
         tops: of the variables, and of their total.
-        is_checked: whether a result is withheld where it does not do.
+        is_checked: whether a result is withheld where the lattice is too small for it.
         fastest: the total rate that a plan slows states down to.
         scale, work: of a search: its margin over the usual one, and the states × terms it allows.
     """
@@ -146,9 +148,8 @@ def _of_variables(model: Model, data: Observations, possible: Bool[Array, ""]) -
     zeros, each = np.zeros(len(track.row), float_type()), np.arange(len(track.row))
     sizes = array_module(track.count).nan_to_num(track.count)
     columns = sizes, sizes, track.gap, zeros, zeros + 1, track.row, track.source, each
-    return Term(
-        data, Outcomes(0 * each + Kind.TRANSITION.value, *columns), possible, timeline=track
-    )
+    outcomes = Outcomes(0 * each + Kind.TRANSITION.value, *columns)
+    return Term(data, outcomes, possible, timeline=track)
 
 
 def prepare(

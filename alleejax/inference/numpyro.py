@@ -25,7 +25,7 @@ Values = Float[Array, "*values"]
 
 
 class ExtinctionTimeDistribution(Distribution):
-    """The law of min(T, `t_max`), where T is the time to extinction.
+    """The distribution of min(T, `t_max`), where T is the time to extinction.
 
     A value of `t_max` or more stands for a population that was alive at `t_max`. Samples have no
     derivatives.
@@ -82,7 +82,7 @@ class ExtinctionTimeDistribution(Distribution):
 
     @property
     def law(self) -> ExtinctionTime:
-        """The law of T itself."""
+        """The distribution of T itself."""
         model = with_parameters(eqx.combine(self._weights, self._template), self._parameters)
         return ExtinctionTime(model, self.n0, n_max=self._n_max)
 
@@ -98,7 +98,7 @@ class ExtinctionTimeDistribution(Distribution):
     def _apply(
         self, function: Callable[[ExtinctionTime, Values, Values], Values], value: ArrayLike
     ) -> Values:
-        """`function(law, t_max, value)`, mapped over any axes that the shared weights gained."""
+        """`function(self.law, t_max, value)`, mapped over any axes that shared weights gained."""
         value = as_floats("value", value)
         if not self._has_stacked_weights():
             return function(self.law, self.t_max, value)
@@ -116,8 +116,8 @@ class ExtinctionTimeDistribution(Distribution):
         return jax.lax.stop_gradient(jnp.minimum(self.law.sample(key, sample_shape), self.t_max))
 
     def log_prob(self, value: ArrayLike, intermediates: Any = None) -> Values:
-        def score(law: ExtinctionTime, t_max: Values, t: Values) -> Values:
-            return law._at(
+        def score(time: ExtinctionTime, t_max: Values, t: Values) -> Values:
+            return time._at(
                 jnp.minimum(t, t_max),
                 jnp.where(t >= t_max, Kind.SURVIVAL.value, Kind.DENSITY.value),
             )
@@ -128,15 +128,15 @@ class ExtinctionTimeDistribution(Distribution):
 
     def cdf(self, value: ArrayLike) -> Values:
         return self._apply(
-            lambda law, end, t: jnp.where(t >= end, 1, jnp.exp(law.log_cdf(t))), value
+            lambda time, end, t: jnp.where(t >= end, 1, jnp.exp(time.log_cdf(t))), value
         )
 
     def icdf(self, q: ArrayLike) -> Values:
-        return self._apply(lambda law, end, q: jnp.minimum(law.quantile(q), end), q)
+        return self._apply(lambda time, end, q: jnp.minimum(time.quantile(q), end), q)
 
     def _moment(self, which: int) -> Values:
-        def moment(law: Any, t_max: Values, _: Values) -> Values:
-            return restricted_moments(law, jnp.broadcast_to(t_max, np.shape(law.n0)))[which]
+        def moment(time: Any, t_max: Values, _: Values) -> Values:
+            return restricted_moments(time, jnp.broadcast_to(t_max, np.shape(time.n0)))[which]
 
         return self._apply(moment, 0.0)
 

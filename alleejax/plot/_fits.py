@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from .._numerics.arrays import Either, concrete
-from ..data._checks import real_gaps
+from ..data._checks import real_gaps, series_numbers
 from ..data._observations import Counts, Establishments
 from ..exact.filtering._future import size_quantiles
 from ..exact.quantities._establishment import log_establishment
@@ -18,18 +18,16 @@ from ..models._observed import observer
 from ..models._status import confidence, static_count
 from ..models._wrappers import structure
 from ..simulation._simulate import advance
-from ._series import TOLERANCE, count_axes, trajectory
-from ._style import COLOURS, GREY, axes, legend, literal, require_fit, rescale, series
+from ._series import TOLERANCE, count_axes, series_label, trajectory
+from ._style import GREY, axes, from_zero, legend, require_fit, rescale, series
 
 
 def _forecasts(model: Any, data: Any, first: np.ndarray, second: np.ndarray) -> Either:
-    """The 90 % range of each count, given the one before: from its law, or from quick runs."""
+    """The 90 % range of each count, given the one before: computed, or else simulated."""
     time, before = data.time.ravel(), data.count.ravel()[first]
     if structure(model).has_noise:
-        each, gaps = (
-            at_rows(model, data.shape, first[:, None]),
-            (time[second] - time[first])[:, None],
-        )
+        each = at_rows(model, data.shape, first[:, None])
+        gaps = (time[second] - time[first])[:, None]
         levels = (np.array([0.05, 0.95])[:, None, None] + 0 * gaps).astype(gaps.dtype)
         return size_quantiles(each, Counts(0, before[:, None]), gaps, levels, TOLERANCE)[..., 0]
     starts = np.tile(before, (np.clip(int(2e6 / (before.sum() + 1)), 40, 1000), 1))
@@ -48,15 +46,14 @@ def _counts(model: Any, data: Any, ax: Axes | None) -> Axes:
     label = "model: 90 % range, given the count before"
     bars = ax.vlines(time[second], low, high, alpha=0.3, linewidth=3, label=label)
     lines = np.split(np.arange(len(first)), np.flatnonzero(first[1:] != second[:-1]) + 1)
-    named, colours = data.names and 1 < len(lines) <= len(COLOURS), []
+    numbers, colours = series_numbers(data), []
     for line in filter(len, lines):
         rows, style = np.r_[first[line[0]], second[line]], series(ax)
-        name = str(data.names[int(data.series.flat[rows[0]])]) if named else "counts"
-        label = literal(f"series {name}" if name.isdigit() else name)
+        label = series_label(data, numbers[rows[0]], len(lines))
         ax.plot(time[rows], count[rows], "o-", ms=3.5, linewidth=0.8, label=label, **style)
         colours += [style["color"]] * len(line)
     bars.set_color(colours)
-    ax.set_ylim(0, 1.15 * ax.get_ylim()[1])  # with room for the legend
+    from_zero(ax)
     return ax
 
 

@@ -48,7 +48,7 @@ def starts(
         horizon, target: as for `ExtinctionTime`.
         ax: where to draw.
     """
-    x, y = variables = _two_variables(model, target=target, horizon=horizon or 0)
+    variables = _two_variables(model, target=target, horizon=horizon or 0)
     highest = [up_to] * 2 if np.isscalar(up_to) else by_variable("up_to", up_to, variables)
     shape = [static_count("up_to", top, least=1) + 1 for top in highest]
     shares = np.asarray(environments_of(model).first)
@@ -66,24 +66,22 @@ def starts(
     if horizon is None:
         with np.errstate(divide="ignore", invalid="ignore"):
             values, label = (float(log) + np.log(relative)) / math.log(10), LOG_MTE
-    else:  # a risk that is found from the survival has its gradient, which is less by 1
+    else:
+        # A risk computed as 1 − survival has a gradient that is shifted by a constant. The ratios
+        # to the risk from the even mixture must have the mean 1, which gives that constant.
         values = np.exp(float(log)) * (relative + 1 - relative.mean())
         values, label = np.clip(values, 0, 1), f"risk of extinction by {horizon:g}"
     across, up = map(np.arange, shape)
-    return heat_map(
-        across,
-        up,
-        values,
-        xlabel=f"{x} at the start",
-        ylabel=f"{y} at the start",
-        label=label,
-        ax=ax,
-    )
+    xlabel, ylabel = (f"{name} at the start" for name in variables)
+    return heat_map(across, up, values, xlabel=xlabel, ylabel=ylabel, label=label, ax=ax)
 
 
 def quasi_stationary(model: Model, *, path: bool = True, ax: Axes | None = None) -> Axes:
-    """The quasi-stationary distribution of two variables, with the mean field's flow; and the
-    likeliest `path` to extinction from its highest stable state, where WKB has one."""
+    """The quasi-stationary distribution of two variables, with the mean field's flow.
+
+    With `path`, it also has the likeliest path to extinction from the highest stable state, where
+    WKB has one.
+    """
     x, y = _two_variables(model)
     decades = np.asarray(distribution_of(model).log_pmf) / math.log(10)
     least, sizes = decades.max() - _DECADES, np.full((1, 2), np.nan)
@@ -94,9 +92,8 @@ def quasi_stationary(model: Model, *, path: bool = True, ax: Axes | None = None)
             if np.isfinite(sizes := np.asarray(wkb.path(model, np.array(n0)).sizes)).all():
                 break
     if has_path := bool(np.isfinite(sizes).all()):
-        on_path = decades[
-            tuple(np.minimum(sizes.round(), np.array(decades.shape) - 1).astype(int).T)
-        ]
+        cells = np.minimum(sizes.round(), np.array(decades.shape) - 1).astype(int)
+        on_path = decades[tuple(cells.T)]
         least = min(least, on_path[np.isfinite(on_path)].min())
         tops = np.minimum(np.maximum(tops, 1.1 * sizes.max(axis=0)), decades.shape).astype(int)  # type: ignore[assignment]
     ax, shown = axes(ax, x, y), decades[: tops[0], : tops[1]]
@@ -104,16 +101,8 @@ def quasi_stationary(model: Model, *, path: bool = True, ax: Axes | None = None)
     ax.figure.colorbar(image, ax=ax, label="log₁₀ quasi-stationary probability")
     across, up = (np.linspace(0, top - 1, 41) for top in tops)
     flow = np.asarray(drift(model, np.stack(np.meshgrid(across, up), axis=-1)))
-    ax.streamplot(
-        across,
-        up,
-        flow[..., 0],
-        flow[..., 1],
-        color="#444444",
-        linewidth=0.45,
-        density=0.8,
-        arrowsize=0.7,
-    )
+    style = {"color": "#444444", "linewidth": 0.45, "density": 0.8, "arrowsize": 0.7}
+    ax.streamplot(across, up, flow[..., 0], flow[..., 1], **style)  # type: ignore[arg-type]
     ax.plot([], [], color="#444444", linewidth=0.6, label="mean field")
     if has_path:
         ax.plot(*sizes.T, color=COLOURS[1], linewidth=2.2, label="likeliest path to extinction")

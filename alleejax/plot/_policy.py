@@ -15,15 +15,14 @@ _MOST_TICKS = 12
 
 def _colours(choices: np.ndarray) -> ListedColormap:
     """Doing nothing is pale, releases are blue, and takes are orange."""
-    shades = [
-        "#F4F4F4"
-        if x == 0
-        else colormaps["Blues" if x > 0 else "Oranges"](
-            0.3 + 0.7 * x / (choices[-1] if x > 0 else choices[0])
-        )
-        for x in choices
-    ]
-    return ListedColormap(shades)
+
+    def shade(x: float) -> str | tuple[float, ...]:
+        if x == 0:
+            return "#F4F4F4"
+        name, extreme = ("Blues", choices[-1]) if x > 0 else ("Oranges", choices[0])
+        return colormaps[name](0.3 + 0.7 * x / extreme)
+
+    return ListedColormap([shade(x) for x in choices])
 
 
 def policy(

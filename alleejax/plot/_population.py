@@ -30,7 +30,8 @@ from ._style import (
 
 _RISK = "probability of extinction by then"
 _LOG_RISK = f"log₁₀ {_RISK}"
-# A linear axis shows nothing of a smaller risk, and floats soon end below the second.
+# Under the first risk the axis is logarithmic. Under the second, which is near the end of the
+# floats, the logarithm itself is drawn.
 _TINY_RISK, _LOG_LEAST_RISK = 0.01, -600.0
 _DECADES_SHOWN = 6
 
@@ -178,13 +179,8 @@ def risk_heights(ax: Axes, log_risk: np.ndarray) -> np.ndarray:
 
 def _fit_left_tails(ax: Axes) -> None:
     """A risk falls without limit towards t = 0, which would flatten the rest of each curve."""
-    ends = np.array(
-        [
-            np.nanmax(np.asarray(x.get_ydata()), initial=-np.inf)
-            for x in ax.lines
-            if x.get_gid() == "series"
-        ]
-    )
+    heights = (np.asarray(x.get_ydata()) for x in ax.lines if x.get_gid() == "series")
+    ends = np.array([np.nanmax(y, initial=-np.inf) for y in heights])
     if _is_in_decades(ax):
         ends = ends[np.isfinite(ends)]
         ax.set_ylim(ends.min() - _DECADES_SHOWN, ends.max() + 1)
@@ -199,15 +195,15 @@ def abundance(
     label: str = "exact",
     ax: Axes | None = None,
 ) -> Axes:
-    """A law of the population's size, such as `aj.quasi_stationary(model).log_pmf`.
+    """A distribution of the population's size, such as `aj.quasi_stationary(model).log_pmf`.
 
-    Sizes that were seen or simulated, given as `counts`, are drawn as points. Against a law of the
-    living, which has no mass at 0, counts of 0 are left out.
+    Sizes that were seen or simulated, given as `counts`, are drawn as points. If the distribution
+    has no mass at 0, as when it is conditioned on survival, counts of 0 are left out.
     """
     with np.errstate(over="ignore"):
         pmf = np.exp(floats("log_pmf", log_pmf))
     if pmf.ndim != 1 or not 0 < pmf.sum() < np.inf:
-        raise ValueError("log_pmf must be one law, over the sizes 0, 1, 2 and so on.")
+        raise ValueError("log_pmf must be one distribution, over the sizes 0, 1, 2 and so on.")
     shown = np.flatnonzero(pmf > 1e-6 * pmf.max())
     n = np.arange(shown[0], shown[-1] + 1)
     ax = axes(ax, "population size", "probability")

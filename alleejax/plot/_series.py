@@ -21,6 +21,7 @@ from ._style import (
     GREY,
     along,
     axes,
+    from_zero,
     is_fit,
     legend,
     literal,
@@ -47,18 +48,19 @@ def count_axes(data: Counts, ax: Axes | None, ylabel: str | None = None) -> Axes
     return ax
 
 
+def series_label(data: Counts, number: float, among: int) -> str:
+    """A series is named only if there are several, and each has a colour of its own."""
+    name = str(data.names[int(number)]) if data.names and 1 < among <= len(COLOURS) else "counts"
+    return literal(f"series {name}" if name.isdigit() else name)
+
+
 def _each_series(data: Counts) -> Iterator[tuple[np.ndarray, str]]:
     """Its flat rows in the order of time, and its label."""
     numbers, time = series_numbers(data), data.time.ravel()
     known = np.unique(numbers[~np.isnan(numbers)])
     for number in known:
         rows = np.flatnonzero((numbers == number) & np.isfinite(time))
-        name = (
-            str(data.names[int(number)])
-            if data.names and 1 < len(known) <= len(COLOURS)
-            else "counts"
-        )
-        yield rows[np.argsort(time[rows])], literal(f"series {name}" if name.isdigit() else name)
+        yield rows[np.argsort(time[rows])], series_label(data, number, len(known))
 
 
 def _model_and_counts(model: Any, counts: Counts | None) -> tuple[Model, Counts]:
@@ -74,9 +76,9 @@ def _draw_past(
     model: Model, data: Counts, level: float, tolerance: float | None, ax: Axes
 ) -> list[str]:
     """It returns the colour of each series."""
-    found, tail = abundance(model, data, tolerance=tolerance), (1 - confidence(level)) / 2
+    true_size, tail = abundance(model, data, tolerance=tolerance), (1 - confidence(level)) / 2
     levels = np.reshape([tail, 1 - tail], (2, *[1] * len(data.shape)))
-    (low, high), mean = np.reshape(found.quantile(levels), (2, -1)), np.ravel(found.mean)
+    (low, high), mean = np.reshape(true_size.quantile(levels), (2, -1)), np.ravel(true_size.mean)
     colours, time, count = [], data.time.ravel(), data.count.ravel()
     for rows, label in _each_series(data):
         colours.append(colour := (style := series(ax))["color"])
@@ -103,7 +105,7 @@ def trajectory(
     """
     model, data = _model_and_counts(model, counts)
     _draw_past(model, data, level, tolerance, ax := count_axes(data, ax))
-    ax.set_ylim(0, 1.15 * ax.get_ylim()[1])  # with room for the legend
+    from_zero(ax)
     return legend(ax)
 
 
@@ -122,12 +124,8 @@ def forecast(
     The parameters are taken as known.
     """
     if isinstance(model, Forecast):
-        model, counts, ts, target = (
-            model.model,
-            model.counts,
-            np.ravel(model.ts),
-            model.target.item(),
-        )
+        ts, target = np.ravel(model.ts), model.target.item()
+        model, counts = model.model, model.counts
     elif is_fit(model) and ts is None:
         counts, ts = None, counts
     model, data = _model_and_counts(model, counts)
@@ -160,7 +158,7 @@ def scale_sizes(ax: Axes, sizes: np.ndarray, target: float) -> None:
     if np.nanmax(sizes) > _WIDE * np.nanmin(sizes) > 0:
         rescale(ax, y="log")
     else:
-        ax.set_ylim(0, 1.15 * ax.get_ylim()[1])
+        from_zero(ax)
 
 
 def residuals(result: Any, *, data_set: int = 0, ax: Axes | None = None) -> Axes:

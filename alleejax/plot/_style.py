@@ -76,6 +76,11 @@ def legend(ax: Axes) -> Axes:
     return ax
 
 
+def from_zero(ax: Axes) -> None:
+    """Begin the y axis at 0, and leave room for the legend on top."""
+    ax.set_ylim(0, 1.15 * ax.get_ylim()[1])
+
+
 def scale_of(x: np.ndarray) -> str:
     """'log' for values in geometric steps over a wide range."""
     if len(x) < 3 or not np.all(x > 0) or x.max() < 5 * x.min():
@@ -114,7 +119,7 @@ def require_one(model: Model, **arguments: Any) -> None:
 
 
 def is_fit(result: Any) -> bool:
-    """Drawings lie beside fits, and so cannot name their class."""
+    """`plot` and `inference` share a floor of the package, so `Fit` cannot be imported here."""
     return hasattr(result, "profile")
 
 
