@@ -6,6 +6,7 @@ so at once restore each other's, and leave the warnings switched off.
 
 import contextlib
 import inspect
+import os
 import re
 import threading
 import warnings
@@ -52,7 +53,8 @@ def ignoring(pattern: str = "") -> Iterator[None]:
 
 def warn(message: str) -> None:
     """Warn at the line that called into this package."""
-    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
+    package = f"{Path(__file__).parents[1]}{os.sep}"
+    frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RuntimeWarning, stacklevel=level)

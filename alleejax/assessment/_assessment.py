@@ -65,8 +65,8 @@ class Assessment:
         scenarios: a table of `scenario`, `horizon`, `risk`, `low` and `high`; and of `change`,
             `change_low` and `change_high`, against doing nothing in the same draws.
         red_list: with a generation length, a table for IUCN criterion E: `category`, `horizon`,
-            `threshold`, `risk` and `met`. It screens that criterion, and is no listing. Posterior
-            draws whose risk needs too many states are left out.
+            `threshold`, `risk` and `met`. It screens that criterion, and is no listing.
+            Where a risk is unknown, `met` is NaN too.
         warnings: those that bear on this answer, in sentences.
     """
 
@@ -108,8 +108,11 @@ class Assessment:
         mean, low, high = summarised(risks)
         columns = {"risk": mean, "low": low, "high": high, "diffusion": diffusion[0]}
         self.risk, self.draws = pd.DataFrame({"horizon": horizons, **columns}), self._draws(risks)
-        length = asked.generation_length
-        self.red_list = None if length is None else red_list(futures, series, length)
+        self.red_list: pd.DataFrame | None = None
+        if asked.generation_length is not None:
+            self.red_list, by_draw = red_list(futures, series, asked.generation_length)
+            if futures is not None:
+                self.warnings += _warnings.of_criterion_e(futures.posterior, self.red_list, by_draw)
 
     def _futures_of(self, series: Series) -> Futures | None:
         asked = self._asked

@@ -55,9 +55,21 @@ def _times(horizon: float) -> np.ndarray:
     return horizon * np.linspace(0, 1, _TIMES) ** 1.5
 
 
+def _mark_management(ax: Axes, series: Series) -> None:
+    """Unmarked, a release would look like a recovery."""
+    time, added = series.rows.time, series.rows.added
+    assert added is not None
+    for is_one, marker, label in ((added > 0, "^", "release"), (added < 0, "v", "removal")):
+        if is_one.any():
+            points = time[is_one], np.full(is_one.sum(), 0.03)  # just above the axis
+            ax.plot(*points, marker, c=COLOURS[1], label=label, transform=ax.get_xaxis_transform())
+
+
 def counts_chart(series: Series, futures: Futures | None, horizon: float) -> str:
     counts, ax = series.given, count_axes(series.given, _blank())
     ax.plot(counts.time, counts.count, "o", ms=3.5, color=COLOURS[0], label="counts", clip_on=False)
+    if series.is_managed:
+        _mark_management(ax, series)
     sizes, target = np.asarray(counts.count), 0.0
     if futures is not None:
         ahead = PosteriorForecast(futures, _times(horizon))

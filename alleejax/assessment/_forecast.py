@@ -6,10 +6,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._numerics.arrays import as_floats
+from .._output.warning import warn
 from ..exact.filtering._sizes import SizeDistributions
 from ..models._base import broadcast_shape
 from ._futures import ByDraw, Futures, mixture_quantiles
-from ._summaries import computing, summarised
+from ._summaries import computing, summarised, unreached_draws
 
 
 def _durations(ts: ArrayLike) -> np.ndarray:
@@ -22,7 +23,7 @@ def _durations(ts: ArrayLike) -> np.ndarray:
 class PosteriorForecast:
     """As a `Forecast`, in NumPy. It covers the parameters and the choice of model too.
 
-    Posterior draws whose future needs too many states are left out.
+    Posterior draws whose future needs too many states are left out, with a warning.
 
     Attributes:
         ts: the durations since the last census. Results have their shape.
@@ -37,12 +38,19 @@ class PosteriorForecast:
     @functools.cached_property
     def _risks(self) -> ByDraw:
         with computing():
-            return self._futures.risks(self._times)
+            risks = self._futures.risks(self._times)
+        for text in unreached_draws(risks):
+            warn(text)
+        return risks
 
     @functools.cached_property
     def _by_draw(self) -> list[list[SizeDistributions]]:
         with computing():
-            return self._futures.sizes(self._times)
+            by_time = self._futures.sizes(self._times)
+        totals = np.array([[x.chances.sum() or np.nan for x in draws] for draws in by_time])
+        for text in unreached_draws(totals[self._times > 0].T, "future size"):
+            warn(text)
+        return by_time
 
     def _with_places(self, name: str, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The place of each of `ts` among the distinct times, and x, broadcast together."""

@@ -35,7 +35,7 @@ DESCRIPTION = [
     [
         "the model",
         "½ no crowding, ¼ crowding, ¼ Allee effect; each with counting error or without",
-        "Counts seldom settle this, so no kind is favoured.",
+        "Counts seldom settle this, so crowding of either kind is as likely as none.",
     ],
     [
         "trend of log size in a gap, without crowding",

@@ -112,28 +112,32 @@ def compared(futures: Futures, asked: Asked, usual: ByDraw) -> tuple[pd.DataFram
     return pd.concat(tables, ignore_index=True) if tables else empty, warnings
 
 
-def unreached_draws(risks: ByDraw) -> Iterator[str]:
-    if (share := np.isnan(risks).mean(axis=0).max()) > 0.02:
+def unreached_draws(by_draw: ByDraw, what: str = "risk") -> Iterator[str]:
+    """A warning where enough draws are NaN to move an end of the central 95 %."""
+    if (share := np.isnan(by_draw).mean(axis=0).max(initial=0)) > 0.02:
         yield (
-            f"Under {100 * share:.0f} % of the draws the risk needs too many states, and they were "
+            f"For {100 * share:.0f} % of the draws the {what} needs too many states, and they were "
             "left out. A nearer horizon may help."
         )
 
 
-def red_list(futures: Futures | None, series: Series, generation_length: float) -> pd.DataFrame:
-    """A time whose unit is not known is taken to be in years."""
+def red_list(
+    futures: Futures | None, series: Series, generation_length: float
+) -> tuple[pd.DataFrame, ByDraw]:
+    """The table for criterion E, and each draw's risks. A time of unknown unit is in years."""
     year = DAYS_IN["years"] / DAYS_IN.get(series.unit + "s", DAYS_IN["years"])
     thresholds, years, generations = np.transpose([*_CRITERION_E.values()])
     longer = np.maximum(years * year, generations * generation_length)
     horizons = np.minimum(longer, _MOST_YEARS * year)
-    risks = np.full(3, 1.0 if series.has_died_out else np.nan)
+    by_draw = np.full((1, 3), 1.0 if series.has_died_out else np.nan)
     if futures is not None:
         times, places = np.unique(horizons, return_inverse=True)
-        risks = summarised(futures.risks(times)).mean[places]
+        by_draw = futures.risks(times)[:, places]
+    risks = summarised(by_draw).mean
     columns = {
         "horizon": horizons,
         "threshold": thresholds,
         "risk": risks,
-        "met": risks >= thresholds,
+        "met": pd.Series(risks >= thresholds).where(~np.isnan(risks)),
     }
-    return pd.DataFrame({"category": list(_CRITERION_E), **columns})
+    return pd.DataFrame({"category": list(_CRITERION_E), **columns}), by_draw

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 from scipy.special import chdtr, ndtr, stdtr
 
@@ -120,6 +121,17 @@ def monte_carlo_error(posterior: Posterior, risks: ByDraw) -> Times:
     """The standard error of the mean risk, from the weighing and from the draws that are kept."""
     spread = np.sqrt(summarised((risks - summarised(risks).mean) ** 2).mean)
     return spread * np.sqrt(1 / posterior.effective + 1 / len(risks))
+
+
+def of_criterion_e(posterior: Posterior, table: pd.DataFrame, risks: ByDraw) -> Iterator[str]:
+    """A verdict is in doubt within two Monte Carlo errors of its threshold."""
+    yield from (f"Criterion E: {text}" for text in unreached_draws(risks))
+    is_close = abs(table.risk - table.threshold) < 2 * monte_carlo_error(posterior, risks)
+    for category in table.category[is_close]:
+        yield (
+            f"Criterion E: the risk for {category} is so near its threshold that another seed "
+            "could change that verdict."
+        )
 
 
 def outlier(series: Series) -> int | None:

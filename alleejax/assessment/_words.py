@@ -15,7 +15,8 @@ from ._series import YEARS, Series
 Rows = list[list[str]]
 PARAMETERS = ("b", "d", "crowding", "theta", "variance", "error")
 SCREENING = (
-    "This screens one criterion of the IUCN Red List, from the counts alone. It is no listing."
+    "This screens one criterion of the IUCN Red List, from the counts alone. It is no listing.\n"
+    "Its risks are means over the posterior, and are as uncertain as those above."
 )
 _NO_BREAK = "\N{NO-BREAK SPACE}"
 # A smaller risk is only said to be under this.

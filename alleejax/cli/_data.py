@@ -24,6 +24,8 @@ _FLAGS = {
     "named as added or removed": "named with --column added=HEADING or removed=HEADING",
     "give missing=": "give --missing=",
 }
+# A quoted heading or value, or a file's name. It stays as it is, even if it spells an option.
+_USERS_TEXT = r"(?<!\w)'[^']*'|\S+\.[A-Za-z]\w*"
 
 
 def conditions(where: list[str] | None, form: str = "heading=value") -> dict[str, list[str]]:
@@ -48,7 +50,7 @@ def with_flags(text: str) -> str:
     text = re.sub(r"give count=('.*') and", r"give --column count=\1 and", text)
     text = text.replace("give weight=", "give --column weight=")
     text = text.replace("or give its value", "or give its value with --n0 or --goal")
-    return re.sub("|".join(_FLAGS), lambda x: _FLAGS[x[0]], text)
+    return re.sub("|".join([_USERS_TEXT, *_FLAGS]), lambda x: _FLAGS.get(x[0], x[0]), text)
 
 
 def read_files(

@@ -43,6 +43,21 @@ def _or_infinite(read: Callable[[Any], float]) -> Callable[[Any], float]:
     return lenient
 
 
+def _naming_the_option(read: Callable[[Any], float]) -> Callable[[Any], float]:
+    """Words among counts, such as "not surveyed", usually mark a missed census."""
+
+    def helpful(cell: Any) -> float:
+        try:
+            return read(cell)
+        except ValueError as error:
+            if any(map(str.isdigit, str(cell))):
+                raise
+            remedy = f"If it marks a missing count, give missing={cell!r:.60}"
+            raise ValueError(f"{error}. {remedy}") from None
+
+    return helpful
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
     """What the user may say about a table, beside the names of its columns."""
@@ -267,7 +282,8 @@ class Table:
         derived = options.log_base is not None or options.scale is not None
         self.blank(column, options.missing_marks)
         read = self.number_reader(self.cells(column), options.whole and not derived)
-        values = self.parse(column, _or_infinite(read) if options._keep_faults else read)
+        read = _or_infinite(read) if options._keep_faults else _naming_the_option(read)
+        values = self.parse(column, read)
         self._check_for_marks(column, values)
         if options.log_base is not None:
             with np.errstate(over="ignore"):

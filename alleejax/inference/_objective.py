@@ -140,7 +140,7 @@ class Objective(NamedTuple):
             solved = self.solutions(xs[i], i) if np.isfinite(xs[i]).all() else None
             if solved is None or not all(np.isfinite(x.values).all() for y in solved for x in y):
                 return None
-            return [[x._replace(table=None, found=None) for x in each] for each in solved]
+            return [[x._replace(table=None, filtered=None) for x in each] for each in solved]
 
         if not self.is_filtered:
             return self

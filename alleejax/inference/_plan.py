@@ -8,11 +8,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._batching.derivatives import with_finite_gradient
 from .._batching.placement import entry_point, gathering
-from .._numerics.arrays import concrete, float_type, frozen, in_working_precision, is_traced
+from .._numerics.arrays import (
+    concrete,
+    float_type,
+    frozen,
+    has_tracers,
+    in_working_precision,
+    is_traced,
+)
 from ..data._observations import Counts, Establishments, Extinctions, Observations
 from ..data._tracks import Census, Track, track_of
 from ..exact.filtering._census import has_prior, past_missed_censuses
@@ -96,19 +103,27 @@ class Plan(eqx.Module):
     _goals: tuple[int, ...] = eqx.field(static=True)
     _form: tuple[str, tuple[int, ...]] = eqx.field(static=True)
 
-    def _require(self, model: Model, sets: Sequence[Observations]) -> None:
+    def _require_form(self, model: Model) -> None:
         if (title(model), tuple(model.jumps)) != self._form:
             raise ValueError(f"This plan is for {self._form[0]}, not {title(model)}. Make another.")
+
+    def _is_for(self, sets: Sequence[Observations]) -> bool | Bool[Array, ""]:
+        """Whether these are the planned data. Where that is known at once, others are refused."""
+        both = list(sets), list(self.data)
+        given, planned = map(jax.tree.leaves, concrete(both) or both)
         is_same = [(type(x), x.shape) for x in sets] == [(type(x), x.shape) for x in self.data]
-        # Traced data can be checked only by their shapes.
-        if is_same and (known := concrete((list(sets), list(self.data)))) is not None:
-            pairs = zip(*map(jax.tree.leaves, known), strict=False)
-            is_same = all(np.array_equal(a, b, equal_nan=True) for a, b in pairs)
-        if not is_same:
-            raise ValueError("This plan was made for other data. Make one for these, with `plan`.")
+        if is_same and len(given) == len(planned):
+            xp = jnp if has_tracers(both) else np
+            equal = [xp.array_equal(*x, equal_nan=True) for x in zip(given, planned, strict=True)]
+            if xp is jnp:
+                return jnp.stack(equal).all()
+            if all(equal):
+                return True
+        raise ValueError("This plan was made for other data. Make one for these, with `plan`.")
 
     def _log_likelihood(self, model: Model, sets: Sequence[Observations]) -> Total:
-        self._require(model, sets)
+        self._require_form(model)
+        is_planned = self._is_for(sets)
         report(status := check(frozen(model), {}), model, {})
         total = jnp.zeros((), float_type())
         for term, states, goal in zip(_terms(model, sets), self._parts, self._goals, strict=True):
@@ -121,7 +136,7 @@ class Plan(eqx.Module):
             else:
                 value = _value(states, _timeline(model, term))
             total += jnp.where(term.possible, value, np.nan)
-        return jnp.where(status.any(), np.nan, total)
+        return jnp.where(is_planned & ~status.any(), total, np.nan)
 
     @gathering
     @entry_point
@@ -134,7 +149,7 @@ class Plan(eqx.Module):
         if isinstance(model, list | tuple):
             return jnp.stack([self.error(each) for each in _models(model)])
         [model] = _models(frozen(model))
-        self._require(model := past_missed_censuses(model, self.data), self.data)
+        self._require_form(model := past_missed_censuses(model, self.data))
         report(status := check(model, {}), model, {})
         pairs = zip(_terms(model, self.data), self._parts, strict=True)
         errors = [
@@ -188,6 +203,7 @@ def plan(model: Model | Sequence[Model], data: Any, *, tolerance: float = 1e-3) 
     `log_likelihood(model, data, plan=plan)` is then one small program of fixed shapes, without a
     search. At any valid parameters its work is the same, it is finite or `-inf`, and its gradient
     is finite. Far from the planned models it is no longer accurate, which `Plan.error` shows.
+    Other data than the planned ones are refused, or give NaN under a trace.
 
     Args:
         model: one that is near the estimates; or a list of models, such as a sampler's draws.

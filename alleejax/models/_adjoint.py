@@ -137,13 +137,13 @@ def evaluate_with_adjoint(
     options: Mapping[str, Any] | None = None,
     status: Int[Array, "*grid"] | None = None,
     cost: Any = None,
-    plainly: Method | None = None,
+    value_only: Method | None = None,
     moved: Moved | None = None,
 ) -> tuple[tuple[Float[Array, "*grid"], PyTree, Derivatives | None], Int[Array, "*grid"]]:
     """`evaluate`, for a method that takes `moved` and returns (value, auxiliary, `Derivatives`).
 
-    Only the value has derivatives. `plainly` is a faster method, of the value alone, for when none
-    are wanted. An eager call that names what is `moved` gets the derivatives themselves.
+    Only the value has derivatives. `value_only` is a faster method, of the value alone, for when
+    none are wanted. An eager call that names what is `moved` gets the derivatives themselves.
     """
     leaves, structure = jax.tree.flatten(_template(model))
     weights = {i: x for i, x in enumerate(leaves) if eqx.is_array(x)}
@@ -163,9 +163,9 @@ def evaluate_with_adjoint(
         )
 
     def value(moving: Derivatives, fixed: Any) -> Any:
-        if plainly is None:
+        if value_only is None:
             return run(method, moving, fixed, moved=moved)
-        values, status = run(plainly, moving, fixed)
+        values, status = run(value_only, moving, fixed)
         return (values, None, None), status
 
     def rule(primals: Any, tangents: Any) -> Any:

@@ -80,7 +80,7 @@ def quasi_stationary(model: Model, *, path: bool = True, ax: Axes | None = None)
     """The quasi-stationary distribution of two variables, with the mean field's flow.
 
     With `path`, it also has the likeliest path to extinction from the highest stable state, where
-    WKB has one.
+    WKB has one. That takes up to a minute to compile.
     """
     x, y = _two_variables(model)
     decades = np.asarray(distribution_of(model).log_pmf) / math.log(10)
@@ -107,5 +107,5 @@ def quasi_stationary(model: Model, *, path: bool = True, ax: Axes | None = None)
     if has_path:
         ax.plot(*sizes.T, color=COLOURS[1], linewidth=2.2, label="likeliest path to extinction")
     ax.set(xlim=(-0.5, tops[0] - 0.5), ylim=(-0.5, tops[1] - 0.5))
-    legend(ax).get_legend().set(frame_on=True)  # type: ignore[union-attr]
-    return ax
+    # Matplotlib's own choice of a place cannot see the image, and may cover its peak.
+    return legend(ax, frameon=True, loc="upper right")

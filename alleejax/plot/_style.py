@@ -66,13 +66,14 @@ def along(name: str, value: Any, x: np.ndarray | None = None) -> np.ndarray:
     return array
 
 
-def legend(ax: Axes) -> Axes:
+def legend(ax: Axes, **style: Any) -> Axes:
     """One entry for each label."""
     handles, labels = ax.get_legend_handles_labels()
     entries = dict(zip(labels[::-1], handles[::-1], strict=True))
     if entries:
         order = list(dict.fromkeys(labels))
-        ax.legend([entries[x] for x in order], order, frameon=False, fontsize="small")
+        style = {"frameon": False, "fontsize": "small", **style}
+        ax.legend([entries[x] for x in order], order, **style)
     return ax
 
 

@@ -163,7 +163,8 @@ def _log_mte(model: Model, ok: jax.Array) -> tuple[jax.Array, None]:
 def log_mte(model: Model) -> jax.Array:
     """WKB's log mean time to extinction from the capacity n_s, weak or strong point by point.
 
-    With H, S and S₁ as in the manual, and n_u the threshold:
+    With the Hamiltonian H, the action S and its correction S₁ as in the manual's "Methods", and
+    n_u the threshold:
 
         strong  τ = 4π / (H_pp(n_u, 0) √(|S''(n_u)| S''(n_s))) · exp([S + S₁] from n_s to n_u)
         weak    τ = √(2π / S''(n_s)) / (n_s |H_pn(0, p(0))|) · exp([S + S₁ − ln n] from n_s to 0)
@@ -281,8 +282,9 @@ def log_quasi_stationary(model: Model, n: ArrayLike) -> jax.Array:
     """WKB's log probability of the size n, given that the population is not extinct.
 
     That probability is √(S''(n_s)/2π) · exp(−[S + S₁] from n_s to n), with n_s the capacity.
-    Below an Allee threshold the population slides to 0 with the drift, and it is
-    1/(τ |drift|), up to its value at the threshold. NaN where `log_mte` is.
+    Below an Allee threshold the population slides to 0 with the drift, and it is 1/(τ |drift|).
+    That diverges near 0 and near the threshold, so it is capped at the first formula's value at
+    the threshold, and is unreliable there. It is not normalised, and is NaN where `log_mte` is.
 
     >>> log_pmf = aj.wkb.log_quasi_stationary(aj.SIS(beta=2, gamma=1, N=1000), jnp.arange(1000))
     >>> round(float(jnp.exp(log_pmf).sum()), 2)

@@ -43,8 +43,8 @@ model = aj.Cooperative(1.5, 1, 1, 0.3)
 print(compiled(lambda: [aj.log_mte(model) for _ in range(400)]) / 400)
 """,
     "risk of 1,024 models": """
-law = aj.ExtinctionTime(aj.MateLimited(1, np.linspace(80, 120, 1024), 1.5, 16), 70)
-print(compiled(lambda: law.log_cdf(100.0)))
+lifetime = aj.ExtinctionTime(aj.MateLimited(1, np.linspace(80, 120, 1024), 1.5, 16), 70)
+print(compiled(lambda: lifetime.log_cdf(100.0)))
 """,
     "100,000 extinction times, with the gradient": """
 model, n0 = aj.MateLimited(1, 30, 1.2, 5), np.arange(100_000) % 20 + 1

@@ -1,4 +1,4 @@
-"""The law of the extinction time, its samples, and the mean time for longer jumps."""
+"""The distribution of the extinction time, its samples, and the mean time for longer jumps."""
 
 import jax
 import numpy as np
@@ -9,11 +9,11 @@ import alleejax as aj
 
 LARGE = """
 import time, jax, numpy as np, alleejax as aj
-law = aj.ExtinctionTime(aj.MateLimited(1, {size}, 1.5, {size} / 6), 5 * {size} // 6)
-jax.block_until_ready(law.log_cdf(100.0))
+lifetime = aj.ExtinctionTime(aj.MateLimited(1, {size}, 1.5, {size} / 6), 5 * {size} // 6)
+jax.block_until_ready(lifetime.log_cdf(100.0))
 began = time.process_time()
 for _ in range(5):
-    jax.block_until_ready(law.log_cdf(100.0))
+    jax.block_until_ready(lifetime.log_cdf(100.0))
 print((time.process_time() - began) / 5)
 """
 
@@ -26,7 +26,7 @@ def by_expm(model: aj.SIS, n0: int, ts: np.ndarray) -> np.ndarray:
 
 
 def main() -> None:
-    start("The law of the extinction time")
+    start("The distribution of the extinction time")
     model, ts = aj.SIS(1.3, 1, 200), np.geomspace(1, 1e4, 1000)
     ours = timed(lambda: aj.ExtinctionTime(model, 199).log_prob(ts))
     theirs = timed(lambda: by_expm(model, 199, ts[::10]), 1)
@@ -44,10 +44,10 @@ def main() -> None:
     for size in (2000, 20_000, 200_000, 2_000_000):
         seconds, memory, _ = in_fresh_process(LARGE.format(size=size))
         row(f"a risk at K = {size:,}", f"{seconds * 1e3:,.0f} ms, {memory:,.0f} MB at the peak")
-    laws = aj.ExtinctionTime(aj.MateLimited(1, np.linspace(80, 120, 1024), 1.5, 16), 70)
+    lifetimes = aj.ExtinctionTime(aj.MateLimited(1, np.linspace(80, 120, 1024), 1.5, 16), 70)
     row(
         "the risk of 1,024 models, K from 80 to 120",
-        f"{timed(lambda: laws.log_cdf(100.0)).cpu * 1e3:.0f} ms",
+        f"{timed(lambda: lifetimes.log_cdf(100.0)).cpu * 1e3:.0f} ms",
     )
 
     model, key = aj.Cooperative(1.5, 1, 1, 0.14), jax.random.key(0)

@@ -13,9 +13,13 @@ MODEL = aj.MateLimited(1.0, 60.0, 1.2, 5.0)
 def of_pulses() -> None:
     seconds = []
     for count in (20, 200):
-        law = aj.ExtinctionTime(aj.Pulses(MODEL, np.arange(count), add=-1, survival=0.95), 30)
-        first = timed(lambda law=law, count=count: law.log_cdf(count), repeats=1, warm=False)
-        seconds.append((first.cpu, timed(lambda law=law, count=count: law.log_cdf(count)).cpu))
+        lifetime = aj.ExtinctionTime(aj.Pulses(MODEL, np.arange(count), add=-1, survival=0.95), 30)
+        first = timed(
+            lambda lifetime=lifetime, count=count: lifetime.log_cdf(count), repeats=1, warm=False
+        )
+        seconds.append(
+            (first.cpu, timed(lambda lifetime=lifetime, count=count: lifetime.log_cdf(count)).cpu)
+        )
     (first, few), (compiling, many) = seconds
     row(
         "a risk under 20 and 200 yearly culls with takes",
@@ -24,8 +28,10 @@ def of_pulses() -> None:
 
 
 def of_seasons() -> None:
-    law = aj.ExtinctionTime(aj.Stages(MODEL, [0.25, 0.5], {"births": [2.4, 0.3]}, period=1), 30)
-    times = [timed(lambda t=t: law.log_cdf(t)).cpu for t in (1e2, 1e4, 1e8, 1e16)]
+    lifetime = aj.ExtinctionTime(
+        aj.Stages(MODEL, [0.25, 0.5], {"births": [2.4, 0.3]}, period=1), 30
+    )
+    times = [timed(lambda t=t: lifetime.log_cdf(t)).cpu for t in (1e2, 1e4, 1e8, 1e16)]
     row(
         "a risk under three seasons, by 10², 10⁴, 10⁸ and 10¹⁶ periods",
         ", ".join(f"{1e3 * x:.0f}" for x in times) + " ms",

@@ -171,9 +171,9 @@ def abundance() -> Drawn:
     n = np.arange(81)
     closed = np.where(n >= 2, np.exp(n * np.log(21) - gammaln(n + 1)) / (np.exp(21) - 22), 0)
     columns = {"n": n, "closed_form": closed}
-    for rate, law in [(0, aj.stationary), (10, aj.quasi_stationary)]:
+    for rate, long_run in [(0, aj.stationary), (10, aj.quasi_stationary)]:
         model = aj.Cooperative(rate, 7, rate, 1)
-        log_pmf = law(model, n_max=80).log_pmf
+        log_pmf = long_run(model, n_max=80).log_pmf
         counts = aj.simulate(
             jax.random.key(rate), model, 21, np.linspace(1, 20, 96), runs=4000
         ).count

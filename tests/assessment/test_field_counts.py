@@ -2,14 +2,18 @@
 
 import functools
 import re
+import types
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import integrate, linalg, stats
 
 import alleejax as aj
 from alleejax._numerics.arrays import concrete
+from alleejax.assessment import _futures
 from alleejax.assessment._series import series_at
+from alleejax.assessment._warnings import of_criterion_e
 from alleejax.models._dispersed import Dispersed
 from tests.support import assert_close
 
@@ -86,13 +90,15 @@ def test_a_typing_error_is_named_with_the_risk_without_it():
 
 
 @pytest.mark.slow
-def test_an_index_has_no_scale():
+def test_an_index_has_no_scale(tmp_path):
     small, large = (assess(count=x * FALLING, index=True, decline=0.8) for x in (0.0013, 700))
     assert_close(small.risk.to_numpy(), large.risk.to_numpy(), 1e-6)
     assert_close(small.target / 0.0013, 0.2 * small.draws.n0.median() / 0.0013, 1e-3)
     assert set(small.draws.theta) == {0}
     assert "a fall by 80 %" in small.statement
     assert "every animal" not in small.statement
+    small.save_report(tmp_path / "r.html")
+    assert ", index=True" in (tmp_path / "r.html").read_text("utf-8")
 
 
 @pytest.mark.slow
@@ -191,3 +197,33 @@ def test_a_reintroduction_and_a_scenario_on_the_wrong_clock():
     assert found.risk.risk.tolist() == [1, 1]
     assert found.scenarios.change[0] < -0.1
     assert any("'dated': it begins at 2025" in x for x in found.warnings)
+
+
+@pytest.mark.slow
+def test_draws_that_are_out_of_reach_are_never_left_out_silently(monkeypatch):
+    filter_each = _futures.filter_each
+
+    def without_the_first_quarter(*arguments):
+        results = filter_each(*arguments)
+        lost = len(results) // 4
+        return [x._replace(values=np.nan * x.values) for x in results[:lost]] + results[lost:]
+
+    monkeypatch.setattr(_futures, "filter_each", without_the_first_quarter)
+    assessed = assess(generation_length=4)
+    assert any(x.startswith("Criterion E: For 25 % of the draws") for x in assessed.warnings)
+    with pytest.warns(RuntimeWarning, match="25 % of the draws the future size"):
+        assessed.forecast([5]).quantile(0.5)
+    with pytest.warns(RuntimeWarning, match="25 % of the draws the risk"):
+        assert assessed.forecast([20]).log_risk < 0
+
+
+def test_criterion_e_is_neither_met_nor_missed_without_a_risk():
+    assert assess([0, 1], [9, 7], generation_length=4).red_list.met.isna().all()
+
+
+def test_a_verdict_near_its_threshold_gets_a_warning():
+    risks = np.tile([[0.0, 0.0, 0.0], [0.2, 0.42, 1.0]], (50, 1))  # errors of 0.014, 0.03, 0.07
+    table = pd.DataFrame({"category": list("ABC"), "threshold": [0.5, 0.2, 0.1]})
+    table["risk"] = risks.mean(axis=0)
+    [warning] = of_criterion_e(types.SimpleNamespace(effective=100), table, risks)
+    assert "the risk for B is so near" in warning

@@ -395,6 +395,13 @@ def test_output_under_windows_1252(monkeypatch, is_a_terminal):
     assert stream.buffer.getvalue() == (shown if is_a_terminal else "n − 1\nŁódź\x1b[2J\n".encode())
 
 
+def test_a_name_that_spells_an_option_is_not_made_a_flag(command):
+    Path("log_base.csv").write_text("year,time_unit\n2000,5\n2001,x\n2002,4\n")
+    status, _, errors = command("assess log_base.csv --column count=time_unit")
+    assert status == 2
+    assert " log_base.csv" in errors and "'time_unit'" in errors
+
+
 def test_the_readers_remedies_are_flags_that_work(command):
     Path("a.csv").write_text("Year,Males,Females\n2001,4,5\n2002,-1,3\n2003,2,1\n")
     line = "fit linear b=0 --free d --format json --counts a.csv"

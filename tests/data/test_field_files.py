@@ -262,3 +262,12 @@ def test_a_list_of_headings_says_when_it_is_cut_short(read):
         read(
             aj.Counts, "year," + ",".join(f"h{chr(97 + i)}" for i in range(25)) + "\n1" + ",1" * 25
         )
+
+
+def test_words_among_counts_get_the_option_that_reads_them(tmp_path):
+    (path := tmp_path / "a.csv").write_text("year,count\n2000,5\n2001,not surveyed\n2002,4\n")
+    with pytest.raises(ValueError, match="give missing='not surveyed'"):
+        aj.Counts.read(path)
+    np.testing.assert_array_equal(
+        aj.Counts.read(path, missing="not surveyed").count, [5, np.nan, 4]
+    )

@@ -52,3 +52,16 @@ def test_the_quasi_stationary_law_solves_its_equation():
     q = np.array(oracle.generator(oracle.cooperative(0.5, 0.3, 1, 0.3, b=2), top).tolist(), float)
     assert_close(pmf.sum(), 1, 1e-13)
     np.testing.assert_allclose((pmf @ q)[1:30], -np.exp(law.log_rate) * pmf[1:30], rtol=1e-8)
+
+
+def test_the_quasi_stationary_distribution_of_one_variable_takes_no_start():
+    with pytest.raises(ValueError, match="Only a structured model"):
+        aj.quasi_stationary(aj.Linear(b=1, d=3), n0=4)
+
+
+def test_a_stationary_distribution_past_the_largest_table_is_refused(monkeypatch):
+    """No power of two lies between the sizes that matter here and the largest table."""
+    monkeypatch.setattr("alleejax.exact.quantities._stationary.table_sizes", lambda _: [300])
+    model = aj.Catastrophes(aj.Logistic(b=2, d=1, K=1000), frequency=0.1, survival=0.5)
+    with pytest.raises(ValueError, match="states"):
+        aj.quasi_stationary(model)

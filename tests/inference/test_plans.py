@@ -133,6 +133,14 @@ def test_fields_that_vary_by_row_and_establishments():
     assert plan.error(aj.Linear(9, 1)) == 0
 
 
+def test_other_data_give_nan_under_a_trace():
+    model, data = aj.Linear(0, np.log(2)), aj.Counts([0, 1], [2, 1])
+    plan = aj.plan(model, data)
+    planned = jax.jit(lambda data: aj.log_likelihood(model, data, plan=plan))
+    assert_close(planned(data), np.log(1 / 2), 1e-3)
+    assert np.isnan(planned(aj.Counts([0, 1], [900, 400])))
+
+
 def test_mistakes(plan):
     with pytest.raises(ValueError, match="for other data"):
         aj.log_likelihood(noisy(X), aj.Counts(TIME, np.array(COUNT) + 1), plan=plan)

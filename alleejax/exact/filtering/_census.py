@@ -59,7 +59,7 @@ def checked(model: Model, data: Data) -> tuple[Data, Bool[Array, ""]]:
             raise ValueError(
                 f"{name} has the shape {x.shape}, and the data {data.shape}. A field that varies "
                 "along the rows needs as many axes as the data, each of their length or of length "
-                "1. For a grid of models, use jax.vmap."
+                "1. For a grid of models, use jax.vmap; or for `plan`, a list of models."
             )
     data = in_working_precision(data)
     return jax.tree.map(jnp.asarray, data) if has_tracers(data) else concrete(data), possible

@@ -47,7 +47,11 @@ def _why_not(status: Status, model: Model, solution: Solution) -> str:
 
 def impossible_row(model: Model, track: Track, solution: Solution) -> tuple[int, str | None] | None:
     """The first row whose chance is 0, and the reason; which is None if it has only underflowed."""
-    if solution.table is None or solution.found is None or not np.any(solution.values == -np.inf):
+    if (
+        solution.table is None
+        or solution.filtered is None
+        or not np.any(solution.values == -np.inf)
+    ):
         return None
     i, inputs = int(np.argmax(solution.values == -np.inf)), solution.table.chains.inputs
     row, count = int(track.row[i]), f"a count of {track.count[i]:g}"
@@ -57,7 +61,7 @@ def impossible_row(model: Model, track: Track, solution: Solution) -> tuple[int,
         return row, f"no one size gives both {count} and the other counts of that time"
     states = int(np.asarray(solution.table.chains.count)[0])
     first = structure(model).environments
-    if not np.any(np.asarray(solution.found.distributions)[0, i, first:states]):
+    if not np.any(np.asarray(solution.filtered.distributions)[0, i, first:states]):
         return row, f"the population had died out, and {title(model)} has no immigration"
     down, into = (np.asarray(x)[0, :, :, 2:states, 0] for x in inputs.generators.rates)
     is_managed = solution.table.chains.jumps is not None

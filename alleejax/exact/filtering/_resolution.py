@@ -64,7 +64,7 @@ class Solution(NamedTuple):
 
     Attributes:
         size: the number of nodes in the table, or 0 if nothing was solved.
-        table, found: the `trial`'s table and its forward pass. They are None under a trace.
+        table, filtered: the `trial`'s table and its forward pass. They are None under a trace.
         distributions: the finest variant's before each row's count, if the demand keeps them.
     """
 
@@ -74,7 +74,7 @@ class Solution(NamedTuple):
     trial: Trial
     size: int
     table: Table | None
-    found: Filtered | None
+    filtered: Filtered | None
     scales: Scales
     resolution: Resolution
     distributions: SizeDistributions | None = None
@@ -296,9 +296,9 @@ def filter_track(
 
 def solved(model: Model, track: Track, solution: Solution) -> tuple[Table, Filtered]:
     """Under the solution's resolution, with derivatives where the model or the track has any."""
-    if solution.table is None or solution.found is None or has_tracers(model, track):
+    if solution.table is None or solution.filtered is None or has_tracers(model, track):
         return solve(model, track, solution.trial, solution.size)
-    return solution.table, solution.found
+    return solution.table, solution.filtered
 
 
 def table_of(model: Model, track: Track, solution: Solution) -> Table:

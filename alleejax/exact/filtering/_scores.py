@@ -88,7 +88,7 @@ def rescored(model: Model, track: Track, plan: Solution) -> Solution:
     table, filtered = solve(model, track, trial, plan.size)
     values = combined(trial, scores(table, filtered, track, None))
     is_bad = on_host(table.meets_bad_rate)[0]
-    return plan._replace(values=np.where(is_bad, np.nan, values), table=table, found=filtered)
+    return plan._replace(values=np.where(is_bad, np.nan, values), table=table, filtered=filtered)
 
 
 def with_derivatives(

@@ -147,7 +147,7 @@ def solve_establishment(
     if has_many_weights(model) and not derivatives_in and can_stream(model):
         adjoint = Method(_with_adjoint, 1, reverse_footprint(model))
         (log, *_), status = evaluate_with_adjoint(
-            adjoint, model, arguments, plainly=_by_tiles(model), **given
+            adjoint, model, arguments, value_only=_by_tiles(model), **given
         )
         return LogProbability.of(log, np.zeros(log.shape, log.dtype), [], status)
     shape = broadcast_shape({**parameters(model), **arguments, "wins": wins})

@@ -180,7 +180,7 @@ def solve_lifetime(
         if discount is not None or not has_many_weights(model):
             return evaluate(method, model, rest, **given)
         adjoint = Method(_streamed_time, 1, reverse_footprint(model))
-        (log, *_), status = evaluate_with_adjoint(adjoint, model, rest, plainly=method, **given)
+        (log, *_), status = evaluate_with_adjoint(adjoint, model, rest, value_only=method, **given)
         return log, status
     if "n_max" in rest:
         n_max = _one_bound(rest.pop("n_max"))

@@ -104,7 +104,7 @@ def solve_mte(model: Model, arguments: dict[str, jax.Array]) -> MeanTime:
         (log, *_), status = evaluate_with_adjoint(
             Method(with_adjoint, 1, reverse_footprint(model)),
             model,
-            plainly=problem.method,
+            value_only=problem.method,
             cost=problem.surveyed[0].span,
             **problem.with_starts(),
         )

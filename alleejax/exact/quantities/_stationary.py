@@ -238,4 +238,6 @@ def quasi_stationary(
     if structure(model).variables:
         _require_no_clock(model)
         return QuasiStationary(*quasi_stationary_on_lattice(model, n0, n_max))
+    if n0 is not None:
+        raise ValueError("Only a structured model's quasi_stationary takes n0. Leave it out.")
     return _solve(_quasi_stationary, model, n_max)
