@@ -230,7 +230,7 @@ def test_users_text_stays_text_in_csv():
         (f"mte cooperative mu=1,2 {PAPER} --plot no/a.png", "Cannot write"),
         ("mte cooperative mu=1:2:1e6 lam=1:2:1e6 gamma=1 beta=1", "alleejax sweep"),
         ("mte cooperative --formt csv", "--format"),
-        ("mte reactions 'X -> Y=1'", "one species"),
+        ("mte reactions 'X -> Y=1'", "Give the start, as --n0 X=5,Y=5"),
         ("mte none.py:Model", "no Python file"),
         ("fit linear b=1 d=1 --counts none.csv", "none.csv: No such file"),
         (f"risk --fit {__file__}", "is not what"),

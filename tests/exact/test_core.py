@@ -173,7 +173,7 @@ def test_refinement_says_which_limit_ended_it():
     bounds, failures = np.array([99, 50, 99, 99, 99]), np.int32([0, 0, 0, 0, aj.Status.BAD_RATE])
 
     def attempt(state):
-        top, taken, _ = state.resolution
+        top, taken = state.resolution.top, state.resolution.steps
         needed = Resolution(
             np.where(top < tops, 2 * top, top), np.where(taken < steps, 2 * taken, taken)
         )
