@@ -66,6 +66,7 @@ def assessed(first=0):
     return aj.assess(counts, HORIZONS, target=TARGET, lifespan=1 / DEATH)
 
 
+@pytest.mark.slow
 def test_the_fits_have_the_greatest_likelihoods():
     found, names = assessed(), ["b", "variance", "crowding", "theta", "error"]
     models = found.models
@@ -86,6 +87,7 @@ def test_the_fits_have_the_greatest_likelihoods():
         assert max(dense(*x)[0] for x in np.unique(nearby, axis=0)) < dense(*row)[0] + 0.02
 
 
+@pytest.mark.slow
 def test_the_diffusion_estimate_is_the_first_passage_of_a_brownian_motion():
     gaps, changes = np.diff(TIME), np.diff(np.log(COUNT))
     [drift], [squares], *_ = np.linalg.lstsq(np.sqrt(gaps)[:, None], changes / np.sqrt(gaps))
@@ -98,6 +100,7 @@ def test_the_diffusion_estimate_is_the_first_passage_of_a_brownian_motion():
     np.testing.assert_allclose(assessed().risk.diffusion, want, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_each_draw_has_the_risk_of_its_own_model_and_size():
     found = assessed()
     draws, columns = found.draws, ["risk_10", "risk_4"]

@@ -40,6 +40,7 @@ def mean_times(start=0, factor=2.0, more=0):
     return np.r_[0, linalg.solve(np.eye(TOP) - p, time)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "cases"), families("seasons"))
 def test_reference_seasons(model, cases):
     n0 = column(cases, "n0")
