@@ -16,6 +16,8 @@ from alleejax.cli import main
 
 jax.config.update("jax_enable_x64", True)
 os.environ["MPLBACKEND"] = "agg"
+# The workers inherit this. BLAS's idle threads spin, and would take the other worker's core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Nearly all of the tests' time is compilation, which these flags halve.
 _QUICKLY = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
 _QUICKLY += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
