@@ -51,7 +51,8 @@ def each_row(
     longest = jnp.max(jnp.where(active, lengths, 1))
     side_by_side = jax.vmap(lambda row: function(longest, *row))
     if footprint is None:
-        return jax.tree.map(lambda x: jnp.where(align(active, x), x, 0), side_by_side(rows))
+        results = side_by_side(rows)
+        return jax.tree.map(lambda x: jnp.where(align(active, x), x, jnp.zeros_like(x)), results)
     width = min(affordable_width(footprint / _SHARE_OF_MEMORY), len(active))
     return _in_groups(side_by_side, blank, width, active, rows)
 
