@@ -67,7 +67,7 @@ def main(folder: Path) -> None:
     trusted = (atlas.validity >= 2.5) & (atlas.action >= 5)
     for name, region in {
         "|1 − R0|√N ≥ 2.5": atlas.validity >= 2.5,
-        "and action ≥ 5": trusted,
+        "the action is at least 5 too": trusted,
     }.items():
         print(f"WKB's largest error where {name}: {abs(atlas.wkb_error).where(region).max():.1%}")
 
