@@ -5,9 +5,9 @@ traced for the default device, and once more if it is compiled for the other kin
 also hides the kernels' loops from `shard_map`'s check of which values vary between devices.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import jax
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
@@ -24,8 +24,12 @@ _tiles.multiple_results = True
 _tiles.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 
 
-class _Retrace(NamedTuple):
-    """What it takes to trace a function again, later and for another schedule."""
+@dataclasses.dataclass(frozen=True)
+class _Retrace:
+    """What it takes to trace a function again, later and for another schedule.
+
+    JAX refers weakly to a primitive's callable parameters, so this cannot be a tuple.
+    """
 
     function: Callable[..., PyTree]
     in_float64: bool
