@@ -39,7 +39,7 @@ _QUICKLY = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 
 _OPTIONS = {Tuning.LEAST: _QUICKLY | {_LEVEL: 0}, Tuning.USUAL: _QUICKLY, Tuning.MOST: {}}
 
 # XLA's runtime spends far longer on a step of a loop than a step on a few numbers takes. From JAX
-# 0.12 on, it compiles such a loop as one function. Before, that takes this flag of the process.
+# 0.12 on, it can compile such a loop as one function. Before, that takes this flag of the process.
 _NATIVE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=65536"
 
 
