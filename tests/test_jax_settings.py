@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import textwrap
+import time
 from concurrent.futures import ThreadPoolExecutor
 from typing import ClassVar
 
@@ -73,6 +74,18 @@ def test_a_compiler_option_that_jax_does_not_know_is_left_out(monkeypatch):
 
     monkeypatch.setitem(executables._CPU_OPTIONS, "xla_cpu_no_such_option", True)
     assert aj.sweep(lambda x: {"y": 2 * x}, {"x": [1, 2]}).y.values.tolist() == [2, 4]
+
+
+def test_threads_that_meet_a_program_together_compile_it_once(monkeypatch, compilations):
+    from alleejax._batching import executables, stages
+
+    # The pause lets every thread arrive before the first has made its `jax.jit`.
+    monkeypatch.setattr(executables, "compiler_options", lambda _: time.sleep(0.1))
+    doubled = stages.stage(lambda x: 2 * x)
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(doubled, np.arange(4.0)))
+    assert np.array(results).tolist() == [0, 2, 4, 6]
+    assert len(compilations) == 1
 
 
 def test_ignored_warnings_are_those_of_one_thread():

@@ -7,6 +7,7 @@ types, the settings that affect a trace, and `jax.clear_caches`.
 import enum
 import functools
 import os
+import threading
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
@@ -74,6 +75,11 @@ def compiler_options(tuning: Tuning = Tuning.MOST) -> dict[str, Any] | None:
     return {name: x for name, x in wanted.items() if _is_known(name, x)}
 
 
+# Threads that share a `jax.jit` wait for one compilation. Without this lock, those that miss the
+# cache together would each get their own, and each compile it.
+_finding_jit = threading.Lock()
+
+
 @functools.lru_cache(maxsize=512)
 def _jitted(
     function: Callable[..., PyTree], static: tuple[Hashable, ...], tuning: Tuning, platform: str
@@ -95,7 +101,8 @@ def run_compiled(
 
     Unless it `is_brief`, or is not tuned at all, Ctrl-C is heard while it runs.
     """
-    jitted = _jitted(function, static, tuning, default_device().platform)
+    with _finding_jit:
+        jitted = _jitted(function, static, tuning, default_device().platform)
     schedule = current_schedule()
 
     def run() -> PyTree:
