@@ -184,7 +184,7 @@ def mixture_quantiles(
     edges: np.ndarray = np.unique(whole) + 0.5
 
     def cdf(cells: SizeDistributions) -> np.ndarray:
-        below = np.maximum.accumulate(np.append(0, np.cumsum(cells.chances)))
+        below = np.maximum.accumulate(np.cumulative_sum(cells.chances, include_initial=True))
         own_edges = np.append(cells.lowest, cells.lowest[-1] + cells.widths[-1])
         return np.interp(edges, own_edges, below / below[-1])
 

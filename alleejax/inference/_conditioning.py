@@ -78,7 +78,7 @@ def observed_times(terms: Sequence[Term]) -> Float[np.ndarray, " times"]:
         if isinstance(data, Counts):
             times.append(data.time[~np.isnan(data.count)])
         elif isinstance(data, Extinctions):
-            times.append(np.append(data.time[np.isfinite(data.time)], 0))
+            times += [np.zeros(1), data.time[np.isfinite(data.time)]]
     return np.unique(np.concatenate(times))
 
 

@@ -8,9 +8,9 @@ from alleejax.cli import _doctor
 
 @pytest.mark.slow
 def test_a_sound_machine_passes_every_check_in_both_precisions(command, optimised):
-    status, output, _ = command("doctor --format json")
+    status, output, errors = command("doctor --format json")
     report = json.loads(output)
-    assert status == 0
+    assert status == 0, (errors, [x for x in report["checks"] if not x["right"]])
     assert [x["right"] for x in report["checks"]] == [True] * 2 * len(_doctor.CHECKS)
     assert all(x["default"] == x["cpu"] > 0 for x in report["throughput"].values())
 

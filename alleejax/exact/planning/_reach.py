@@ -133,4 +133,4 @@ def states_to_hold(model: Model, start: Start, status: Codes) -> tuple[int, Code
     seen = concrete(top)
     if seen is None:
         require_bound(None)
-    return power_of_two_above(np.nanmax(np.append(seen, 64))), status
+    return power_of_two_above(np.nanmax(seen, initial=64)), status
