@@ -1,4 +1,4 @@
-"""Intervals and the Allee test under both noises, on 200 simulated series with no Allee effect.
+"""Intervals and the Allee test under both noises, on 150 simulated series with no Allee effect.
 
 python experiments/noisy_recovery.py
 
@@ -15,7 +15,7 @@ import numpy as np
 
 import alleejax as aj
 
-DATA_SETS, YEARS = 200, 30
+DATA_SETS, YEARS = 150, 30
 TRUTH = {"r": 0.4, "K": 60.0, "variance": 0.04, "error": 0.15}
 
 
